@@ -1,0 +1,184 @@
+"""Which library an array belongs to, and arrays made to match one."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+
+from . import lean_numpy
+
+Array: TypeAlias = Any
+
+_namespaces: dict[type, Any] = {np.ndarray: lean_numpy}
+
+
+def namespace(x: Array) -> Any:
+    """The array API namespace of `x`."""
+    xp = _namespaces.get(type(x))
+    if xp is None:
+        xp = lean_numpy if is_numpy(x) else compat.array_namespace(x)
+        _namespaces[type(x)] = xp
+    return xp
+
+
+def is_numpy(x: object) -> bool:
+    return isinstance(x, np.ndarray | np.generic)
+
+
+def is_jax(x: object) -> bool:
+    return "jax" in sys.modules and isinstance(x, sys.modules["jax"].Array)
+
+
+def is_traced(x: object) -> bool:
+    """Whether `x` has no values yet, as under `jax.jit` or `jax.vmap`."""
+    return "jax" in sys.modules and isinstance(x, sys.modules["jax"].core.Tracer)
+
+
+def is_array(x: object) -> bool:
+    return type(x) in _namespaces or is_jax(x) or compat.is_array_api_obj(x)
+
+
+def device(x: Array) -> Any:
+    # JAX moves an array with no device of its own to wherever it is used.
+    return None if is_numpy(x) or is_jax(x) else compat.device(x)
+
+
+def _default_dtype(like: Array, kind: str) -> Any:
+    info = namespace(like).__array_namespace_info__()
+    return info.default_dtypes(device=device(like))[kind]
+
+
+def constant(values: Any, like: Array) -> Array:
+    """Host values as an array with the library, device and dtype of `like`."""
+    if is_numpy(like):
+        return np.asarray(values, dtype=like.dtype)
+    return namespace(like).asarray(np.array(values), dtype=like.dtype, device=device(like))
+
+
+def indices(values: Any, like: Array) -> Array:
+    """Host integers as an index array beside `like`."""
+    if is_numpy(like):
+        return np.asarray(values, dtype=np.intp)
+    dtype = _default_dtype(like, "indexing")
+    return namespace(like).asarray(np.array(values), dtype=dtype, device=device(like))
+
+
+def arange(stop: int, like: Array) -> Array:
+    return namespace(like).arange(stop, device=device(like))
+
+
+def eye(size: int, like: Array) -> Array:
+    return namespace(like).eye(size, dtype=like.dtype, device=device(like))
+
+
+def full(shape: Sequence[int], value: Any, like: Array, dtype: Any = None) -> Array:
+    """A filled array beside `like`: boolean for a bool, and otherwise in the dtype of `like`."""
+    xp = namespace(like)
+    if dtype is None:
+        dtype = xp.bool if isinstance(value, bool) else like.dtype
+    return xp.full(tuple(shape), value, dtype=dtype, device=device(like))
+
+
+def to_library(values: Sequence[Array]) -> list[Array]:
+    """The arrays in one library: NumPy arrays join the other library, if there is one."""
+    foreign = [x for x in values if not is_numpy(x)]
+    if not foreign:
+        return list(values)
+    xp, place = namespace(foreign[0]), device(foreign[0])
+    if any(namespace(x) is not xp or device(x) != place for x in foreign):
+        found = " and ".join(f"{type(x).__module__.split('.')[0]} on {device(x)}" for x in foreign)
+        raise TypeError(f"The arrays must share one library and device, but are {found}.")
+    # The widest float in play is the library's own, which a device may cap at float32.
+    return [
+        xp.asarray(np.array(x), dtype=as_float(foreign[0]).dtype, device=place)
+        if is_numpy(x)
+        else x
+        for x in values
+    ]
+
+
+def as_float(x: Array) -> Array:
+    """`x` in float32 or float64: half precision widens, and integers get the default float."""
+    xp = namespace(x)
+    if compat.is_torch_array(x):
+        x = x.detach()
+    if x.dtype in (xp.float32, xp.float64):
+        return x
+    if xp.isdtype(x.dtype, "real floating"):
+        return xp.astype(x, xp.float32 if xp.finfo(x.dtype).bits <= 32 else xp.float64)
+    return xp.astype(x, _default_dtype(x, "real floating"))
+
+
+def copy(x: Array) -> Array:
+    """A copy that later changes to `x` do not reach."""
+    if is_numpy(x):
+        return np.array(x, order="C")
+    return x if is_jax(x) else namespace(x).asarray(x, copy=True)
+
+
+def to_host(x: Array) -> np.ndarray:
+    """An explicit copy to NumPy, for messages, tables and plots."""
+    if compat.is_cupy_array(x):
+        return x.get()
+    if compat.is_torch_array(x):
+        return x.detach().cpu().numpy()
+    if is_numpy(x) or is_jax(x) or not is_array(x):
+        return np.asarray(x)
+    host = namespace(x).__array_namespace_info__().default_device()
+    return np.asarray(compat.to_device(x, host))
+
+
+@contextlib.contextmanager
+def numerics(like: Array) -> Iterator[None]:
+    """Let overflow and NaN travel silently, and keep JAX's products out of TF32."""
+    with np.errstate(all="ignore"):
+        if is_jax(like):
+            with sys.modules["jax"].default_matmul_precision("highest"):
+                yield
+        else:
+            yield
+
+
+def clamp(x: Array, low: float = -np.inf, high: float = np.inf) -> Array:
+    """`x` held between two numbers. NaN stays NaN."""
+    if type(x) is np.ndarray and x.size > 4096:
+        return x.clip(low, high)  # vectorised, unlike `maximum` against a scalar
+    if is_numpy(x):
+        x = x if low == -np.inf else np.maximum(x, low)
+        return x if high == np.inf else np.minimum(x, high)
+    # Not `clip`, which synchronises with the host on CuPy.
+    xp = namespace(x)
+    x = x if low == -np.inf else xp.maximum(x, full((), low, x))
+    return x if high == np.inf else xp.minimum(x, full((), high, x))
+
+
+@functools.lru_cache(maxsize=16)
+def _ones(size: int, dtype: np.dtype) -> np.ndarray:
+    return np.ones(size, dtype)
+
+
+def row_sum(x: Array) -> Array:
+    """The sum along the last axis."""
+    if type(x) is np.ndarray and x.size > 4096 and x.shape[-1] <= 2048:
+        # NumPy reduces short rows one by one; BLAS takes them all at once.
+        size = x.shape[-1]
+        return (x.reshape(-1, size) @ _ones(size, x.dtype)).reshape(x.shape[:-1])
+    return namespace(x).sum(x, axis=-1)
+
+
+def select(chosen: Array, first: Array, second: Array) -> Array:
+    """`first` where `chosen` and `second` elsewhere; `chosen` spans their leading axes."""
+    if type(chosen) is np.ndarray and np.count_nonzero(chosen) == chosen.size:
+        return first
+    xp = namespace(first)
+    chosen = xp.reshape(chosen, (*chosen.shape, *(1,) * (first.ndim - chosen.ndim)))
+    return xp.where(chosen, first, second)
+
+
+def row_dot(x: Array, y: Array) -> Array:
+    """The sum of products along the last axis."""
+    return np.vecdot(x, y) if type(x) is np.ndarray else namespace(x).sum(x * y, axis=-1)

@@ -1,0 +1,40 @@
+"""NumPy's array API namespace without the Python wrappers that dominate on small arrays."""
+
+from typing import Any
+
+import numpy as np
+
+
+def __getattr__(name: str) -> Any:
+    globals()[name] = getattr(np, name)
+    return globals()[name]
+
+
+def _reduction(ufunc: np.ufunc) -> Any:
+    def reduce(x: Any, *, axis: Any = None, keepdims: bool = False) -> Any:
+        return ufunc.reduce(x, axis, None, None, keepdims)
+
+    return reduce
+
+
+sum = _reduction(np.add)
+max = _reduction(np.maximum)
+min = _reduction(np.minimum)
+any = _reduction(np.logical_or)
+all = _reduction(np.logical_and)
+
+
+def astype(x: Any, dtype: Any, *, copy: bool = True) -> Any:
+    return x.astype(dtype, copy=copy)
+
+
+def reshape(x: Any, shape: tuple[int, ...]) -> Any:
+    return x.reshape(shape)
+
+
+def permute_dims(x: Any, axes: tuple[int, ...]) -> Any:
+    return x.transpose(axes)
+
+
+def take(x: Any, indices: Any, *, axis: int) -> Any:
+    return x.take(indices, axis)

@@ -1,0 +1,119 @@
+"""Loops over the members of a stack, each of which stops in its own time.
+
+The state and the data are trees whose arrays all have the members on their first axis.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .arrays import Array, full, is_jax, is_numpy, namespace, select
+from .trees import leaves, tree_map, with_leaves
+
+State = TypeVar("State")
+Step = Callable[..., tuple[Any, Array]]
+
+
+def iterate(
+    step: Step, state: State, *data: Any, max_iter: int, done: Array | None = None
+) -> tuple[State, Array, Array]:
+    """Repeat ``state, done = step(state, *data)`` until every member is done.
+
+    A member's state freezes once it is done, so its result does not depend on the others.
+    Returns the state, each member's number of steps, and whether it finished in `max_iter` steps.
+    """
+    like = leaves(state)[0] if done is None else done
+    if is_numpy(like):
+        return _iterate_dropping(step, state, data, max_iter, done, like.shape[0])
+    xp = namespace(like)
+    n_iter = full(like.shape[:1], 0, like, xp.int32)
+
+    def advance(state: Any, n_iter: Array, done: Array) -> tuple[Any, Array, Array]:
+        moved, finished = step(state, *data)
+        state = tree_map(lambda old, new: select(done, old, new), state, moved)
+        return state, n_iter + xp.astype(~done, xp.int32), done | finished
+
+    carry = (state, n_iter, full(like.shape[:1], False, like) if done is None else done)
+    if is_jax(like):
+        return _iterate_compiled(advance, carry, max_iter)
+    for count in range(max_iter):
+        if (count or done is not None) and bool(xp.all(carry[2])):
+            break
+        carry = advance(*carry)
+    return carry
+
+
+def _iterate_compiled(advance: Callable[..., Any], carry: Any, max_iter: int) -> Any:
+    from jax import lax
+
+    def unfinished(loop: Any) -> Array:
+        count, arrays = loop
+        return (count < max_iter) & ~arrays[-1].all()
+
+    def body(loop: Any) -> Any:
+        count, arrays = loop
+        return count + 1, leaves(advance(*with_leaves(carry, arrays)))
+
+    return with_leaves(carry, lax.while_loop(unfinished, body, (0, leaves(carry)))[1])
+
+
+def _iterate_dropping(
+    step: Step, state: Any, data: Any, max_iter: int, done: Array | None, size: int
+) -> tuple[Any, Array, Array]:
+    """Finished members leave the arrays, so that the slowest one does not cost a whole stack."""
+    n_iter = np.zeros(size, np.int32)
+    finished = np.zeros(size, bool)
+    active = np.arange(size)
+    result = None
+    done = finished if done is None else done
+    for count in range(max_iter + 1):
+        n_done = np.count_nonzero(done)
+        if n_done == active.size or count == max_iter:
+            break
+        if n_done:
+            result = _stored(result, state, active)
+            n_iter[active], staying = count, np.flatnonzero(~done)
+            finished[active] = done
+            state, data, active = tree_map(lambda x, at=staying: x[at], (state, data, active))
+        state, done = step(state, *data)
+    n_iter[active], finished[active] = count, done
+    return (state if result is None else _stored(result, state, active)), n_iter, finished
+
+
+def _stored(result: Any, state: Any, members: np.ndarray) -> Any:
+    if result is None:
+        return tree_map(np.array, state)
+    tree_map(lambda whole, part: whole.__setitem__(members, part), result, state)
+    return result
+
+
+def when(needed: Array, function: Callable[..., Any], state: State, *data: Any) -> State:
+    """``function(state, *data)`` for the members that need it, and at no cost if none does.
+
+    The members may share `state`, on a first axis of one.
+    """
+    if is_numpy(needed) and not np.count_nonzero(needed):
+        return state
+    xp = namespace(needed)
+    state = tree_map(lambda x: xp.broadcast_to(x, (needed.shape[0], *x.shape[1:])), state)
+
+    def step(state: State, *data: Any) -> tuple[State, Array]:
+        return function(state, *data), full(leaves(state)[0].shape[:1], True, needed)
+
+    return iterate(step, state, *data, max_iter=1, done=~needed)[0]
+
+
+def repeat(function: Callable[[State], State], state: State, times: int) -> State:
+    """Apply `function` a fixed number of times. JAX compiles it once."""
+    arrays = leaves(state) if times > 1 else []
+    if arrays and is_jax(arrays[0]):
+        from jax import lax
+
+        def body(_: Array, arrays: list[Array]) -> list[Array]:
+            return leaves(function(with_leaves(state, arrays)))
+
+        return with_leaves(state, lax.fori_loop(0, times, body, arrays))
+    for _ in range(times):
+        state = function(state)
+    return state

@@ -1,0 +1,233 @@
+"""Work cut into tiles, to bound memory, stay in the cache and use every core."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, is_jax, is_numpy, is_traced, namespace, numerics
+from .settings import settings
+from .trees import leaves, tree_map
+
+# Working sets on the CPU. A tile of members is large enough to spread Python's cost per operation,
+# and an inner tile is small enough to stay near the core.
+_MEMBER_TILE_BYTES = 48 * 2**20
+_INNER_TILE_BYTES = 3 * 2**20
+_LEAST_BYTES_FOR_A_THREAD = 2 * 2**20
+
+_thread = threading.local()
+
+
+def map_members(
+    function: Callable[..., Any], members: Any, shared: Any, *, bytes_each: int, **options: Any
+) -> Any:
+    """``function(members, shared, **options)`` over tiles of a stack: the entry to every fit.
+
+    `members` has the stack on the first axis of its arrays, and so has the result. JAX compiles
+    `function` once for each shape and each set of `options`, which must be hashable.
+    """
+    like = leaves(members)[0]
+    size = _tile_size(like, like.shape[0], bytes_each, _MEMBER_TILE_BYTES)
+    if is_jax(like):
+        run = _compiled(function, settings.memory_budget, **options)
+    else:
+        run = functools.partial(function, **options)
+    with numerics(like):
+        return _map(lambda tile: run(tile, shared), members, 0, size)
+
+
+def map_tiles(function: Callable[[Any], Any], tree: Any, *, axis: int, bytes_each: int) -> Any:
+    """`function` over slices of `tree` along `axis`, with the results joined along that axis."""
+    like = leaves(tree)[0]
+    size = _tile_size(like, like.shape[axis], bytes_each, _INNER_TILE_BYTES)
+    return _map(function, tree, axis, size)
+
+
+def map_candidates(
+    function: Callable[[Any, Any], Any], members: Any, candidates: Any, *, bytes_each: int
+) -> Any:
+    """``function(members, candidates)`` in tiles of members, and of candidates if need be.
+
+    The arrays of `candidates` and of the result are ``(members, candidates, ...)``, where
+    candidates that all members share have a first axis of one.
+    """
+    n_sets, n_candidates = leaves(candidates)[0].shape[:2]
+
+    def over_candidates(members: Any, candidates: Any) -> Any:
+        tile_bytes = bytes_each * leaves(members)[0].shape[0]
+        run = functools.partial(function, members)
+        return map_tiles(run, candidates, axis=1, bytes_each=tile_bytes)
+
+    own, shared = (None, candidates) if n_sets == 1 else (candidates, None)
+    return map_tiles(
+        lambda tile: over_candidates(tile[0], shared if own is None else tile[1]),
+        (members, own),
+        axis=0,
+        bytes_each=bytes_each * n_candidates,
+    )
+
+
+def _on_cpu(like: Array) -> bool:
+    if is_jax(like):
+        import jax
+
+        return jax.default_backend() == "cpu"
+    return is_numpy(like)
+
+
+def _free_threads(like: Array) -> int:
+    nested = getattr(_thread, "is_worker", False)
+    return 1 if nested or is_traced(like) or not _on_cpu(like) else settings.n_threads
+
+
+def _tile_size(like: Array, length: int, bytes_each: int, cpu_bytes: int) -> int:
+    """The length of equal tiles that fit the budget and share out evenly among the threads."""
+    budget = settings.memory_budget
+    if _on_cpu(like):
+        budget = min(budget // settings.n_threads, cpu_bytes)
+    bytes_each = max(bytes_each, 1)
+    n_tiles = -(-length // max(budget // bytes_each, 1))
+    threads = min(_free_threads(like), max(length * bytes_each // _LEAST_BYTES_FOR_A_THREAD, 1))
+    return -(-length // (-(-max(n_tiles, 1) // threads) * threads))
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(function: Callable[..., Any], _budget: int, **options: Any) -> Callable[..., Any]:
+    import jax
+
+    return jax.jit(functools.partial(function, **options))
+
+
+def _map(function: Callable[[Any], Any], tree: Any, axis: int, size: int) -> Any:
+    arrays = leaves(tree)
+    like, length = arrays[0], arrays[0].shape[axis]
+    if size >= length:
+        return function(tree)
+    axis %= like.ndim
+    if any(map(is_traced, arrays)):
+        return _map_traced(function, tree, axis, size, length)
+
+    def window(start: int, stop: int) -> tuple[Any, ...]:
+        return (*(slice(None),) * axis, slice(start, stop), ...)
+
+    def run(start: int) -> Any:
+        stop = min(start + size, length)
+        # JAX's last tile overlaps the one before, so that one compiled shape serves them all.
+        first = stop - size if is_jax(like) else start
+        with numerics(like):
+            result = function(tree_map(lambda x: x[window(first, stop)], tree))
+        if first < start:
+            return tree_map(lambda x: x[window(start - first, size)], result)
+        return result
+
+    starts = range(0, length, size)
+    with _mapper(like) as mapper:
+        parts = mapper(run, starts)
+        if not is_numpy(like):
+            return tree_map(lambda *xs: namespace(like).concat(xs, axis=axis), *parts)
+        whole = None
+        for start, part in zip(starts, parts, strict=True):
+            if whole is None:
+                whole = tree_map(lambda x: _empty_along(x, axis, length), part)
+            place = window(start, start + size)
+            tree_map(lambda out, x, place=place: out.__setitem__(place, x), whole, part)
+        return whole
+
+
+def _empty_along(x: np.ndarray, axis: int, length: int) -> np.ndarray:
+    return np.empty((*x.shape[:axis], length, *x.shape[axis + 1 :]), x.dtype)
+
+
+def _map_traced(
+    function: Callable[[Any], Any], tree: Any, axis: int, size: int, length: int
+) -> Any:
+    import jax
+
+    jnp = jax.numpy
+    starts = np.minimum(np.arange(0, length, size), length - size)
+    shell = []
+
+    def run(start: Array) -> list[Array]:
+        tile = tree_map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size, axis), tree)
+        shell.append(function(tile))
+        return leaves(shell[-1])
+
+    def joined(x: Array) -> Array:
+        x = jnp.moveaxis(x, 0, axis)
+        x = x.reshape(*x.shape[:axis], -1, *x.shape[axis + 2 :])
+        overlap = len(starts) * size - length
+        last = (len(starts) - 1) * size
+        return jnp.delete(x, slice(last, last + overlap), axis) if overlap else x
+
+    results = iter(jax.lax.map(run, starts))
+    return tree_map(lambda _: joined(next(results)), shell[-1])
+
+
+@contextlib.contextmanager
+def _mapper(like: Array) -> Iterator[Callable[..., Any]]:
+    """`map`, on threads where that helps."""
+    n_threads = _free_threads(like)
+    if n_threads == 1:
+        yield map
+        return
+
+    def mapper(function: Callable[[int], Any], starts: range) -> Iterator[Any]:
+        run = _waited_for(function) if is_jax(like) else function
+        return pool.map(run, starts)
+
+    pool = ThreadPoolExecutor(n_threads, initializer=lambda: setattr(_thread, "is_worker", True))
+    with _blas.single_threaded():
+        try:
+            yield mapper
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _waited_for(function: Callable[[int], Any]) -> Callable[[int], Any]:
+    """`function` for a worker thread, with the caller's precision and no work left in flight."""
+    import jax
+
+    x64 = jax.config.jax_enable_x64
+    enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+
+    def run(start: int) -> Any:
+        with enable_x64(x64):
+            return jax.block_until_ready(function(start))
+
+    return run
+
+
+class _Blas:
+    """BLAS's own threads, held at one while any call runs tiles on threads."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limiter: Any = None
+
+    @functools.cached_property
+    def _controller(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController().select(user_api="blas")
+
+    @contextlib.contextmanager
+    def single_threaded(self) -> Iterator[None]:
+        with self._lock:
+            self._users += 1
+            if self._users == 1:
+                self._limiter = self._controller.limit(limits=1)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limiter.restore_original_limits()
+
+
+_blas = _Blas()

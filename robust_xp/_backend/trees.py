@@ -1,0 +1,58 @@
+"""Nests of tuples, dicts and dataclasses whose leaves are arrays."""
+
+import dataclasses
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, is_array
+
+_known_to_jax: set[type] = set()
+
+
+def tree_map(function: Callable[..., Array], tree: Any, *others: Any) -> Any:
+    """Apply `function` to each array of `tree`, and to its partners in `others`.
+
+    Whatever is not an array, a tuple, a dict or a dataclass passes through from `tree`.
+    """
+    if type(tree) is np.ndarray:
+        return function(tree, *others)
+    if isinstance(tree, tuple):
+        items = [tree_map(function, *parts) for parts in zip(tree, *others, strict=True)]
+        return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)
+    if isinstance(tree, dict):
+        return {key: tree_map(function, tree[key], *(o[key] for o in others)) for key in tree}
+    if dataclasses.is_dataclass(tree):
+        mapped = object.__new__(type(tree))
+        vars(mapped).update(tree_map(function, vars(tree), *map(vars, others)))
+        return mapped
+    return function(tree, *others) if tree is not None and is_array(tree) else tree
+
+
+def leaves(tree: Any) -> list[Array]:
+    found: list[Array] = []
+    tree_map(found.append, tree)
+    return found
+
+
+def with_leaves(tree: Any, arrays: Iterable[Array]) -> Any:
+    supply = iter(arrays)
+    return tree_map(lambda _: next(supply), tree)
+
+
+def register_result(cls: type) -> None:
+    """Let a dataclass pass through JAX's transformations, if JAX is loaded.
+
+    Fields with `static` in their metadata are not traced.
+    """
+    if cls in _known_to_jax or "jax" not in sys.modules:
+        return
+    _known_to_jax.add(cls)
+    fields = dataclasses.fields(cls)
+    sys.modules["jax"].tree_util.register_dataclass(
+        cls,
+        data_fields=[f.name for f in fields if not f.metadata.get("static")],
+        meta_fields=[f.name for f in fields if f.metadata.get("static")],
+    )
