@@ -1,0 +1,41 @@
+"""The losses behind `robust_xp.losses`, and the look-up by name."""
+
+import functools
+
+from .base import Loss
+from .named import Biweight, Hampel, Huber, Optimal, Rocke
+from .tanh import Tanh
+
+_BY_NAME = {
+    "biweight": Biweight,
+    "optimal": Optimal,
+    "hampel": Hampel,
+    "tanh": Tanh,
+    "huber": Huber,
+}
+
+
+def resolve_loss(loss: str | Loss, *, dim: int | None = None, bounded: bool = False) -> Loss:
+    """The loss that `loss` stands for, in `dim` dimensions or, for None, in a regression."""
+    if isinstance(loss, str):
+        loss = _named(loss, dim or 1)
+    if not isinstance(loss, Loss):
+        raise TypeError(f"loss must be a name or an object from robust_xp.losses, not {loss!r}.")
+    if dim is None and isinstance(loss, Rocke):
+        raise ValueError("Rocke's loss is for scatter only. For regression, use 'biweight'.")
+    if bounded and not loss.bounded:
+        raise ValueError(
+            f"The {loss.name} loss is unbounded, so it has no breakdown point and suits only M and "
+            "GM regression. Use a bounded loss such as 'biweight'."
+        )
+    return loss
+
+
+@functools.cache
+def _named(name: str, dim: int) -> Loss:
+    if name == "rocke":
+        return Rocke(dim)
+    if name not in _BY_NAME:
+        known = ", ".join(map(repr, [*_BY_NAME, "rocke"]))
+        raise ValueError(f"Unknown loss {name!r}. Choose from {known}.")
+    return _BY_NAME[name]()

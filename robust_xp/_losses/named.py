@@ -1,0 +1,93 @@
+"""The polynomial losses of the literature."""
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from .._backend import Array, clamp, row_dot
+from .chi import chi2_quantile
+from .polynomial import PiecewisePolynomial
+
+
+class Biweight(PiecewisePolynomial):
+    """Tukey's biweight, ``rho = 1 - (1 - (u/c)^2)^3``."""
+
+    def __init__(self) -> None:
+        super().__init__([1], [[0, 0, 3, 0, -3, 0, 1]], "biweight")
+
+    # The default loss is worth these factored forms, which make fewer passes than Horner's rule.
+
+    def _weight(self, t: Array) -> Array:
+        room = clamp(1 - t, 0.0)
+        room *= room
+        return room
+
+    def _sums(self, t: Array) -> tuple[Array, Array]:
+        t = clamp(t, high=1.0)
+        room = 1 - t
+        # rho = t (1 + room + room^2), which keeps its precision where t is tiny.
+        moment = row_dot(t, room * room)
+        room += 1
+        return row_dot(t, room) + moment, 3 * moment
+
+    def _total(self, t: Array) -> Array:
+        t = clamp(t, high=1.0)
+        factor = t - 3
+        factor *= t
+        factor += 3
+        return row_dot(t, factor)
+
+    def _bend(self, t: Array) -> Array:
+        room = clamp(1 - t, 0.0)
+        return room * (5 * room - 4)
+
+
+class Optimal(PiecewisePolynomial):
+    """Yohai and Zamar's optimal loss: quadratic up to ``2c/3``, then flattening quickly."""
+
+    def __init__(self) -> None:
+        outer = [1.792, 0, -0.972, 0, 0.432, 0, -0.052, 0, 0.002]
+        super().__init__([2, 3], [[0, 0, 0.5], outer], "optimal")
+
+
+class Hampel(PiecewisePolynomial):
+    """Hampel's three-part loss: psi rises up to `a`, is flat up to `b` and falls to 0 at `r`.
+
+    Only the ratios matter, since the tuning constant c takes the place of `r`.
+    """
+
+    def __init__(self, a: float = 1.5, b: float = 3.5, r: float = 8.0) -> None:
+        if not 0 < a < b < r:
+            raise ValueError(f"Hampel's loss needs 0 < a < b < r, not {a}, {b} and {r}.")
+        falling = a * (b + r - a) / 2 - a * Polynomial([r, -1]) ** 2 / (2 * (r - b))
+        super().__init__(
+            [a, b, r], [[0, 0, 0.5], [-(a**2) / 2, a], falling.coef.tolist()], "hampel"
+        )
+
+
+class Huber(PiecewisePolynomial):
+    """Huber's loss: ``(u/c)^2`` up to c, and ``2 |u/c| - 1`` beyond. It is unbounded."""
+
+    bounded = False
+
+    def __init__(self) -> None:
+        self._define("huber", np.ones(1), [np.array([0.0, 0.0, 1.0])], tail=(-1.0, 2.0))
+
+
+class Rocke(PiecewisePolynomial):
+    """Rocke's biflat loss, for scatter in many dimensions.
+
+    Only a band of squared distances, from ``1 - gamma`` to ``1 + gamma`` times its centre, has
+    weight. The band narrows as `dim` grows: ``gamma = min(q / dim - 1, 1)``, where q is the
+    ``1 - alpha`` quantile of chi-square.
+    """
+
+    def __init__(self, dim: int, alpha: float = 0.05) -> None:
+        gamma = min(float(chi2_quantile(1 - alpha, dim)) / dim - 1, 1.0)
+        if not gamma > 0:
+            raise ValueError(f"Rocke's loss needs a small positive alpha, not {alpha}.")
+        z = Polynomial([-1, 0, 1]) / gamma
+        band = (0.5 + z * (3 - z**2) / 4).coef.tolist()
+        if gamma == 1:
+            super().__init__([2**0.5], [band], "rocke")
+        else:
+            super().__init__([(1 - gamma) ** 0.5, (1 + gamma) ** 0.5], [[0], band], "rocke")

@@ -1,0 +1,160 @@
+"""Losses that are polynomial in pieces, whose normal expectations have a closed form."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial import polynomial as poly
+
+from .._backend import Array, clamp, full, namespace
+from .base import Loss
+from .chi import moment_below
+
+Pieces = tuple[tuple[float, ...], ...]
+
+
+class PiecewisePolynomial(Loss):
+    """A bounded loss of your own, given as a polynomial in ``|u|`` on each of several intervals.
+
+    Use any convenient units: the loss is rescaled so that it reaches 1 at ``|u| = c``, the last
+    knot, and it is constant from there on. Tuning and every estimator then work with it.
+
+    Parameters
+    ----------
+    knots : sequence of float
+        The increasing right ends of the intervals. The first interval starts at 0.
+    coefficients : sequence of sequences of float
+        For each interval, the coefficients of ``1, |u|, |u|^2, ...``. The loss must start from 0
+        with zero slope, be continuous and never fall.
+    name : str
+
+    Examples
+    --------
+    The loss whose weight is ``(1 - u^2)^3``:
+
+    >>> import robust_xp as rx
+    >>> triweight = rx.losses.PiecewisePolynomial([1], [[0, 0, 4, 0, -6, 0, 4, 0, -1]])
+    >>> round(rx.tuning_constant(triweight, breakdown=0.5), 3)
+    1.819
+    """
+
+    def __init__(
+        self, knots: Sequence[float], coefficients: Sequence[Sequence[float]], name: str = "custom"
+    ) -> None:
+        ends = np.asarray(knots, dtype=float)
+        pieces = [np.asarray(piece, dtype=float) for piece in coefficients]
+        _check_definition(ends, pieces)
+        height = poly.polyval(ends[-1], pieces[-1])
+        pieces = [piece * ends[-1] ** np.arange(piece.size) / height for piece in pieces]
+        self._define(name, ends / ends[-1], pieces, tail=(1.0,))
+
+    def _define(
+        self, name: str, knots: np.ndarray, pieces: list[np.ndarray], tail: tuple[float, ...]
+    ) -> None:
+        """Fix the loss from its polynomials in a = |u| / c, and its `tail` beyond a = 1."""
+        self.name = name
+        self._knots = tuple(map(float, knots))
+        self._pieces: Pieces = (*(tuple(map(float, piece)) for piece in pieces), tail)
+        self._key = (self._knots, self._pieces)
+        slopes = self._slope(np.linspace(0, 1, 4001) ** 2)
+        self._top_slope = float(slopes.max())
+        self._concave = bool(np.all(np.diff(slopes) <= 1e-9 * self._top_slope))
+
+    def _rho(self, t: Array) -> Array:
+        return self._evaluate(t, 0)
+
+    def _slope(self, t: Array) -> Array:
+        return clamp(self._evaluate(t, 1), 0.0)
+
+    def _weight(self, t: Array) -> Array:
+        return clamp(self._evaluate(t, 1) / self._top_slope, 0.0, 1.0)
+
+    def _curvature(self, t: Array) -> Array:
+        return self._evaluate(t, 2)
+
+    def _evaluate(self, t: Array, derivative: int) -> Array:
+        xp = namespace(t)
+        even, terms = _terms(self._pieces, derivative)
+        variable = t if even else xp.sqrt(t)
+        value = _horner(variable, *terms[-1])
+        for knot, piece in zip(reversed(self._knots), reversed(terms[:-1]), strict=True):
+            value = xp.where(t >= knot**2, value, _horner(variable, *piece))
+        return value
+
+    def _expectation(self, powers: tuple[int, int, int], c: np.ndarray, dim: int) -> np.ndarray:
+        orders, edges, jumps = _integrand(self._knots, self._pieces, powers)
+        c = c[..., None]
+        return np.sum(jumps * moment_below(orders, edges * c, dim) / c**orders, axis=-1)
+
+
+def _check_definition(knots: np.ndarray, pieces: list[np.ndarray]) -> None:
+    if knots.ndim != 1 or knots.size == 0 or knots.size != len(pieces):
+        raise ValueError("Give one list of coefficients for each knot.")
+    if any(piece.ndim != 1 or piece.size == 0 or not np.isfinite(piece).all() for piece in pieces):
+        raise ValueError("Each piece needs a list of finite coefficients.")
+    starts = np.r_[0.0, knots[:-1]]
+    if not (np.isfinite(knots).all() and np.all(knots > starts)):
+        raise ValueError(f"The knots must be positive and increasing, not {knots.tolist()}.")
+    if np.any(pieces[0][:2] != 0):
+        raise ValueError("The loss must start from 0 with zero slope: no constant or linear term.")
+    values = np.array(
+        [
+            poly.polyval(np.linspace(*ends, 257), p)
+            for *ends, p in zip(starts, knots, pieces, strict=True)
+        ]
+    )
+    slack = 1e-6 * np.abs(values).max()
+    gaps = np.abs(values[1:, 0] - values[:-1, -1]) > slack
+    if gaps.any():
+        raise ValueError(f"The loss must be continuous, but jumps at {knots[gaps.argmax()]:g}.")
+    if values[-1, -1] <= 0 or np.any(values < np.maximum.accumulate(values, axis=1) - slack):
+        raise ValueError("The loss must rise from 0 and never fall.")
+
+
+@functools.cache
+def _terms(pieces: Pieces, derivative: int) -> tuple[bool, list[tuple[tuple[float, ...], float]]]:
+    """Each piece of rho, its slope or its curvature: a polynomial, and a multiple of 1 / a.
+
+    The polynomials are in t if all powers of a are even, as the flag tells, and otherwise in a.
+    """
+    even = not any(any(piece[1::2]) for piece in pieces)
+    terms = []
+    for piece in pieces:
+        coefficients, reciprocal = np.array(piece), 0.0
+        if derivative == 1:
+            reciprocal, *rest = [*poly.polyder(coefficients) / 2, 0.0]
+            coefficients = np.array(rest)
+        elif derivative == 2:
+            coefficients = poly.polyder(coefficients, 2) / 2
+        coefficients = poly.polytrim(coefficients[:: 2 if even else 1])
+        terms.append((tuple(map(float, coefficients)), float(reciprocal)))
+    return even, terms
+
+
+def _horner(x: Array, coefficients: tuple[float, ...], reciprocal: float) -> Array:
+    value = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        value = value * x + coefficient if coefficient else value * x
+    if reciprocal:
+        return value + reciprocal / x
+    return full((), value, x) if len(coefficients) == 1 else value
+
+
+@functools.cache
+def _integrand(
+    knots: tuple[float, ...], pieces: Pieces, powers: tuple[int, int, int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """``rho^i rho'^j a^k`` as a sum of terms ``jump * a^order`` that each hold up to an edge."""
+    of_rho, of_slope, of_a = powers
+    products = [
+        poly.polymul(poly.polypow(piece, of_rho), poly.polypow(poly.polyder(piece), of_slope))
+        for piece in pieces
+    ]
+    terms = [
+        (order + of_a, edge, jump)
+        for edge, inner, outer in zip([*knots, np.inf], products, [*products[1:], [0]], strict=True)
+        for order, jump in enumerate(poly.polysub(inner, outer))
+        if jump
+    ]
+    orders, edges, jumps = np.array(terms).T
+    return orders, edges, jumps

@@ -1,0 +1,256 @@
+"""Tuning constants, efficiencies and consistency factors at the normal model.
+
+All follow from truncated moments of the chi distribution, as in Riani, Cerioli and Torti (2014),
+"On consistency factors and efficiency of robust S-estimators", TEST 23, 356-387. They are computed
+on the host and take NumPy arrays.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._losses import resolve_loss
+from ._losses.base import Loss
+from ._losses.chi import chi2_quantile, moment_below
+
+__all__ = [
+    "LossProperties",
+    "loss_properties",
+    "trimming_consistency_factor",
+    "truncated_moment",
+    "tuning_constant",
+]
+
+
+@dataclass(frozen=True)
+class LossProperties:
+    """What a tuning constant gives at the normal model.
+
+    Attributes
+    ----------
+    breakdown
+        The breakdown point of the S-estimator; 0 for an unbounded loss.
+    efficiency
+        The efficiency for location, or for regression when ``dim=1``.
+    shape_efficiency
+        The efficiency for an off-diagonal element of the scatter matrix.
+    scale_efficiency
+        The efficiency for a diagonal element; when ``dim=1``, for the scale.
+    """
+
+    breakdown: Any
+    efficiency: Any
+    shape_efficiency: Any
+    scale_efficiency: Any
+
+
+def tuning_constant(
+    loss: str | Loss = "biweight",
+    *,
+    dim: int = 1,
+    breakdown: ArrayLike | None = None,
+    efficiency: ArrayLike | None = None,
+    shape_efficiency: ArrayLike | None = None,
+    scale_efficiency: ArrayLike | None = None,
+) -> Any:
+    """The constant c that gives a loss the breakdown point or the efficiency asked for.
+
+    Parameters
+    ----------
+    loss : str or Loss
+    dim : int
+        The number of variables; 1 for regression.
+    breakdown, efficiency, shape_efficiency, scale_efficiency : float or array
+        Exactly one target, as defined in `LossProperties`.
+
+    Returns
+    -------
+    float or ndarray
+        In the shape of the target.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> round(rx.tuning_constant("biweight", breakdown=0.5), 6)
+    1.547645
+    >>> rx.tuning_constant("biweight", efficiency=[0.85, 0.95]).round(4)
+    array([3.4437, 4.6851])
+    """
+    targets = {
+        "breakdown": breakdown,
+        "efficiency": efficiency,
+        "shape_efficiency": shape_efficiency,
+        "scale_efficiency": scale_efficiency,
+    }
+    given = {name: value for name, value in targets.items() if value is not None}
+    if len(given) != 1:
+        raise ValueError(f"Give exactly one of {', '.join(targets)}; got {len(given)}.")
+    ((measure, value),) = given.items()
+    loss = resolve_loss(loss, dim=_checked_dim(dim), bounded=measure == "breakdown")
+    wanted = np.asarray(value, dtype=float)
+    constants = _constants(loss, int(dim), measure, tuple(wanted.ravel().tolist()))
+    return _scalar_or_array(np.reshape(constants, wanted.shape))
+
+
+def loss_properties(loss: str | Loss, c: ArrayLike, *, dim: int = 1) -> LossProperties:
+    """The breakdown point and efficiencies of a loss with tuning constant `c`.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> properties = rx.loss_properties("biweight", 2.660803, dim=2)
+    >>> round(properties.breakdown, 4), round(properties.efficiency, 4)
+    (0.5, 0.5796)
+    """
+    loss = resolve_loss(loss, dim=_checked_dim(dim))
+    constants = np.asarray(c, dtype=float)
+    if not np.all(np.isfinite(constants) & (constants > 0)):
+        raise ValueError(f"c must be positive and finite, not {c!r}.")
+    with np.errstate(all="ignore"):
+        values = {name: measure(loss, constants, dim) for name, measure in _MEASURES.items()}
+    mean_loss = values["breakdown"]
+    values["breakdown"] = np.minimum(mean_loss, 1 - mean_loss) if loss.bounded else 0 * mean_loss
+    return LossProperties(**{name: _scalar_or_array(value) for name, value in values.items()})
+
+
+def truncated_moment(order: ArrayLike, c: ArrayLike, *, dim: int = 1, lower: ArrayLike = 0) -> Any:
+    """``E[d^order; lower < d <= c]``, where d is the length of a standard normal vector.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> round(rx.tuning.truncated_moment(4, float("inf"), dim=3), 10)
+    15.0
+    """
+    _checked_dim(dim)
+    low, high = np.asarray(lower), np.asarray(c)
+    if not (np.all(np.asarray(order) >= 0) and np.all((low >= 0) & (low <= high))):
+        raise ValueError("A truncated moment needs order >= 0 and 0 <= lower <= c.")
+    return _scalar_or_array(moment_below(order, c, dim) - moment_below(order, lower, dim))
+
+
+def trimming_consistency_factor(coverage: ArrayLike, *, dim: int = 1) -> Any:
+    """The factor that makes the covariance of the central share `coverage` of normal data right.
+
+    It is ``coverage / P(chi2(dim + 2) <= q)``, with q the `coverage` quantile of ``chi2(dim)``.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> round(rx.tuning.trimming_consistency_factor(0.5, dim=2), 4)
+    3.2589
+    """
+    share = np.asarray(coverage, dtype=float)
+    if not np.all((share > 0) & (share <= 1)):
+        raise ValueError(f"coverage must be above 0 and at most 1, not {coverage!r}.")
+    radius = np.sqrt(chi2_quantile(share, _checked_dim(dim)))
+    return _scalar_or_array(share * dim / moment_below(2, radius, dim))
+
+
+# Integration by parts has removed psi' from the paper's formulas, so a loss may have corners.
+
+
+def _mean_loss(loss: Loss, c: np.ndarray, dim: int) -> np.ndarray:
+    return loss._expectation((1, 0, 0), c, dim)
+
+
+def _efficiency(loss: Loss, c: np.ndarray, dim: int) -> np.ndarray:
+    """``E[psi d]^2 / (dim E[psi^2])``."""
+    psi_d, psi_squared = (loss._expectation(p, c, dim) for p in [(0, 1, 1), (0, 2, 0)])
+    return (c * psi_d) ** 2 / (dim * psi_squared)
+
+
+def _shape_efficiency(loss: Loss, c: np.ndarray, dim: int) -> np.ndarray:
+    """``1 / k1 = E[psi d^3]^2 / (dim (dim + 2) E[psi^2 d^2])``."""
+    psi_d3, psi_d_squared = (loss._expectation(p, c, dim) for p in [(0, 1, 3), (0, 2, 2)])
+    return (c**2 * psi_d3) ** 2 / (dim * (dim + 2) * psi_d_squared)
+
+
+def _scale_efficiency(loss: Loss, c: np.ndarray, dim: int) -> np.ndarray:
+    """``2 / (2 k1 + k2)``, where ``k2 = 4 var(rho) / E[psi d]^2 - 2 k1 / dim``."""
+    k1 = 1 / _shape_efficiency(loss, c, dim)
+    variance = loss._expectation((2, 0, 0), c, dim) - _mean_loss(loss, c, dim) ** 2
+    k2 = 4 * variance / loss._expectation((0, 1, 1), c, dim) ** 2 - 2 * k1 / dim
+    return 2 / (2 * k1 + k2)
+
+
+_MEASURES: dict[str, Callable[[Loss, np.ndarray, int], np.ndarray]] = {
+    "breakdown": _mean_loss,
+    "efficiency": _efficiency,
+    "shape_efficiency": _shape_efficiency,
+    "scale_efficiency": _scale_efficiency,
+}
+
+
+@functools.lru_cache(maxsize=1024)
+def _constants(loss: Loss, dim: int, measure: str, targets: tuple[float, ...]) -> tuple[float, ...]:
+    wanted = np.array(targets)
+    sign = -1 if measure == "breakdown" else 1
+
+    def rising(log_c: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return sign * _MEASURES[measure](loss, np.exp(log_c), dim)
+
+    grid, values = _rising_branch(rising, dim)
+    low, high = sorted(sign * values[[0, -1]])
+    high = 0.5 if measure == "breakdown" else high
+    outside = ~((wanted > low) & (wanted <= high) & (wanted < 1))
+    if outside.any():
+        raise ValueError(
+            f"No tuning constant gives the {loss.name} loss {measure}={wanted[outside][0]:g} with "
+            f"dim={dim}. The attainable range is from {round(low, 4):g} to {round(high, 4):g}"
+            + (", without 0." if measure == "breakdown" else ", without its ends.")
+        )
+    above = np.clip(np.searchsorted(values, sign * wanted), 1, grid.size - 1)
+    ends = np.stack([above - 1, above])
+    roots = _find_roots(
+        lambda x: rising(x) - sign * wanted, grid[ends], values[ends] - sign * wanted
+    )
+    return tuple(np.exp(roots).tolist())
+
+
+def _rising_branch(function: Callable[..., np.ndarray], dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """A grid of log c and the function on it, cut to the last rise towards its maximum."""
+    steps = np.r_[-7:-1.5:0.75, -1.5:2:0.0625, 2:10:0.75]
+    grid = np.log(dim) / 2 + steps
+    values = np.nan_to_num(function(grid), nan=-1.0, posinf=-1.0, neginf=-1.0)
+    # Far below the typical distance the moments vanish, and their ratios are rounding error.
+    values[grid < np.log(max(np.sqrt(dim) - 4, 1e-9))] = -1.0
+    top = int(np.argmax(values >= values.max() - 1e-13))
+    stalls = np.flatnonzero((np.diff(values[: top + 1]) <= 0) | (values[:top] == -1))
+    start = stalls[-1] + 1 if stalls.size else 0
+    return grid[start : top + 1], values[start : top + 1]
+
+
+def _find_roots(
+    function: Callable[..., np.ndarray], ends: np.ndarray, at: np.ndarray
+) -> np.ndarray:
+    """Bracketed roots by the Anderson-Bjorck rule. Importing SciPy's would take far longer."""
+    (old, new), (at_old, at_new) = ends, at
+    for _ in range(60):
+        settled = (np.abs(at_new) < 1e-15) | (at_new == at_old)
+        step = np.where(settled, 0, at_new * (new - old) / np.where(settled, 1, at_new - at_old))
+        trial = new - step
+        if np.all(np.abs(step) < 1e-11):
+            break
+        at_trial = function(trial)
+        crossed = at_trial * at_new < 0
+        damping = 1 - at_trial / np.where(at_new == 0, 1, at_new)
+        at_old = np.where(crossed, at_new, at_old * np.where(damping > 0, damping, 0.5))
+        old, new, at_new = np.where(crossed, new, old), trial, np.where(settled, 0, at_trial)
+    return trial
+
+
+def _checked_dim(dim: int) -> int:
+    if not isinstance(dim, Integral) or dim < 1:
+        raise ValueError(f"dim must be a positive integer, not {dim!r}.")
+    return int(dim)
+
+
+def _scalar_or_array(values: np.ndarray) -> Any:
+    return float(values) if np.ndim(values) == 0 else values
