@@ -1,0 +1,126 @@
+"""The one error or warning that a call gives about its fits."""
+
+import contextlib
+import contextvars
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._backend import Array, is_traced, namespace, to_host
+from .._status import FitWarning, Status
+from .inputs import Data
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_is_inner = contextvars.ContextVar("is_inner", default=False)
+
+
+@contextlib.contextmanager
+def inner_fit() -> Iterator[None]:
+    """Fits made inside only carry their status: the fit that builds on them reports it."""
+    token = _is_inner.set(True)
+    try:
+        yield
+    finally:
+        _is_inner.reset(token)
+
+
+def report(data: Data, status: Array, usable: Array, culprits: Array, breakdown: float) -> None:
+    """Raise for one unusable data set, and otherwise warn once about all that is not in order.
+
+    `culprits` marks, for each member, the columns behind its status.
+    """
+    if _is_inner.get() or is_traced(status):
+        return
+    notes = _too_few_rows(data, breakdown)
+    if bool(namespace(status).any(status != int(Status.OK))):
+        statuses = to_host(status)
+        first = int(np.flatnonzero(statuses)[0])
+        columns = np.flatnonzero(to_host(culprits[first, :]))
+        cause = _cause(data, Status(statuses[first]), bool(usable[first]), columns)
+        if data.stack:
+            notes.insert(0, _stack_summary(data, statuses, first) + cause)
+        elif not bool(usable[0]) and not _was_propagated(data):
+            raise ValueError(cause)
+        else:
+            notes.insert(0, f"The fit's status is {Status(statuses[0]).name}. {cause}")
+    if notes:
+        warn(" ".join(notes))
+
+
+def warn(message: str) -> None:
+    """Give a `FitWarning` that points at the caller's line."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def _was_propagated(data: Data) -> bool:
+    xp = namespace(data.X)
+    arrays = [data.X] if data.y is None else [data.X, data.y]
+    return data.valid is None and not all(bool(xp.all(xp.isfinite(x))) for x in arrays)
+
+
+def _too_few_rows(data: Data, breakdown: float) -> list[str]:
+    """A note if the rows that fix a candidate are by themselves the majority it has to fit."""
+    count = data.n_rows
+    if data.valid is not None and not data.stack:
+        count = int(namespace(data.X).count_nonzero(data.valid))
+    needed = int(data.n_params / (1 - breakdown)) + 1
+    if count >= needed:
+        return []
+    most = (count - data.n_params + 1) // 2 / count
+    return [
+        f"With {count} rows and {data.n_columns} columns, no estimator has a breakdown point above "
+        f"about {most:.2f}: there are too few rows for breakdown={breakdown:g}. Use at least "
+        f"{needed} rows, fewer columns or a lower breakdown point."
+    ]
+
+
+def _stack_summary(data: Data, statuses: np.ndarray, first: int) -> str:
+    counts = np.bincount(statuses)
+    tally = ", ".join(f"{n:,} {Status(code).name}" for code, n in enumerate(counts) if code and n)
+    place = ", ".join(map(str, np.unravel_index(first, data.stack)))
+    return (
+        f"{statuses.size - counts[0]:,} of {statuses.size:,} fits are not OK ({tally}); see "
+        f"fit.status. The first is fit[{place}]. "
+    )
+
+
+def _cause(data: Data, status: Status, usable: bool, columns: np.ndarray) -> str:
+    named = data.labels.describe_columns(columns) if columns.size else ""
+    if status == Status.MAX_ITER:
+        return "The iteration did not converge, and this is its last iterate. Raise max_iter."
+    if status == Status.NON_FINITE:
+        return (
+            "The data has missing values (nan_policy='omit' leaves those rows out), or its units "
+            "put the result outside the range of its dtype (rescale it)."
+        )
+    if status == Status.EXACT_FIT and data.y is not None:
+        return "Most rows lie exactly on the fitted hyperplane, so the scale is 0."
+    if status == Status.EXACT_FIT:
+        return (
+            f"Most rows lie exactly on a point or a hyperplane{named and f' in {named}'}, so the "
+            "covariance is singular, and rows off it are at an infinite distance."
+        )
+    if usable:
+        return (
+            f"The rows that kept weight do not determine the coefficient for {named or 'a level'}, "
+            "as when all rows of one level are outliers. The other coefficients hold."
+        )
+    if not columns.size:
+        return f"Too few rows have weight: at least {data.least_rows} are needed."
+    if columns.size > 1:
+        levels = " If they code one factor, drop a level." if data.y is not None else ""
+        return f"X is collinear: {named} are linearly dependent. Drop one of them.{levels}"
+    if data.y is not None and data.fit_intercept:
+        return (
+            f"X is constant in {named}, which repeats the intercept. Drop the column, or pass "
+            "fit_intercept=False if it is meant as the intercept."
+        )
+    return f"X is constant in {named}. Drop the column."

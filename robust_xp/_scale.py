@@ -1,0 +1,72 @@
+"""The M-estimator of scale."""
+
+from typing import Any
+
+from ._backend import Array, clamp, full, is_traced, map_members, namespace
+from ._data import check_breakdown, check_choice, to_arrays
+from ._losses import Loss, resolve_loss
+from ._search.criteria import Criterion, MScale
+from .tuning import tuning_constant
+
+
+def m_scale(
+    x: Any, *, loss: str | Loss = "biweight", breakdown: float = 0.5, nan_policy: str | None = None
+) -> Array:
+    """The M-estimate of scale about zero: the s that solves ``mean(rho(x / s)) = breakdown``.
+
+    It estimates the standard deviation of normal data. It is 0 if no more than a share `breakdown`
+    of the values differ from zero.
+
+    Parameters
+    ----------
+    x : (..., n) array
+        The scale is taken along the last axis.
+    loss, breakdown, nan_policy
+        As in `s_regression`.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> round(float(rx.m_scale([-1.0, 0.5, 0.2, -0.7, 1000.0])), 3)
+    1.081
+    """
+    loss, breakdown = resolve_loss(loss, bounded=True), check_breakdown(breakdown)
+    if nan_policy is not None:
+        check_choice("nan_policy", nan_policy, ("raise", "omit", "propagate"))
+    (values,), _ = to_arrays(x=x)
+    if values.ndim == 0 or 0 in values.shape:
+        raise ValueError(f"x needs at least one value on each axis, but has shape {values.shape}.")
+    xp = namespace(values)
+    scale = map_members(
+        _kernel,
+        xp.reshape(values, (-1, values.shape[-1])),
+        None,
+        bytes_each=64 * values.shape[-1],
+        loss=loss,
+        breakdown=breakdown,
+        omit=nan_policy == "omit",
+    )
+    must_raise = nan_policy == "raise" or (nan_policy is None and values.ndim == 1)
+    if must_raise and not is_traced(scale) and bool(xp.any(xp.isnan(scale))):
+        first = int(xp.argmax(xp.astype(~xp.isfinite(values), xp.int8))) % values.shape[-1]
+        raise ValueError(
+            f"x has a missing value (NaN or inf) in row {first}. Pass nan_policy='omit' to leave "
+            "such values out."
+        )
+    return xp.reshape(scale, values.shape[:-1])[()]
+
+
+def _kernel(values: Array, _: None, *, loss: Loss, breakdown: float, omit: bool) -> Array:
+    xp = namespace(values)
+    finite = xp.isfinite(values)
+    count = xp.count_nonzero(finite, axis=-1)
+    sizes = xp.where(finite, xp.abs(values), 0.0)[:, None, :]
+    criterion = MScale(breakdown * xp.astype(count, values.dtype), loss)
+    # In units of the largest value that must be covered, so that no square that matters overflows.
+    unit = Criterion.level(criterion, sizes)
+    squares = clamp(sizes / unit[..., None], high=1e15) ** 2
+    level = criterion.settle(squares, full(unit.shape, 0.0, unit))
+    scale = xp.where(
+        unit > 0, unit * (xp.sqrt(level) / tuning_constant(loss, breakdown=breakdown)), 0.0
+    )
+    return xp.where(count >= (1 if omit else values.shape[-1]), scale[:, 0], xp.nan)

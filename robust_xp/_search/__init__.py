@@ -1,0 +1,6 @@
+"""The core that all estimators share: standardise, make candidates, prune them, converge.
+
+Arrays here have the members of one tile on their first axis, candidates on the second where there
+are several, and rows on the last. An omitted row is all zeros, so it adds to no moment and its
+squared residual is 0: only counts need to know about it.
+"""

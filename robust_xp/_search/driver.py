@@ -1,0 +1,67 @@
+"""From checked data to an estimator's kernel, one tile of the stack at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._backend import Array, full, map_members, namespace, select, tree_map
+from .._data import Data
+from .._status import Status
+from .frame import Frame, Sample, make_frame
+
+
+def run_kernel(
+    kernel: Callable[..., Any],
+    data: Data,
+    inputs: Any = None,
+    shared: Any = None,
+    *,
+    bytes_each: int = 0,
+    **options: Any,
+) -> Any:
+    """``kernel(frame, inputs, shared, **options)``, joined over all tiles.
+
+    `inputs` has one entry for each member on the first axis of its arrays, as the result has.
+    `shared` holds arrays that all members share, and `options` must be hashable. `bytes_each` is
+    the memory that the kernel needs for one member, beyond a few copies of its data.
+    """
+    y = None if data.y is None else data.flat(data.y, 1)
+    valid = None if data.valid is None else data.flat(data.valid, 1)
+    return map_members(
+        _run_tile,
+        (Sample(data.flat(data.X, 2), y, valid), inputs),
+        shared,
+        bytes_each=max(bytes_each, 48 * data.n_rows * (data.n_columns + 3)),
+        kernel=kernel,
+        fit_intercept=data.fit_intercept,
+        **options,
+    )
+
+
+def _run_tile(
+    members: Any, shared: Any, *, kernel: Callable[..., Any], fit_intercept: bool, **options: Any
+) -> Any:
+    sample, inputs = members
+    return kernel(make_frame(sample, fit_intercept), inputs, shared, **options)
+
+
+def status_of(
+    frame: Frame, *, in_range: Array, singular: Array, exact: Array, converged: Array
+) -> Array:
+    """Each member's status: the gravest that applies."""
+    xp = namespace(converged)
+    status = full(converged.shape, int(Status.OK), converged, xp.int32)
+    for applies, code in [
+        (~converged, Status.MAX_ITER),
+        (singular, Status.SINGULAR),
+        (exact, Status.EXACT_FIT),
+        (~in_range, Status.NON_FINITE),
+        (~frame.usable, Status.SINGULAR),
+        (~frame.finite, Status.NON_FINITE),
+    ]:
+        status = xp.where(applies, int(code), status)
+    return status
+
+
+def blanked(usable: Array, arrays: Any) -> Any:
+    """The float `arrays`, with NaN for each member that is not usable."""
+    return tree_map(lambda x: select(usable, x, full((), float("nan"), x)), arrays)

@@ -1,0 +1,207 @@
+"""Coordinates in which the bulk of the data is well scaled, whatever the units and the outliers."""
+
+from typing import Any, NamedTuple
+
+from .._backend import (
+    Array,
+    arange,
+    clamp,
+    copy,
+    eye,
+    full,
+    gather,
+    inverse_cholesky,
+    iterate,
+    kth_smallest,
+    map_tiles,
+    namespace,
+    select,
+    weighted_moments,
+    when,
+)
+from .models import Model, RegressionModel, ScatterModel, diagonal
+
+
+class Sample(NamedTuple):
+    """A tile of data sets as the user gave them."""
+
+    X: Array
+    y: Array | None
+    valid: Array | None
+
+
+class Frame(NamedTuple):
+    """A tile of data sets, ready to fit.
+
+    A row's coordinates are 1 for the intercept, then X, then y. `standard` is those less `centre`
+    and over `spread`, and `model` holds them decorrelated too.
+    """
+
+    sample: Sample
+    count: Array  # rows in use
+    centre: Array
+    spread: Array
+    standard: Array
+    shrinkage: Array  # what each row was scaled by: below 1 only for the very farthest
+    model: Any
+    tied_share: Array  # of the rows at the centre of each column of X
+    finite: Array
+    usable: Array
+    collinear: Array  # the columns of X in the first linear dependence
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.standard.shape[1] > self.sample.X.shape[-1] + (self.sample.y is not None)
+
+    @property
+    def of_X(self) -> slice:
+        """Where the columns of X are among the coordinates."""
+        return slice(int(self.has_intercept), self.has_intercept + self.sample.X.shape[-1])
+
+    @property
+    def has_levels(self) -> Array:
+        """Whether a member's X has enough ties to make many subsets singular."""
+        xp = namespace(self.standard)
+        rows = xp.astype(self.count, self.standard.dtype)[:, None]
+        least = xp.maximum(1.5 / rows, xp.full_like(rows, 0.5 / self.standard.shape[1]))
+        return xp.any(self.tied_share > least, axis=-1)
+
+    def kept(self, x: Array, fill: Any = 0.0) -> Array:
+        """`x` ``(members, ..., n)`` with `fill` in the omitted rows."""
+        return _masked(x, self.sample.valid, fill)
+
+
+def make_frame(sample: Sample, fit_intercept: bool) -> Frame:
+    xp = namespace(sample.X)
+    members, n_rows, n_columns = sample.X.shape
+    is_regression = sample.y is not None
+    raw = copy(sample.X.mT)
+    if sample.y is not None:
+        raw = xp.concat([raw, sample.y[:, None, :]], axis=1)
+    if sample.valid is None:
+        count = full((members,), n_rows, raw, arange(1, raw).dtype)
+        finite = xp.all(xp.isfinite(raw), axis=(1, 2))
+        raw = select(finite, raw, full((), 0.0, raw))
+    else:
+        count = xp.count_nonzero(sample.valid, axis=-1)
+        finite = count > 0
+
+    standard, centre, spread, n_tied = map_tiles(
+        lambda columns: _standardise(columns, sample.valid, count, fit_intercept),
+        raw,
+        axis=1,
+        bytes_each=24 * members * n_rows,
+    )
+    del raw
+    radius2 = xp.sum(standard[:, :n_columns, :] ** 2, axis=1)
+    if fit_intercept:
+        ones = full((members, 1, n_rows), 1.0, standard)
+        standard = xp.concat([_masked(ones, sample.valid, 0.0), standard], axis=1)
+        centre = xp.concat([0 * ones[..., 0], centre], axis=1)
+        spread = xp.concat([ones[..., 0], spread], axis=1)
+    standard, shrinkage = _draw_in(standard, radius2, is_regression)
+
+    eps = xp.finfo(standard.dtype).eps
+    noise = float(eps) * (32 + 2 * xp.abs(centre) / spread)
+    size = standard.shape[1]
+    model: Model = (RegressionModel if is_regression else ScatterModel)(
+        standard, xp.broadcast_to(eye(size, standard), (members, size, size)), noise
+    )
+    # No row counts for more than one at a typical radius would.
+    weights = 1 / clamp(radius2 * shrinkage**2 / (2 * size), 1.0)
+    n_design = n_columns + fit_intercept
+    model = _decorrelate(model, weights, n_design)
+
+    dependent = ~(model.noise[:, :n_design] < 0.5)
+    first = xp.argmax(xp.astype(dependent, xp.int8), axis=-1, keepdims=True)
+    relation = xp.abs(gather(model.transform, first)[:, 0, int(fit_intercept) : n_design])
+    enough, singular = count > n_design, xp.any(dependent, axis=-1)
+    collinear = (enough & singular)[:, None] & involved(relation)
+    tied_share = n_tied[:, :n_columns] / clamp(xp.astype(count, standard.dtype), 1.0)[:, None]
+    usable = finite & enough & ~singular
+    return Frame(
+        sample, count, centre, spread, standard, shrinkage, model.settled(), tied_share, finite,
+        usable, collinear,
+    )  # fmt: skip
+
+
+def involved(relation: Array) -> Array:
+    """Which columns take part in a linear relation, given the sizes of its coefficients."""
+    xp = namespace(relation)
+    if relation.shape[-1] == 0:
+        return relation > 0
+    return relation > 0.01 * xp.max(relation, axis=-1, keepdims=True)
+
+
+def _masked(x: Array, valid: Array | None, fill: Any) -> Array:
+    if valid is None:
+        return x
+    xp = namespace(x)
+    return xp.where(xp.reshape(valid, (x.shape[0], *(1,) * (x.ndim - 2), x.shape[-1])), x, fill)
+
+
+def _standardise(
+    columns: Array, valid: Array | None, count: Array, centred: bool
+) -> tuple[Array, Array, Array, Array]:
+    """Each column less its median and over its median nonzero deviation, which ties cannot zero."""
+    xp = namespace(columns)
+    members, n_columns, n_rows = columns.shape
+    columns = _masked(columns, valid, xp.inf)
+    last = xp.where(count > 0, count - 1, count)
+    centre = full((members, n_columns), 0.0, columns)
+    if centred:
+        centre = kth_smallest(columns, last // 2)
+        centre = xp.where(xp.isfinite(centre), centre, 0.0)
+        columns = columns - centre[..., None]
+    deviations = xp.abs(columns)
+    n_tied = xp.count_nonzero(deviations == 0, axis=-1)
+    ranks = xp.reshape((n_tied + last[:, None]) // 2, (-1,))
+    spread = xp.reshape(kth_smallest(xp.reshape(deviations, (-1, n_rows)), ranks), centre.shape)
+    spread = xp.where((spread > 0) & xp.isfinite(spread), spread, 1.0)
+    bound = 1e100 if columns.dtype == xp.float64 else 1e15  # so that no sum of squares overflows
+    standard = _masked(clamp(columns / spread[..., None], -bound, bound), valid, 0.0)
+    return standard, centre, spread, xp.astype(n_tied, columns.dtype)
+
+
+def _draw_in(standard: Array, radius2: Array, is_regression: bool) -> tuple[Array, Array]:
+    """Scale down the rows whose X is so far out that it would swamp every sum it enters.
+
+    A row there acts as one at infinity in its direction does. For regression the whole row
+    shrinks, so it still lies on the same hyperplanes.
+    """
+    xp = namespace(standard)
+    farthest = 1e7 if standard.dtype == xp.float64 else 4e3
+    shrinkage = 1 / xp.sqrt(clamp(radius2 / farthest**2, 1.0))
+
+    def shrink(standard: Array, shrinkage: Array) -> Array:
+        shrunk = standard * shrinkage[:, None, :]
+        return (
+            shrunk if is_regression else xp.concat([standard[:, :1, :], shrunk[:, 1:, :]], axis=1)
+        )
+
+    return when(xp.any(shrinkage < 1, axis=-1), shrink, standard, shrinkage), shrinkage
+
+
+def _decorrelate(model: Model, weights: Array, n_design: int) -> Model:
+    """Whiten the first `n_design` coordinates, again and again while that was ill-conditioned.
+
+    Each pass resolves what rounding hid from the one before, as in Cholesky QR. A dependent column
+    ends as amplified rounding error, which the model's `noise` shows.
+    """
+    xp = namespace(weights)
+    eps = float(xp.finfo(weights.dtype).eps)
+    size = model.columns.shape[1]
+    identity = eye(size, weights)
+    in_design = arange(size, weights) < n_design
+    weights = weights / xp.sum(weights, axis=-1, keepdims=True)
+
+    def whiten(model: Model, weights: Array) -> tuple[Model, Array]:
+        moments = weighted_moments(model.columns, weights[:, None, :])[:, 0, ...]
+        moments = xp.where(in_design[:, None] & in_design, moments, identity)
+        variances = diagonal(moments)
+        change = inverse_cholesky(moments + identity * (64 * eps * (variances + eps))[..., None])
+        model = model.reframed(change)
+        hard = xp.any(diagonal(change) ** 2 * variances > eps ** (-1 / 3), axis=-1)
+        return model, ~(hard & xp.all(model.noise[:, :n_design] < 0.5, axis=-1))
+
+    return iterate(whiten, model, weights, max_iter=4)[0]

@@ -1,0 +1,274 @@
+"""What is fitted: weights give parameters, and parameters give each row a squared residual."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+from .._backend import (
+    Array,
+    clamp,
+    constant,
+    eye,
+    gather,
+    inverse_cholesky,
+    invert,
+    namespace,
+    pair_products,
+    quadratic_forms,
+    row_dot,
+    solve,
+    subset_moments,
+    weighted_moments,
+    when,
+)
+
+_MOST_PRODUCTS = 2**22  # entries in one member's table of pairwise products
+_FARTHEST_IN_FLOAT32 = 1e3
+
+
+def diagonal(matrices: Array) -> Array:
+    size = matrices.shape[-1]
+    flat = namespace(matrices).reshape(matrices, (*matrices.shape[:-2], size * size))
+    return flat[..., :: size + 1]
+
+
+def epsilon(x: Array) -> float:
+    return 2.0**-52 if x.dtype == namespace(x).float64 else 2.0**-23
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    """The rows of each member, in coordinates where their bulk has unit size.
+
+    `columns` is ``(members, q, n)``. It is the lower triangular `transform` times the standardised
+    data, and `noise` bounds the rounding error of a typical row in each coordinate.
+    """
+
+    columns: Array
+    transform: Array
+    noise: Array
+    products: Array | None = None
+
+    def reframed(self, change: Array) -> Self:
+        noise = row_dot(namespace(change).abs(change), self.noise[:, None, :])
+        return type(self)(change @ self.columns, change @ self.transform, noise)
+
+    def settled(self) -> Self:
+        """The model with the least noise that its kind of result can tell from none."""
+        return self
+
+    def on_rows(self, rows: Array | None) -> Self:
+        """The model on each member's own `rows`; None stands for all."""
+        if rows is None:
+            return self
+        return type(self)(gather(self.columns, rows, axis=-1), self.transform, self.noise)
+
+    def in_float32(self) -> Self:
+        """A cheaper, rougher copy for screening."""
+        xp = namespace(self.columns)
+        columns = xp.astype(self._drawn_in(), xp.float32)
+        noise = clamp(xp.astype(self.noise, xp.float32), 2.0**-21)
+        return type(self)(columns, self.transform, noise)
+
+    def with_products(self) -> Self:
+        """The model laid out for many candidates at a time."""
+        _, size, n_rows = self.columns.shape
+        if size * size * n_rows > 2 * _MOST_PRODUCTS:
+            return self
+        return type(self)(self.columns, self.transform, self.noise, pair_products(self.columns))
+
+    def fit(self, weights: Array, previous: Array | None = None) -> Array:
+        """The weighted least-squares parameters of each candidate."""
+        return self._from_moments(weighted_moments(self.columns, weights, self.products), previous)
+
+    def fit_subsets(self, subsets: Array) -> Array:
+        """The parameters that each subset of rows gives by itself."""
+        return self._from_moments(subset_moments(self.columns, subsets), None)
+
+    @abstractmethod
+    def squares(self, params: Array) -> Array:
+        """Every row's squared residual under each candidate."""
+
+    @abstractmethod
+    def floor(self, params: Array) -> Array:
+        """The square below which a residual is rounding error."""
+
+    @abstractmethod
+    def step(self, params: Array, weights: Array, bend: Array | None, pace: Array) -> Array:
+        """The next parameters of an iteration, given the loss's `weights` and second derivative.
+
+        A `pace` of 1 is plain reweighting. Less is that share of it, and more nears Newton's step.
+        """
+
+    @abstractmethod
+    def refocus(self, params: Array, weights: Array, level: Array) -> tuple[Array, Array]:
+        """Whether one fit is too thin for these coordinates, and a change that would resolve it."""
+
+    @abstractmethod
+    def _from_moments(self, moments: Array, previous: Array | None) -> Array: ...
+
+    @abstractmethod
+    def _drawn_in(self) -> Array: ...
+
+
+@dataclass(frozen=True)
+class RegressionModel(Model):
+    """The response is the last coordinate, and the parameters are ``(-coefficients, 1)``."""
+
+    @property
+    def design(self) -> Array:
+        return self.columns[:, :-1, :]
+
+    def residuals(self, params: Array) -> Array:
+        return params @ self.columns
+
+    def squares(self, params: Array) -> Array:
+        residuals = params @ self.columns
+        residuals *= residuals
+        return residuals
+
+    def floor(self, params: Array) -> Array:
+        return row_dot(namespace(params).abs(params), self.noise[:, None, :]) ** 2
+
+    def step(self, params: Array, weights: Array, bend: Array | None, pace: Array) -> Array:
+        gradient = (weights * self.residuals(params)) @ self.design.mT
+        if bend is not None:
+            weights = bend + (weights - bend) / clamp(pace, 1.0)[..., None]
+        gradient = gradient * clamp(pace, high=1.0)[..., None]
+        return self.moved(params, weighted_moments(self.design, weights), gradient)
+
+    def moved(self, params: Array, hessian: Array, gradient: Array) -> Array:
+        """`params` after a step that solves ``hessian @ step = gradient`` for the coefficients."""
+        xp = namespace(params)
+        change = solve(ridged(hessian), gradient)
+        return xp.concat([params[..., :-1] - change, params[..., -1:]], axis=-1)
+
+    def refocus(self, params: Array, weights: Array, level: Array) -> tuple[Array, Array]:
+        xp = namespace(params)
+        weights = weights / xp.sum(weights, axis=-1, keepdims=True)
+        moments = weighted_moments(self.design, weights)[:, 0, ...]
+        whitener = inverse_cholesky(ridged(moments))
+        inflation = row_dot(whitener.mT, whitener.mT)
+        # Beyond the upper bound a direction has no weight at all, which new coordinates cannot mend.
+        thin = xp.any((inflation > 1e4) & (inflation < 0.003 / epsilon(params)), axis=-1)
+        fine = level < 1e-6 * row_dot(params, params)
+        blurred = (level > self.floor(params))[:, 0] & (thin | fine[:, 0])
+        design_rows = xp.where(thin[:, None, None], whitener, eye(whitener.shape[-1], params))
+        design_rows = xp.concat([design_rows, xp.zeros_like(design_rows[..., :1])], axis=-1)
+        return blurred, xp.concat([design_rows, params / xp.sqrt(level)[..., None]], axis=1)
+
+    def _from_moments(self, moments: Array, previous: Array | None) -> Array:
+        xp = namespace(moments)
+        if previous is None:
+            coefficients = solve(ridged(moments[..., :-1, :-1]), moments[..., :-1, -1])
+            return xp.concat([-coefficients, xp.ones_like(coefficients[..., :1])], axis=-1)
+        gradient = xp.sum(moments[..., :-1, :] * previous[..., None, :], axis=-1)
+        return self.moved(previous, moments[..., :-1, :-1], gradient)
+
+    def _drawn_in(self) -> Array:
+        xp = namespace(self.columns)
+        reach = xp.max(xp.abs(self.design), axis=1, keepdims=True) / _FARTHEST_IN_FLOAT32
+        bound = 30 * _FARTHEST_IN_FLOAT32
+        return clamp(self.columns / clamp(reach, 1.0), -bound, bound)
+
+
+def ridged(moments: Array, relative: float = 0.0) -> Array:
+    """Moments with a ridge at rounding level, so a coefficient without weight stays where it is."""
+    identity = eye(moments.shape[-1], moments) * (relative or 16 * epsilon(moments))
+    return moments * (1 + identity) + identity
+
+
+class Shape(NamedTuple):
+    """Scatter parameters, factored. `whitener` maps a row's coordinates to independent scores."""
+
+    whitener: Array
+    flat: Array  # the scores along which the weighted rows do not vary
+    volume: Array  # what turns a squared distance into the model's square
+
+
+@dataclass(frozen=True)
+class ScatterModel(Model):
+    """The first coordinate is 1, and the parameters are the weighted mean of ``z z'``.
+
+    Their first row holds the location. A square is a squared Mahalanobis distance under the shape
+    matrix of determinant 1, so minimising a scale of the squares minimises the determinant.
+    """
+
+    def settled(self) -> Self:
+        # In float64, a covariance matrix cannot hold a direction thinner than this.
+        return type(self)(self.columns, self.transform, clamp(self.noise, 1e-7))
+
+    def shape(self, params: Array) -> Shape:
+        xp = namespace(params)
+        ridge = self.ridge(params)
+        whitener = inverse_cholesky(params + ridge[..., None] * eye(params.shape[-1], params))
+        logdet = -2 * xp.sum(xp.log(diagonal(whitener)), axis=-1)
+        whitener = whitener[..., 1:, :]
+        from_ridge = row_dot(whitener * whitener, ridge[..., None, :])
+        return Shape(whitener, from_ridge > 0.25, self._volume(logdet, xp.sum(from_ridge, axis=-1)))
+
+    def squares(self, params: Array) -> Array:
+        xp = namespace(params)
+        members, n_candidates, size, _ = params.shape
+        if self.products is None:
+            whitener, _, volume = self.shape(params)
+            whitener = whitener * xp.sqrt(volume)[..., None, None]
+            scores = xp.reshape(whitener, (members, -1, size)) @ self.columns
+            scores *= scores
+            return xp.sum(xp.reshape(scores, (members, n_candidates, size - 1, -1)), axis=-2)
+        ridge, identity = self.ridge(params), eye(size, params)
+        precision, logdet = invert(params + ridge[..., None] * identity)
+        volume = self._volume(logdet, xp.sum(ridge * diagonal(precision), axis=-1))
+        precision = (precision - identity * identity[0, :]) * volume[..., None, None]
+        return xp.abs(quadratic_forms(precision, self.products))
+
+    def floor(self, params: Array) -> Array:
+        least = 16 * epsilon(params) + namespace(params).min(self.noise, axis=-1) ** 2
+        return least[:, None] * params[..., 0, 0]
+
+    def step(self, params: Array, weights: Array, bend: Array | None, pace: Array) -> Array:
+        length = clamp(pace, high=1.0)
+        if bend is not None:
+            # Reweighting covers only part of the way. Fisher scoring tells how much is left.
+            present = self.columns[:, :1, :]
+            left = (1 - row_dot(bend, present) / row_dot(weights, present)) / (params.shape[-1] - 1)
+            length = length / (1 - clamp(left, 0.0, 0.45) * (1 - 1 / clamp(pace, 1.0)))
+        return params + length[..., None, None] * (self.fit(weights) - params)
+
+    def refocus(self, params: Array, weights: Array, level: Array) -> tuple[Array, Array]:
+        xp = namespace(params)
+        whitener = self.shape(params).whitener[:, 0, ...]
+        gain = row_dot(whitener, whitener)
+        resolvable = row_dot(xp.abs(whitener), self.noise[:, None, :]) < 0.05
+        blurred = xp.any((gain > 3e3) & resolvable, axis=-1)
+        first = xp.broadcast_to(eye(params.shape[-1], params)[:1, :], whitener[:, :1, :].shape)
+        return blurred, xp.concat([first, whitener], axis=1)
+
+    def _from_moments(self, moments: Array, previous: Array | None) -> Array:
+        return moments / moments[..., :1, :1]
+
+    def _drawn_in(self) -> Array:
+        xp = namespace(self.columns)
+
+        def shrink(columns: Array, reach: Array) -> Array:
+            return xp.concat([columns[:, :1, :], columns[:, 1:, :] / clamp(reach, 1.0)], axis=1)
+
+        reach = xp.max(xp.abs(self.columns), axis=1, keepdims=True) / (30 * _FARTHEST_IN_FLOAT32)
+        return when(xp.any(reach > 1, axis=(1, 2)), shrink, self.columns, reach)
+
+    def ridge(self, params: Array) -> Array:
+        """The variance that rounding alone could give each coordinate but the first."""
+        ridge = 16 * epsilon(params) * (1 + diagonal(params)) + self.noise[:, None, :] ** 2
+        return ridge * constant([0] + [1] * (params.shape[-1] - 1), params)
+
+    def _volume(self, logdet: Array, n_flat: Array) -> Array:
+        """The p-th root of the determinant.
+
+        A singular shape's is 0, which the ridge hides when p is large. It is pushed down far enough
+        to win if most rows lie in its flat, yet not so far as to win if they do not.
+        """
+        xp = namespace(logdet)
+        dim = self.columns.shape[1] - 1
+        shortfall = xp.where(n_flat > 0.25, clamp(0.5 - xp.round(n_flat + 0.25) / dim, 0.0), 0.0)
+        return xp.exp(logdet / dim + shortfall * math.log(16 * epsilon(logdet)))

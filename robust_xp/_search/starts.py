@@ -1,0 +1,33 @@
+"""Deterministic starts: halves of the rows that are likely to be clean.
+
+A random subset is clean with probability ``(1 - e)^(p + 1)``, which vanishes as p grows. These
+halves need no luck: a cluster of outliers is far out along some coordinate or principal direction.
+"""
+
+from .._backend import Array, clamp, eigenvectors, kth_smallest, namespace, weighted_moments
+
+
+def central_halves(columns: Array, valid: Array | None, count: Array) -> Array:
+    """0/1 weights ``(members, starts, n)`` from the standardised `columns`, without the intercept."""
+    xp = namespace(columns)
+    middle = count // 2
+
+    def masked(values: Array) -> Array:
+        return values if valid is None else xp.where(valid[:, None, :], values, xp.inf)
+
+    def median(values: Array) -> Array:
+        return kth_smallest(masked(values), middle)[..., None]
+
+    radius2 = xp.sum(columns * columns, axis=1, keepdims=True)
+    sign_covariance = weighted_moments(columns, 1 / clamp(radius2, 1e-6))[:, 0, ...]
+    scores = eigenvectors(sign_covariance) @ columns
+    scores = scores - median(scores)
+    along_axes = xp.abs(xp.concat([columns, scores], axis=1))
+    spreads = median(along_axes)
+
+    dim = columns.shape[1]
+    rescaled = along_axes[:, dim:, :] / clamp(spreads[:, dim:, :], 1e-9)
+    distances = xp.concat([radius2, xp.sum(rescaled * rescaled, axis=1, keepdims=True)], axis=1)
+    leading = scores[:, -1:, :]
+    halves = [along_axes <= spreads, distances <= median(distances), leading <= 0, leading >= 0]
+    return xp.astype(xp.concat(halves, axis=1), columns.dtype)
