@@ -1,0 +1,1 @@
+"""The regression estimators, one to a file."""

@@ -1,0 +1,140 @@
+"""Between a regression kernel's coordinates and the user's."""
+
+from typing import Any, NamedTuple
+
+from .._backend import Array, clamp, full, namespace, row_dot, select, solve, tree_map, when
+from .._data import Data, report
+from .._fit import Method
+from .._search.driver import blanked, status_of
+from .._search.frame import Frame, involved
+from .._search.levels import undetermined
+from .._search.models import RegressionModel
+from .result import RegressionFit
+
+
+class Solution(NamedTuple):
+    """The arrays of a `RegressionFit` for one tile, and what a message about it needs."""
+
+    params: Array
+    scale: Array
+    residuals: Array
+    fitted: Array
+    weights: Array
+    objective: Array
+    status: Array
+    n_iter: Array
+    usable: Array
+    culprits: Array
+
+
+def response_unit(frame: Frame, model: RegressionModel) -> Array:
+    """The size, in the user's y, of a residual of 1 in the model; ``(members, 1)``."""
+    return frame.spread[:, -1:] / model.transform[:, -1:, -1]
+
+
+def to_model(frame: Frame, model: RegressionModel, params: Array) -> Array:
+    """The user's `params` ``(members, k)`` as one candidate of the model."""
+    xp = namespace(params)
+    normal = xp.concat([-params, xp.ones_like(params[:, :1])], axis=-1)
+    standard = normal * frame.spread
+    if frame.has_intercept:
+        offset = standard[:, :1] + row_dot(normal, frame.centre)[:, None]
+        standard = xp.concat([offset, standard[:, 1:]], axis=-1)
+    normal = solve(model.transform.mT, standard)
+    return (normal / normal[:, -1:])[:, None, :]
+
+
+def regression_solution(
+    frame: Frame,
+    model: RegressionModel,
+    params: Array,
+    *,
+    scale: Array,
+    weights: Array,
+    objective: Array,
+    exact: Array,
+    n_iter: Array | None = None,
+    converged: Array | None = None,
+) -> Solution:
+    """One candidate of the model as the user sees it.
+
+    `params` and `weights` are ``(members, 1, ...)``. `scale`, in the model's units, `objective`, in
+    the user's, and `exact` are ``(members, 1)``. An exact fit gets scale 0 and weights of 0 or 1.
+    """
+    xp = namespace(params)
+    exact = exact[:, 0]
+    weights = when(exact, _on_hyperplane, weights, model, params)
+    free = when(
+        frame.has_levels & frame.usable,
+        _free_columns,
+        xp.zeros_like(params[:, 0, :-1]),
+        model,
+        weights,
+    )
+
+    normal = (params @ model.transform)[:, 0, :]
+    slopes = -normal[:, :-1] / normal[:, -1:] * (frame.spread[:, -1:] / frame.spread[:, :-1])
+    coef = slopes[:, frame.of_X]
+    fitted = (frame.sample.X @ coef[..., None])[..., 0]
+    if frame.has_intercept:
+        at_centre = slopes[:, :1] + frame.centre[:, -1:]
+        intercept = at_centre - row_dot(coef, frame.centre[:, frame.of_X])[:, None]
+        slopes, fitted = xp.concat([intercept, coef], axis=-1), fitted + intercept
+    scale = xp.where(exact, 0.0, (scale * response_unit(frame, model))[:, 0])
+
+    in_range = xp.all(xp.isfinite(slopes), axis=-1) & xp.isfinite(scale + objective[:, 0])
+    converged = full(exact.shape, True, exact) if converged is None else converged
+    singular = xp.any(free > 0, axis=-1)
+    status = status_of(
+        frame, in_range=in_range, singular=singular, exact=exact, converged=converged
+    )
+    usable = frame.usable & in_range
+    by_row = [frame.kept(x, xp.nan) for x in (frame.sample.y - fitted, fitted, weights[:, 0, :])]
+    return Solution(
+        *blanked(usable, (slopes, scale, *by_row, objective[:, 0])),
+        status=status,
+        n_iter=full(exact.shape, 0, exact, xp.int32) if n_iter is None else n_iter,
+        usable=usable,
+        culprits=select(frame.usable, involved(free[:, frame.of_X]), frame.collinear),
+    )  # type: ignore[call-arg, misc]
+
+
+def _on_hyperplane(weights: Array, model: RegressionModel, params: Array) -> Array:
+    xp = namespace(params)
+    # A row's rounding error grows with its size.
+    size2 = clamp(xp.mean(model.design**2, axis=1, keepdims=True), 1.0)
+    return xp.astype(
+        model.squares(params) <= 16 * model.floor(params)[..., None] * size2, params.dtype
+    )
+
+
+def _free_columns(none: Array, model: RegressionModel, weights: Array) -> Array:
+    """How far each standardised coefficient can move without changing a row that has weight."""
+    xp = namespace(weights)
+    projector = undetermined(model.design, weights)
+    freedom = xp.max(xp.abs(projector.mT @ model.transform[:, :-1, :-1]), axis=1)
+    return xp.where(xp.max(xp.abs(projector), axis=(1, 2))[:, None] > 0.01, freedom, none)
+
+
+def regression_fit(
+    data: Data, solution: Solution, method: Method, *, initial: Any = None, **details: Array
+) -> RegressionFit:
+    """The result, with the stack's shape. `details` are numbers, or arrays over the members."""
+    details = {"breakdown": 0.0, **details}
+    details = {key: data.each(x) if isinstance(x, float) else x for key, x in details.items()}
+    arrays, details = tree_map(data.stacked, (solution[:8], details))
+    return RegressionFit(*arrays, initial, data.X, data.y, details, method, data.labels)  # type: ignore[call-arg]
+
+
+def reported(
+    data: Data,
+    solution: Solution,
+    method: Method,
+    *,
+    breakdown: float = 0.0,
+    initial: Any = None,
+    **details: Array,
+) -> RegressionFit:
+    """The result of a public call, after its error or warning."""
+    report(data, solution.status, solution.usable, solution.culprits, breakdown)
+    return regression_fit(data, solution, method, initial=initial, breakdown=breakdown, **details)

@@ -1,0 +1,174 @@
+"""Least trimmed squares and least median of squares."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend import Array, namespace, row_dot
+from .._calibration import variance_factor
+from .._data import Data, check_breakdown, regression_data
+from .._fit import Method
+from .._losses.chi import chi2_quantile
+from .._search.criteria import Criterion, TrimmedSum
+from .._search.driver import run_kernel
+from .._search.frame import Frame
+from .._search.options import MAX_ITER, search_options, trimming
+from .._search.staged import QUANTILE, TRIMMED, Plan, search
+from .._search.subsets import Draws
+from ..tuning import trimming_consistency_factor
+from .result import RegressionFit
+from .reweighted import rejection_constants, reweighted_solution
+from .solution import Solution, regression_fit, regression_solution, reported, response_unit
+
+
+class Trimmed(NamedTuple):
+    name: str
+    criterion: type[Criterion]
+    plan: Plan
+
+
+LTS = Trimmed("lts", TrimmedSum, TRIMMED)
+LMS = Trimmed("lms", Criterion, QUANTILE)
+
+
+def lts_regression(
+    X: Any,
+    y: Any,
+    *,
+    fit_intercept: bool = True,
+    nan_policy: str | None = None,
+    breakdown: float = 0.5,
+    reweight: bool = True,
+    n_subsamples: int | None = None,
+    max_iter: int = MAX_ITER,
+    rng: Any = 0,
+) -> RegressionFit:
+    """Least trimmed squares: minimise the sum of the h smallest squared residuals.
+
+    With ``m = (n + k + 1) // 2``, the coverage is ``h = floor(2m - n + 2 (n - m) (1 - breakdown))``,
+    as in R's ``ltsReg``. Scales are consistent at the normal and corrected for small samples.
+
+    Parameters
+    ----------
+    X, y, fit_intercept, nan_policy, breakdown, n_subsamples, max_iter, rng
+        As in `s_regression`.
+    reweight : bool
+        Finish with least squares on the rows within 2.24 scales of the raw fit.
+
+    Returns
+    -------
+    RegressionFit
+        The raw fit's `objective` is the trimmed sum. A reweighted fit has the raw one as `initial`.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> stars = rx.datasets.stars()
+    >>> round(float(rx.lts_regression(stars.X, stars.y, reweight=False).objective), 6)
+    0.836893
+    """
+    data = regression_data(X, y, fit_intercept, nan_policy)
+    return trimmed_fit(LTS, data, breakdown, reweight, n_subsamples, max_iter, rng)
+
+
+def lms_regression(
+    X: Any,
+    y: Any,
+    *,
+    fit_intercept: bool = True,
+    nan_policy: str | None = None,
+    breakdown: float = 0.5,
+    reweight: bool = True,
+    n_subsamples: int | None = None,
+    rng: Any = 0,
+) -> RegressionFit:
+    """Least median of squares: minimise the h-th smallest squared residual.
+
+    The best of the subsets' exact fits are refined towards the narrowest band around h rows. The
+    raw estimator converges only as ``n^(-1/3)``, so prefer `lts_regression` or `mm_regression`.
+
+    Parameters
+    ----------
+    X, y, fit_intercept, nan_policy, breakdown, reweight, rng
+        As in `lts_regression`, which also defines h.
+    n_subsamples : int, optional
+        3,000 by default.
+
+    Returns
+    -------
+    RegressionFit
+        The raw fit's `objective` is the h-th smallest squared residual.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> calls = rx.datasets.telephone()
+    >>> rx.lms_regression(calls.X, calls.y, reweight=False).coef.round(2)
+    array([0.12])
+    """
+    data = regression_data(X, y, fit_intercept, nan_policy)
+    return trimmed_fit(LMS, data, breakdown, reweight, n_subsamples, MAX_ITER, rng)
+
+
+def trimmed_fit(
+    kind: Trimmed,
+    data: Data,
+    breakdown: float,
+    reweight: bool,
+    n_subsamples: int | None = None,
+    max_iter: int = MAX_ITER,
+    rng: Any = 0,
+) -> RegressionFit:
+    breakdown = check_breakdown(breakdown)
+    allowance, covered = trimming(data, breakdown)
+    raw_method = Method(f"{kind.name}_raw", f"raw {kind.name.upper()}")
+
+    def variance_per_score(n: Any) -> Any:
+        h = covered(n)
+        if kind == LTS:
+            consistency = trimming_consistency_factor(h / n) / h
+        else:
+            consistency = 1 / chi2_quantile(np.minimum(h, n - 0.5) / n, 1)
+        return consistency * variance_factor(raw_method.name, n, data.n_columns, breakdown)
+
+    rejection = rejection_constants(data, kind.name, breakdown) if reweight else None
+    inputs = allowance, data.by_count(variance_per_score), rejection
+    options = search_options(data, kind.plan, n_subsamples, max_iter, rng)
+    raw, solution = run_kernel(_kernel, data, inputs, kind=kind, **options)
+    if solution is None:
+        return reported(data, raw, raw_method, breakdown=breakdown)
+    initial = regression_fit(data, raw, raw_method, breakdown=breakdown)
+    method = Method(kind.name, f"reweighted {kind.name.upper()}")
+    return reported(data, solution, method, breakdown=breakdown, initial=initial, c=rejection[0])  # type: ignore[index]
+
+
+def _kernel(
+    frame: Frame, inputs: tuple[Array, Array, Any], draws: Draws, *, kind: Trimmed, max_iter: int
+) -> tuple[Solution, Solution | None]:
+    allowance, variance_per_score, rejection = inputs
+    xp = namespace(allowance)
+    criterion = kind.criterion(allowance)
+    model, end = search(frame, criterion, draws, kind.plan, max_iter)
+    weights = criterion.weights(end.squares, end.level)
+    exact = end.level <= model.floor(end.params)
+    score = (
+        row_dot(weights, xp.minimum(end.squares, end.level[..., None]))
+        if kind == LTS
+        else end.level
+    )
+    scale = xp.sqrt(score * variance_per_score[:, None])
+    raw = regression_solution(
+        frame,
+        model,
+        end.params,
+        scale=scale,
+        weights=weights,
+        objective=xp.where(exact, 0.0, score * response_unit(frame, model) ** 2),
+        exact=exact,
+        n_iter=end.n_iter,
+        converged=end.converged,
+    )
+    if rejection is None:
+        return raw, None
+    scale = xp.where(exact, 0.0, scale)
+    return raw, reweighted_solution(frame, model, end.params, scale, rejection, end.converged)

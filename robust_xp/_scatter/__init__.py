@@ -1,0 +1,1 @@
+"""The estimators of multivariate location and scatter, one to a file."""

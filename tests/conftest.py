@@ -1,0 +1,34 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+
+from . import backends
+
+
+@pytest.fixture(params=backends.NAMES)
+def backend(request):
+    with backends.load(request.param) as loaded:
+        yield loaded
+
+
+@pytest.fixture
+def jax():
+    """JAX, with float64 enabled."""
+    with backends.load("jax"):
+        yield pytest.importorskip("jax")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The folder of R's results and of data that this project may not distribute."""
+    folder = os.environ.get("ROBUST_XP_REFERENCE")
+    if not folder:
+        pytest.skip("ROBUST_XP_REFERENCE does not name the folder of reference results")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def r_results(reference):
+    return json.loads((reference / "r_results.json").read_text())
