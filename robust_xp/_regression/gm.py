@@ -1,0 +1,238 @@
+"""Generalised M regression, which bounds the influence of far rows of X as well as of residuals."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._backend import Array, clamp, full, median, namespace, row_dot, select
+from .._data import check_breakdown, check_choice, check_count, regression_data
+from .._fit import Method
+from .._losses import resolve_loss
+from .._losses.chi import chi2_quantile
+from .._losses.named import Hampel
+from .._search.criteria import FixedScale, MScale
+from .._search.driver import blanked, run_kernel
+from .._search.frame import Frame
+from .._search.options import MAX_ITER, s_tuning
+from .initial import Start, lts_start, start_in_model, start_of
+from .leverage import Ellipsoid, design_ellipsoid, leverage_weights, squared_leverage
+from .residuals import MEDIAN_TO_SCALE, huber_weights
+from .result import RegressionFit
+from .s import s_allowance
+from .solution import Solution, regression_solution, reported
+from .steps import descend_unbounded, newton_step
+
+_BIWEIGHT, _HUBER, _HAMPEL = resolve_loss("biweight"), resolve_loss("huber"), Hampel(1.5, 3, 8)
+_HUBER_C, _HAMPEL_C = 1.345, 8.0
+_METHODS = {
+    "mallows": Method("gm_mallows", "one-step Mallows GM", _HAMPEL),
+    "schweppe": Method("gm_schweppe", "one-step Schweppe GM", _HUBER),
+    "krasker_welsch": Method("gm_krasker_welsch", "Krasker-Welsch", _HUBER),
+}
+
+
+def gm_regression(
+    X: Any,
+    y: Any,
+    *,
+    fit_intercept: bool = True,
+    nan_policy: str | None = None,
+    kind: str = "mallows",
+    breakdown: float = 0.5,
+    n_subsamples: int | None = None,
+    max_iter: int = MAX_ITER,
+    rng: Any = 0,
+) -> RegressionFit:
+    """A generalised M-estimator of regression, in which no row has more than a bounded influence.
+
+    All kinds start from the raw LTS fit, and weigh the rows by the distances d of X from its MCD.
+    The one-step kinds keep the start's breakdown point. They use ``w = min(1, b / d^2)``, with b the
+    95% quantile of chi-square, and the start's ``s = 1.4826 (1 + 5 / (n - k)) median(|r|)``.
+
+    Parameters
+    ----------
+    X, y, fit_intercept, nan_policy, n_subsamples, max_iter, rng
+        As in `s_regression`.
+    kind : {"mallows", "schweppe", "krasker_welsch"}
+        "mallows" takes one scoring step on ``sum(w psi(r / s) x)``, with Hampel's psi at 1.5, 3 and
+        8. "schweppe" takes one Newton step on ``sum(w psi(r / (s w)) x)``, with Huber's psi at
+        1.345. "krasker_welsch" solves the latter equation for ``w = (1 + d^2)^(-1/2)`` and 95%
+        efficiency, together with that of the residuals' M-scale. Its breakdown point is low, and
+        falls as columns are added.
+    breakdown : float
+        That of the LTS and the MCD.
+
+    Returns
+    -------
+    RegressionFit
+        Its `scale` is s, its `objective` is the sum of the weighted loss, and its `initial` is the
+        LTS fit.
+
+    Notes
+    -----
+    If the MCD is singular, or 40% of a column is tied at its median, as with dummy columns, d comes
+    from a covariance that downweights the rows far from the coordinatewise median.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> stars = rx.datasets.stars()
+    >>> rx.gm_regression(stars.X, stars.y).coef.round(1)
+    array([3.2])
+    """
+    check_choice("kind", kind, _METHODS)
+    breakdown, max_iter = check_breakdown(breakdown), check_count("max_iter", max_iter)
+    data = regression_data(X, y, fit_intercept, nan_policy)
+    initial = lts_start(data, breakdown, n_subsamples, max_iter, rng)
+    start, ellipsoid = start_of(data, initial), None
+    # Through the origin, Krasker and Welsch's distances are from the origin too.
+    if kind != "krasker_welsch" or data.fit_intercept:
+        ellipsoid = design_ellipsoid(data, breakdown, n_subsamples, rng)
+    if kind == "krasker_welsch":
+        c, breakdown = krasker_welsch_constant(data.n_columns, data.fit_intercept), 0.0
+        inputs = start, ellipsoid, s_allowance(data, 0.5, True)
+        solution, weights = run_kernel(_krasker_welsch, data, inputs, c=c, max_iter=max_iter)
+    else:
+        c = _HAMPEL_C if kind == "mallows" else _HUBER_C
+        solution, weights = run_kernel(_one_step, data, (start, ellipsoid), kind=kind)
+    details = {"c": c, "leverage_weights": weights}
+    return reported(data, solution, _METHODS[kind], breakdown=breakdown, initial=initial, **details)
+
+
+@dataclass(frozen=True)
+class _Schweppe(FixedScale):
+    """The sum of ``w^2 rho(r / (s w))``, whose gradient is that of ``w psi(r / (s w)) x``."""
+
+    reach: Array  # w^2
+
+    def total(self, squares: Array, level: Array) -> Array:
+        ratios = squares / self.reach / level[..., None]
+        return row_dot(self.reach, self.loss._rho(clamp(ratios, high=_largest(ratios))))
+
+    def weights(self, squares: Array, level: Array) -> Array:
+        return super().weights(squares / self.reach, level)
+
+    def bend(self, squares: Array, level: Array) -> Array:
+        return super().bend(squares / self.reach, level)
+
+
+@dataclass(frozen=True)
+class _KraskerWelsch(_Schweppe):
+    """Schweppe's sum, at a level that follows the residuals' M-scale."""
+
+    floor: Array
+    c: float
+
+    def tighten(self, squares: Array, level: Array) -> Array:
+        ratio = self.c / s_tuning(_BIWEIGHT, 0.5)["c"]
+        return MScale(self.allowance, _BIWEIGHT).settle(squares, self.floor) * ratio**2
+
+
+def _largest(like: Array) -> float:
+    return float(namespace(like).finfo(like.dtype).max)
+
+
+def _one_step(
+    frame: Frame, inputs: tuple[Start, Ellipsoid | None], _: None, *, kind: str
+) -> tuple[Solution, Array]:
+    start, ellipsoid = inputs
+    model, xp = frame.model, namespace(frame.standard)
+    first, _, exact = start_in_model(frame, start)
+    w, scale = leverage_weights(frame, ellipsoid), _start_scale(frame, first)
+    if kind == "mallows":
+        params = select(exact[:, 0], first, _mallows_step(frame, first, scale, w))
+        residuals, c = model.residuals(params), _HAMPEL_C * scale[..., None]
+        weights = w * _HAMPEL.weight(residuals, c)
+        total = row_dot(w, _HAMPEL.rho(residuals, c))
+    else:
+        params = select(exact[:, 0], first, _schweppe_step(frame, first, scale, w))
+        weights = huber_weights(model.residuals(params), _HUBER_C * scale[..., None] * w)
+        total = _Schweppe(None, _HUBER, w**2).total(model.squares(params), (_HUBER_C * scale) ** 2)
+    solution = regression_solution(
+        frame,
+        model,
+        params,
+        scale=scale,
+        weights=weights,
+        objective=xp.where(exact, 0.0, total),
+        exact=exact,
+        n_iter=full(exact.shape[:1], 1, scale, xp.int32),
+        converged=start.converged,
+    )
+    return solution, blanked(solution.usable, frame.kept(w[:, 0, :], xp.nan))
+
+
+def _start_scale(frame: Frame, params: Array) -> Array:
+    xp = namespace(params)
+    spare = xp.astype(frame.count - frame.model.design.shape[1], params.dtype)[:, None]
+    typical = median(xp.abs(frame.model.residuals(params)), frame.sample.valid)
+    least = xp.sqrt(frame.model.floor(params))
+    return xp.maximum(MEDIAN_TO_SCALE * (1 + 5 / spare) * typical, least)
+
+
+def _mallows_step(frame: Frame, params: Array, scale: Array, w: Array) -> Array:
+    xp = namespace(params)
+    residuals = frame.model.residuals(params)
+    ratios = (residuals / (_HAMPEL_C * scale[..., None])) ** 2
+    slopes = xp.sum(frame.kept(_HAMPEL._bend(ratios)), axis=-1)
+    mean_slope = slopes / xp.astype(frame.count, params.dtype)[:, None]
+    pull = w * _HAMPEL._weight(ratios) * residuals
+    return newton_step(frame.model, params, pull, w * mean_slope[..., None])
+
+
+def _schweppe_step(frame: Frame, params: Array, scale: Array, w: Array) -> Array:
+    xp = namespace(params)
+    residuals = frame.model.residuals(params)
+    bound = _HUBER_C * scale[..., None] * w
+    # The very farthest rows are within their bound only by an accident of rounding.
+    within = (xp.abs(residuals) <= bound) & (frame.shrinkage[:, None, :] == 1)
+    pull = xp.minimum(xp.maximum(residuals, -bound), bound)
+    return newton_step(frame.model, params, pull, xp.astype(within, params.dtype))
+
+
+def _krasker_welsch(
+    frame: Frame, inputs: tuple[Start, Ellipsoid | None, Array], _: None, *, c: float, max_iter: int
+) -> tuple[Solution, Array]:
+    start, ellipsoid, allowance = inputs
+    model, xp = frame.model, namespace(allowance)
+    first, _, exact = start_in_model(frame, start)
+    reach = 1 / clamp(squared_leverage(frame, ellipsoid) + int(frame.has_intercept), 1e-6)
+    # LTS may pass right through a far row, and reweighting would take long to let go of it.
+    params = _mallows_step(frame, first, _start_scale(frame, first), clamp(reach, high=1.0))
+    params = select(exact[:, 0], first, params)
+    criterion = _KraskerWelsch(allowance, _HUBER, reach, model.floor(params), c)
+    level = criterion.tighten(model.squares(params), criterion.floor)
+    end = descend_unbounded(model, criterion, params, level, max_iter=max_iter)
+    solution = regression_solution(
+        frame,
+        model,
+        select(exact[:, 0], first, end.params),
+        scale=xp.sqrt(end.level) / c,
+        weights=criterion.weights(end.squares, end.level),
+        objective=xp.where(exact, 0.0, criterion.total(end.squares, end.level)),
+        exact=exact,
+        n_iter=end.n_iter,
+        converged=end.converged,
+    )
+    return solution, blanked(solution.usable, frame.kept(xp.sqrt(reach[:, 0, :]), xp.nan))
+
+
+@functools.cache
+def krasker_welsch_constant(n_columns: int, has_intercept: bool) -> float:
+    """The bound on ``|r / s| |x|`` that gives the slopes 95% efficiency at normal X and errors."""
+    if n_columns == 0:
+        return _HUBER_C
+    # A slope's moments weigh chi-square by d^2, which adds two degrees of freedom.
+    levels, mass = np.polynomial.legendre.leggauss(400)
+    lengths = np.sqrt(has_intercept + chi2_quantile((levels + 1) / 2, n_columns + 2))
+    low, high = 0.1, 3 * np.sqrt(n_columns + 3)
+    for _ in range(50):
+        c = (low + high) / 2
+        half_square = (c / lengths) ** 2 / 2
+        slope = special.gammainc(0.5, half_square)
+        variance = special.gammainc(1.5, half_square) + 2 * half_square * (1 - slope)
+        low, high = (c, high) if (mass @ slope) ** 2 < 2 * 0.95 * (mass @ variance) else (low, c)
+    return float(c)

@@ -1,0 +1,158 @@
+"""High-breakdown rank regression."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._backend import Array, clamp, indices, median, namespace, select
+from .._data import Data, check_breakdown, check_count, regression_data
+from .._fit import Method
+from .._search.driver import blanked, run_kernel
+from .._search.frame import Frame
+from .._search.models import RegressionModel
+from .._search.options import MAX_ITER
+from .absolute import least_absolute
+from .initial import Start, lts_start, start_in_model, start_of
+from .leverage import Ellipsoid, design_ellipsoid, leverage_weights
+from .residuals import MEDIAN_TO_SCALE, scale_factor, typical_residual, with_median_intercept
+from .result import RegressionFit
+from .solution import Solution, regression_solution, reported, response_unit
+
+HBR = Method("hbr_regression", "HBR")
+_MOST_PAIRS, _MOST_ENTRIES = 2_000_000, 20_000_000
+
+
+def hbr_regression(
+    X: Any,
+    y: Any,
+    *,
+    fit_intercept: bool = True,
+    nan_policy: str | None = None,
+    breakdown: float = 0.5,
+    n_subsamples: int | None = None,
+    max_iter: int = MAX_ITER,
+    rng: Any = 0,
+) -> RegressionFit:
+    """The high-breakdown rank estimator of Chang, McKean, Naranjo and Sheather (1999).
+
+    The slopes minimise the sum over pairs of rows of ``b_ij |r_i - r_j|``, and the intercept is the
+    median residual. With the raw LTS residuals e and the leverage weights w of `gm_regression`, let
+    ``a = e / (MAD(e) w)``. Then ``b_ij = min(1, c / |a_i a_j|)`` for ``c = (median(a) + 3 MAD(a))^2``.
+    Without an intercept, the terms ``b_ij |r_i + r_j|`` are added, as in the signed-rank estimator.
+
+    It works on all pairs, so it takes at most 2,000 rows: fewer past 10 columns, or with no intercept.
+
+    Parameters
+    ----------
+    X, y, fit_intercept, nan_policy, n_subsamples, max_iter, rng
+        As in `s_regression`.
+    breakdown : float
+        That of the LTS and the MCD, which the estimator inherits.
+
+    Returns
+    -------
+    RegressionFit
+        Its `objective` is the sum, its `scale` is as in `lad_regression`, each of its `weights` is
+        the mean of a row's ``b_ij``, and its `initial` is the LTS fit.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> stars = rx.datasets.stars()
+    >>> rx.hbr_regression(stars.X, stars.y).coef.round(1)
+    array([1.7])
+    """
+    breakdown, max_iter = check_breakdown(breakdown), check_count("max_iter", max_iter)
+    data = regression_data(X, y, fit_intercept, nan_policy)
+    n_terms = _checked_terms(data)
+    initial = lts_start(data, breakdown, n_subsamples, MAX_ITER, rng)
+    ellipsoid = design_ellipsoid(data, breakdown, n_subsamples, rng)
+    solution, details = run_kernel(
+        _kernel,
+        data,
+        (start_of(data, initial), ellipsoid, scale_factor(data, HBR.name, breakdown)),
+        tuple(indices(rows, data.X) for rows in np.triu_indices(data.n_rows, 1)),
+        bytes_each=n_terms * (256 + 48 * data.n_params),
+        max_iter=max_iter,
+    )
+    return reported(data, solution, HBR, breakdown=breakdown, initial=initial, **details)
+
+
+def _checked_terms(data: Data) -> int:
+    """The number of terms in the objective, if that is within the limit."""
+    per_pair = 1 if data.fit_intercept else 2
+    most_pairs = min(_MOST_PAIRS, _MOST_ENTRIES // max(data.n_columns, 1)) // per_pair
+    most_rows = (1 + math.isqrt(1 + 8 * most_pairs)) // 2
+    if data.n_rows > most_rows:
+        raise ValueError(
+            f"HBR works on all pairs of rows, and with {data.n_columns} columns its limit is "
+            f"{most_rows:,} rows, but there are {data.n_rows:,}. Use gm_regression or "
+            "mm_regression, which have no such limit."
+        )
+    return per_pair * math.comb(data.n_rows, 2)
+
+
+def _kernel(
+    frame: Frame,
+    inputs: tuple[Start, Ellipsoid | None, Array],
+    pairs: tuple[Array, Array],
+    *,
+    max_iter: int,
+) -> tuple[Solution, dict[str, Array]]:
+    start, ellipsoid, factor = inputs
+    model, xp = frame.model, namespace(factor)
+    first, _, was_exact = start_in_model(frame, start)
+    w = leverage_weights(frame, ellipsoid)
+    trust = _trust(frame, first, w)
+    terms = _pair_model(frame, trust, pairs)
+
+    slopes, n_iter, converged = first[..., -1:], None, None
+    if frame.sample.X.shape[-1]:
+        slopes, n_iter, converged = least_absolute(terms, max_iter)
+    intercept = first[..., : int(frame.has_intercept)]
+    params = with_median_intercept(frame, xp.concat([intercept, slopes], axis=-1))
+    params = select(was_exact[:, 0], first, params)
+    typical, exact = typical_residual(frame, params)
+    exact = exact | was_exact
+
+    total = xp.sum(xp.abs(terms.residuals(slopes)), axis=-1) * response_unit(frame, model)
+    weights = xp.sum(clamp(trust.mT * trust, high=1.0), axis=1, keepdims=True)
+    solution = regression_solution(
+        frame,
+        model,
+        params,
+        scale=typical * factor[:, None],
+        weights=weights / xp.astype(frame.count, factor.dtype)[:, None, None],
+        objective=xp.where(exact, 0.0, total),
+        exact=exact,
+        n_iter=n_iter,
+        converged=converged,
+    )
+    details = {"leverage_weights": w, "pair_factors": trust}
+    by_row = {name: frame.kept(x[:, 0, :], xp.nan) for name, x in details.items()}
+    return solution, blanked(solution.usable, by_row)
+
+
+def _trust(frame: Frame, params: Array, w: Array) -> Array:
+    """``sqrt(c) / |a|`` for each row, and 0 if it is omitted, so that ``b_ij = min(1, t_i t_j)``."""
+    xp, valid = namespace(w), frame.sample.valid
+    # MAD(e) cancels between a and c.
+    a = frame.model.residuals(params) / w
+    centre = median(a, valid)[..., None]
+    spread = MEDIAN_TO_SCALE * median(xp.abs(a - centre), valid)[..., None]
+    root_c = xp.maximum(xp.abs(centre + 3 * spread), xp.sqrt(frame.model.floor(params))[..., None])
+    return frame.kept(clamp(root_c / xp.abs(a), high=1e6))
+
+
+def _pair_model(frame: Frame, trust: Array, pairs: tuple[Array, Array]) -> RegressionModel:
+    """The regression, without an intercept, whose residuals are the terms of the objective."""
+    xp, skip = namespace(trust), int(frame.has_intercept)
+    columns = frame.model.columns[:, skip:, :]
+    left, right = (xp.take(columns, rows, axis=-1) for rows in pairs)
+    b = clamp(xp.take(trust, pairs[0], axis=-1) * xp.take(trust, pairs[1], axis=-1), high=1.0)
+    terms = b * (left - right)
+    if not frame.has_intercept:
+        terms = xp.concat([terms, b * (left + right)], axis=-1)
+    model = frame.model
+    return RegressionModel(terms, model.transform[:, skip:, skip:], model.noise[:, skip:])

@@ -1,0 +1,154 @@
+"""One step of hard rejection after any fit."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from scipy import special
+
+from ._backend import Array, is_traced, median, namespace, when
+from ._data import Data, check_share, report
+from ._fit import Method
+from ._losses.chi import chi2_quantile
+from ._regression import reweighted as regression
+from ._regression.initial import Start, start_in_model, start_of
+from ._regression.result import RegressionFit
+from ._regression.solution import regression_fit
+from ._scatter import reweighted as scatter
+from ._scatter.result import ScatterFit
+from ._scatter.solution import scatter_fit
+from ._search.driver import run_kernel
+from ._search.frame import Frame
+from ._search.models import Model
+from ._status import Status
+from .tuning import trimming_consistency_factor
+
+AnyFit = TypeVar("AnyFit", RegressionFit, ScatterFit)
+
+_DEFAULT_LEVEL = 0.975
+
+
+def reweight(fit: AnyFit, *, level: float = 0.975, finite_sample: bool = False) -> AnyFit:
+    """The classical estimate from the rows that a robust fit does not reject.
+
+    It is least squares for a regression, and the mean and covariance for a scatter fit, made
+    consistent at the normal. A row is kept if its squared distance, or squared residual over scale,
+    is within the `level` quantile of chi-square. So a raw LTS or MCD gives the reweighted one.
+
+    Parameters
+    ----------
+    fit : RegressionFit or ScatterFit
+    level : float
+    finite_sample : bool
+        For a scatter fit, use the threshold of Maronna and Yohai's (1995) reweighted S and MVE:
+        ``(1 + 15 / (n - p))^2 median(d^2) chi2(level) / chi2(0.5)``. It keeps more of a small sample.
+
+    Returns
+    -------
+    RegressionFit or ScatterFit
+        Its `weights` are 0 or 1, and its `initial` is `fit`.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> fit = rx.reweight(rx.s_covariance(rx.datasets.hbk().X), level=0.95, finite_sample=True)
+    >>> (fit.weights == 0).nonzero()[0]
+    array([ 0,  1,  2,  3,  4,  5,  6,  7,  8,  9, 10, 11, 12, 13])
+    """
+    if not isinstance(fit, RegressionFit | ScatterFit):
+        raise TypeError(
+            f"reweight takes a RegressionFit or a ScatterFit, not {type(fit).__name__}."
+        )
+    level, data = check_share("level", level), _data_of(fit)
+    breakdown = data.flat(fit._details["breakdown"])
+    method = _method(fit, is_usual=level == _DEFAULT_LEVEL and not finite_sample)
+    if isinstance(fit, RegressionFit):
+        if finite_sample:
+            raise ValueError("finite_sample=True is a threshold for scatter fits, not regressions.")
+        cutoff, _ = regression.rejection_constants(data, method.name, 0.5, level)
+        factor = _by_breakdown(
+            lambda b: regression.rejection_constants(data, method.name, b, level)[1], breakdown
+        )
+        solution = run_kernel(_regression_kernel, data, (start_of(data, fit), (cutoff, factor)))
+        build, details = regression_fit, {"c": cutoff}
+    else:
+        if finite_sample:
+            threshold, factor = _finite_sample_constants(data, level)
+        else:
+            threshold = data.each(float(chi2_quantile(level, data.n_columns)))
+            factor = _by_breakdown(
+                lambda b: scatter.rejection_factor(data, method.name, b, level), breakdown
+            )
+        converged = data.flat(fit.status) != int(Status.MAX_ITER)
+        inputs = data.flat(fit.distances, 1), threshold, factor, converged
+        solution = run_kernel(_scatter_kernel, data, inputs, by_median=bool(finite_sample))
+        build, details = scatter_fit, {}
+
+    # A member that had no fit has no rows here, and keeps the status that says why.
+    xp = namespace(breakdown)
+    had_fit = xp.any(data.flat(fit._used_rows(), 1), axis=-1)
+    solution = solution._replace(status=xp.where(had_fit, solution.status, data.flat(fit.status)))
+    report(data, solution.status, solution.usable, solution.culprits, 0.0)
+    return build(data, solution, method, initial=fit, breakdown=breakdown, **details)
+
+
+def _data_of(fit: RegressionFit | ScatterFit) -> Data:
+    """The fit's data, with no mask if it is known to have omitted nothing."""
+    data = fit._data()
+    xp = namespace(data.X)
+    if is_traced(data.valid):
+        return data
+    complete = xp.all(data.valid, axis=-1) | ~xp.any(data.valid, axis=-1)
+    return replace(data, valid=None) if bool(xp.all(complete)) else data
+
+
+def _method(fit: RegressionFit | ScatterFit, is_usual: bool) -> Method:
+    name, title = fit._method.name, f"reweighted {fit._method.title.removeprefix('raw ')}"
+    if name.endswith("_raw") and is_usual:
+        return Method(name.removesuffix("_raw"), title)
+    kind = "regression" if isinstance(fit, RegressionFit) else "covariance"
+    return Method(f"reweighted_{kind}", title)
+
+
+def _by_breakdown(factor: Callable[[float], Array], breakdown: Array) -> Array:
+    """`factor` at each member's breakdown point; interpolated if they differ or are traced."""
+    xp = namespace(breakdown)
+    if not is_traced(breakdown) and bool(xp.all(breakdown == breakdown[0])):
+        return factor(round(float(breakdown[0]), 7))
+    low, middle, high = (xp.log(factor(b)) for b in (0.0, 0.25, 0.5))
+    position = 4 * breakdown - 1
+    return xp.exp(middle + position * xp.where(position < 0, middle - low, high - middle))
+
+
+def _finite_sample_constants(data: Data, level: float) -> tuple[Array, Array]:
+    """The threshold over the median squared distance, and the factor that makes up for the cut."""
+    dim = data.n_columns
+
+    def threshold(n: Any) -> Any:
+        return (1 + 15 / (n - dim)) ** 2 * chi2_quantile(level, dim)
+
+    def factor(n: Any) -> Any:
+        return trimming_consistency_factor(special.gammainc(dim / 2, threshold(n) / 2), dim=dim)
+
+    return data.by_count(threshold) / float(chi2_quantile(0.5, dim)), data.by_count(factor)
+
+
+def _regression_kernel(frame: Frame, inputs: tuple[Start, tuple[Array, Array]], _: None) -> Any:
+    start, constants = inputs
+    params, scale, _ = start_in_model(frame, start)
+    return regression.reweighted_solution(
+        frame, frame.model, params, scale, constants, start.converged
+    )
+
+
+def _scatter_kernel(frame: Frame, inputs: tuple[Array, ...], _: None, *, by_median: bool) -> Any:
+    distances, threshold, factor, converged = inputs
+    xp, squares = namespace(distances), distances**2
+    if by_median:
+        threshold = threshold * median(squares, frame.sample.valid)
+    kept = (squares <= threshold[:, None]) & (squares < xp.inf)
+    # The rows kept may be far thinner than all rows, too thin for the frame's coordinates.
+    weights = xp.astype(kept, factor.dtype)[:, None, :]
+    blurred, change = frame.model.refocus(frame.model.fit(weights), weights, factor[:, None])
+    model = when(blurred & frame.usable, Model.reframed, frame.model, change)
+    return scatter.reweighted_solution(frame, model, kept, factor, converged)
