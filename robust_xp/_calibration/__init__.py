@@ -1,0 +1,138 @@
+"""Small-sample corrections of scales and outlier cut-offs, read from simulated tables.
+
+`tools/calibrate.py` makes the tables. For each estimator they hold logarithms of corrections over
+a grid of columns, breakdown points and crowding, which is 0 for infinitely many rows.
+"""
+
+import functools
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._losses.chi import chi2_quantile
+from .._search.options import coverage
+
+TABLES = Path(__file__).with_name("tables.npz")
+
+COLUMNS = np.array([0, 1, 2, 3, 5, 9, 16, 25, 50])
+BREAKDOWNS = np.array([0.0, 0.25, 0.5])
+CROWDINGS = np.array(
+    [0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.27, 0.35, 0.45, 0.6, 0.8, 1, 1.3, 1.7, 2.2, 3, 7]
+)
+LEVELS = 1 - np.array([0.5, 0.25, 0.1, 0.05, 0.025, 0.01, 1e-3, 1e-4, 1e-6])
+
+_TRIMMED = ("lts", "lms", "mcd", "mve")
+_FROM_S_SCATTER = ("s_covariance", "mm_covariance", "reweighted_covariance", "cov_regression")
+_EXTREME_LEVELS = (1e-16, 1 - 1e-16)
+_LEAST_SLOPE = 0.1  # of the log cut-off against the log chi-square quantile
+_LARGEST_LOG = 69.0  # so that a squared cut-off is finite in float32
+
+
+def variance_factor(name: str, n_rows: Any, n_columns: int, breakdown: float) -> Any:
+    """What a consistent variance or covariance must be multiplied by to be unbiased.
+
+    Unbiased means that the scale, or the p-th root of the determinant, has mean 1 on standard
+    normal data. `n_rows` may be an array. An estimator without a table gets 1.
+    """
+    evaluate = _variance_factor if np.isscalar(n_rows) else _variance_factor.__wrapped__
+    return evaluate(name, n_rows, n_columns, breakdown)
+
+
+def squared_cutoff(
+    name: str, level: Any, n_rows: Any, n_columns: int, dim: int, breakdown: float
+) -> Any:
+    """The squared distance, or residual over scale, that a share `level` of clean rows is below.
+
+    `level` and `n_rows` may be arrays. An estimator without a table gets the quantile of the
+    chi-square law with `dim` degrees of freedom, which is every estimator's limit.
+    """
+    is_scalar = np.isscalar(n_rows) and np.isscalar(level)
+    evaluate = _squared_cutoff if is_scalar else _squared_cutoff.__wrapped__
+    return evaluate(name, level, n_rows, n_columns, dim, breakdown)
+
+
+def coordinates(name: str, n_rows: Any, n_columns: int, breakdown: Any) -> tuple[Any, Any]:
+    """The breakdown point in effect, and the crowding, which is of the order of p / n."""
+    size = n_columns + 1  # with no more rows than this, every fit is exact
+    if name.startswith(_FROM_S_SCATTER):
+        dim = n_columns + (name == "cov_regression")
+        lowered = np.minimum((n_rows - dim) / (2 * n_rows), breakdown)
+        breakdown = np.where(n_rows * (1 - breakdown) <= dim + 1, lowered, breakdown)
+        size = (dim + 0.5) / (1 - breakdown)
+    elif name == "s_regression_n":
+        size = size / (1 - breakdown)
+    spare = np.maximum(n_rows - size, 0.5)
+    if name.removesuffix("_raw") in _TRIMMED:  # whole rows are trimmed, which shows at small n
+        covered = coverage(n_rows, n_columns + (name[0] == "l"), breakdown)
+        breakdown = (n_rows - covered) / spare
+    return breakdown, np.log1p(size / spare)
+
+
+@functools.lru_cache(maxsize=1024)
+def _variance_factor(name: str, n_rows: Any, n_columns: int, breakdown: float) -> Any:
+    logs = _at_columns(f"{name}.variance", n_columns)
+    if logs is None:
+        return np.ones(np.shape(n_rows))[()]
+    place = coordinates(name, n_rows, n_columns, breakdown)
+    return np.exp(_interpolate(logs, (BREAKDOWNS, CROWDINGS), place))
+
+
+@functools.lru_cache(maxsize=1024)
+def _squared_cutoff(
+    name: str, level: Any, n_rows: Any, n_columns: int, dim: int, breakdown: float
+) -> Any:
+    limit = chi2_quantile(np.minimum(level, _EXTREME_LEVELS[1]), dim)
+    table = _cutoff_table(name, n_columns, dim)
+    if table is None:
+        return limit * np.ones(np.shape(n_rows))
+    limits, excess = table
+    log_limit = np.log(np.maximum(limit, np.finfo(float).tiny))
+    place = (*coordinates(name, n_rows, n_columns, breakdown), log_limit)
+    logs = log_limit + _interpolate(excess, (BREAKDOWNS, CROWDINGS, limits), place)
+    return np.exp(np.minimum(logs, _LARGEST_LOG))
+
+
+@functools.lru_cache(maxsize=256)
+def _cutoff_table(name: str, n_columns: int, dim: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """The log chi-square quantiles, and how far the log cut-offs exceed them."""
+    excess = _at_columns(f"{name}.cutoff", n_columns)
+    if excess is None:
+        return None
+    # Distances concentrate as 1 / sqrt(dim), so past the table a shortfall has to shrink with them.
+    excess = np.maximum(excess, excess * min(1.0, COLUMNS[-1] / dim) ** 0.5)
+    # The far tail goes on as a power of the chance to exceed it.
+    decades = np.log10(1 - np.array([*LEVELS[-2:], _EXTREME_LEVELS[1]]))
+    growth = np.maximum(np.diff(excess[..., -2:]), 0) * np.divide(*np.diff(decades)[::-1])
+    excess = np.concatenate([excess[..., :1], excess, excess[..., -1:] + growth], axis=-1)
+    limits = np.log(chi2_quantile(np.insert(_EXTREME_LEVELS, 1, LEVELS), dim))
+    slack = (1 - _LEAST_SLOPE) * limits
+    return limits, np.maximum.accumulate(excess + slack, axis=-1) - slack
+
+
+def _at_columns(key: str, n_columns: int) -> np.ndarray | None:
+    table = _load(key)
+    if table is None:
+        return None
+    return _interpolate(table, (np.log1p(COLUMNS),), (np.log1p(n_columns),))
+
+
+@functools.cache
+def _load(key: str) -> np.ndarray | None:
+    with np.load(TABLES) as tables:
+        return tables[key] / 1000 if key in tables else None
+
+
+def _interpolate(table: np.ndarray, knots: tuple[np.ndarray, ...], place: tuple[Any, ...]) -> Any:
+    """Linear along each leading axis of `table`, and constant beyond the knots."""
+    sides = []
+    for axis, value in zip(knots, place, strict=True):
+        position = np.interp(value, axis, np.arange(axis.size))
+        below = np.minimum(position.astype(int), axis.size - 2)
+        sides.append([(below, below + 1 - position), (below + 1, position - below)])
+    total = 0.0
+    for corner in itertools.product(*sides):
+        index, weights = zip(*corner, strict=True)
+        total = total + table[index] * functools.reduce(np.multiply, weights)
+    return total

@@ -1,0 +1,125 @@
+"""Simulate the estimators on clean normal data, and smooth the results into the library's tables.
+
+    python tools/calibrate.py                  # everything; samples already made are reused
+    python tools/calibrate.py mcd --redo       # after a change to that estimator
+    python tools/calibrate.py --effort 10      # ten times the samples
+
+docs/calibration.md describes the method.
+"""
+
+import argparse
+import time
+import warnings
+import zlib
+from pathlib import Path
+
+import numpy as np
+from calibration_samples import FAMILIES, Cell, Sample, reweighted
+from calibration_smoothing import cutoff_excess, cutoff_table, log_variance_factor, tabulate
+
+import robust_xp as rx
+from robust_xp import _calibration as calibration
+
+COLUMNS = (0, 1, 2, 3, 5, 8, 12, 18, 25, 50)
+SPARE_ROWS = (0.15, 0.5, 1.1, 1.8, 2.8, 4, 7, 14, 40)  # for each coefficient
+FACTORED = ("lts", "lms", "mcd", "mve", "reweighted_regression", "reweighted_covariance")
+
+
+def design(family, effort):
+    """The sizes to simulate, each with the number of data sets that its share of the work buys."""
+    cells = {}
+    for i, p in enumerate(COLUMNS):
+        for j, spare in enumerate(SPARE_ROWS):
+            if p < family.least_columns or (p == 50 and j % 2 == 0):
+                continue
+            breakdowns = [0.5]
+            if family.has_breakdown and (i + j) % 2:
+                breakdowns.append(0.25)
+            if family.is_trimmed and (i + j) % 4 == 0 and p < 50:
+                breakdowns.append(0.1)
+            for breakdown in breakdowns:
+                n = p + 1 + max(round(spare * (p + 1)), j + 1)
+                cost = 0.3 + 0.004 * (min(n, 300) + n / 20) * max(p, 1) ** family.growth
+                work = effort * family.work * (1 + p / 12) * (1.5 if 2 < spare < 5 else 1)
+                if cost < 3 * work:
+                    cells[Cell(n, p, breakdown)] = max(2, round(work / cost))
+    return cells
+
+
+def simulate(key, effort, cache, redo):
+    """For each name that the family `key` gives, its samples by cell."""
+    family, samples = FAMILIES[key], {}
+    for cell, count in design(family, effort).items():
+        label = f"{key}-{cell.n}-{cell.p}-{cell.breakdown}-{count}"
+        rng = np.random.default_rng(zlib.crc32(label.encode()))
+        data = rng.standard_normal((count, cell.n, cell.p + family.is_regression))
+        path = cache / f"{label}.npz"
+        if redo or not path.exists():
+            found = family.samples(data, cell, rng)
+            arrays = {f"{name}.{i}": x for name in found for i, x in enumerate(found[name])}
+            np.savez(path.with_suffix(".part.npz"), **arrays)
+            path.with_suffix(".part.npz").replace(path)
+        with np.load(path) as arrays:
+            for name in {entry.split(".")[0] for entry in arrays}:
+                parts = (arrays[f"{name}.{i}"] for i in range(len(Sample._fields)))
+                samples.setdefault(name, {})[cell] = data, Sample(*parts)
+    return samples
+
+
+def calibrate(name, family, samples):
+    """Store the tables of one name: first its factor, on which its distances depend."""
+    usable = {cell: sample.usable() for cell, (_, sample) in samples.items()}
+    usable = {cell: sample for cell, sample in usable.items() if sample is not None}
+    if name.removesuffix("_raw") in FACTORED:
+        logs = {cell: log_variance_factor(s, cell, family) for cell, s in usable.items()}
+        store(f"{name}.variance", tabulate(name, logs)[..., 0])
+        usable = {cell: corrected(name, cell, sample) for cell, sample in usable.items()}
+    excess = {cell: cutoff_excess(sample, cell, family) for cell, sample in usable.items()}
+    store(f"{name}.cutoff", cutoff_table(name, excess))
+    if name.endswith("_raw"):
+        refits = {
+            cell: (data, reweighted(data, corrected(name, cell, raw), family.is_regression))
+            for cell, (data, raw) in samples.items()
+        }
+        calibrate(name.removesuffix("_raw"), family, refits)
+
+
+def corrected(name, cell, sample):
+    return sample.times(calibration.variance_factor(name, *cell))
+
+
+def store(key, logs):
+    """Replace one table, in thousandths, and make the library read it afresh."""
+    with np.load(calibration.TABLES) as stored:
+        tables = dict(stored)
+    tables[key] = np.round(1000 * np.clip(logs, -32, 32)).astype(np.int16)
+    draft = calibration.TABLES.with_suffix(".part.npz")
+    np.savez_compressed(draft, **dict(sorted(tables.items())))
+    draft.replace(calibration.TABLES)
+    for function in vars(calibration).values():
+        if hasattr(function, "cache_clear"):
+            function.cache_clear()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("families", nargs="*", help=f"any of {', '.join(FAMILIES)}")
+    parser.add_argument("--redo", action="store_true", help="ignore the samples already made")
+    parser.add_argument("--effort", type=float, default=1.0)
+    parser.add_argument("--cache", type=Path, default=Path("build/calibration"))
+    options = parser.parse_args()
+    if unknown := set(options.families) - set(FAMILIES):
+        parser.error(f"unknown: {', '.join(sorted(unknown))}")
+    options.cache.mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore", rx.FitWarning)
+    rx.configure(n_threads=1)
+    for key in options.families or FAMILIES:
+        start = time.process_time()
+        samples = simulate(key, options.effort, options.cache, options.redo)
+        for name in sorted(samples):
+            calibrate(name, FAMILIES[key], samples[name])
+        print(f"{', '.join(sorted(samples))}: {time.process_time() - start:.0f} s", flush=True)
+
+
+if __name__ == "__main__":
+    main()

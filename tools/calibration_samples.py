@@ -1,0 +1,136 @@
+"""What `calibrate.py` simulates, and what it keeps of each fit."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+import robust_xp as rx
+from robust_xp._calibration import variance_factor
+from robust_xp._losses.chi import chi2_quantile
+from robust_xp.tuning import trimming_consistency_factor
+
+N_DIRECTIONS = 32
+REJECTION_LEVEL = 0.975
+
+
+class Cell(NamedTuple):
+    n: int
+    p: int
+    breakdown: float
+
+
+class Sample(NamedTuple):
+    """A stack of fits to standard normal data."""
+
+    squares: np.ndarray  # (fits, n): what `outliers` holds against the squared cut-off
+    variance: np.ndarray  # (fits,): the squared scale, or the p-th root of the determinant
+    stretch: np.ndarray  # (fits, directions): a new far row's square, over its true one
+
+    def times(self, factor):
+        """The same fits with their variances multiplied by `factor`."""
+        return Sample(self.squares / factor, self.variance * factor, self.stretch / factor)
+
+    def usable(self):
+        """Without exact and failed fits, or None if they are the rule."""
+        good = np.isfinite(self.squares.sum(1) + self.stretch.sum(1)) & (self.variance > 1e-12)
+        return Sample(*(x[good] for x in self)) if good.sum() > max(1, good.size / 2) else None
+
+
+class Family(NamedTuple):
+    """Estimators that one search serves."""
+
+    fits: Callable  # of the data, a breakdown point and a generator: a list of fits
+    work: float  # for each cell, in units of the design's cost
+    is_regression: bool
+    has_breakdown: bool = True
+    is_trimmed: bool = False
+    growth: float = 1.2  # the cost's power of p
+    least_columns: int = 1
+
+    def samples(self, data, cell, rng):
+        """By name, and without the factors that the library applies at present."""
+        arrays = (data[..., 1:], data[..., 0]) if self.is_regression else (data,)
+        describe = _of_regression if self.is_regression else _of_scatter
+        found = {}
+        for fit in self.fits(*arrays, breakdown=cell.breakdown, rng=rng):
+            name = fit._method.name
+            with np.errstate(divide="ignore", invalid="ignore"):
+                found[name] = describe(fit).times(1 / variance_factor(name, *cell))
+        return found
+
+
+def _of_regression(fit):
+    return _regression_sample(fit.residuals, fit.params, fit.scale**2)
+
+
+def _regression_sample(residuals, params, variance):
+    stretch = (1 + np.sum(params**2, axis=-1)) / variance
+    return Sample(residuals**2 / variance[:, None], variance, stretch[:, None])
+
+
+def _of_scatter(fit):
+    return _scatter_sample(fit._remoteness() ** 2, fit.location, fit.covariance)
+
+
+def _scatter_sample(squares, location, covariance):
+    n_fits, dim = location.shape
+    values = np.linalg.eigvalsh(np.nan_to_num(covariance))
+    # New rows are spherical, so they may be drawn along the covariance's own axes.
+    shares = np.random.default_rng(0).dirichlet(np.full(dim, 0.5), (n_fits, N_DIRECTIONS))
+    stretch = np.sum(shares / values[:, None, :], axis=-1)
+    stretch *= 1 + np.mean(location**2, axis=-1, keepdims=True)
+    return Sample(squares, np.exp(np.log(values).mean(axis=-1)), stretch)
+
+
+def reweighted(data, raw, is_regression):
+    """The library's reweighting step, redone here so that the raw fits' search runs only once."""
+    dim = 1 if is_regression else data.shape[-1]
+    kept = (raw.squares <= chi2_quantile(REJECTION_LEVEL, dim))[..., None]
+    consistency, n_kept = trimming_consistency_factor(REJECTION_LEVEL, dim=dim), kept.sum(axis=1)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        if is_regression:
+            design = np.concatenate([np.ones_like(data[..., :1]), data[..., 1:]], axis=-1)
+            params = np.linalg.pinv(kept * design) @ data[..., :1]
+            residuals = data[..., :1] - design @ params
+            variance = consistency * np.sum(kept * residuals**2, 1) / (n_kept - design.shape[-1])
+            return _regression_sample(residuals[..., 0], params[..., 0], variance[:, 0])
+        location = np.sum(kept * data, axis=1) / n_kept
+        centred = np.nan_to_num(data - location[:, None, :])
+        covariance = consistency * (kept * centred).mT @ centred / (n_kept[..., None] - 1)
+        squares = np.sum(centred @ np.linalg.pinv(np.nan_to_num(covariance)) * centred, axis=-1)
+        return _scatter_sample(squares, location, covariance)
+
+
+def _calling(function, **fixed):
+    return lambda *data, **options: [getattr(rx, function)(*data, **fixed, **options)]
+
+
+def _mm(function):
+    def fits(*data, **options):
+        fit = getattr(rx, function)(*data, **options)
+        return [fit.initial, fit]
+
+    return fits
+
+
+def _regression(fits, work, **traits):
+    return Family(fits, work, True, **{"least_columns": 0, **traits})
+
+
+def _scatter(fits, work, **traits):
+    return Family(fits, work, False, **{"growth": 1.4, **traits})
+
+
+FAMILIES = {
+    "mm_regression": _regression(_mm("mm_regression"), 90),
+    "s_regression_n": _regression(_calling("s_regression", dof_correction=False), 40),
+    "lts": _regression(_calling("lts_regression", reweight=False), 80, is_trimmed=True),
+    "lms": _regression(_calling("lms_regression", reweight=False), 35, is_trimmed=True),
+    "mm_covariance": _scatter(_mm("mm_covariance"), 130),
+    "s_covariance_rocke": _scatter(_calling("s_covariance", loss="rocke"), 60),
+    "s_covariance_optimal": _scatter(_calling("s_covariance", loss="optimal"), 60),
+    "mcd": _scatter(_calling("mcd", reweight=False), 100, is_trimmed=True),
+    "mve": _scatter(_calling("mve", reweight=False), 45, is_trimmed=True),
+}
