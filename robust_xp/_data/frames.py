@@ -1,18 +1,32 @@
-"""Data frames and series of any library, through narwhals."""
+"""Data frames and series of any library, through narwhals, which loads with the first of them."""
 
 import sys
+from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import numpy as np
 
-from .._extras import require
 from .labels import Labels
 
 _FRAME_LIBRARIES = {"pandas", "polars", "pyarrow", "modin", "cudf", "narwhals"}
 
 
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """Numbers that a layer over the estimators has already read, with their names."""
+
+    values: np.ndarray
+    labels: Labels
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype=dtype, copy=copy)
+
+
 def is_frame(value: object) -> bool:
-    return any(cls.__module__.partition(".")[0] in _FRAME_LIBRARIES for cls in type(value).__mro__)
+    return isinstance(value, Labelled) or any(
+        cls.__module__.partition(".")[0] in _FRAME_LIBRARIES for cls in type(value).__mro__
+    )
 
 
 def read_frame(
@@ -20,9 +34,34 @@ def read_frame(
 ) -> tuple[np.ndarray, Labels]:
     """A frame as a 2-D array, or a series as a 1-D one, with nulls as NaN.
 
-    With `columns`, a frame gives those columns in that order.
+    With `columns`, a frame gives those columns in that order, and so does one row of a frame.
     """
-    nw = require("narwhals", "frames")
+    if isinstance(value, Labelled):
+        return value.values, value.labels
+    import narwhals.stable.v2 as nw
+
+    pandas = sys.modules.get("pandas")
+    if pandas is not None and isinstance(
+        value, pandas.Index | pandas.api.extensions.ExtensionArray
+    ):
+        return read_frame(pandas.Series(value), name)[0], Labels()  # these have no row labels
+    table = as_table(value, name)
+    if not isinstance(table, nw.DataFrame | nw.Series):
+        return np.asarray(value), Labels()
+    rows = nw.maybe_get_index(table)
+    if isinstance(table, nw.Series):
+        if columns is not None and rows is not None and _is_one_row(rows, columns):
+            return read_frame(table.to_native().to_frame().T, name, columns)
+        names = None if table.name is None or table.name == "" else (table.name,)
+        return _joined([table], name, len(table))[:, 0], Labels(columns=names, rows=rows)
+    names = tuple(table.columns) if columns is None else columns
+    return _joined(select(table, names, name), name, len(table)), Labels(columns=names, rows=rows)
+
+
+def as_table(value: Any, name: str) -> Any:
+    """`value` as a narwhals frame or series, or unchanged if it is neither."""
+    import narwhals.stable.v2 as nw
+
     pyarrow = sys.modules.get("pyarrow")
     if pyarrow is not None and isinstance(value, pyarrow.Array):
         value = pyarrow.chunked_array([value])
@@ -34,38 +73,70 @@ def read_frame(
         raise ValueError(f"{name} has columns with the same name. {error}") from None
     if isinstance(table, nw.LazyFrame):
         raise TypeError(f"{name} is a lazy frame. Collect it first.")
-    if not isinstance(table, nw.DataFrame | nw.Series):  # such as a pandas Index
-        return np.asarray(value), Labels()
-    rows = nw.maybe_get_index(table)
-    if isinstance(table, nw.Series):
-        names = None if table.name in (None, "") else (table.name,)
-        return _joined([table], name, len(table))[:, 0], Labels(columns=names, rows=rows)
-    names = tuple(table.columns) if columns is None else columns
-    absent = [column for column in names if column not in table.columns]
+    return table
+
+
+def select(table: Any, columns: tuple[Any, ...], name: str) -> list[Any]:
+    """The `columns` of a narwhals frame, as series."""
+    present = set(table.columns)
+    absent = [column for column in columns if column not in present]
     if absent:
-        raise ValueError(f"{name} lacks {absent}. The fit has the columns {list(names)}.")
-    series = [table.get_column(column) for column in names]
-    return _joined(series, name, len(table)), Labels(columns=names, rows=rows)
+        raise ValueError(f"{name} lacks {absent}. The fit has the columns {list(columns)}.")
+    return [table.get_column(column) for column in columns]
+
+
+def present_values(column: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Where a narwhals series is not null, and its values there."""
+    present = ~column.is_null().to_numpy().astype(bool)
+    return present, np.asarray((column if present.all() else column.drop_nulls()).to_numpy())
+
+
+def holds_numbers(column: Any, values: np.ndarray) -> bool:
+    """Whether a narwhals series, whose present values are `values`, is real or boolean."""
+    import narwhals.stable.v2 as nw
+
+    if column.dtype.is_numeric() or column.dtype == nw.Boolean or not values.size:
+        return True
+    if column.dtype not in (nw.Object, nw.Unknown):
+        return False
+    if values.dtype != object:  # such as sparse columns
+        return values.dtype.kind in "biuf"
+    return all(isinstance(x, Number | np.bool_) and not isinstance(x, complex) for x in values)
+
+
+def _is_one_row(index: Any, columns: tuple[Any, ...]) -> bool:
+    """Whether a series with this index is one row of a frame, rather than one column's values."""
+    if len(columns) == 1:
+        return isinstance(columns[0], str) and columns[0] in index
+    return any(column in index for column in columns)
 
 
 def _joined(columns: list[Any], name: str, n_rows: int) -> np.ndarray:
-    nw = sys.modules["narwhals"]
-    for column in columns:
-        if not (column.dtype.is_numeric() or column.dtype == nw.Boolean):
-            raise TypeError(
-                f"Column {column.name!r} of {name} holds {type(column.dtype).__name__} values, not "
-                "numbers. Convert it, or let rx.formula encode text, dates and categories."
-            )
-    single = bool(columns) and all(column.dtype == nw.Float32 for column in columns)
-    values = np.empty((n_rows, len(columns)), np.float32 if single else np.float64)
+    import narwhals.stable.v2 as nw
+
+    # An integer column, such as a time stamp, may need more digits than float32 has.
+    dtypes = [column.dtype for column in columns if column.dtype != nw.Boolean]
+    single = bool(dtypes) and all(dtype == nw.Float32 for dtype in dtypes)
+    table = np.full((n_rows, len(columns)), np.nan, np.float32 if single else np.float64)
     for j, column in enumerate(columns):
-        present = ~column.is_null().to_numpy().astype(bool)
-        values[:, j] = np.nan
-        values[present, j] = column.drop_nulls().to_numpy()
-    return values
+        present, values = present_values(column)
+        if not holds_numbers(column, values):
+            which = name if column.name in (None, "") else f"Column {column.name!r} of {name}"
+            kind = values.dtype if column.dtype == nw.Unknown else type(column.dtype).__name__
+            raise TypeError(
+                f"{which} holds {kind} values, not real numbers. Convert it, or let rx.formula "
+                "encode text, dates and categories."
+            )
+        table[present, j] = values
+    return table
 
 
 def check_alignment(of_x: Labels, of_y: Labels) -> None:
+    if of_y.columns is not None and len(of_y.columns) > 1:
+        raise ValueError(
+            f"y is a frame of {len(of_y.columns)} columns. Select one, or pass y.to_numpy().T to "
+            "fit each as a member of a stack."
+        )
     if of_x.rows is not None and of_y.rows is not None and not of_x.rows.equals(of_y.rows):
         raise ValueError(
             "X and y have different indexes, so their rows may not match. Align them, for instance "
@@ -77,4 +148,6 @@ def with_row_labels(values: Any, labels: Labels, name: str) -> Any:
     """One value for each row, as a pandas Series if the data had a pandas index."""
     if labels.rows is None or not isinstance(values, np.ndarray) or values.ndim != 1:
         return values
-    return require("pandas", "frames").Series(values, index=labels.rows, name=name)
+    import pandas
+
+    return pandas.Series(values, index=labels.rows, name=name)

@@ -33,7 +33,8 @@ class Labels:
         return [str(name) for name in self.columns]
 
     def row_name(self, row: int) -> str:
-        return str(row if self.rows is None else self.rows[row])
+        label = row if self.rows is None else self.rows[row]
+        return f"({', '.join(map(str, label))})" if isinstance(label, tuple) else str(label)
 
     def describe_row(self, row: int) -> str:
         label = self.row_name(row)
