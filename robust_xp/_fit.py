@@ -92,7 +92,7 @@ class Fit:
         def cutoff(count: Any, breakdown: float) -> Any:
             each = level ** (1 / count) if simultaneous else level
             name = self._method.name
-            return squared_cutoff(name, each, count, data.n_columns, dim, breakdown)
+            return squared_cutoff(name, each, count, data.n_params - 1, dim, breakdown)
 
         at_quarter, at_half = (
             namespace(data.X).log(

@@ -24,9 +24,9 @@ from .arrays import (
     to_host,
     to_library,
 )
-from .linalg import eigenvectors, inverse_cholesky, invert, solve
+from .linalg import eigenvectors, inverse_cholesky, invert, null_vectors, solve
 from .loops import iterate, repeat, when
-from .order import gather, kth_smallest, median, smallest, sort
+from .order import gather, kth_smallest, median, midpoint, smallest, sort
 from .products import pair_products, quadratic_forms, subset_moments, weighted_moments
 from .settings import configure
 from .tiles import map_candidates, map_members, map_tiles
@@ -55,7 +55,9 @@ __all__ = [
     "map_members",
     "map_tiles",
     "median",
+    "midpoint",
     "namespace",
+    "null_vectors",
     "numerics",
     "pair_products",
     "quadratic_forms",

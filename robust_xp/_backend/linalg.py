@@ -8,7 +8,7 @@ import contextlib
 
 import numpy as np
 
-from .arrays import Array, eye, is_jax, is_numpy, namespace
+from .arrays import Array, constant, eye, is_jax, is_numpy, namespace
 
 _LARGEST_UNROLLED_ON_JAX = 8  # compile time grows with the number of steps
 
@@ -115,6 +115,32 @@ def inverse_cholesky(matrices: Array) -> Array:
         rows.append(row[size - j - 1 :, ...])
         rest = rest[1:, 1:, ...] - row[: size - j - 1, None, ...] * row
     return _entries_last(xp.stack(rows))
+
+
+def null_vectors(rows: Array) -> Array:
+    """A vector orthogonal to all rows of each wide matrix, even if they are dependent."""
+    xp = namespace(rows)
+    n_rows, size = rows.shape[-2:]
+    eps = float(xp.finfo(rows.dtype).eps)
+    generic = constant(np.sin(np.arange(1, size + 1) ** 2), rows)
+    if size > (_LARGEST_UNROLLED_ON_JAX if is_jax(rows) else 24):
+        rows = rows / xp.sqrt(xp.sum(rows * rows, axis=-1, keepdims=True))
+        gram = rows @ rows.mT + 64 * eps * eye(n_rows, rows)
+        vectors = xp.broadcast_to(generic, (*rows.shape[:-2], size))
+        for _ in range(2):  # the second pass removes what the ridge left
+            loadings = solve(gram, (rows @ vectors[..., None])[..., 0])
+            vectors = vectors - (loadings[..., None, :] @ rows)[..., 0, :]
+        return vectors
+    # Gram-Schmidt, with the generic vector as the last row.
+    rest = _entries_first(rows)
+    least = eps * xp.sum(rest * rest, axis=1)
+    generic = xp.reshape(generic, (1, size, *(1,) * (rest.ndim - 2)))
+    rest = xp.concat([rest, xp.broadcast_to(generic, (1, *rest.shape[1:]))])
+    for j in range(n_rows):
+        overlaps = xp.sum(rest * rest[0, ...], axis=1, keepdims=True)
+        length2 = xp.where(overlaps[0, ...] > least[j, ...], overlaps[0, ...], xp.inf)
+        rest = rest[1:, ...] - (overlaps[1:, ...] / length2) * rest[0, ...]
+    return _entries_last(rest)[..., 0, :]
 
 
 def eigenvectors(matrices: Array) -> Array:

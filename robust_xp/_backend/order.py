@@ -16,17 +16,29 @@ def kth_smallest(x: Array, k: Array | int) -> Array:
 
     An array `k` has one rank for each member, the first axis of `x`. NaN counts as large.
     """
-    xp = namespace(x)
     if is_jax(x):
         return _kth_by_bits(x, k)
-    if not isinstance(k, int) and is_numpy(k) and (k.size == 1 or k.min() == k.max()):
-        k = int(k.flat[0])
-    if not isinstance(k, int):
-        k = xp.broadcast_to(xp.reshape(k, (-1, *(1,) * (x.ndim - 1))), (*x.shape[:-1], 1))
-        return xp.take_along_axis(sort(x), k, axis=-1)[..., 0]
-    if is_numpy(x) and x.shape[-1] > _LONGEST_SORTED_ROW:
+    k = _one_rank(k)
+    if isinstance(k, int) and is_numpy(x) and x.shape[-1] > _LONGEST_SORTED_ROW:
         return np.partition(x, k)[..., k]
-    return sort(x)[..., k]
+    return _at_rank(sort(x), k)
+
+
+def _one_rank(k: Array | int) -> Array | int:
+    """`k` as a number, if that is free to know and the same for all members."""
+    if isinstance(k, np.ndarray) and (k.size == 1 or k.min() == k.max()):
+        return int(k.flat[0])
+    return k
+
+
+def _at_rank(ordered: Array, k: Array | int) -> Array:
+    if isinstance(k, int):
+        return ordered[..., k]
+    xp = namespace(ordered)
+    k = xp.reshape(k, (-1, *(1,) * (ordered.ndim - 1)))
+    return xp.take_along_axis(ordered, xp.broadcast_to(k, (*ordered.shape[:-1], 1)), axis=-1)[
+        ..., 0
+    ]
 
 
 def _kth_by_bits(x: Array, k: Array | int) -> Array:
@@ -50,17 +62,38 @@ def _kth_by_bits(x: Array, k: Array | int) -> Array:
     return lax.bitcast_convert_type(jnp.where(found >= sign, found ^ sign, ~found), x.dtype)
 
 
+def midpoint(x: Array, low: Array | int, high: Array | int) -> Array:
+    """The mean of the `low`-th and `high`-th smallest values, whose ranks differ by at most 1."""
+    xp = namespace(x)
+    low, high = _one_rank(low), _one_rank(high)
+    if is_numpy(x) and isinstance(low, int) and isinstance(high, int):
+        if x.shape[-1] <= _LONGEST_SORTED_ROW:
+            x = np.sort(x)
+            return x[..., low] / 2 + x[..., high] / 2
+        x = np.partition(x, low)
+        return x[..., low] / 2 + np.fmin.reduce(x[..., high:], axis=-1) / 2
+    if not is_jax(x):
+        x = sort(x)
+        return _at_rank(x, low) / 2 + _at_rank(x, high) / 2
+    first = _kth_by_bits(x, low)
+    reached = x <= first[..., None]
+    tied = xp.count_nonzero(reached, axis=-1) > xp.reshape(
+        xp.asarray(high), (-1, *(1,) * (x.ndim - 2))
+    )
+    above = xp.min(xp.where(x > first[..., None], x, xp.inf), axis=-1)
+    return first / 2 + xp.where(tied, first, above) / 2
+
+
 def median(x: Array, valid: Array | None = None) -> Array:
     """The median of each row of ``(members, ..., n)``, over the `valid` ``(members, n)``."""
     xp = namespace(x)
     count = x.shape[-1]
-    if valid is not None:
+    if valid is not None and not (is_numpy(valid) and valid.all()):
         count = xp.maximum(xp.count_nonzero(valid, axis=-1), arange(2, x)[1:])
         x = xp.where(xp.reshape(valid, (x.shape[0], *(1,) * (x.ndim - 2), -1)), x, xp.inf)
-    low = kth_smallest(x, (count - 1) // 2)
-    if valid is None and count % 2:
-        return low
-    return low / 2 + kth_smallest(x, count // 2) / 2
+    elif count % 2:
+        return kth_smallest(x, count // 2)
+    return midpoint(x, (count - 1) // 2, count // 2)
 
 
 def smallest(x: Array, count: int) -> Array:

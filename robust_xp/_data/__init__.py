@@ -3,7 +3,7 @@
 from .inputs import Data, new_rows, regression_data, scatter_data, to_arrays
 from .labels import Labels
 from .options import check_breakdown, check_choice, check_count, check_share
-from .report import inner_fit, report, warn
+from .report import collected_warnings, inner_fit, report, warn
 
 __all__ = [
     "Data",
@@ -12,6 +12,7 @@ __all__ = [
     "check_choice",
     "check_count",
     "check_share",
+    "collected_warnings",
     "inner_fit",
     "new_rows",
     "regression_data",

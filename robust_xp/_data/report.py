@@ -16,6 +16,18 @@ from .inputs import Data
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _is_inner = contextvars.ContextVar("is_inner", default=False)
+_collected = contextvars.ContextVar[list[str] | None]("collected", default=None)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Fits made inside add their warnings to the list instead. This is safe on threads."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 @contextlib.contextmanager
@@ -53,6 +65,10 @@ def report(data: Data, status: Array, usable: Array, culprits: Array, breakdown:
 
 def warn(message: str) -> None:
     """Give a `FitWarning` that points at the caller's line."""
+    messages = _collected.get()
+    if messages is not None:
+        messages.append(message)
+        return
     frame: Any = sys._getframe()
     level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -120,8 +120,15 @@ def trimmed_fit(
     rng: Any = 0,
 ) -> RegressionFit:
     breakdown = check_breakdown(breakdown)
+    inputs = trimmed_inputs(kind, data, breakdown, reweight)
+    options = search_options(data, kind.plan, n_subsamples, max_iter, rng)
+    raw, solution = run_kernel(trimmed_kernel, data, inputs, kind=kind, **options)
+    return trimmed_result(kind, data, inputs, raw, solution, breakdown)
+
+
+def trimmed_inputs(kind: Trimmed, data: Data, breakdown: float, reweight: bool) -> tuple[Any, ...]:
+    """For each member, the trimmed rows, the raw fit's correction, and what reweighting needs."""
     allowance, covered = trimming(data, breakdown)
-    raw_method = Method(f"{kind.name}_raw", f"raw {kind.name.upper()}")
 
     def variance_per_score(n: Any) -> Any:
         h = covered(n)
@@ -129,20 +136,24 @@ def trimmed_fit(
             consistency = trimming_consistency_factor(h / n) / h
         else:
             consistency = 1 / chi2_quantile(np.minimum(h, n - 0.5) / n, 1)
-        return consistency * variance_factor(raw_method.name, n, data.n_columns, breakdown)
+        return consistency * variance_factor(f"{kind.name}_raw", n, data.n_params - 1, breakdown)
 
     rejection = rejection_constants(data, kind.name, breakdown) if reweight else None
-    inputs = allowance, data.by_count(variance_per_score), rejection
-    options = search_options(data, kind.plan, n_subsamples, max_iter, rng)
-    raw, solution = run_kernel(_kernel, data, inputs, kind=kind, **options)
+    return allowance, data.by_count(variance_per_score), rejection
+
+
+def trimmed_result(
+    kind: Trimmed, data: Data, inputs: Any, raw: Solution, solution: Solution | None, breakdown: Any
+) -> RegressionFit:
+    raw_method = Method(f"{kind.name}_raw", f"raw {kind.name.upper()}")
     if solution is None:
         return reported(data, raw, raw_method, breakdown=breakdown)
     initial = regression_fit(data, raw, raw_method, breakdown=breakdown)
     method = Method(kind.name, f"reweighted {kind.name.upper()}")
-    return reported(data, solution, method, breakdown=breakdown, initial=initial, c=rejection[0])  # type: ignore[index]
+    return reported(data, solution, method, breakdown=breakdown, initial=initial, c=inputs[2][0])
 
 
-def _kernel(
+def trimmed_kernel(
     frame: Frame, inputs: tuple[Array, Array, Any], draws: Draws, *, kind: Trimmed, max_iter: int
 ) -> tuple[Solution, Solution | None]:
     allowance, variance_per_score, rejection = inputs

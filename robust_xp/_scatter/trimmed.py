@@ -115,21 +115,33 @@ def trimmed_fit(
     max_iter: int = MAX_ITER,
     rng: Any = 0,
 ) -> ScatterFit:
-    breakdown, dim = check_breakdown(breakdown), data.n_columns
+    breakdown = check_breakdown(breakdown)
+    inputs = trimmed_inputs(kind, data, breakdown, reweight)
+    options = search_options(data, kind.plan, n_subsamples, max_iter, rng)
+    raw, solution = run_kernel(trimmed_kernel, data, inputs, kind=kind, **options)
+    return trimmed_result(kind, data, inputs, raw, solution, breakdown)
+
+
+def trimmed_inputs(kind: Trimmed, data: Data, breakdown: float, reweight: bool) -> tuple[Any, ...]:
+    """For each member, the trimmed rows, the raw fit's correction, and what reweighting needs."""
+    dim = data.n_columns
     allowance, covered = trimming(data, breakdown)
-    raw_method = Method(f"{kind.name}_raw", f"raw {kind.name.upper()}")
 
     def correction(n: Any) -> Any:
         if kind == MCD:
             consistency = trimming_consistency_factor(covered(n) / n, dim=dim)
         else:
             consistency = 1 / chi2_quantile(np.minimum(covered(n), n - 0.5) / n, dim)
-        return consistency * variance_factor(raw_method.name, n, dim, breakdown)
+        return consistency * variance_factor(f"{kind.name}_raw", n, dim, breakdown)
 
     rejection = rejection_factor(data, kind.name, breakdown) if reweight else None
-    inputs = allowance, data.by_count(correction), rejection
-    options = search_options(data, kind.plan, n_subsamples, max_iter, rng)
-    raw, solution = run_kernel(_kernel, data, inputs, kind=kind, **options)
+    return allowance, data.by_count(correction), rejection
+
+
+def trimmed_result(
+    kind: Trimmed, data: Data, inputs: Any, raw: Solution, solution: Solution | None, breakdown: Any
+) -> ScatterFit:
+    raw_method = Method(f"{kind.name}_raw", f"raw {kind.name.upper()}")
     if solution is None:
         return reported(data, raw, raw_method, breakdown=breakdown)
     initial = scatter_fit(data, raw, raw_method, breakdown=breakdown)
@@ -137,7 +149,7 @@ def trimmed_fit(
     return reported(data, solution, method, breakdown=breakdown, initial=initial)
 
 
-def _kernel(
+def trimmed_kernel(
     frame: Frame, inputs: tuple[Array, Array, Any], draws: Draws, *, kind: Trimmed, max_iter: int
 ) -> tuple[Solution, Solution | None]:
     allowance, correction, rejection = inputs

@@ -108,7 +108,7 @@ def make_frame(sample: Sample, fit_intercept: bool) -> Frame:
         standard, xp.broadcast_to(eye(size, standard), (members, size, size)), noise
     )
     # No row counts for more than one at a typical radius would.
-    weights = 1 / clamp(radius2 * shrinkage**2 / (2 * size), 1.0)
+    weights = _masked(1 / clamp(radius2 * shrinkage**2 / (2 * size), 1.0), sample.valid, 0.0)
     n_design = n_columns + fit_intercept
     model = _decorrelate(model, weights, n_design)
 

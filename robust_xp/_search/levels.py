@@ -87,8 +87,15 @@ def place_levels(
     weights = criterion.weights(model.squares(params), level)
     inverse = invert(ridged(weighted_moments(model.design, weights)))[0][:, 0, ...]
     leverage = weights * xp.sum((inverse @ model.design) * model.design, axis=1, keepdims=True)
-    start = _Placement(params, xp.where(leverage > 0.999, 0.0, weights))
-    limit = model.design.shape[1] + 1
+    weights = xp.where(leverage > 0.999, 0.0, weights)
+    return place_free_levels(params, weights, model, criterion, level)
+
+
+def place_free_levels(
+    params: Array, weights: Array, model: RegressionModel, criterion: Criterion, level: Array
+) -> Array:
+    """Move each level that `weights` leave undetermined to the median of its rows."""
+    start, limit = _Placement(params, weights), model.design.shape[1] + 1
     return iterate(_place_one, start, model, criterion, level, max_iter=limit)[0].params
 
 

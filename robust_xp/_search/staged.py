@@ -105,7 +105,9 @@ def search(
     subsets, padding = member_subsets(frame, draws)
     own = None if padding is None else subsets
     has_levels = frame.has_levels & frame.usable
-    halves = _halves(frame, small, xp.float32 if plan.in_float32 else model.columns.dtype)
+    halves = xp.astype(
+        central_halves(frame, small), xp.float32 if plan.in_float32 else model.columns.dtype
+    )
     task = _Task(
         criterion, frame.count, small, large, halves, own, padding, has_levels, frame.usable
     )
@@ -128,16 +130,6 @@ def search(
     identity = xp.broadcast_to(eye(size, model.columns), (members, size, size))
     end = iterate(run, _Round(model, blank, no, identity), task, max_iter=_MAX_ROUNDS)[0]
     return end.model, end.optimum  # type: ignore[return-value]
-
-
-def _halves(frame: Frame, rows: Array | None, dtype: object) -> Array:
-    xp = namespace(frame.standard)
-    columns, valid = frame.standard[:, int(frame.has_intercept) :, :], frame.sample.valid
-    if rows is not None:
-        columns = gather(columns, rows, axis=-1)
-        valid = None if valid is None else gather(valid, rows)
-    count = xp.where(frame.count > columns.shape[-1], columns.shape[-1], frame.count)
-    return xp.astype(central_halves(columns, valid, count), dtype)
 
 
 def _on_sample(task: _Task, model: Model) -> Criterion:

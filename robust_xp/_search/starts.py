@@ -4,12 +4,18 @@ A random subset is clean with probability ``(1 - e)^(p + 1)``, which vanishes as
 halves need no luck: a cluster of outliers is far out along some coordinate or principal direction.
 """
 
-from .._backend import Array, clamp, eigenvectors, kth_smallest, namespace, weighted_moments
+from .._backend import Array, clamp, eigenvectors, gather, kth_smallest, namespace, weighted_moments
+from .frame import Frame
 
 
-def central_halves(columns: Array, valid: Array | None, count: Array) -> Array:
-    """0/1 weights ``(members, starts, n)`` from the standardised `columns`, without the intercept."""
-    xp = namespace(columns)
+def central_halves(frame: Frame, rows: Array | None) -> Array:
+    """Boolean weights ``(members, starts, n)`` on a sample of the `rows`; None stands for all."""
+    xp = namespace(frame.standard)
+    columns, valid = frame.standard[:, int(frame.has_intercept) :, :], frame.sample.valid
+    if rows is not None:
+        columns = gather(columns, rows, axis=-1)
+        valid = None if valid is None else gather(valid, rows)
+    count = xp.where(frame.count > columns.shape[-1], columns.shape[-1], frame.count)
     middle = count // 2
 
     def masked(values: Array) -> Array:
@@ -30,4 +36,4 @@ def central_halves(columns: Array, valid: Array | None, count: Array) -> Array:
     distances = xp.concat([radius2, xp.sum(rescaled * rescaled, axis=1, keepdims=True)], axis=1)
     leading = scores[:, -1:, :]
     halves = [along_axes <= spreads, distances <= median(distances), leading <= 0, leading >= 0]
-    return xp.astype(xp.concat(halves, axis=1), columns.dtype)
+    return xp.concat(halves, axis=1)

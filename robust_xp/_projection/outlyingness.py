@@ -1,0 +1,194 @@
+"""The Stahel-Donoho outlyingness."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend import (
+    Array,
+    clamp,
+    full,
+    map_candidates,
+    namespace,
+    row_dot,
+    select,
+    to_library,
+    when,
+)
+from .._data import Data, check_choice, new_rows, report, scatter_data
+from .._losses.chi import chi2_quantile
+from .._search.driver import blanked, run_kernel, status_of
+from .._search.frame import Frame
+from .directions import make_directions, plan_directions, unit_directions
+from .pursuit import cluster_directions
+from .univariate import UNIVARIATE, ModifiedMad
+
+
+def outlyingness(
+    X: Any,
+    points: Any = None,
+    *,
+    nan_policy: str | None = None,
+    directions: Any = "auto",
+    n_directions: int | None = None,
+    univariate: str = "mad",
+    rng: Any = 0,
+) -> Array:
+    """How far each point is from the bulk of `X`, in the projection where it is farthest.
+
+    It is the maximum over directions a of ``|a'y - location(a'X)| / scale(a'X)``. If most rows lie
+    on a hyperplane, it is infinite for the points off it.
+
+    Parameters
+    ----------
+    X, nan_policy, directions, n_directions, univariate, rng
+        As in `stahel_donoho`.
+    points : (..., m, p) array or data frame, optional
+        Where to evaluate it; by default at the rows of `X`. Leading axes broadcast.
+
+    Returns
+    -------
+    (..., m) array
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> int(rx.outlyingness(rx.datasets.hbk().X).argmax())
+    13
+    """
+    data = scatter_data(X, nan_policy)
+    if points is not None:
+        data, points = _with_points(data, points)
+    statistic, options = projection_options(data, directions, n_directions, univariate, rng)
+    options["bytes_each"] += 0 if points is None else 32 * math.prod(points.shape[1:])
+    values, status, usable, culprits = run_kernel(_kernel, data, (statistic, points), **options)
+    report(data, status, usable, culprits, 0.0)
+    return data.stacked(values)
+
+
+def _with_points(data: Data, points: Any) -> tuple[Data, Array]:
+    points = new_rows(points, data.X, data.n_columns, data.labels, "points")
+    try:
+        stack = np.broadcast_shapes(data.stack, tuple(points.shape[:-2]))
+    except ValueError:
+        shapes = f"X {data.stack} and points {tuple(points.shape[:-2])}"
+        raise ValueError(f"The stack axes of {shapes} do not broadcast.") from None
+    points, X = to_library([points, data.X])
+    xp = namespace(X)
+    X = xp.broadcast_to(X, (*stack, data.n_rows, data.n_columns))
+    valid = None if data.valid is None else xp.all(xp.isfinite(X), axis=-1)
+    data = Data(X, None, valid, True, data.labels)
+    return data, data.flat(xp.astype(points, X.dtype), 2)
+
+
+def projection_options(
+    data: Data, directions: Any, n_directions: int | None, univariate: str, rng: Any
+) -> tuple[ModifiedMad, dict[str, Any]]:
+    """The members' univariate statistic, and the other arguments of `run_kernel`."""
+    check_choice("univariate", univariate, UNIVARIATE)
+    scheme, count, plan = plan_directions(data, directions, n_directions, rng)
+    size = data.n_columns + 1
+    sampled = min(data.n_rows, max(512, 12 * size))
+    bytes_each = 40 * size * count + 48 * size * data.n_rows + 4 * size * (size + 12) * sampled
+    return UNIVARIATE[univariate].of(data), {
+        "shared": plan,
+        "scheme": scheme,
+        "bytes_each": bytes_each,
+    }
+
+
+class Views(NamedTuple):
+    """Directions, centred and scaled so that a product with a row is its standardised score.
+
+    Where most rows tie, `regular` is zero, and `flat` gives scores above 1 to those that do not.
+    """
+
+    regular: Array
+    flat: Array
+    has_flat: Array
+
+    def at(self, columns: Array) -> Array:
+        """The outlyingness of the rows in `columns`."""
+        xp = namespace(columns)
+
+        def off_the_flat(values: Array, flat: Array, columns: Array) -> Array:
+            # A row's rounding error grows with its size.
+            size = xp.sqrt(clamp(xp.mean(columns * columns, axis=1), 1.0))
+            return xp.where(_largest_score(flat, columns) > size, xp.inf, values)
+
+        values = _largest_score(self.regular, columns)
+        return when(self.has_flat, off_the_flat, values, self.flat, columns)
+
+
+def _largest_score(views: Array, columns: Array) -> Array:
+    xp = namespace(views)
+
+    def largest(views: Array, rows: Array) -> Array:
+        scores = views @ rows.mT
+        return xp.maximum(xp.max(scores, axis=1), -xp.min(scores, axis=1))
+
+    return map_candidates(largest, views, columns.mT, bytes_each=8 * views.shape[1])
+
+
+def _views(frame: Frame, statistic: ModifiedMad, directions: Array) -> Views:
+    xp = namespace(directions)
+    columns, directions = frame.model.columns, unit_directions(directions)
+
+    def centre_and_spread(members: Any, directions: Array) -> tuple[Array, Array]:
+        statistic, columns, valid = members
+        return statistic(directions @ columns, valid)
+
+    members = statistic, columns, frame.sample.valid
+    centre, spread = map_candidates(
+        centre_and_spread, members, directions, bytes_each=24 * columns.shape[-1]
+    )
+    floor = row_dot(xp.abs(directions), frame.model.noise[:, None, :])
+    tied = (spread <= floor) & (floor > 0)
+    centred = xp.concat([-centre[..., None], directions[..., 1:]], axis=-1)
+    gains = xp.where(spread > floor, 1 / spread, 0.0), xp.where(tied, 1 / (16 * floor), 0.0)
+    regular, flat = (centred * gain[..., None] for gain in gains)
+    return Views(regular, flat, xp.any(tied, axis=-1))
+
+
+def fit_views(frame: Frame, statistic: ModifiedMad, plan: Any, scheme: str) -> tuple[Array, Any]:
+    """The rows' outlyingness, and the views that it is the maximum over."""
+    xp = namespace(frame.standard)
+    columns = frame.model.columns
+    views = _views(frame, statistic, make_directions(frame, scheme, plan))
+    values = views.at(columns)
+    if scheme != "auto" or columns.shape[1] == 2:
+        return values, [views]
+
+    # These directions depend on the coordinates, so they count only where they show outliers that
+    # the random ones understate. Elsewhere the result stays affine equivariant.
+    pursued = _views(frame, statistic, cluster_directions(frame))
+    found = pursued.at(columns)
+    cutoff = math.sqrt(chi2_quantile(0.99, columns.shape[1] - 1))
+    news = frame.kept((found > cutoff) & (found > 1.2 * values), False)
+    needed = 25 * (xp.count_nonzero(news, axis=-1) - 1) >= frame.count
+    regular = select(needed, pursued.regular, full((), 0.0, columns))
+    pursued = Views(regular, pursued.flat, needed & pursued.has_flat)
+    return select(needed, xp.maximum(values, found), values), [views, pursued]
+
+
+def _kernel(
+    frame: Frame, inputs: tuple[ModifiedMad, Array | None], plan: Any, *, scheme: str
+) -> tuple[Array, ...]:
+    statistic, points = inputs
+    xp = namespace(frame.standard)
+    values, all_views = fit_views(frame, statistic, plan, scheme)
+    if points is None:
+        values = frame.kept(values / frame.shrinkage, xp.nan)
+    else:
+        standard = (points.mT - frame.centre[:, 1:, None]) / frame.spread[:, 1:, None]
+        bound = float(xp.finfo(points.dtype).max) ** 0.4
+        standard = xp.concat(
+            [xp.ones_like(standard[:, :1, :]), clamp(standard, -bound, bound)], axis=1
+        )
+        columns = frame.model.transform @ standard
+        values = xp.max(xp.stack([views.at(columns) for views in all_views]), axis=0)
+        values = xp.where(xp.all(xp.isfinite(points), axis=-1), values, xp.nan)
+    yes = full(frame.usable.shape, True, values)
+    status = status_of(frame, in_range=yes, singular=~yes, exact=~yes, converged=yes)
+    return blanked(frame.usable, values), status, frame.usable, frame.collinear
