@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from ._backend import Array, clamp, full, is_traced, map_members, namespace
+import numpy as np
+
+from ._backend import Array, clamp, full, is_traced, map_members, namespace, to_host
 from ._data import check_breakdown, check_choice, to_arrays
 from ._losses import Loss, resolve_loss
 from ._search.criteria import Criterion, MScale
@@ -24,11 +26,15 @@ def m_scale(
     loss, breakdown, nan_policy
         As in `s_regression`.
 
+    Returns
+    -------
+    (...) array
+
     Examples
     --------
     >>> import robust_xp as rx
     >>> round(float(rx.m_scale([-1.0, 0.5, 0.2, -0.7, 1000.0])), 3)
-    1.081
+    1.061
     """
     loss, breakdown = resolve_loss(loss, bounded=True), check_breakdown(breakdown)
     if nan_policy is not None:
@@ -46,14 +52,19 @@ def m_scale(
         breakdown=breakdown,
         omit=nan_policy == "omit",
     )
-    must_raise = nan_policy == "raise" or (nan_policy is None and values.ndim == 1)
+    must_raise = nan_policy == "raise" or (nan_policy != "propagate" and values.ndim == 1)
     if must_raise and not is_traced(scale) and bool(xp.any(xp.isnan(scale))):
-        first = int(xp.argmax(xp.astype(~xp.isfinite(values), xp.int8))) % values.shape[-1]
-        raise ValueError(
-            f"x has a missing value (NaN or inf) in row {first}. Pass nan_policy='omit' to leave "
-            "such values out."
-        )
-    return xp.reshape(scale, values.shape[:-1])[()]
+        raise ValueError("x has only missing values." if nan_policy == "omit" else _missing(values))
+    return xp.reshape(scale, values.shape[:-1]) if values.ndim > 1 else scale[0]
+
+
+def _missing(values: Array) -> str:
+    *member, row = np.argwhere(~np.isfinite(to_host(values)))[0].tolist()
+    place = f"row {row} of member {tuple(member)}" if member else f"row {row}"
+    return (
+        f"x has a missing value (NaN or inf) in {place}. Pass nan_policy='omit' to leave such "
+        "values out."
+    )
 
 
 def _kernel(values: Array, _: None, *, loss: Loss, breakdown: float, omit: bool) -> Array:

@@ -8,15 +8,15 @@ on the host and take NumPy arrays.
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from ._losses import resolve_loss
 from ._losses.base import Loss
-from ._losses.chi import chi2_quantile, moment_below
+from ._losses.chi import checked_dim, chi2_quantile, moment_below
 
 __all__ = [
     "LossProperties",
@@ -91,7 +91,7 @@ def tuning_constant(
     if len(given) != 1:
         raise ValueError(f"Give exactly one of {', '.join(targets)}; got {len(given)}.")
     ((measure, value),) = given.items()
-    loss = resolve_loss(loss, dim=_checked_dim(dim), bounded=measure == "breakdown")
+    loss = resolve_loss(loss, dim=checked_dim(dim), bounded=measure == "breakdown")
     wanted = np.asarray(value, dtype=float)
     constants = _constants(loss, int(dim), measure, tuple(wanted.ravel().tolist()))
     return _scalar_or_array(np.reshape(constants, wanted.shape))
@@ -107,12 +107,11 @@ def loss_properties(loss: str | Loss, c: ArrayLike, *, dim: int = 1) -> LossProp
     >>> round(properties.breakdown, 4), round(properties.efficiency, 4)
     (0.5, 0.5796)
     """
-    loss = resolve_loss(loss, dim=_checked_dim(dim))
+    loss = resolve_loss(loss, dim=checked_dim(dim))
     constants = np.asarray(c, dtype=float)
     if not np.all(np.isfinite(constants) & (constants > 0)):
         raise ValueError(f"c must be positive and finite, not {c!r}.")
-    with np.errstate(all="ignore"):
-        values = {name: measure(loss, constants, dim) for name, measure in _MEASURES.items()}
+    values = {name: _measured(name, loss, constants, int(dim)) for name in _MEASURES}
     mean_loss = values["breakdown"]
     values["breakdown"] = np.minimum(mean_loss, 1 - mean_loss) if loss.bounded else 0 * mean_loss
     return LossProperties(**{name: _scalar_or_array(value) for name, value in values.items()})
@@ -127,7 +126,7 @@ def truncated_moment(order: ArrayLike, c: ArrayLike, *, dim: int = 1, lower: Arr
     >>> round(rx.tuning.truncated_moment(4, float("inf"), dim=3), 10)
     15.0
     """
-    _checked_dim(dim)
+    checked_dim(dim)
     low, high = np.asarray(lower), np.asarray(c)
     if not (np.all(np.asarray(order) >= 0) and np.all((low >= 0) & (low <= high))):
         raise ValueError("A truncated moment needs order >= 0 and 0 <= lower <= c.")
@@ -148,7 +147,7 @@ def trimming_consistency_factor(coverage: ArrayLike, *, dim: int = 1) -> Any:
     share = np.asarray(coverage, dtype=float)
     if not np.all((share > 0) & (share <= 1)):
         raise ValueError(f"coverage must be above 0 and at most 1, not {coverage!r}.")
-    radius = np.sqrt(chi2_quantile(share, _checked_dim(dim)))
+    radius = np.sqrt(chi2_quantile(share, checked_dim(dim)))
     return _scalar_or_array(share * dim / moment_below(2, radius, dim))
 
 
@@ -161,22 +160,28 @@ def _mean_loss(loss: Loss, c: np.ndarray, dim: int) -> np.ndarray:
 
 def _efficiency(loss: Loss, c: np.ndarray, dim: int) -> np.ndarray:
     """``E[psi d]^2 / (dim E[psi^2])``."""
-    psi_d, psi_squared = (loss._expectation(p, c, dim) for p in [(0, 1, 1), (0, 2, 0)])
+    psi_d, psi_squared = loss._expectations(((0, 1, 1), (0, 2, 0)), c, dim)
     return (c * psi_d) ** 2 / (dim * psi_squared)
 
 
 def _shape_efficiency(loss: Loss, c: np.ndarray, dim: int) -> np.ndarray:
-    """``1 / k1 = E[psi d^3]^2 / (dim (dim + 2) E[psi^2 d^2])``."""
-    psi_d3, psi_d_squared = (loss._expectation(p, c, dim) for p in [(0, 1, 3), (0, 2, 2)])
-    return (c**2 * psi_d3) ** 2 / (dim * (dim + 2) * psi_d_squared)
+    return 1 / _k1(*loss._expectations(_K1_POWERS, c, dim), c, dim)
 
 
 def _scale_efficiency(loss: Loss, c: np.ndarray, dim: int) -> np.ndarray:
     """``2 / (2 k1 + k2)``, where ``k2 = 4 var(rho) / E[psi d]^2 - 2 k1 / dim``."""
-    k1 = 1 / _shape_efficiency(loss, c, dim)
-    variance = loss._expectation((2, 0, 0), c, dim) - _mean_loss(loss, c, dim) ** 2
-    k2 = 4 * variance / loss._expectation((0, 1, 1), c, dim) ** 2 - 2 * k1 / dim
-    return 2 / (2 * k1 + k2)
+    powers = (1, 0, 0), (2, 0, 0), (0, 1, 1), *_K1_POWERS
+    rho, rho_squared, psi_d, psi_d3, psi_d_squared = loss._expectations(powers, c, dim)
+    k1 = _k1(psi_d3, psi_d_squared, c, dim)
+    return 2 / (2 * k1 * (1 - 1 / dim) + 4 * (rho_squared - rho**2) / psi_d**2)
+
+
+_K1_POWERS = (0, 1, 3), (0, 2, 2)
+
+
+def _k1(psi_d3: np.ndarray, psi_d_squared: np.ndarray, c: np.ndarray, dim: int) -> np.ndarray:
+    """``dim (dim + 2) E[psi^2 d^2] / E[psi d^3]^2``."""
+    return dim * (dim + 2) * psi_d_squared / (c**2 * psi_d3) ** 2
 
 
 _MEASURES: dict[str, Callable[[Loss, np.ndarray, int], np.ndarray]] = {
@@ -187,17 +192,25 @@ _MEASURES: dict[str, Callable[[Loss, np.ndarray, int], np.ndarray]] = {
 }
 
 
+def _measured(measure: str, loss: Loss, c: np.ndarray, dim: int) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        values = _MEASURES[measure](loss, np.clip(c, 1e-15, 1e15), dim)
+    # 0 / 0 means that psi vanishes wherever the distance has any probability.
+    return np.where(values > 0, np.minimum(values, 1), 0)
+
+
 @functools.lru_cache(maxsize=1024)
 def _constants(loss: Loss, dim: int, measure: str, targets: tuple[float, ...]) -> tuple[float, ...]:
     wanted = np.array(targets)
     sign = -1 if measure == "breakdown" else 1
 
     def rising(log_c: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return sign * _MEASURES[measure](loss, np.exp(log_c), dim)
+        return sign * _measured(measure, loss, np.exp(log_c), dim)
 
-    grid, values = _rising_branch(rising, dim)
-    low, high = sorted(sign * values[[0, -1]])
+    grid, values = _up_to_peak(rising, dim)
+    # Where the function dips, this brackets its last rise through each target.
+    least_ahead = np.minimum.accumulate(values[::-1])[::-1]
+    low, high = sorted(sign * least_ahead[[0, -1]])
     high = 0.5 if measure == "breakdown" else high
     outside = ~((wanted > low) & (wanted <= high) & (wanted < 1))
     if outside.any():
@@ -206,25 +219,30 @@ def _constants(loss: Loss, dim: int, measure: str, targets: tuple[float, ...]) -
             f"dim={dim}. The attainable range is from {round(low, 4):g} to {round(high, 4):g}"
             + (", without 0." if measure == "breakdown" else ", without its ends.")
         )
-    above = np.clip(np.searchsorted(values, sign * wanted), 1, grid.size - 1)
+    above = np.clip(np.searchsorted(least_ahead, sign * wanted), 1, grid.size - 1)
     ends = np.stack([above - 1, above])
-    roots = _find_roots(
-        lambda x: rising(x) - sign * wanted, grid[ends], values[ends] - sign * wanted
-    )
+
+    def excess(values: np.ndarray) -> np.ndarray:
+        # On the logit scale the measures do not flatten out towards 0 and 1.
+        return special.logit(np.clip(sign * values, 1e-300, 1 - 1e-16)) - special.logit(wanted)
+
+    roots = _find_roots(lambda x: excess(rising(x)), grid[ends], excess(values[ends]))
     return tuple(np.exp(roots).tolist())
 
 
-def _rising_branch(function: Callable[..., np.ndarray], dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """A grid of log c and the function on it, cut to the last rise towards its maximum."""
-    steps = np.r_[-7:-1.5:0.75, -1.5:2:0.0625, 2:10:0.75]
-    grid = np.log(dim) / 2 + steps
-    values = np.nan_to_num(function(grid), nan=-1.0, posinf=-1.0, neginf=-1.0)
+def _up_to_peak(function: Callable[..., np.ndarray], dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """A grid of log c and the function on it, as far as its maximum."""
+    grid = np.log(dim) / 2 + np.r_[-7:-1.5:0.75, -1.5:2:0.0625, 2:10:0.75]
     # Far below the typical distance the moments vanish, and their ratios are rounding error.
-    values[grid < np.log(max(np.sqrt(dim) - 4, 1e-9))] = -1.0
+    grid = np.unique(np.maximum(grid, np.log(max(np.sqrt(dim) - 4, 1e-9))))
+    values = function(grid)
     top = int(np.argmax(values >= values.max() - 1e-13))
-    stalls = np.flatnonzero((np.diff(values[: top + 1]) <= 0) | (values[:top] == -1))
-    start = stalls[-1] + 1 if stalls.size else 0
-    return grid[start : top + 1], values[start : top + 1]
+    # Rocke's efficiency falls again, so its peak lies between the points of the grid.
+    for _ in range(3 if top and values[-1] < values[top] - 1e-9 else 0):
+        finer = np.linspace(grid[top - 1], grid[min(top + 1, grid.size - 1)], 17)
+        grid, values = np.r_[grid[: top - 1], finer], np.r_[values[: top - 1], function(finer)]
+        top = int(np.argmax(values))
+    return grid[: top + 1], values[: top + 1]
 
 
 def _find_roots(
@@ -232,8 +250,8 @@ def _find_roots(
 ) -> np.ndarray:
     """Bracketed roots by the Anderson-Bjorck rule. Importing SciPy's would take far longer."""
     (old, new), (at_old, at_new) = ends, at
-    for _ in range(60):
-        settled = (np.abs(at_new) < 1e-15) | (at_new == at_old)
+    for _ in range(100):
+        settled = (np.abs(at_new) < 1e-12) | (at_new == at_old)
         step = np.where(settled, 0, at_new * (new - old) / np.where(settled, 1, at_new - at_old))
         trial = new - step
         if np.all(np.abs(step) < 1e-11):
@@ -241,15 +259,9 @@ def _find_roots(
         at_trial = function(trial)
         crossed = at_trial * at_new < 0
         damping = 1 - at_trial / np.where(at_new == 0, 1, at_new)
-        at_old = np.where(crossed, at_new, at_old * np.where(damping > 0, damping, 0.5))
+        at_old = np.where(crossed, at_new, at_old * np.where(damping > 0.1, damping, 0.5))
         old, new, at_new = np.where(crossed, new, old), trial, np.where(settled, 0, at_trial)
     return trial
-
-
-def _checked_dim(dim: int) -> int:
-    if not isinstance(dim, Integral) or dim < 1:
-        raise ValueError(f"dim must be a positive integer, not {dim!r}.")
-    return int(dim)
 
 
 def _scalar_or_array(values: np.ndarray) -> Any:

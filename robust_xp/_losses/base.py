@@ -2,11 +2,25 @@
 
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from .._backend import Array, as_float, clamp, is_array, namespace, numerics, row_dot, row_sum
+from .._backend import (
+    Array,
+    as_float,
+    clamp,
+    is_array,
+    namespace,
+    numerics,
+    row_dot,
+    row_sum,
+    to_library,
+)
+
+Powers = tuple[int, int, int]
 
 
 class Loss(ABC):
@@ -31,28 +45,24 @@ class Loss(ABC):
 
     def rho(self, u: Array, c: Array = 1.0) -> Array:
         """The loss."""
-        u = _as_floats(u)
-        with numerics(u):
-            return self._rho((u / c) ** 2)
+        return _at(lambda a, _: self._rho(a * a), u, c)
 
     def psi(self, u: Array, c: Array = 1.0) -> Array:
         """The derivative of `rho` in `u`."""
-        u = _as_floats(u)
-        with numerics(u):
-            slope = self._slope((u / c) ** 2)
-            return namespace(u).where(slope == 0, 0.0, slope * u * (2 / c**2))
+
+        def psi(a: Array, c: Array) -> Array:
+            a = clamp(a, -1.0, 1.0)  # every psi is constant beyond c
+            return 2 * a * self._slope(a * a) / c
+
+        return _at(psi, u, c)
 
     def psi_prime(self, u: Array, c: Array = 1.0) -> Array:
         """The second derivative of `rho` in `u`."""
-        u = _as_floats(u)
-        with numerics(u):
-            return self._curvature((u / c) ** 2) * (2 / c**2)
+        return _at(lambda a, c: 2 * self._curvature(a * a) / c / c, u, c)
 
     def weight(self, u: Array, c: Array = 1.0) -> Array:
         """``psi(u) / u``, scaled to a maximum of 1."""
-        u = _as_floats(u)
-        with numerics(u):
-            return self._weight((u / c) ** 2)
+        return _at(lambda a, _: self._weight(a * a), u, c)
 
     # The estimators work on t = (u / c)^2, where the polynomial losses need no roots.
 
@@ -68,8 +78,14 @@ class Loss(ABC):
         """``rho' + 2 t rho''`` in t: it is to psi' as `_slope` is to psi / u."""
 
     @abstractmethod
-    def _expectation(self, powers: tuple[int, int, int], c: np.ndarray, dim: int) -> np.ndarray:
-        """``E[rho^i (d rho / d a)^j a^k]`` for ``a = d / c``, with d^2 chi-square on `dim`."""
+    def _expectations(self, powers: tuple[Powers, ...], c: np.ndarray, dim: int) -> np.ndarray:
+        """For each ``(i, j, k)``, ``E[rho^i (d rho / d a)^j a^k]`` at ``a = d / c``.
+
+        Here d^2 is chi-square on `dim` degrees of freedom.
+        """
+
+    def _expectation(self, powers: Powers, c: np.ndarray, dim: int) -> np.ndarray:
+        return self._expectations((powers,), c, dim)[0]
 
     def _weight(self, t: Array) -> Array:
         return self._slope(t) / self._top_slope
@@ -87,7 +103,8 @@ class Loss(ABC):
     def _halfway(self) -> float:
         """The t at which rho is one half."""
         t = np.linspace(0, 1, 1001)
-        return float(t[np.searchsorted(self._rho(t), 0.5)])
+        with numerics(t):
+            return float(t[np.searchsorted(self._rho(t), 0.5)])
 
     def _bend(self, t: Array) -> Array:
         """`_curvature` in the units of `_weight`."""
@@ -103,5 +120,17 @@ class Loss(ABC):
         return f"<{self.name} loss>"
 
 
-def _as_floats(u: Any) -> Array:
-    return as_float(u if is_array(u) else np.asarray(u))
+def _at(function: Callable[[Array, Array], Array], u: Any, c: Any) -> Array:
+    """``function(u / c, c)``, in the library and dtype of `u`, and NaN where `u` is."""
+    u = as_float(u if is_array(u) else np.asarray(u))
+    if isinstance(c, Real):
+        c = float(c)
+        if c <= 0:
+            raise ValueError(f"c must be positive, not {c:g}.")
+    else:
+        u, c = to_library([u, as_float(c if is_array(c) else np.asarray(c))])
+    xp = namespace(u)
+    with numerics(u):
+        a = u / c
+        values = xp.where(xp.isnan(a), a, function(a, c))
+    return values if values.ndim else values[()]

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from .._backend import Array, clamp, row_dot
-from .chi import chi2_quantile
+from .chi import checked_dim, chi2_quantile
 from .polynomial import PiecewisePolynomial
 
 
@@ -82,8 +82,8 @@ class Rocke(PiecewisePolynomial):
     """
 
     def __init__(self, dim: int, alpha: float = 0.05) -> None:
-        gamma = min(float(chi2_quantile(1 - alpha, dim)) / dim - 1, 1.0)
-        if not gamma > 0:
+        gamma = min(float(chi2_quantile(1 - alpha, checked_dim(dim))) / dim - 1, 1.0)
+        if not (alpha > 0 and gamma > 0):
             raise ValueError(f"Rocke's loss needs a small positive alpha, not {alpha}.")
         z = Polynomial([-1, 0, 1]) / gamma
         band = (0.5 + z * (3 - z**2) / 4).coef.tolist()

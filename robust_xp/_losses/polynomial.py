@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import polynomial as poly
 
 from .._backend import Array, clamp, full, namespace
-from .base import Loss
+from .base import Loss, Powers
 from .chi import moment_below
 
 Pieces = tuple[tuple[float, ...], ...]
@@ -35,7 +35,7 @@ class PiecewisePolynomial(Loss):
     >>> import robust_xp as rx
     >>> triweight = rx.losses.PiecewisePolynomial([1], [[0, 0, 4, 0, -6, 0, 4, 0, -1]])
     >>> round(rx.tuning_constant(triweight, breakdown=0.5), 3)
-    1.819
+    1.749
     """
 
     def __init__(
@@ -56,7 +56,8 @@ class PiecewisePolynomial(Loss):
         self._knots = tuple(map(float, knots))
         self._pieces: Pieces = (*(tuple(map(float, piece)) for piece in pieces), tail)
         self._key = (self._knots, self._pieces)
-        slopes = self._slope(np.linspace(0, 1, 4001) ** 2)
+        with np.errstate(all="ignore"):
+            slopes = self._slope(np.linspace(0, 1, 4001) ** 2)
         self._top_slope = float(slopes.max())
         self._concave = bool(np.all(np.diff(slopes) <= 1e-9 * self._top_slope))
 
@@ -81,10 +82,15 @@ class PiecewisePolynomial(Loss):
             value = xp.where(t >= knot**2, value, _horner(variable, *piece))
         return value
 
-    def _expectation(self, powers: tuple[int, int, int], c: np.ndarray, dim: int) -> np.ndarray:
-        orders, edges, jumps = _integrand(self._knots, self._pieces, powers)
-        c = c[..., None]
-        return np.sum(jumps * moment_below(orders, edges * c, dim) / c**orders, axis=-1)
+    def _expectations(self, powers: tuple[Powers, ...], c: np.ndarray, dim: int) -> np.ndarray:
+        orders, coefficients = _integrands(self._pieces, powers)
+        c = c[..., None, None]
+        below = moment_below(orders, np.array([0, *self._knots, np.inf])[:, None] * c, dim)
+        # Piece by piece, so that a piece with no probability adds no rounding error.
+        within = np.diff(below, axis=-2)
+        return np.einsum(
+            "fpo,...po->f...", coefficients, np.where(within > 0, within / c**orders, 0)
+        )
 
 
 def _check_definition(knots: np.ndarray, pieces: list[np.ndarray]) -> None:
@@ -141,20 +147,14 @@ def _horner(x: Array, coefficients: tuple[float, ...], reciprocal: float) -> Arr
 
 
 @functools.cache
-def _integrand(
-    knots: tuple[float, ...], pieces: Pieces, powers: tuple[int, int, int]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """``rho^i rho'^j a^k`` as a sum of terms ``jump * a^order`` that each hold up to an edge."""
-    of_rho, of_slope, of_a = powers
-    products = [
-        poly.polymul(poly.polypow(piece, of_rho), poly.polypow(poly.polyder(piece), of_slope))
-        for piece in pieces
-    ]
-    terms = [
-        (order + of_a, edge, jump)
-        for edge, inner, outer in zip([*knots, np.inf], products, [*products[1:], [0]], strict=True)
-        for order, jump in enumerate(poly.polysub(inner, outer))
-        if jump
-    ]
-    orders, edges, jumps = np.array(terms).T
-    return orders, edges, jumps
+def _integrands(pieces: Pieces, powers: tuple[Powers, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The powers of a in use, and their coefficients in each piece of each ``rho^i rho'^j a^k``."""
+    longest = max(map(len, pieces))
+    table = np.zeros((len(powers), len(pieces), max((i + j) * longest + k for i, j, k in powers)))
+    for rows, (of_rho, of_slope, of_a) in zip(table, powers, strict=True):
+        for row, piece in zip(rows, pieces, strict=True):
+            factors = poly.polypow(piece, of_rho), poly.polypow(poly.polyder(piece), of_slope)
+            product = poly.polymul(*factors)
+            row[of_a : of_a + product.size] = product
+    orders = np.flatnonzero(table.any(axis=(0, 1)))
+    return orders, table[..., orders]

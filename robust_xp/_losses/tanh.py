@@ -4,10 +4,10 @@ import functools
 import math
 
 import numpy as np
-from scipy import special
 
 from .._backend import Array, clamp, namespace
-from .base import Loss
+from .base import Loss, Powers
+from .chi import moment_below
 
 # Hampel, Rousseeuw and Ronchetti's constants for a rejection point of 4 and a change-of-variance
 # bound of 4.5, here in units of the rejection point.
@@ -44,19 +44,30 @@ class Tanh(Loss):
         outer = xp.where(t >= 1, 0.0, -_HEIGHT * _RATE / xp.cosh(_argument(t)) ** 2)
         return xp.where(t < _CORNER**2, 1.0, outer) * self._top_slope
 
-    def _expectation(self, powers: tuple[int, int, int], c: np.ndarray, dim: int) -> np.ndarray:
-        of_rho, of_slope, of_a = powers
+    def _expectations(self, powers: tuple[Powers, ...], c: np.ndarray, dim: int) -> np.ndarray:
         nodes, node_weights = _legendre_rule()
-        # Each smooth piece, cut to where the distance has any probability.
-        support = max(math.sqrt(dim) - 9, 0), math.sqrt(dim) + 10
-        edges = np.clip(c[..., None] * np.array([0, _CORNER, 1, np.inf]), *support)
+        # The two smooth pieces, cut to where the distance has any probability.
+        support = max(math.sqrt(dim) - 6, 0), math.sqrt(dim) + 8
+        edges = np.clip(c[..., None] * np.array([0, _CORNER, 1]), *support)
         width = np.diff(edges)[..., None]
-        d = edges[..., :-1, None] + width * nodes
-        log_density = special.xlogy(dim - 1, d) - d**2 / 2
-        density = np.exp(log_density - (dim / 2 - 1) * math.log(2) - math.lgamma(dim / 2))
-        a = d / c[..., None, None]
-        values = self._rho(a**2) ** of_rho if of_rho else (2 * a * self._slope(a**2)) ** of_slope
-        return np.sum(values * a**of_a * density * width * node_weights, axis=(-2, -1))
+        d = np.maximum(edges[..., :-1, None] + width * nodes, 1e-300).reshape(
+            *c.shape, 2 * nodes.size
+        )
+        log_constant = (1 - dim / 2) * math.log(2) - math.lgamma(dim / 2)
+        density = np.exp(log_constant + (dim - 1) * np.log(d) - d**2 / 2)
+        mass = density * (width * node_weights).reshape(d.shape)
+        a = d / c[..., None]
+        rho = self._rho(a**2) if any(i for i, _, _ in powers) else a
+        psi = 2 * a * self._slope(a**2) if any(j for _, j, _ in powers) else a
+
+        def expectation(of_rho: int, of_slope: int, of_a: int) -> np.ndarray:
+            inside = np.vecdot(math.prod([rho] * of_rho + [psi] * of_slope + [a] * of_a), mass)
+            if of_slope:
+                return inside
+            beyond = moment_below(of_a, np.inf, dim) - moment_below(of_a, c, dim)
+            return inside + beyond / c**of_a
+
+        return np.stack([expectation(*each) for each in powers])
 
 
 def _argument(t: Array) -> Array:
@@ -65,5 +76,5 @@ def _argument(t: Array) -> Array:
 
 @functools.cache
 def _legendre_rule() -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = np.polynomial.legendre.leggauss(48)
+    nodes, weights = np.polynomial.legendre.leggauss(36)
     return (nodes + 1) / 2, weights / 2
