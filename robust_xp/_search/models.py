@@ -58,6 +58,10 @@ class Model(ABC):
         """The model with the least noise that its kind of result can tell from none."""
         return self
 
+    def widened(self, params: Array, like: Array) -> Array:
+        """`params` for a model in the more precise dtype of `like`."""
+        return namespace(params).astype(params, like.dtype)
+
     def on_rows(self, rows: Array | None) -> Self:
         """The model on each member's own `rows`; None stands for all."""
         if rows is None:
@@ -198,6 +202,11 @@ class ScatterModel(Model):
     def settled(self) -> Self:
         # In float64, a covariance matrix cannot hold a direction thinner than this.
         return type(self)(self.columns, self.transform, clamp(self.noise, 1e-7))
+
+    def widened(self, params: Array, like: Array) -> Array:
+        if params.dtype != like.dtype:  # rounding can leave a flat shape indefinite
+            params = params + self.ridge(params)[..., None] * eye(params.shape[-1], params)
+        return super().widened(params, like)
 
     def shape(self, params: Array) -> Shape:
         xp = namespace(params)

@@ -172,7 +172,7 @@ def _screen(model: Model, task: _Task, subsets: Array, draws: Draws, plan: Plan)
     pool = xp.concat([starts, shortlist], axis=1), levels
     for stage in plan.stages:
         pool = _run_stage(sampled, criterion, pool, stage)
-    return xp.astype(pool[0], model.columns.dtype)
+    return sampled.widened(pool[0], model.columns)
 
 
 def _candidate_bytes(model: Model) -> int:
