@@ -6,6 +6,9 @@ from typing import Any
 from .._backend import Array, clamp, eye, namespace, numerics, to_library
 from .._data import Data, Labels, new_rows
 from .._fit import STATIC, Fit, Method
+from .._inference.distances import f_ratios, normalized_distances
+from .._inference.summary import scatter_summary
+from .._inference.table import Summary
 from .._search.models import diagonal
 
 # Stahel-Donoho's weights only decay, so a large cluster keeps enough weight to shorten its own
@@ -83,6 +86,31 @@ class ScatterFit(Fit):
         """
         cutoff = self._cutoff(level, simultaneous, self._X.shape[-1])
         return self._labelled(self._remoteness() > cutoff[..., None])
+
+    @property
+    def normalized_distances(self) -> Array:
+        """Maronna and Yohai's D, ``(..., n)``, in the order of the rows.
+
+        They are the squared distances, rescaled so that their median is that of F on p and
+        ``n - p`` degrees of freedom. For normal data they follow that distribution closely.
+        """
+        return normalized_distances(self)
+
+    @property
+    def f_ratios(self) -> Array:
+        """Maronna and Yohai's R, ``(..., n)``, in the order of the rows.
+
+        The i-th smallest of `normalized_distances` is divided by the ``i / (n + 1)`` quantile of
+        their F distribution. Ratios well above 1 mark outliers.
+        """
+        return f_ratios(self)
+
+    def summary(self) -> Summary:
+        """A table of the fit, which prints as text and shows as HTML in a notebook.
+
+        For a stack it gives quantiles across the members.
+        """
+        return scatter_summary(self)
 
     def _remoteness(self) -> Array:
         """What `outliers` holds against its cut-off."""

@@ -1,0 +1,1 @@
+"""From a fit to a conclusion: covariances, intervals, tests, diagnostics and summaries."""

@@ -1,0 +1,184 @@
+"""The fast and robust bootstrap of Salibian-Barrera and Zamar (2002)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._backend import (
+    Array,
+    constant,
+    full,
+    is_traced,
+    map_candidates,
+    namespace,
+    numerics,
+    register_result,
+    solve,
+    sort,
+    to_host,
+    weighted_moments,
+)
+from .._data import check_count, check_share
+from .._losses import Loss
+from .._regression.result import RegressionFit
+from .._search.models import epsilon
+from .basis import largest, lies_in, moments_of
+from .diagnostics import HAVE_M_SCALE
+from .equations import mm_sandwich, psi_terms
+from .kinds import members_for
+from .linearise import linearise, per_reach
+from .members import Members, refuse_exact, run, unless_exact
+
+_MOST_COUNTS = 2_000_000_000  # rows times resamples, at one byte each
+_MOST_REPLICATES = 500_000_000  # members times resamples times coefficients
+_COUNTS_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Bootstrap:
+    """The result of `bootstrap`.
+
+    Attributes
+    ----------
+    params : (..., k)
+        Those of the fit.
+    stderr : (..., k)
+        The standard deviation of each over the resamples.
+    """
+
+    params: Array
+    stderr: Array
+    _deviations: Array  # (..., k, resamples)
+
+    def __post_init__(self) -> None:
+        register_result(type(self))
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """Percentile intervals, ``(..., k, 2)``."""
+        tail = (1 - check_share("level", level)) / 2
+        xp, last = namespace(self.params), self._deviations.shape[-1] - 1
+        ordered, ends = sort(self._deviations), []
+        with numerics(ordered):
+            for share, unbounded in ((tail, -xp.inf), (1 - tail, xp.inf)):
+                place = min(max(share * (last + 2) - 1, 0), last)
+                below = min(int(place), last - 1)
+                low, high = ordered[..., below], ordered[..., below + 1]
+                end = self.params + low + (place - below) * (high - low)
+                ends.append(xp.where(self.stderr == xp.inf, unbounded, end))
+        return xp.stack(ends, axis=-1)
+
+    def __repr__(self) -> str:
+        head = f"Bootstrap({self._deviations.shape[-1]:,} resamples"
+        if is_traced(self.stderr):
+            return f"{head}, traced)"
+        if self.stderr.ndim > 1:
+            return f"{head}, stack={tuple(self.stderr.shape[:-1])})"
+        return f"{head}, stderr={np.array2string(to_host(self.stderr), precision=4, threshold=8)})"
+
+
+def bootstrap(fit: RegressionFit, *, n_resamples: int = 2000, rng: Any = 0) -> Bootstrap:
+    """The fast and robust bootstrap of an S or MM regression.
+
+    A resample keeps the fit's weights, so outliers stay out however often they are drawn. It takes
+    one step of weighted least squares and one of the scale, and a linear correction then makes up
+    for the iteration. All resamples are one batch of matrix products.
+
+    Each row's count in a resample is Poisson with mean 1. So omitting a row is the same as deleting
+    it, and a member of a stack gets the result that it would get alone.
+
+    Parameters
+    ----------
+    fit : RegressionFit
+        From `s_regression` or `mm_regression`.
+    n_resamples : int
+    rng : int, Generator or None
+        Whatever `numpy.random.default_rng` takes.
+
+    Returns
+    -------
+    Bootstrap
+        With `stderr` and `conf_int(level)`. A coefficient whose error no resample can show, as for
+        a level that rests on one row or none, has an infinite standard error.
+
+    References
+    ----------
+    Salibian-Barrera, M. and Zamar, R. H. (2002). Bootstrapping robust estimates of regression.
+    *The Annals of Statistics* 30, 556-582.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> calls = rx.datasets.telephone()
+    >>> rx.bootstrap(rx.mm_regression(calls.X, calls.y)).conf_int()[1].round(2)
+    array([0.1 , 0.12])
+    """
+    if not isinstance(fit, RegressionFit):
+        raise TypeError(f"fit must be a RegressionFit, not {type(fit).__name__}.")
+    if fit._method.name not in HAVE_M_SCALE:
+        raise ValueError(
+            f"The fast bootstrap is for S and MM fits, not {fit._method.title}. Pass the fit to "
+            "mm_regression as initial, or fit a stack of resamples."
+        )
+    n_resamples, data = check_count("n_resamples", n_resamples, least=2), fit._data()
+    most = min(_MOST_COUNTS // data.n_rows, _MOST_REPLICATES // (data.n_members * data.n_params))
+    if n_resamples > most:
+        raise ValueError(
+            f"n_resamples is {n_resamples:,}, but the limit for this many rows and fits is "
+            f"{most:,}. Use fewer, take part of the stack at a time, or use fit.stderr."
+        )
+    refuse_exact(fit, "bootstrap")
+    counts = _counts(rng, n_resamples, data.n_rows, fit.scale)
+    size = 32 * n_resamples * data.n_params
+    results = run(_kernel, fit, members_for(fit), counts, size, loss=fit._method.loss)
+    return Bootstrap(fit.params, *(unless_exact(fit, x) for x in results))
+
+
+def _counts(rng: Any, n_resamples: int, n_rows: int, like: Array) -> Array:
+    """``(1, resamples, n)``, drawn row by row so that later rows do not change earlier ones."""
+    generator, counts = np.random.default_rng(rng), np.empty((n_resamples, n_rows), np.int8)
+    step = max(_COUNTS_AT_ONCE // n_resamples, 1)
+    for start in range(0, n_rows, step):
+        block = counts[:, start : start + step].T
+        block[...] = generator.poisson(size=block.shape)
+    return constant(counts[None], full((), 0, like, namespace(like).int8))
+
+
+def _kernel(rows: Members, counts: Array, *, fit_intercept: bool, loss: Loss) -> tuple[Array, ...]:
+    xp, n_params = namespace(rows.X), rows.X.shape[-1] + fit_intercept
+    equation = mm_sandwich(rows, loss, n_params)
+    linear, effect = linearise(rows, equation, fit_intercept), equation.scale_effect
+    assert effect is not None
+    columns, reach = linear.columns, linear.reach
+    weights = per_reach(per_reach(psi_terms(rows.u, loss, rows.details["c"])[0], reach), reach)
+    drift = linear.response @ per_reach(effect.drift, reach)[..., None]
+    correction = (linear.response * weights[:, None, :]) @ columns.mT
+    # A resample that misses a level altogether leaves it where it is.
+    ridge = moments_of(columns, weights) * epsilon(reach) ** 0.5 + linear.undetermined
+
+    # The rows in use come first, where the counts are those of the data set without the others.
+    order = xp.argsort(1 - rows.used, axis=-1, stable=True)
+    by_row = [weights, per_reach(equation.score, reach), effect.excess]
+    by_row = xp.concat([xp.stack(by_row, axis=1), columns], axis=1)
+    by_row = xp.take_along_axis(by_row, xp.broadcast_to(order[:, None, :], by_row.shape), axis=-1)
+    members = by_row, ridge, correction, drift
+    bytes_each = 24 * (reach.shape[-1] + n_params**2)
+    moves = map_candidates(_resampled, members, counts, bytes_each=bytes_each)
+
+    directions, sizes = linear.basis.coefficients()
+    deviations = directions @ moves.mT * (sizes * rows.scale[:, None])[..., None]
+    unit = largest(deviations)
+    stderr = unit * xp.std(deviations / unit[..., None], axis=-1, correction=1)
+    hidden = lies_in(linear.undetermined, directions) | lies_in(linear.unseen, directions)
+    return xp.where(hidden, xp.inf, stderr), deviations
+
+
+def _resampled(members: tuple[Array, ...], counts: Array) -> Array:
+    """How far the coefficients move in each resample, ``(members, resamples, k)``."""
+    by_row, ridge, correction, drift = members
+    xp, columns = namespace(by_row), by_row[:, 3:, :]
+    counts = xp.astype(counts, by_row.dtype)
+    weights, score, excess = (by_row[:, i : i + 1, :] for i in range(3))
+    moments = weighted_moments(columns, counts * weights) + ridge[:, None, ...]
+    step = solve(moments, counts @ (columns * score).mT)
+    return step @ correction.mT - (counts @ excess.mT) * drift.mT

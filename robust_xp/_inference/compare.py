@@ -1,0 +1,251 @@
+"""Tests of nested regressions: robust analysis of variance."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend import (
+    Array,
+    clamp,
+    full,
+    invert,
+    is_traced,
+    namespace,
+    numerics,
+    register_result,
+    row_dot,
+    to_host,
+    to_library,
+)
+from .._backend.special import f_tail
+from .._data import check_choice
+from .._fit import STATIC
+from .._losses import Loss
+from .._regression.result import RegressionFit
+from .._regression.solution import regression_solution, response_unit, to_model
+from .._regression.steps import descend_unbounded
+from .._search.criteria import FixedScale
+from .._search.descent import descend
+from .._search.driver import run_kernel
+from .._search.frame import Frame
+from .._search.models import epsilon
+from .._search.options import MAX_ITER
+from .basis import orthonormal, pseudo_inverse
+from .covariance import checked_kind
+from .equations import psi_terms
+from .kinds import S_METHODS, Kind, members_for
+from .members import FAR, Members, members_of, residual_df, run, unless_exact
+
+_HAVE_DEVIANCE = ("mm_regression", "m_regression", *S_METHODS)
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The result of `compare`.
+
+    Attributes
+    ----------
+    statistic : (...)
+        Near chi-square on `df` degrees of freedom, if the reduced model holds.
+    df : int
+        The number of coefficients that the reduced model lacks.
+    pvalue : (...)
+        From ``statistic / df``, referred to F on `df` and ``n - k`` degrees of freedom.
+    test : str
+    """
+
+    statistic: Array
+    df: int = field(metadata=STATIC)
+    pvalue: Array
+    test: str = field(metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        register_result(type(self))
+
+    def __repr__(self) -> str:
+        if is_traced(self.pvalue):
+            return f"Comparison({self.test}, df={self.df}, traced)"
+        statistic, pvalue = (
+            np.array2string(to_host(x), formatter={"float_kind": "{:.4g}".format}, threshold=8)
+            for x in (self.statistic, self.pvalue)
+        )
+        return f"Comparison({self.test}, statistic={statistic}, df={self.df}, pvalue={pvalue})"
+
+
+def compare(reduced: RegressionFit, full: RegressionFit, *, test: str = "wald") -> Comparison:
+    """Test whether a reduced regression suffices, against a full one of the same response.
+
+    Parameters
+    ----------
+    reduced, full : RegressionFit
+        Fits, or stacks of one shape, to the same rows. Each column of the reduced design must be a
+        column of the full design, or a linear combination of them.
+    test : {"wald", "deviance"}
+        "wald" uses the full fit's coefficients and its `cov_params()`, so that for one coefficient
+        it is the t test. "deviance" is for MM, M and S fits. It refits the reduced model with the
+        full fit's loss and scale, and multiplies the rise in ``sum(rho)`` by
+        ``2 E[psi'] / E[psi^2]``. It assumes that the errors' spread is the same in all rows.
+
+    Returns
+    -------
+    Comparison
+        With `statistic`, `df` and `pvalue`. In a stack, members with no test have NaN.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> hbk = rx.datasets.hbk()
+    >>> reduced, full = rx.mm_regression(hbk.X[:, :1], hbk.y), rx.mm_regression(hbk.X, hbk.y)
+    >>> result = rx.compare(reduced, full)
+    >>> result.df, bool(result.pvalue < 0.05)
+    (2, False)
+    """
+    check_choice("test", test, ("wald", "deviance"))
+    df = _checked_pair(reduced, full)
+    if test == "deviance" and full._method.name not in _HAVE_DEVIANCE:
+        raise ValueError(
+            f"The deviance test needs an MM, M or S fit, not {full._method.title}. Use test='wald'."
+        )
+    kind, xp = checked_kind(full), namespace(full.scale)
+    options = {"reduced_intercept": reduced._fit_intercept}
+    with numerics(full.scale):
+        same, nested = run(_relation, full, _pair(members_of(full), reduced, full), **options)
+        if not full.status.ndim and not is_traced(same):
+            _refuse_unrelated(bool(same), bool(nested), reduced, full)
+        if kind is None:
+            statistic = full.scale * xp.nan
+        elif test == "wald":
+            pair, size = _pair(members_for(full), reduced, full), kind.bytes_each(full)
+            statistic = run(_wald, full, pair, bytes_each=size, kind=kind, **options)
+        else:
+            statistic = _deviance(reduced, full)
+        statistic = unless_exact(full, xp.where(same & nested, statistic, xp.nan))
+        return Comparison(statistic, df, f_tail(statistic / df, df, residual_df(full)), test)
+
+
+def _checked_pair(reduced: Any, full: Any) -> int:
+    for name, fit in (("reduced", reduced), ("full", full)):
+        if not isinstance(fit, RegressionFit):
+            raise TypeError(f"{name} must be a RegressionFit, not {type(fit).__name__}.")
+    if reduced.residuals.shape != full.residuals.shape:
+        raise ValueError(
+            "The fits must have the same stack axes and rows, but their residuals have the shapes "
+            f"{tuple(reduced.residuals.shape)} and {tuple(full.residuals.shape)}."
+        )
+    if namespace(reduced.scale) is not namespace(full.scale) or reduced._y.dtype != full._y.dtype:
+        raise TypeError("The fits must be in one array library and one dtype.")
+    to_library([reduced.scale, full.scale])  # which refuses two devices
+    n_reduced, n_full = reduced.params.shape[-1], full.params.shape[-1]
+    if n_reduced >= n_full:
+        raise ValueError(
+            f"The reduced fit comes first and must have fewer coefficients, but it has {n_reduced} "
+            f"and the full fit has {n_full}."
+        )
+    return n_full - n_reduced
+
+
+def _refuse_unrelated(same: bool, nested: bool, *fits: RegressionFit) -> None:
+    if not all(bool(fit.scale >= 0) for fit in fits):
+        return  # missing values were propagated
+    if not same:
+        raise ValueError(
+            "The fits must have the same response and omit the same rows. Drop the rows with "
+            "missing values before fitting either model."
+        )
+    if not nested:
+        raise ValueError(
+            "The models are not nested: a column of the reduced design is no linear combination of "
+            "the columns of the full design."
+        )
+
+
+class _Pair(NamedTuple):
+    rows: Members  # of the full fit
+    reduced_X: Array
+    gap: Array  # between the fitted values, in scales
+    same: Array
+
+
+def _pair(rows: Members, reduced: RegressionFit, full: RegressionFit) -> _Pair:
+    xp, data, used = namespace(rows.X), full._data(), full._used_rows()
+    same = xp.all((reduced._used_rows() == used) & ((reduced._y == full._y) | ~used), axis=-1)
+    gap = data.flat(full.fitted - reduced.fitted, 1) / rows.scale[:, None]
+    return _Pair(rows, data.flat(reduced._X, 2), gap, data.flat(same))
+
+
+def _relation(
+    pair: _Pair, _: None, *, fit_intercept: bool, reduced_intercept: bool
+) -> tuple[Array, Array]:
+    """Whether the fits share their rows, and whether the reduced design lies in the full one."""
+    xp, reach = namespace(pair.gap), pair.rows.weights
+    wide = orthonormal(pair.rows.X, fit_intercept, reach)[1]
+    narrow = orthonormal(pair.reduced_X, reduced_intercept, reach)[1]
+    outside = narrow - _coordinates(narrow, wide) @ wide
+    return pair.same, xp.sum(outside**2, axis=(1, 2)) < 10 * epsilon(reach) ** 0.5
+
+
+def _coordinates(vectors: Array, columns: Array) -> Array:
+    return vectors @ columns.mT @ pseudo_inverse(columns @ columns.mT)[0]
+
+
+def _wald(
+    pair: _Pair, _: None, *, fit_intercept: bool, reduced_intercept: bool, kind: Kind
+) -> Array:
+    """The squared distance from the full fit to the reduced model, in its covariance's metric."""
+    xp = namespace(pair.gap)
+    linear = kind.linearise(pair.rows, fit_intercept)
+    narrow = orthonormal(pair.reduced_X, reduced_intercept, linear.reach)[1]
+    model = _coordinates(narrow, linear.columns)
+    gap = xp.where(linear.reach > 0, pair.gap * linear.reach, 0.0)
+    gap = _coordinates(gap[:, None, :], linear.columns)
+    precision = invert(linear.covariance + linear.undetermined)[0]
+    within = invert(model @ precision @ model.mT + pseudo_inverse(model @ model.mT)[1])[0]
+    gap = gap - gap @ precision @ model.mT @ within @ model
+    return (gap @ precision @ gap.mT)[:, 0, 0]
+
+
+def _deviance(reduced: RegressionFit, full: RegressionFit) -> Array:
+    rows, data, loss = members_of(full), reduced._data(), full._method.loss
+    inputs = data.flat(reduced.params, 1), rows.weights, rows.scale * rows.details["c"]
+    fitted = data.stacked(run_kernel(_refit, data, inputs, loss=loss))
+    rows = members_of(full, refit_residuals=full._y - fitted, gap=full.fitted - fitted)
+    return run(_scaled_rise, full, rows, loss=loss)
+
+
+def _refit(frame: Frame, inputs: tuple[Array, Array, Array], _: None, *, loss: Loss) -> Array:
+    """The fitted values of the better descent, from the reduced fit or the full one's weights."""
+    params, weights, width = inputs
+    xp, model = namespace(params), frame.model
+    params = to_model(frame, model, params)
+    level = (width[:, None] / response_unit(frame, model)) ** 2
+    criterion = FixedScale(None, loss)
+    if loss.bounded:
+        other = model.step(params, weights[:, None, :], None, full(level.shape, 1.0, level))
+        starts, levels = xp.concat([params, other], axis=1), xp.concat([level, level], axis=1)
+        end = descend(model, criterion, starts, levels, max_iter=MAX_ITER)
+        totals = criterion.total(end.squares, levels)[..., None]
+        second_wins = totals[:, 1:, :] < totals[:, :1, :]
+        params = xp.where(second_wins, end.params[:, 1:, :], end.params[:, :1, :])
+    else:
+        params = descend_unbounded(model, criterion, params, level, MAX_ITER).params
+    weights, exact = weights[:, None, :], full(level.shape, False, level)
+    return regression_solution(
+        frame, model, params, scale=level, weights=weights, objective=level, exact=exact
+    ).fitted
+
+
+def _scaled_rise(rows: Members, _: None, *, fit_intercept: bool, loss: Loss) -> Array:
+    xp, c = namespace(rows.X), rows.details["c"][:, None]
+    u, moved = rows.u, rows.in_scales(rows.details["refit_residuals"])
+    _weight, psi, slope = psi_terms(u, loss, c[:, 0])
+    if not loss.bounded:
+        # The loss is linear out there, so a far row's rise is the same from nearer by.
+        gap = rows.in_scales(rows.details["gap"])
+        u = xp.sign(u) * xp.minimum(xp.abs(u), clamp(xp.abs(gap) + c, high=FAR))
+        moved = u + gap
+    rise = xp.sum(loss._rho((moved / c) ** 2) - loss._rho((u / c) ** 2), axis=-1)
+    # In the units of `psi_terms`, the loss is u^2 / 2 near zero.
+    rise = clamp(rise, 0.0) * c[:, 0] ** 2 / (2 * loss._top_slope)
+    spare = rows.count - rows.X.shape[-1] - fit_intercept
+    return 2 * rise * rows.mean(slope) * spare / row_dot(psi, psi)

@@ -1,0 +1,119 @@
+"""What a regression says about its rows, its scale and its own strength."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._backend import Array, clamp, constant, namespace, numerics, row_dot
+from .._losses import Loss
+from .._search.models import epsilon
+from . import equations
+from .basis import design_of, largest, lies_in
+from .covariance import checked_kind
+from .kinds import S_METHODS, Kind, kind_of, members_for
+from .linearise import linearise, per_reach
+from .members import Members, members_of, refuse_exact, run, unless_exact
+
+if TYPE_CHECKING:
+    from .._regression.result import RegressionFit
+
+HAVE_M_SCALE = (*S_METHODS, "mm_regression")
+_ALSO_SMOOTH = (*S_METHODS, "m_regression")  # whose sandwich is not their default
+_NORMAL_NODES = np.linspace(0, 8, 161)[1:] - 0.025
+
+
+def studentized_residuals(fit: "RegressionFit") -> Array:
+    xp, kind = namespace(fit.scale), kind_of(fit)
+    if kind is not None and kind.formula is equations.scatter_sandwich:
+        values = run(_studentized, fit, members_for(fit), kind=kind)
+    else:
+        values = run(_studentized, fit, members_of(fit), kind=None)
+    with numerics(values):
+        off_plane = xp.where(fit.weights > 0, 0.0, fit.residuals * xp.inf)
+        values = xp.where(fit.scale[..., None] == 0, off_plane, values)
+    return xp.where(fit._used_rows(), values, xp.nan)
+
+
+def _studentized(rows: Members, _: None, *, fit_intercept: bool, kind: Kind | None) -> Array:
+    """Croux, Van Aelst and Dehon's (4.5); without a `kind`, its form for weighted least squares."""
+    xp = namespace(rows.X)
+    if kind is None:
+        weights, sigma = rows.weights, rows.scale
+        linear = linearise(rows, equations.least_squares(rows, None, 0), fit_intercept)
+    else:
+        weights = equations.scatter_weights(rows, kind.loss)[1]
+        sigma = rows.scale * equations.a_scale(rows)
+        linear = kind.linearise(rows, fit_intercept)
+    moves = linear.response * per_reach(weights, linear.reach)[:, None, :]
+    directions, sizes = linear.basis.express(design_of(rows.X, fit_intercept))
+    # Each row's terms are over the square of its unit, so that none overflows.
+    unit = clamp(sizes, 1.0)
+    directions = directions * (sizes / unit)[..., None]
+    own = row_dot(directions, moves.mT) / unit
+    variance = unit**-2 - 2 * own + row_dot(directions @ (moves @ moves.mT), directions)
+    variance = xp.maximum(variance, epsilon(unit) ** 0.5 * unit**-2)
+    plain = rows.residuals / sigma[:, None]
+    adjusted = rows.residuals / unit / sigma[:, None] / xp.sqrt(variance)
+    return xp.where(lies_in(linear.undetermined, directions), plain, adjusted)
+
+
+def empirical_influence(fit: "RegressionFit") -> Array:
+    xp, kind = namespace(fit.scale), kind_of(fit)
+    if kind is None or (kind.name != "sandwich" and fit._method.name not in _ALSO_SMOOTH):
+        raise ValueError(
+            f"The {fit._method.title} estimator has no smooth estimating equation, and so no "
+            "empirical influence values. S, MM, M, GM and HBR fits have them, and so has "
+            "cov_regression by default."
+        )
+    kind = checked_kind(fit, "sandwich")
+    assert kind is not None
+    values = run(_influence, fit, members_for(fit), bytes_each=kind.bytes_each(fit), kind=kind)
+    return unless_exact(fit, xp.where(fit._used_rows()[..., None], values, xp.nan))
+
+
+def _influence(rows: Members, _: None, *, fit_intercept: bool, kind: Kind) -> Array:
+    xp = namespace(rows.X)
+    linear = kind.linearise(rows, fit_intercept)
+    directions, sizes = linear.basis.coefficients()
+    sizes = xp.where(lies_in(linear.undetermined, directions), xp.nan, sizes)
+    units = sizes * (rows.scale * rows.count)[:, None]
+    return (directions @ linear.influence).mT * units[:, None, :]
+
+
+def scale_stderr(fit: "RegressionFit") -> Array:
+    if fit._method.name not in HAVE_M_SCALE:
+        raise ValueError(
+            f"Only an S or MM fit's scale has a standard error, and this is {fit._method.title}."
+        )
+    refuse_exact(fit, "standard errors")
+    return unless_exact(fit, run(_scale_stderr, fit, members_for(fit), loss=fit._method.loss))
+
+
+def _scale_stderr(rows: Members, _: None, *, fit_intercept: bool, loss: Loss) -> Array:
+    chi, moment = equations.scale_terms(rows, loss)
+    excess = (chi - rows.mean(chi)[:, None]) * rows.used
+    return rows.scale * namespace(chi).sqrt(row_dot(excess, excess)) / moment
+
+
+def r_squared(fit: "RegressionFit") -> Array:
+    loss = fit._method.loss if fit._method.name in HAVE_M_SCALE else None
+    return run(_r_squared, fit, members_of(fit, fitted=fit.fitted), loss=loss)
+
+
+def _r_squared(rows: Members, _: None, *, fit_intercept: bool, loss: Loss | None) -> Array:
+    xp = namespace(rows.X)
+    shares = rows.weights / xp.sum(rows.weights, axis=-1, keepdims=True)
+    fitted = xp.where(shares > 0, rows.details["fitted"], 0.0)
+    if fit_intercept:
+        fitted = fitted - row_dot(shares, fitted)[:, None]
+    signal = xp.sqrt(shares) * fitted * int(rows.X.shape[-1] > 0)
+    unit = largest(signal)
+    explained = xp.sum((signal / unit[:, None]) ** 2, axis=-1)
+    unexplained = (rows.scale / unit) ** 2
+    if loss is not None:
+        # The weighted mean square of the residuals, over what it is at normal errors.
+        nodes = constant(_NORMAL_NODES, unit)
+        density = loss._weight((nodes / rows.details["c"][:, None]) ** 2) * xp.exp(-(nodes**2) / 2)
+        at_normal = xp.sum(density * nodes**2, axis=-1) / xp.sum(density, axis=-1)
+        unexplained = unexplained * row_dot(shares, rows.u**2) / at_normal
+    return xp.where(rows.scale == 0, 1.0, explained / (explained + unexplained))

@@ -1,0 +1,180 @@
+"""Each estimator's estimating equation, from which all its inference follows.
+
+An estimator solves ``sum(score * x) = 0``, with the score in units of the scale. Its covariance is
+``scale^2 * factor * B^-1 M B^-1``, with the bread ``B = sum(slope * x x')`` and the meat
+``M = sum(score^2 * x x')``. A covariance that trusts the model is a multiple of one inverse.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._backend import Array, arange, clamp, full, gather, median, namespace, row_dot, sort
+from .._losses import Loss
+from .members import FAR, Members
+
+_A_SCALE_C = 9.0  # in median absolute residuals
+
+
+class ScaleEffect(NamedTuple):
+    """How the error of an M-scale passes into the coefficients."""
+
+    drift: Array  # a row's score falls by this for each unit that the sum of the scale's loss rises
+    excess: Array  # the scale's loss at each row, less its mean
+    total_variance: Array  # of the sum of that loss
+
+
+class Equation(NamedTuple):
+    slope: Array
+    score: Array
+    factor: Array
+    scale_effect: ScaleEffect | None = None
+
+
+def psi_terms(u: Array, loss: Loss, c: Array) -> tuple[Array, Array, Array]:
+    """The weight, psi and psi' at `u`, scaled so that psi is u near zero."""
+    t = (u / c[:, None]) ** 2
+    weight = loss._weight(t)
+    return weight, weight * u, loss._bend(t)
+
+
+def m_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
+    _, psi, slope = psi_terms(rows.u, loss, rows.details["c"])
+    return Equation(slope * rows.used, psi, _df_factor(rows, n_params))
+
+
+def mm_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
+    """The sandwich that allows for the error of the scale, as in R's ``lmrob``."""
+    u = rows.u
+    _, psi, slope = psi_terms(u, loss, rows.details["c"])
+    chi, chi_moment = scale_terms(rows, loss)
+    effect = ScaleEffect(
+        drift=slope * u / chi_moment[:, None],
+        excess=(chi - rows.mean(chi)[:, None]) * rows.used,
+        total_variance=row_dot(chi, chi) - rows.count * rows.details["breakdown"] ** 2,
+    )
+    return Equation(slope * rows.used, psi, _ones(rows), effect)
+
+
+def scale_terms(rows: Members, loss: Loss) -> tuple[Array, Array]:
+    """The loss of an S or MM fit's scale at each row, and the sum of u times its derivative."""
+    u = rows.in_scales(rows.details.get("initial_residuals", rows.residuals))
+    t = clamp((u / rows.details.get("scale_c", rows.details["c"])[:, None]) ** 2, high=1.0)
+    return loss._rho(t), 2 * row_dot(t, loss._slope(t))
+
+
+def m_iid(rows: Members, loss: Loss, n_params: int) -> Equation:
+    """``E[psi^2] / E[psi']^2`` from the residuals, with Huber's correction for small samples."""
+    weight, psi, slope = psi_terms(rows.u, loss, rows.details["c"])
+    mean_slope = rows.mean(slope)
+    correction = 1 + n_params / rows.count * (rows.mean(slope**2) / mean_slope**2 - 1)
+    variance = rows.mean(psi**2) * _df_factor(rows, n_params) * (correction / mean_slope) ** 2
+    return _from_model(rows, weight * rows.used if loss.bounded else rows.used, variance)
+
+
+def at_normal(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+    """The variance of least squares, over the efficiency at normal errors."""
+    weights = rows.weights if loss is None or loss.bounded else rows.used
+    return _from_model(rows, weights, 1 / rows.details["efficiency"])
+
+
+def mallows(rows: Members, loss: Loss, n_params: int) -> Equation:
+    leverage = _leverage_weights(rows)
+    _, psi, slope = psi_terms(rows.u, loss, rows.details["c"])
+    return Equation(leverage * slope, leverage * psi, _df_factor(rows, n_params))
+
+
+def schweppe(rows: Members, loss: Loss, n_params: int) -> Equation:
+    xp = namespace(rows.used)
+    leverage = _leverage_weights(rows)
+    u = xp.where(leverage > 0, clamp(rows.u / leverage, -FAR, FAR), FAR)
+    _, psi, slope = psi_terms(u, loss, rows.details["c"])
+    return Equation(slope * rows.used, leverage * psi, _df_factor(rows, n_params))
+
+
+def least_squares(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+    """Least squares on the rows that were kept, as if they had been chosen beforehand."""
+    return Equation(rows.weights, namespace(rows.weights).sqrt(rows.weights), _ones(rows))
+
+
+def reweighted(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+    """`least_squares`, widened for what the first fit's error does to the choice of rows."""
+    return least_squares(rows, loss, n_params)._replace(factor=rows.details["inflation"])
+
+
+def lad_iid(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+    return _from_model(rows, rows.used, median_deviation(rows, n_params) ** 2)
+
+
+def median_deviation(rows: Members, n_zeros: int) -> Array:
+    """``1 / (2 f(0))`` in scales, from the spacing of two quantiles about the median residual.
+
+    The fit itself has put `n_zeros` residuals at zero, and those do not count.
+    """
+    xp = namespace(rows.used)
+    ordered = sort(xp.where(rows.used > 0, rows.u, xp.inf))
+    free = rows.count - n_zeros
+    # Hall and Sheather's bandwidth for 95% intervals, kept clear of the tails of a small sample.
+    half = xp.minimum(0.9716 * free ** (2 / 3), 0.3 * free)
+    low = clamp(xp.round((free - 1) / 2 - half), 0.0)
+    places = xp.stack([low, clamp(rows.count - 1 - low, 0.0)], axis=-1)
+    ends = gather(ordered, xp.astype(places, arange(1, low).dtype))
+    return (ends[:, 1] - ends[:, 0]) * free / (2 * clamp(free - 1 - 2 * low, 1.0))
+
+
+def scatter_sandwich(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+    """Croux, Van Aelst and Dehon's (4.2), where ``w1`` is a function of the squared distance."""
+    xp = namespace(rows.used)
+    squares, weight, elasticity = scatter_weights(rows, loss)
+    own = (rows.u * (rows.scale / rows.details["scatter_scale"])[:, None]) ** 2
+    share = xp.where(squares > 0, clamp(own / squares, high=1.0), 0.0)
+    return Equation(weight + 2 * elasticity * share, weight * rows.u, _ones(rows))
+
+
+def scatter_normal(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+    """Their (4.4). A detail "error_scale" takes the place of the A-estimate."""
+    weight = scatter_weights(rows, loss)[1]
+    given = rows.details.get("error_scale")
+    sigma = a_scale(rows) if given is None else given / rows.scale
+    return Equation(weight * (rows.u / sigma[:, None]) ** 2, weight * rows.u, _ones(rows))
+
+
+def a_scale(rows: Members) -> Array:
+    """The biweight A-estimate of the residuals' scale about zero, in units of the fit's scale."""
+    xp = namespace(rows.used)
+    u = rows.u
+    t = clamp((u / (_A_SCALE_C * median(xp.abs(u), rows.used > 0))[:, None]) ** 2, high=1.0)
+    # Only the rows within reach count, so that far outliers do not inflate it.
+    count = xp.sum(xp.where(t < 1, rows.used, 0.0), axis=-1)
+    psi = u * (1 - t) ** 2
+    return xp.sqrt(count * row_dot(psi, psi)) / xp.abs(row_dot(rows.used * (1 - t), 1 - 5 * t))
+
+
+def scatter_weights(rows: Members, loss: Loss | None) -> tuple[Array, Array, Array]:
+    """The squared distances t, ``w1(t)`` and ``t w1'(t)``. Without a loss they are Student's."""
+    xp = namespace(rows.used)
+    squares = xp.where(rows.used > 0, clamp(rows.details["distances"], high=FAR), 0.0) ** 2
+    if loss is None:
+        weight = 1 / (1 + squares / rows.details["scatter_df"][:, None])
+        return squares, weight * rows.used, weight * (weight - 1) * rows.used
+    t = squares / rows.details["scatter_c"][:, None] ** 2
+    weight = loss._weight(t)
+    return squares, weight * rows.used, (loss._bend(t) - weight) / 2 * rows.used
+
+
+def _from_model(rows: Members, weights: Array, variance: Array) -> Equation:
+    """``variance / n`` times the inverse of the weighted mean of x x'."""
+    xp = namespace(weights)
+    variance = xp.where(variance > 0, variance, math.nan)
+    return Equation(weights, xp.sqrt(weights), variance * rows.mean(weights))
+
+
+def _leverage_weights(rows: Members) -> Array:
+    return namespace(rows.used).where(rows.used > 0, rows.details["leverage_weights"], 0.0)
+
+
+def _df_factor(rows: Members, n_params: int) -> Array:
+    return rows.count / (rows.count - n_params)
+
+
+def _ones(rows: Members) -> Array:
+    return full(rows.scale.shape, 1.0, rows.scale)

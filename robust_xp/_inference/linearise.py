@@ -1,0 +1,124 @@
+"""An estimator to first order: how each row moves the coefficients, and their covariance."""
+
+from typing import NamedTuple
+
+from .._backend import Array, clamp, eye, namespace, row_dot, select
+from .._search.models import diagonal
+from .basis import Basis, design_of, moments_of, null_space, orthonormal, pseudo_inverse
+from .equations import Equation, ScaleEffect, median_deviation
+from .members import Members
+
+
+class Linearisation(NamedTuple):
+    """Everything is in the `basis`, and in units of the fit's scale."""
+
+    basis: Basis
+    reach: Array  # (members, n)
+    columns: Array  # (members, k, n): the design, each row times its reach
+    response: Array  # (members, k, n): the coefficients' move for a score equal to a row's reach
+    influence: Array  # (members, k, n): the move that each row's own score makes
+    covariance: Array
+    undetermined: Array  # the projector on the directions that the rows leave free
+    unseen: Array  # and on those in which no residual shows the size of the errors
+
+
+def linearise(rows: Members, equation: Equation, fit_intercept: bool) -> Linearisation:
+    if "intercept_share" in rows.details and not fit_intercept:
+        return _through_origin(rows, linearise(rows, equation, True))
+    xp = namespace(rows.X)
+    reach = xp.maximum(xp.sqrt(xp.abs(equation.slope)), xp.abs(equation.score))
+    reach = xp.where(reach > 0, reach, 0.0)
+    basis, columns = orthonormal(rows.X, fit_intercept, reach)
+    score = per_reach(equation.score, reach)
+    bread = moments_of(columns, per_reach(per_reach(equation.slope, reach), reach))
+    inverse, undetermined = pseudo_inverse(bread)
+    scores = columns * score[:, None, :]
+    meat = scores @ scores.mT
+
+    # A level that rests on one row, or on equal ones, has no residual. It gets the typical one.
+    typical = (row_dot(equation.score, equation.score) / row_dot(reach, reach))[:, None, None]
+    unseen = null_space(meat / typical)
+    meat = meat + typical * unseen
+    if equation.scale_effect is not None:
+        scores, meat = _with_scale_effect(scores, meat, equation.scale_effect, columns, reach)
+    covariance = inverse @ meat @ inverse * equation.factor[:, None, None]
+    response, influence = inverse @ columns, inverse @ scores
+    return Linearisation(
+        basis, reach, columns, response, influence, covariance, undetermined, unseen
+    )
+
+
+def per_reach(x: Array, reach: Array) -> Array:
+    return namespace(x).where(reach > 0, x / reach, 0.0)
+
+
+def _with_scale_effect(
+    scores: Array, meat: Array, effect: ScaleEffect, columns: Array, reach: Array
+) -> tuple[Array, Array]:
+    drift = columns @ per_reach(effect.drift, reach)[..., None]
+    shared = scores @ effect.excess[..., None]
+    # R's estimate of the variance is low in small samples. It gives way to the plain one where it
+    # would leave the covariance indefinite, or nearly so, which a ratio of determinants shows.
+    inverse = pseudo_inverse(meat)[0]
+    overlap, pull, least = (
+        (left.mT @ inverse @ right)[:, 0, 0]
+        for left, right in [(drift, shared), (drift, drift), (shared, shared)]
+    )
+    sound = (1 - overlap) ** 2 + pull * (effect.total_variance - least) > 0.1
+    variance = select(sound, effect.total_variance, row_dot(effect.excess, effect.excess))
+    meat = meat - drift @ shared.mT - shared @ drift.mT + variance[:, None, None] * drift @ drift.mT
+    return scores - drift * effect.excess[:, None, :], meat
+
+
+def _through_origin(rows: Members, wide: Linearisation) -> Linearisation:
+    """`cov_regression` with no intercept: the slopes of the fit with one, plus a share of it."""
+    xp = namespace(rows.X)
+    basis, columns = orthonormal(rows.X, False, wide.reach)
+    directions, sizes = wide.basis.coefficients()
+    intercept = directions[:, 0, :, None] * sizes[:, :1, None]
+    dropped = 1 - (rows.X @ rows.details["intercept_share"][..., None])[..., 0]
+    dropped = xp.where(wide.reach > 0, dropped * wide.reach, 0.0)
+    change = columns @ (wide.columns - intercept * dropped[:, None, :]).mT
+    null = null_space(columns @ columns.mT)
+    moves = change @ wide.response, change @ wide.influence, change @ wide.covariance @ change.mT
+    return Linearisation(basis, wide.reach, columns, *moves, null, null)
+
+
+def linearise_pairs(rows: Members, fit_intercept: bool) -> Linearisation:
+    """The rank estimator HBR, whose score is a sum over pairs and whose intercept is a median."""
+    xp = namespace(rows.X)
+    u, reach = rows.u, xp.sqrt(rows.weights) * rows.weights
+    basis, columns = orthonormal(rows.X, fit_intercept, reach)
+    directions, sizes = basis.express(design_of(rows.X, fit_intercept))
+    x = xp.where(rows.used[..., None] > 0, directions * sizes[..., None], 0.0)
+    n_params = x.shape[-1]
+    # The basis is triangular, so its first coordinate is the constant and the others are slopes.
+    is_constant = eye(n_params, x)[0, :] * int(fit_intercept)
+    constant, x = basis.transform[:, :1, :1], x * (1 - is_constant)
+
+    trust = xp.where(rows.used > 0, rows.details["pair_factors"], 0.0)
+    pairs = clamp(trust[:, :, None] * trust[:, None, :], high=1.0) * (1 - eye(u.shape[-1], u))
+    width = (3 / xp.sqrt(rows.count))[:, None, None]
+    scores, bread, n_ties = 0.0, 0.0, 0.0
+    for sign in (-1,) if fit_intercept else (-1, 1):
+        gaps = u[:, :, None] + sign * u[:, None, :]
+        pull, close = pairs * xp.sign(gaps), pairs * xp.astype(xp.abs(gaps) < width, u.dtype)
+        scores = scores + xp.sum(pull, axis=-1, keepdims=True) * x + sign * (pull @ x)
+        bread = bread + x.mT @ (xp.sum(close, axis=-1, keepdims=True) * x + sign * (close @ x))
+        n_ties = n_ties + xp.sum(close, axis=(1, 2), keepdims=True)
+    unit = n_ties / rows.count[:, None, None]
+    inverse, undetermined = pseudo_inverse(bread / unit + is_constant[:, None] * is_constant)
+    influence = inverse @ scores.mT * (width / unit)
+    if fit_intercept:
+        of_median = xp.sign(u) * (median_deviation(rows, 1) / rows.count)[:, None]
+        central = xp.astype(xp.abs(u) < 1, u.dtype) * rows.used
+        centre = central[:, None, :] @ x / xp.sum(central, axis=-1)[:, None, None]
+        level = (of_median[:, None, :] - centre @ influence) / constant
+        influence = influence + is_constant[:, None] * level
+    covariance = influence @ influence.mT * (rows.count / (rows.count - n_params))[:, None, None]
+    typical = xp.mean(diagonal(covariance), axis=-1)[:, None, None]
+    unseen = null_space(covariance / typical)
+    covariance = covariance + typical * unseen
+    return Linearisation(
+        basis, reach, columns, columns, influence, covariance, undetermined, unseen
+    )

@@ -1,0 +1,126 @@
+"""A regression fit as flat arrays, and the way to run a kernel on them."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from .._backend import (
+    Array,
+    clamp,
+    is_traced,
+    map_members,
+    namespace,
+    numerics,
+    select,
+    to_library,
+    tree_map,
+)
+from .._search.frame import Sample, make_frame
+from .._status import Status
+
+if TYPE_CHECKING:
+    from .._regression.result import RegressionFit
+
+FAR = 1e15  # in scales: every loss is flat or linear out here, and the square fits float32
+
+EXACT_FIT = (
+    "Most rows lie exactly on the fitted hyperplane, so the scale is 0 and the data says nothing "
+    "about the size of the errors."
+)
+
+
+class Members(NamedTuple):
+    """The fits of a stack, on one axis. Omitted rows have residual and weight 0."""
+
+    X: Array
+    residuals: Array
+    weights: Array
+    used: Array  # 1 or 0
+    scale: Array
+    details: dict[str, Array]
+
+    @property
+    def count(self) -> Array:  # type: ignore[override]
+        return namespace(self.used).sum(self.used, axis=-1)
+
+    @property
+    def u(self) -> Array:
+        """The residuals in scales."""
+        return self.in_scales(self.residuals)
+
+    def in_scales(self, residuals: Array) -> Array:
+        xp = namespace(residuals)
+        u = clamp(residuals / self.scale[:, None], -FAR, FAR)
+        return xp.where(self.used > 0, xp.where(xp.isnan(u), FAR, u), 0.0)
+
+    def drawn_in(self, fit_intercept: bool) -> "Members":
+        """With the very farthest rows where a kernel has them, which leverage weights refer to."""
+        xp = namespace(self.X)
+        frame = make_frame(Sample(self.X, self.residuals, self.used > 0), fit_intercept)
+        centre, spread = frame.centre[:, None, frame.of_X], frame.spread[:, None, frame.of_X]
+        nearer = centre + spread * frame.standard[:, frame.of_X, :].mT
+        X = xp.where(frame.shrinkage[..., None] < 1, nearer, self.X)
+        return self._replace(X=X, residuals=self.residuals * frame.shrinkage)
+
+    def mean(self, x: Array) -> Array:
+        """The mean over the rows in use."""
+        return namespace(x).sum(x * self.used, axis=-1) / self.count
+
+
+def members_of(fit: "RegressionFit", **more: Array) -> Members:
+    """`more` joins the fit's details; its arrays have the stack's axes first."""
+    xp = namespace(fit.residuals)
+    data, used = fit._data(), fit._used_rows()
+
+    def flat(x: Array) -> Array:
+        x = xp.astype(to_library([x, fit.scale])[0], fit.scale.dtype, copy=False)
+        return data.flat(x, x.ndim - len(data.stack))
+
+    residuals, weights = (xp.where(used, x, 0.0) for x in (fit.residuals, fit.weights))
+    arrays = fit._X, residuals, weights, xp.astype(used, fit.scale.dtype), fit.scale
+    return Members(*tree_map(flat, (*arrays, {**fit._details, **more})))
+
+
+def run(
+    kernel: Callable[..., Any],
+    fit: "RegressionFit",
+    members: Any,
+    shared: Any = None,
+    bytes_each: int = 0,
+    **options: Any,
+) -> Any:
+    """``kernel(members, shared, fit_intercept=..., **options)`` in tiles, in the stack's shape."""
+    n_rows, n_columns = fit._X.shape[-2:]
+    result = map_members(
+        kernel,
+        members,
+        shared,
+        bytes_each=bytes_each + 48 * n_rows * (n_columns + 4),
+        fit_intercept=fit._fit_intercept,
+        **options,
+    )
+    return tree_map(fit._data().stacked, result)
+
+
+def residual_df(fit: "RegressionFit") -> Array:
+    """The rows in use less the coefficients, as floats."""
+    xp = namespace(fit.scale)
+    count = xp.count_nonzero(fit._used_rows(), axis=-1)
+    return clamp(xp.astype(count - fit.params.shape[-1], fit.scale.dtype), 1.0)
+
+
+def is_single(fit: "RegressionFit") -> bool:
+    """Whether the fit is one whose status can be seen, so that a fault is an error and not NaN."""
+    return not fit.status.ndim and not is_traced(fit.status)
+
+
+def refuse_exact(fit: "RegressionFit", what: str) -> None:
+    if is_single(fit) and int(fit.status) == Status.EXACT_FIT:
+        raise ValueError(f"An exact fit has no {what}. {EXACT_FIT}")
+
+
+def unless_exact(fit: "RegressionFit", x: Array) -> Array:
+    """`x`, with NaN for the members that are exact fits or have no fit."""
+    xp = namespace(x)
+    with numerics(x):
+        x = select(fit.scale > 0, x, xp.full_like(x, xp.nan))
+    return x[()] if x.ndim == 0 else x

@@ -1,0 +1,176 @@
+"""The tables behind `summary()`. They bring a fit's numbers to the host."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._backend import Array, is_traced, to_host
+from .._status import Status
+from . import covariance, diagnostics
+from .kinds import kind_of, why_none
+from .members import EXACT_FIT, residual_df
+from .table import Summary
+
+if TYPE_CHECKING:
+    from .._regression.result import RegressionFit
+    from .._scatter.result import ScatterFit
+
+_MOST_ROWS_NAMED = 20
+_MOST_CORRELATIONS = 8
+_LEVEL = 0.975
+_NO_FIT = "There is no fit: the data has missing values or collinear columns, or is out of range."
+
+Facts = list[tuple[str, str]]
+
+
+def regression_summary(fit: "RegressionFit") -> Summary:
+    _refuse_traced(fit)
+    names = ["intercept"] * fit._fit_intercept + fit._labels.column_names(fit._X.shape[-1])
+    title = fit._method.title
+    title = f"Regression {title}" if title.startswith("from") else f"{_capital(title)} regression"
+    if fit._labels.response is not None:
+        title += f" {'for' if ' from ' in title else 'of'} {fit._labels.response}"
+    if fit.status.ndim:
+        return _regression_stack(fit, title, names)
+
+    kind, scale = kind_of(fit), float(fit.scale)
+    columns = {"estimate": _numbers(fit.params)}
+    facts, notes = [("scale", _number(scale))], []
+    if np.isnan(scale):
+        notes.append(_NO_FIT)
+    elif scale == 0:
+        notes.append(f"An exact fit has no standard errors. {EXACT_FIT}")
+    elif kind is None:
+        notes.append(why_none(fit))
+    else:
+        errors = fit.stderr
+        ends = to_host(covariance.interval(fit, fit.params, errors, 0.95))
+        columns["std. error"] = _numbers(errors)
+        columns["t"] = _numbers(covariance.tvalues(fit, errors), 3)
+        columns["p"] = [_pvalue(p) for p in to_host(covariance.pvalues(fit, errors))]
+        columns["2.5%"], columns["97.5%"] = _numbers(ends[:, 0]), _numbers(ends[:, 1])
+        if fit._method.name in diagnostics.HAVE_M_SCALE:
+            facts = [("scale", f"{_number(scale)} (std. error {_number(fit.scale_stderr, 3)})")]
+        facts.append(("covariance", f"{kind.name}, {int(residual_df(fit))} degrees of freedom"))
+        free = [name for name, x in zip(names, to_host(errors), strict=True) if np.isinf(x)]
+        if free:
+            notes.append(f"The rows that kept weight do not determine {', '.join(free)}.")
+    facts += [("robust R-squared", _number(fit.r_squared)), *_tuning(fit), *_outcome(fit)]
+    return Summary(title, _table(names, columns), tuple(facts), tuple(notes))
+
+
+def _regression_stack(fit: "RegressionFit", title: str, names: list[str]) -> Summary:
+    columns, notes = _across_members(fit.params), []
+    if kind_of(fit) is None:
+        notes.append(why_none(fit))
+    else:
+        columns["median std. error"] = _numbers(_quantiles(fit.stderr, len(names))[0])
+    facts = [
+        ("median scale", _number(_quantiles(fit.scale, 1)[0, 0])),
+        ("median robust R-squared", _number(_quantiles(fit.r_squared, 1)[0, 0])),
+    ]
+    return _stack_summary(fit, title, _table(names, columns), facts, notes)
+
+
+def scatter_summary(fit: "ScatterFit") -> Summary:
+    _refuse_traced(fit)
+    names = fit._labels.column_names(fit._X.shape[-1])
+    title = f"{_capital(fit._method.title)} location and scatter"
+    spread = np.sqrt(np.diagonal(to_host(fit.covariance), axis1=-2, axis2=-1))
+    if fit.status.ndim:
+        columns = _across_members(fit.location)
+        columns["median std. dev."] = _numbers(_quantiles(spread, len(names))[0])
+        return _stack_summary(fit, title, _table(names, columns), [], [])
+
+    table = _table(names, {"location": _numbers(fit.location), "std. dev.": _numbers(spread)})
+    notes = []
+    if np.isnan(spread).any():
+        notes.append(_NO_FIT)
+    elif 1 < len(names) <= _MOST_CORRELATIONS:
+        cells = [names, *([f"{x:.3f}" for x in row] for row in to_host(fit.correlation))]
+        table = tuple((*row, *more) for row, more in zip(table, cells, strict=True))
+        notes.append("The columns on the right are correlations.")
+    if int(fit.status) == Status.EXACT_FIT:
+        notes.append("Most rows lie exactly on a hyperplane, so the covariance is singular.")
+    return Summary(title, table, (*_tuning(fit), *_outcome(fit)), tuple(notes))
+
+
+def _refuse_traced(fit: Any) -> None:
+    if is_traced(fit.status):
+        raise TypeError("summary() needs the fit's values. Call it outside jax.jit and jax.vmap.")
+
+
+def _tuning(fit: Any) -> Facts:
+    facts = [] if fit._method.loss is None else [("loss", fit._method.loss.name)]
+    for name in ("breakdown", "efficiency"):
+        if name in fit._details:
+            facts.append((name, _span(to_host(fit._details[name]), "{:.3g}")))
+    return facts
+
+
+def _outcome(fit: Any) -> Facts:
+    n_rows, n_used = fit._X.shape[-2], int(to_host(fit._used_rows()).sum())
+    rows = f"{n_used:,} ({n_rows - n_used:,} omitted)" if 0 < n_used < n_rows else f"{n_rows:,}"
+    flagged = np.flatnonzero(to_host(fit.outliers(_LEVEL)))
+    named = ", ".join(fit._labels.row_name(int(row)) for row in flagged[:_MOST_ROWS_NAMED])
+    more = f" and {flagged.size - _MOST_ROWS_NAMED:,} more" * (flagged.size > _MOST_ROWS_NAMED)
+    return [
+        ("status", Status(int(fit.status)).name),
+        ("rows", rows),
+        (f"flagged at {_LEVEL}", f"{flagged.size:,}: {named}{more}" if flagged.size else "none"),
+    ]
+
+
+def _stack_summary(fit: Any, title: str, table: Any, facts: Facts, notes: list[str]) -> Summary:
+    status, counts = to_host(fit.status), to_host(fit._used_rows()).sum(axis=-1)
+    tally = zip(*np.unique(status, return_counts=True), strict=True)
+    share = to_host(fit.outliers(_LEVEL)).sum() / max(counts.sum(), 1)
+    facts = [
+        *facts,
+        *_tuning(fit),
+        ("status", ", ".join(f"{count:,} {Status(code).name}" for code, count in tally)),
+        ("rows", _span(counts[counts > 0] if counts.any() else counts, "{:,}")),
+        (f"flagged at {_LEVEL}", f"{share:.1%} of rows"),
+    ]
+    notes = ["Quantiles are across the fits. For one fit, use fit[i].summary().", *notes]
+    title = f"{title}: a stack of {' x '.join(f'{size:,}' for size in status.shape)}"
+    return Summary(title, table, tuple(facts), tuple(notes))
+
+
+def _across_members(estimates: Array) -> dict[str, list[str]]:
+    quantiles = _quantiles(estimates, estimates.shape[-1])
+    return dict(zip(("median", "5%", "95%"), map(_numbers, quantiles), strict=True))
+
+
+def _quantiles(values: Array, width: int) -> np.ndarray:
+    """The median, 5% and 95% points of each of `width` columns, over the members that have one."""
+    columns = [x[np.isfinite(x)] for x in to_host(values).reshape(-1, width).T]
+    return np.array(
+        [np.quantile(x, [0.5, 0.05, 0.95]) if x.size else [np.nan] * 3 for x in columns]
+    ).T
+
+
+def _table(names: Iterable[str], columns: dict[str, list[str]]) -> tuple[tuple[str, ...], ...]:
+    return (("", *columns), *zip(names, *columns.values(), strict=True))
+
+
+def _span(values: np.ndarray, style: str) -> str:
+    low, high = style.format(values.min()), style.format(values.max())
+    return low if low == high else f"{low} to {high}"
+
+
+def _capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def _number(value: Any, digits: int = 4) -> str:
+    return f"{float(value):#.{digits}g}".rstrip(".")
+
+
+def _numbers(values: Array, digits: int = 4) -> list[str]:
+    return [_number(value, digits) for value in to_host(values)]
+
+
+def _pvalue(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
