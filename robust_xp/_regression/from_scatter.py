@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 from .._backend import Array, clamp, full, namespace, row_dot, select, when
 from .._data import Data, Labels, inner_fit, regression_data
 from .._fit import Method
-from .._losses import Loss, resolve_loss
+from .._losses import Loss
 from .._scatter.result import ScatterFit
 from .._scatter.s import s_covariance
-from .._search.criteria import FixedScale
 from .._search.driver import run_kernel
 from .._search.frame import Frame
 from .._search.levels import place_free_levels
@@ -174,5 +173,4 @@ def _on_weighted_rows(_: Any, model: RegressionModel, weights: Array) -> tuple[A
     squares = xp.where(weights > 0, model.squares(params), 0.0)
     variance = row_dot(weights, squares) / clamp(xp.sum(weights, axis=-1), 1e-30)
     level = 25 * xp.maximum(variance, model.floor(params))
-    criterion = FixedScale(None, resolve_loss("biweight"))
-    return place_free_levels(params, weights, model, criterion, level), xp.sqrt(variance)
+    return place_free_levels(params, weights, model, None, level), xp.sqrt(variance)

@@ -8,7 +8,7 @@ rows, and lowering that `total` lowers the score.
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
-from .._backend import Array, arange, clamp, iterate, kth_smallest, namespace, row_sum
+from .._backend import Array, arange, clamp, iterate, kth_smallest, namespace, row_sum, when
 from .._losses import Loss
 
 
@@ -57,10 +57,16 @@ class Criterion:
     def weights(self, squares: Array, level: Array) -> Array:
         """1 for the h smallest squares, where ties go to the first rows."""
         xp = namespace(squares)
-        below, tied = squares < level[..., None], squares == level[..., None]
-        wanted = squares.shape[-1] - self._n_rejected()[:, None] - xp.count_nonzero(below, axis=-1)
-        place = xp.cumulative_sum(xp.astype(tied, wanted.dtype), axis=-1)
-        return xp.astype(below | (tied & (place <= wanted[..., None])), squares.dtype)
+
+        def break_ties(covered: Array, squares: Array, level: Array, surplus: Array) -> Array:
+            tied = xp.astype(squares == level[..., None], squares.dtype)
+            later = row_sum(tied)[..., None] - xp.cumulative_sum(tied, axis=-1)
+            return covered - tied * xp.astype(later < surplus[..., None], squares.dtype)
+
+        covered = self.rough_weights(squares, level)
+        n_rejected = xp.astype(self._n_rejected(), squares.dtype)[:, None]
+        surplus = row_sum(covered) - (squares.shape[-1] - n_rejected)
+        return when(xp.any(surplus > 0, axis=-1), break_ties, covered, squares, level, surplus)
 
     def bend(self, squares: Array, level: Array) -> Array | None:
         """The loss's second derivative in the units of `weights`, if it differs from them."""

@@ -92,7 +92,7 @@ def place_levels(
 
 
 def place_free_levels(
-    params: Array, weights: Array, model: RegressionModel, criterion: Criterion, level: Array
+    params: Array, weights: Array, model: RegressionModel, criterion: Criterion | None, level: Array
 ) -> Array:
     """Move each level that `weights` leave undetermined to the median of its rows."""
     start, limit = _Placement(params, weights), model.design.shape[1] + 1
@@ -100,7 +100,7 @@ def place_free_levels(
 
 
 def _place_one(
-    state: _Placement, model: RegressionModel, criterion: Criterion, level: Array
+    state: _Placement, model: RegressionModel, criterion: Criterion | None, level: Array
 ) -> tuple[_Placement, Array]:
     xp = namespace(level)
     design = model.design
@@ -117,9 +117,10 @@ def _place_one(
     shift = kth_smallest(shifts, xp.where(is_free, (n_in_level - 1) // 2, 0))[:, None]
     moved = state.params - shift[..., None] * xp.concat([direction, 0 * level[..., None]], axis=-1)
 
-    before, after = (criterion.total(model.squares(p), level) for p in (state.params, moved))
     # A coefficient so large that its rounding error would swamp the other rows is left alone.
-    resolved = (shift * strongest * 1e3 * epsilon(level)) ** 2 < level
-    better = (is_free[:, None] & resolved & (after <= before * (1 + 1e3 * epsilon(level))))[:, 0]
+    better = is_free & ((shift * strongest * 1e3 * epsilon(level)) ** 2 < level)[:, 0]
+    if criterion is not None:
+        before, after = (criterion.total(model.squares(p), level) for p in (state.params, moved))
+        better = better & (after <= before * (1 + 1e3 * epsilon(level)))[:, 0]
     weights = xp.where(in_level[:, None, :], constant(1.0, level), state.weights)
     return _Placement(select(better, moved, state.params), weights), ~is_free

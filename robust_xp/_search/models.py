@@ -102,7 +102,8 @@ class Model(ABC):
     def step(self, params: Array, weights: Array, bend: Array | None, pace: Array) -> Array:
         """The next parameters of an iteration, given the loss's `weights` and second derivative.
 
-        A `pace` of 1 is plain reweighting. Less is that share of it, and more nears Newton's step.
+        A `pace` of 1 is plain reweighting, and less is that share of it. More nears Newton's step,
+        or without a `bend` stretches a regression's step.
         """
 
     @abstractmethod
@@ -139,8 +140,10 @@ class RegressionModel(Model):
         gradient = (weights * self.residuals(params)) @ self.design.mT
         if bend is not None:
             weights = bend + (weights - bend) / clamp(pace, 1.0)[..., None]
-        gradient = gradient * clamp(pace, high=1.0)[..., None]
-        return self.moved(params, weighted_moments(self.design, weights), gradient)
+            pace = clamp(pace, high=1.0)
+        return self.moved(
+            params, weighted_moments(self.design, weights), gradient * pace[..., None]
+        )
 
     def moved(self, params: Array, hessian: Array, gradient: Array) -> Array:
         """`params` after a step that solves ``hessian @ step = gradient`` for the coefficients."""

@@ -28,6 +28,7 @@ from .levels import nonsingular_subsets, place_levels
 from .models import Model, RegressionModel
 from .starts import central_halves
 from .subsets import Draws, member_subsets, row_samples
+from .trimming import concentrate, exchange
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 
@@ -45,12 +46,15 @@ class Plan(NamedTuple):
     stages: tuple[Stage, ...]
     converge: Callable[..., Optimum] = descend
     in_float32: bool = True
+    exchanges: bool = False
+    # A factor on the scores of the deterministic starts, which are not affine equivariant.
+    handicap: float = 1.0
 
 
 # A smooth criterion has few local minima, a trimmed sum has many, and a quantile has no descent.
 SMOOTH = Plan(500, 40, (Stage(1, 16), Stage(3, 3)))
-TRIMMED = Plan(500, 200, (Stage(2, 40), Stage(4, 5)))
-QUANTILE = Plan(3000, 10, (Stage(0, 10),), minimax, in_float32=False)
+TRIMMED = Plan(500, 200, (Stage(2, 40), Stage(3, 6)), concentrate, exchanges=True)
+QUANTILE = Plan(3000, 10, (Stage(0, 10),), minimax, in_float32=False, handicap=2.0)
 
 _MAX_ROUNDS = 3
 
@@ -168,11 +172,17 @@ def _screen(model: Model, task: _Task, subsets: Array, draws: Draws, plan: Plan)
     if task.padding is not None:
         scores = xp.where(task.padding, xp.inf, scores)
     shortlist = source.fit_subsets(gather(subsets, smallest(_ranked(scores), plan.shortlist)))
-    levels = xp.concat([start_levels, _first_level(sampled, criterion, shortlist)], axis=1)
+    levels = xp.concat(
+        [start_levels * plan.handicap, _first_level(sampled, criterion, shortlist)], axis=1
+    )
     pool = xp.concat([starts, shortlist], axis=1), levels
     for stage in plan.stages:
         pool = _run_stage(sampled, criterion, pool, stage)
-    return sampled.widened(pool[0], model.columns)
+    finalists = pool[0]
+    if plan.exchanges:  # among many rows, one swap is too small to matter
+        few_rows = task.count <= sampled.columns.shape[-1]
+        finalists = when(few_rows, exchange, finalists, sampled, criterion)
+    return sampled.widened(finalists, model.columns)
 
 
 def _candidate_bytes(model: Model) -> int:
