@@ -182,9 +182,8 @@ class Design:
 
     @functools.cached_property
     def _declared_factors(self) -> set[str]:
-        """The columns inside a C(), whose integers name levels."""
         factors = _factors_of(_parse(self.text, self.available).rhs)
-        return _names(factor for factor in factors if factor.expr.startswith("C("))[0]
+        return {_inside_c(factor.expr) for factor in factors if factor.expr.startswith("C(")}
 
     @functools.cached_property
     def _training(self) -> Any:
@@ -216,9 +215,8 @@ class Design:
             if before and not now:
                 raise TypeError(f"Column {name!r} must hold numbers, as it did in the fit.")
         for factor, contrasts in spec.factor_contrasts.items():
-            coded = re.fullmatch(r"C\(`?(.+?)`?(,.*)?\)", factor.expr)
-            name = factor.expr if coded is None else coded[1]
-            if name in columns and columns[name].values.dtype.kind != "M":
+            name = _inside_c(factor.expr)
+            if name in columns and columns[name].values.dtype.kind not in "Mm":
                 unknown = set(columns[name].values.tolist()) - set(contrasts.levels)
                 if unknown:
                     shown = ", ".join(sorted(map(repr, unknown))[:10])
@@ -259,6 +257,12 @@ def _parse(text: str, available: list[str]) -> Any:
     return parsed
 
 
+def _inside_c(expression: str) -> str:
+    """The g of "C(g, ...)"; any other expression as it is."""
+    match = re.fullmatch(r"C\(`?(.+?)`?(,.*)?\)", expression)
+    return expression if match is None else match[1]
+
+
 def _factors_of(*sides: Any) -> list[Any]:
     return [factor for side in sides for term in side for factor in term.factors]
 
@@ -268,7 +272,8 @@ def _names(factors: Any) -> tuple[set[str], set[str]]:
 
     formulaic's own list cuts "Air.Flow" at the dot, and leaves out a column called "scale".
     """
-    values, functions = set(), set()
+    values: set[str] = set()
+    functions: set[str] = set()
     for factor in factors:
         if factor.eval_method.value == "lookup":
             values.add(factor.expr)
@@ -302,8 +307,9 @@ def _column(series: Any) -> Column:
     present, values = present_values(series)
     levels = None
     if series.dtype == nw.Enum or series.dtype == nw.Categorical:
-        # A Polars Categorical lists its levels in no fixed order, so it counts as text.
-        if series.dtype == nw.Enum or not series.implementation.is_polars():
+        if series.dtype == nw.Enum:
+            levels = list(series.dtype.categories)
+        elif not series.implementation.is_polars():  # whose levels have no fixed order
             levels = series.cat.get_categories().to_list()
         values = np.array(series.drop_nulls().to_list(), dtype=object)
     elif values.dtype.kind not in "biu" and holds_numbers(series, values):
@@ -334,6 +340,8 @@ def _complete_frame(columns: dict[str, Column], n_rows: int, factors: set[str]) 
         values = column.values[complete[column.present]]
         if column.levels is not None:
             values = pd.Categorical(values, column.levels).remove_unused_categories()
+        elif values.dtype.kind in "Mm" and name in factors:
+            values = pd.Categorical(values)  # before NumPy 2.2, equal dates may hash differently
         elif values.dtype.kind in "iu" and name not in factors:
             values = values.astype(float)  # so that powers and products do not wrap around
         series[name] = pd.Series(values, index, dtype=values.dtype)

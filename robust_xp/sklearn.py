@@ -364,7 +364,8 @@ class MCD(_Covariance):
 
     def _estimate(self, X: Labelled) -> rx.ScatterFit:
         options = self._function_options("support_fraction", "contamination", "level")
-        fit = rx.mcd(X, **options | {"breakdown": self._breakdown(*X.values.shape)})
+        options["breakdown"] = self._breakdown(*X.values.shape)
+        fit = rx.mcd(X, **options)
         self.support_ = fit.weights > 0
         self.raw_support_ = (fit.initial or fit).weights > 0
         covered = X.values[self.raw_support_]

@@ -43,7 +43,7 @@ def columns(X=HBK.X, names=NAMES):
 
 def labelled():
     index = pd.Index([f"case {i + 1}" for i in range(75)])
-    return pd.DataFrame(columns(), index=index), pd.Series(HBK.y, index=index, name="response")
+    return pd.DataFrame(columns(), index=index), pd.Series(HBK.y.copy(), index, name="response")
 
 
 def test_a_frame_gives_the_fit_of_its_numbers(frame, plain):
