@@ -74,6 +74,10 @@ def orthonormal(X: Array, fit_intercept: bool, reach: Array) -> tuple[Basis, Arr
     return Basis(centre, spread, transform), columns
 
 
+def per_reach(x: Array, reach: Array) -> Array:
+    return namespace(x).where(reach > 0, x / reach, 0.0)
+
+
 def moments_of(columns: Array, weights: Array) -> Array:
     return (columns * weights[:, None, :]) @ columns.mT
 

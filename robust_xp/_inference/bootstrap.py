@@ -23,11 +23,11 @@ from .._data import check_count, check_share
 from .._losses import Loss
 from .._regression.result import RegressionFit
 from .._search.models import epsilon
-from .basis import largest, lies_in, moments_of
+from .basis import largest, lies_in, moments_of, per_reach
 from .diagnostics import HAVE_M_SCALE
 from .equations import mm_sandwich, psi_terms
 from .kinds import members_for
-from .linearise import linearise, per_reach
+from .linearise import linearise
 from .members import Members, refuse_exact, run, unless_exact
 
 _MOST_COUNTS = 2_000_000_000  # rows times resamples, at one byte each

@@ -34,10 +34,10 @@ from .._search.options import MAX_ITER
 from .basis import orthonormal, pseudo_inverse
 from .covariance import checked_kind
 from .equations import psi_terms
-from .kinds import S_METHODS, Kind, members_for
+from .kinds import Kind, members_for
 from .members import FAR, Members, members_of, residual_df, run, unless_exact
 
-_HAVE_DEVIANCE = ("mm_regression", "m_regression", *S_METHODS)
+_HAVE_DEVIANCE = ("mm_regression", "m_regression")
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ def compare(reduced: RegressionFit, full: RegressionFit, *, test: str = "wald") 
         column of the full design, or a linear combination of them.
     test : {"wald", "deviance"}
         "wald" uses the full fit's coefficients and its `cov_params()`, so that for one coefficient
-        it is the t test. "deviance" is for MM, M and S fits. It refits the reduced model with the
+        it is the t test. "deviance" is for MM and M fits. It refits the reduced model with the
         full fit's loss and scale, and multiplies the rise in ``sum(rho)`` by
         ``2 E[psi'] / E[psi^2]``. It assumes that the errors' spread is the same in all rows.
 
@@ -105,7 +105,7 @@ def compare(reduced: RegressionFit, full: RegressionFit, *, test: str = "wald") 
     df = _checked_pair(reduced, full)
     if test == "deviance" and full._method.name not in _HAVE_DEVIANCE:
         raise ValueError(
-            f"The deviance test needs an MM, M or S fit, not {full._method.title}. Use test='wald'."
+            f"The deviance test needs an MM or M fit, not {full._method.title}. Use test='wald'."
         )
     kind, xp = checked_kind(full), namespace(full.scale)
     options = {"reduced_intercept": reduced._fit_intercept}
@@ -228,7 +228,7 @@ def _refit(frame: Frame, inputs: tuple[Array, Array, Array], _: None, *, loss: L
         second_wins = totals[:, 1:, :] < totals[:, :1, :]
         params = xp.where(second_wins, end.params[:, 1:, :], end.params[:, :1, :])
     else:
-        params = descend_unbounded(model, criterion, params, level, MAX_ITER).params
+        params = descend_unbounded(model, criterion, params, level, max_iter=MAX_ITER).params
     weights, exact = weights[:, None, :], full(level.shape, False, level)
     return regression_solution(
         frame, model, params, scale=level, weights=weights, objective=level, exact=exact

@@ -8,10 +8,10 @@ from .._backend import Array, clamp, constant, namespace, numerics, row_dot
 from .._losses import Loss
 from .._search.models import epsilon
 from . import equations
-from .basis import design_of, largest, lies_in
+from .basis import design_of, largest, lies_in, per_reach
 from .covariance import checked_kind
 from .kinds import S_METHODS, Kind, kind_of, members_for
-from .linearise import linearise, per_reach
+from .linearise import linearise
 from .members import Members, members_of, refuse_exact, run, unless_exact
 
 if TYPE_CHECKING:

@@ -8,8 +8,10 @@ An estimator solves ``sum(score * x) = 0``, with the score in units of the scale
 import math
 from typing import NamedTuple
 
-from .._backend import Array, arange, clamp, full, gather, median, namespace, row_dot, sort
-from .._losses import Loss
+from .._backend import Array, arange, clamp, full, gather, median, namespace, repeat, row_dot, sort
+from .._losses import Loss, resolve_loss
+from ..tuning import tuning_constant
+from .basis import moments_of, orthonormal, per_reach, pseudo_inverse
 from .members import FAR, Members
 
 _A_SCALE_C = 9.0  # in median absolute residuals
@@ -69,6 +71,32 @@ def m_iid(rows: Members, loss: Loss, n_params: int) -> Equation:
     correction = 1 + n_params / rows.count * (rows.mean(slope**2) / mean_slope**2 - 1)
     variance = rows.mean(psi**2) * _df_factor(rows, n_params) * (correction / mean_slope) ** 2
     return _from_model(rows, weight * rows.used if loss.bounded else rows.used, variance)
+
+
+def s_iid(rows: Members, loss: Loss, n_params: int) -> Equation:
+    """``E[psi^2] / E[psi']^2`` for an S fit, from the residuals of an efficient refit.
+
+    The S fit's own residuals will not do: it has moved to wherever they make psi' largest.
+    """
+    u = _refitted(rows, n_params) * _df_factor(rows, n_params)[:, None] ** 0.5
+    _, psi, slope = psi_terms(u, loss, rows.details["c"])
+    return _from_model(rows, rows.weights, rows.mean(psi**2) / rows.mean(slope) ** 2)
+
+
+def _refitted(rows: Members, n_params: int) -> Array:
+    """The residuals in scales after a few reweighting steps with the 95% efficient biweight."""
+    xp, biweight = namespace(rows.X), resolve_loss("biweight")
+    c = tuning_constant(biweight, efficiency=0.95)
+    reach = xp.sqrt(biweight.weight(rows.u, c)) * rows.used
+    columns = orthonormal(rows.X, n_params > rows.X.shape[-1], reach)[1]
+
+    def step(u: Array) -> Array:
+        weights = per_reach(per_reach(biweight.weight(u, c), reach), reach)
+        gradient = columns @ (weights * reach * u)[..., None]
+        move = pseudo_inverse(moments_of(columns, weights))[0] @ gradient
+        return u - per_reach((move.mT @ columns)[:, 0, :], reach)
+
+    return repeat(step, rows.u, 3)
 
 
 def at_normal(rows: Members, loss: Loss | None, n_params: int) -> Equation:

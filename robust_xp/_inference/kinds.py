@@ -27,7 +27,10 @@ _SMOOTH_SCATTER = {"sandwich": equations.scatter_sandwich, "normal": equations.s
 
 # The first kind is the default. None stands for a sum over pairs of rows.
 _KINDS: dict[str, dict[str, Formula | None]] = {
-    **{name: {**_M_KINDS, "sandwich": equations.mm_sandwich} for name in S_METHODS},
+    **{
+        name: {**_M_KINDS, "iid": equations.s_iid, "sandwich": equations.mm_sandwich}
+        for name in S_METHODS
+    },
     "mm_regression": {"sandwich": equations.mm_sandwich, **_M_KINDS},
     "m_regression": {**_M_KINDS, "sandwich": equations.m_sandwich},
     "gm_mallows": {"sandwich": equations.mallows},

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from .._backend import Array, clamp, eye, namespace, row_dot, select
 from .._search.models import diagonal
-from .basis import Basis, design_of, moments_of, null_space, orthonormal, pseudo_inverse
+from .basis import Basis, design_of, moments_of, null_space, orthonormal, per_reach, pseudo_inverse
 from .equations import Equation, ScaleEffect, median_deviation
 from .members import Members
 
@@ -46,10 +46,6 @@ def linearise(rows: Members, equation: Equation, fit_intercept: bool) -> Lineari
     return Linearisation(
         basis, reach, columns, response, influence, covariance, undetermined, unseen
     )
-
-
-def per_reach(x: Array, reach: Array) -> Array:
-    return namespace(x).where(reach > 0, x / reach, 0.0)
 
 
 def _with_scale_effect(
