@@ -1,0 +1,69 @@
+"""The cost of monitoring fifty grid points, in single fits of the same estimator.
+
+Run ``python bench/monitor.py``. It uses NumPy on one thread, and takes the least CPU time of
+several runs. A tenth of the rows are bad leverage points.
+"""
+
+import argparse
+import functools
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+import robust_xp as rx
+
+GRIDS = {"breakdown": np.linspace(0.5, 0.01, 50), "efficiency": np.linspace(0.5, 0.99, 50)}
+SHAPES = [(60, 3), (100, 4), (1000, 10), (10_000, 10), (50, 100, 4)]
+JOBS = [
+    ("s_regression", "breakdown"),
+    ("mm_regression", "efficiency"),
+    ("s_covariance", "breakdown"),
+    ("mm_covariance", "efficiency"),
+    ("cov_regression", "breakdown"),
+    ("lts_regression", "breakdown"),
+    ("mcd", "breakdown"),
+]
+
+
+def contaminated(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=shape), rng.normal(size=shape[:-1])
+    n_bad = shape[-2] // 10
+    X[..., :n_bad, 0] += 10
+    y[..., :n_bad] = 100 + 10 * y[..., :n_bad]
+    return X, y
+
+
+def cpu_seconds(call: Callable[[], object], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        call()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("estimators", nargs="*", help="all by default")
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_args()
+    rx.configure(n_threads=1)
+    print("| Estimator | Grid |", " | ".join(" × ".join(f"{n:,}" for n in s) for s in SHAPES), "|")
+    print("|---" * (2 + len(SHAPES)) + "|")
+    for name, option in JOBS:
+        if arguments.estimators and name not in arguments.estimators:
+            continue
+        estimator, ratios = getattr(rx, name), []
+        for shape in SHAPES:
+            data = contaminated(shape)[: 2 if name.endswith("regression") else 1]
+            single = functools.partial(estimator, *data)
+            along = functools.partial(rx.monitor, estimator, *data, **{option: GRIDS[option]})
+            one_fit = cpu_seconds(single, 2 * arguments.repeats)
+            ratios.append(cpu_seconds(along, arguments.repeats) / one_fit)
+        print(f"| `{name}` | {option} |", " | ".join(f"{r:.1f}" for r in ratios), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()

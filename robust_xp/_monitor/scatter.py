@@ -1,0 +1,107 @@
+"""S and MM estimates of location and scatter along a grid."""
+
+from typing import Any
+
+import numpy as np
+
+from .._backend import Array, namespace
+from .._data import Data, check_breakdown, check_share, scatter_data
+from .._losses import Loss, resolve_loss
+from .._scatter.result import ScatterFit
+from .._scatter.s import mm_method, mm_solution, s_constants, s_method, smooth_solution
+from .._scatter.solution import Solution, scatter_fit
+from .._search.criteria import MScale
+from .._search.descent import Optimum
+from .._search.frame import Frame
+from .._search.models import ScatterModel
+from ..tuning import loss_properties, tuning_constant
+from .anchors import s_along_grid
+from .grid import Grid, grid_first, per_point, report_grid, side_by_side
+
+
+def s_covariances(
+    grid: Grid, X: Any, nan_policy: str | None, loss: str | Loss, breakdown: float, **search: Any
+) -> ScatterFit:
+    data = scatter_data(X, nan_policy)
+    loss = resolve_loss(loss, dim=data.n_columns, bounded=True)
+    breakdowns = [check_breakdown(b) for b in grid.of("breakdown", breakdown)]
+    allowance, details = _s_constants(data, loss, breakdowns)
+    constants = allowance, details["c"]
+    solution = s_along_grid(_finish_s, data, breakdowns, constants, loss, **search)
+    report_grid(grid, data, solution, max(breakdowns))
+    return scatter_fit(grid.spread(data), solution, s_method(loss), **grid_first(details))
+
+
+def mm_covariances(
+    grid: Grid,
+    X: Any,
+    nan_policy: str | None,
+    loss: str | Loss,
+    breakdown: float,
+    efficiency: float | None,
+    shape_efficiency: float | None,
+    **search: Any,
+) -> ScatterFit:
+    if efficiency is not None and shape_efficiency is not None:
+        raise ValueError("Give efficiency or shape_efficiency, not both.")
+    data = scatter_data(X, nan_policy)
+    dim = data.n_columns
+    loss = resolve_loss(loss, dim=dim, bounded=True)
+    breakdowns = [check_breakdown(b) for b in grid.of("breakdown", breakdown)]
+    measure, target = "efficiency", efficiency
+    if efficiency is None:
+        measure, target = "shape_efficiency", 0.95 if shape_efficiency is None else shape_efficiency
+    targets = [check_share(measure, value) for value in grid.of(measure, target)]
+    nominal = np.maximum(
+        tuning_constant(loss, dim=dim, **{measure: targets}),
+        tuning_constant(loss, dim=dim, breakdown=breakdowns),
+    )
+    allowance, first = _s_constants(data, loss, breakdowns)
+    c = namespace(allowance).maximum(first["c"], per_point(data, nominal))
+    constants = allowance, first["c"], c
+    start, solution = s_along_grid(_finish_mm, data, breakdowns, constants, loss, **search)
+    report_grid(grid, data, solution, max(breakdowns))
+
+    spread = grid.spread(data)
+    s_fits = scatter_fit(spread, start, s_method(loss), **grid_first(first))
+    efficiencies = per_point(data, loss_properties(loss, nominal, dim=dim).efficiency)
+    details = {**first, "c": c, "efficiency": efficiencies}
+    return scatter_fit(spread, solution, mm_method(loss), initial=s_fits, **grid_first(details))
+
+
+def _s_constants(data: Data, loss: Loss, breakdowns: list[float]) -> tuple[Array, dict[str, Array]]:
+    """The allowance and the details of the S fits, as ``(members, points)``."""
+    dim = data.n_columns
+    nominal = tuning_constant(loss, dim=dim, breakdown=breakdowns)
+    if data.valid is None and data.n_rows > 2 * data.n_params:
+        allowance = per_point(data, np.multiply(breakdowns, data.n_rows))
+        c = per_point(data, nominal)
+    else:  # a member may have too few rows for the breakdown point asked
+        allowance, c = side_by_side([s_constants(data, loss, b) for b in breakdowns])
+    efficiency = per_point(data, loss_properties(loss, nominal, dim=dim).efficiency)
+    return allowance, {"breakdown": per_point(data, breakdowns), "c": c, "efficiency": efficiency}
+
+
+def _finish_s(
+    frame: Frame,
+    model: ScatterModel,
+    optimum: Optimum,
+    constants: tuple[Array, ...],
+    loss: Loss,
+    max_iter: int,
+) -> Solution:
+    allowance, c = constants[:2]
+    return smooth_solution(frame, model, MScale(allowance, loss), optimum, c)
+
+
+def _finish_mm(
+    frame: Frame,
+    model: ScatterModel,
+    optimum: Optimum,
+    constants: tuple[Array, ...],
+    loss: Loss,
+    max_iter: int,
+) -> tuple[Solution, Solution]:
+    _, scale_c, c = constants
+    first = _finish_s(frame, model, optimum, constants, loss, max_iter)
+    return first, mm_solution(frame, model, optimum, scale_c, c, loss, max_iter)
