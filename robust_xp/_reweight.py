@@ -41,7 +41,7 @@ def reweight(fit: AnyFit, *, level: float = 0.975, finite_sample: bool = False) 
     level : float
     finite_sample : bool
         For a scatter fit, use the threshold of Maronna and Yohai's (1995) reweighted S and MVE:
-        ``(1 + 15 / (n - p))^2 median(d^2) chi2(level) / chi2(0.5)``. It keeps more of a small sample.
+        ``(1 + 15 / (n - p))^2 median(d^2) chi2(level) / chi2(0.5)``. It is wider for small n.
 
     Returns
     -------

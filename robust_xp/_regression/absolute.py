@@ -59,7 +59,8 @@ def _advance(point: _Point, model: RegressionModel, present: Array) -> tuple[_Po
     xp = namespace(present)
     params, above, below, upper, lower = point
     weights = present * upper * lower / (above * upper + below * lower)
-    inverse = invert(ridged(weighted_moments(model.design, weights)))[0][:, 0, ...]
+    unit = _mean(weights, present)  # they span every magnitude on the way, and the ridge does not
+    inverse = invert(ridged(weighted_moments(model.design, weights / unit)))[0][:, 0, ...] / unit
     imbalance = (upper - lower) / 2
     residuals = model.residuals(params)
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from .._backend import Array, clamp, full, median, namespace, row_dot, select
+from .._calibration import variance_factor
 from .._data import check_breakdown, check_choice, check_count, regression_data
 from .._fit import Method
 from .._losses import resolve_loss
@@ -49,8 +50,8 @@ def gm_regression(
     """A generalised M-estimator of regression, in which no row has more than a bounded influence.
 
     All kinds start from the raw LTS fit, and weigh the rows by the distances d of X from its MCD.
-    The one-step kinds keep the start's breakdown point. They use ``w = min(1, b / d^2)``, with b the
-    95% quantile of chi-square, and the start's ``s = 1.4826 (1 + 5 / (n - k)) median(|r|)``.
+    The one-step kinds keep the start's breakdown point. They use ``w = min(1, b / d^2)``, with b
+    the 95% quantile of chi-square, and the start's ``s = 1.4826 (1 + 5 / (n - k)) median(|r|)``.
 
     Parameters
     ----------
@@ -68,8 +69,8 @@ def gm_regression(
     Returns
     -------
     RegressionFit
-        Its `scale` is s, its `objective` is the sum of the weighted loss, and its `initial` is the
-        LTS fit.
+        Its `scale` is s corrected for small samples, its `objective` is the sum of the weighted
+        loss, and its `initial` is the LTS fit.
 
     Notes
     -----
@@ -98,8 +99,12 @@ def gm_regression(
     else:
         c = _HAMPEL_C if kind == "mallows" else _HUBER_C
         solution, weights = run_kernel(_one_step, data, (start, ellipsoid), kind=kind)
-    details = {"c": c, "leverage_weights": weights}
-    return reported(data, solution, _METHODS[kind], breakdown=breakdown, initial=initial, **details)
+    # The fit reports s without its small-sample bias, and c in units of that.
+    method = _METHODS[kind]
+    factor = data.by_count(lambda n: variance_factor(method.name, n, data.n_columns, breakdown))
+    solution = solution._replace(scale=solution.scale * factor**0.5)
+    details = {"c": c / factor**0.5, "leverage_weights": weights}
+    return reported(data, solution, method, breakdown=breakdown, initial=initial, **details)
 
 
 @dataclass(frozen=True)

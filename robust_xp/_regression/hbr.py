@@ -38,10 +38,11 @@ def hbr_regression(
 
     The slopes minimise the sum over pairs of rows of ``b_ij |r_i - r_j|``, and the intercept is the
     median residual. With the raw LTS residuals e and the leverage weights w of `gm_regression`, let
-    ``a = e / (MAD(e) w)``. Then ``b_ij = min(1, c / |a_i a_j|)`` for ``c = (median(a) + 3 MAD(a))^2``.
-    Without an intercept, the terms ``b_ij |r_i + r_j|`` are added, as in the signed-rank estimator.
+    ``a = e / (MAD(e) w)``. Then ``b_ij = min(1, c / |a_i a_j|)``, where the root of c is
+    ``median(a) + 3 MAD(a)``. Without an intercept, the terms ``b_ij |r_i + r_j|`` are added, as in
+    the signed-rank estimator.
 
-    It works on all pairs, so it takes at most 2,000 rows: fewer past 10 columns, or with no intercept.
+    It works on all pairs, up to 2,000 rows; fewer past 10 columns or with no intercept.
 
     Parameters
     ----------
@@ -135,7 +136,7 @@ def _kernel(
 
 
 def _trust(frame: Frame, params: Array, w: Array) -> Array:
-    """``sqrt(c) / |a|`` for each row, and 0 if it is omitted, so that ``b_ij = min(1, t_i t_j)``."""
+    """Each row's ``t = sqrt(c) / |a|``, or 0 if it is omitted, so ``b_ij = min(1, t_i t_j)``."""
     xp, valid = namespace(w), frame.sample.valid
     # MAD(e) cancels between a and c.
     a = frame.model.residuals(params) / w

@@ -71,7 +71,7 @@ def _kernel(frame: Frame, factor: Array, _: None, *, max_iter: int) -> Solution:
 
 
 def median_solution(frame: Frame, params: Array, factor: Array, **progress: Array) -> Solution:
-    """The solution of an estimator with no scale or weights of its own; its objective is the scale."""
+    """The solution for an estimator with no scale or weights of its own."""
     typical, exact = typical_residual(frame, params)
     scale = typical * factor[:, None]
     weights = huber_weights(frame.model.residuals(params), scale[..., None])

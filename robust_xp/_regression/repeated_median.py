@@ -37,8 +37,8 @@ def repeated_median_regression(
 ) -> RegressionFit:
     """Siegel's (1982) repeated median, computed exactly. Its breakdown point is one half.
 
-    Any k rows fix a hyperplane, where k is the number of coefficients. Each slope is the median over
-    the first row, of the median over the second, and so on, of that hyperplane's slope. Rows that
+    Any k rows fix a hyperplane, where k is the number of coefficients. Each slope is the median
+    over the first row, of the median over the second, and so on, of that hyperplane's. Rows that
     fix no hyperplane, such as two with the same x, are passed over. The intercept is the median
     residual. With several predictors, the fit depends on the axes chosen for them.
 
@@ -138,7 +138,7 @@ def _kernel(frame: Frame, factor: Array, tables: tuple[Array, tuple[Array, ...]]
 
 
 def _innermost(model: RegressionModel, subsets: Array) -> Array:
-    """For each subset of k - 1 rows, the median over a last row of the hyperplanes through them all.
+    """For each subset of k - 1 rows, the median over a last row of the hyperplane through all.
 
     Those hyperplanes lie on one line in the space of parameters, so one median along that line
     serves every coefficient. The result is in standardised coordinates, and NaN if there is none.
@@ -152,7 +152,7 @@ def _innermost(model: RegressionModel, subsets: Array) -> Array:
 
 
 def _line_through(model: RegressionModel, subsets: Array) -> tuple[Array, Array, Array]:
-    """One hyperplane through each subset, the direction it can turn in, and that one's precision."""
+    """A hyperplane through each subset, the direction it can turn in, and that one's error."""
     xp = namespace(model.columns)
     members, size, _ = model.columns.shape
     identity = eye(size, model.columns)

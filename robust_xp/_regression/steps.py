@@ -22,7 +22,7 @@ def newton_step(model: RegressionModel, params: Array, pull: Array, curvature: A
     free = undetermined(model.design, curvature)
     free = select(xp.max(xp.abs(free), axis=(1, 2)) > 0.01, free, xp.zeros_like(free))
     gradient = pull @ model.design.mT
-    step = solve(ridged(hessian + free), (gradient - gradient @ free.mT)[:, 0, :])
+    step = solve(ridged(hessian + free.mT @ free), (gradient - gradient @ free)[:, 0, :])
     return xp.concat([params[..., :-1] - step[:, None, :], params[..., -1:]], axis=-1)
 
 

@@ -13,6 +13,7 @@ from .._backend import (
     clamp,
     eye,
     full,
+    gather,
     invert,
     iterate,
     median,
@@ -53,9 +54,9 @@ def m_covariance(
         As in `s_covariance`.
     kind : {"cauchy", "student", "tyler"}
         "student" is maximum likelihood for the multivariate t, in which a row has the weight
-        ``df / (df + d^2)``, and "cauchy" is that with ``df=1``. "tyler" finds the location and shape
-        under which the rows' directions have mean 0 and a spherical covariance. Its size is set so
-        that the median ``d^2`` is that of chi-square.
+        ``df / (df + d^2)``, and "cauchy" is that with ``df=1``. "tyler" finds the location and
+        shape under which the rows' directions have mean 0 and a spherical covariance. Its size is
+        set so that the median ``d^2`` is that of chi-square.
     df : float
         The degrees of freedom for "student", at least 1.
     consistency : bool
@@ -81,7 +82,7 @@ def m_covariance(
     factor = data.each(1.0)
     if consistency:
         at_normal = _normal_scatter(df, dim) if df else 1.0
-        factor = data.by_count(lambda n: variance_factor(method.name, n, dim, 0.0) / at_normal)
+        factor = data.by_count(lambda n: _small_sample_factor(df, n, dim) / at_normal)
     solution = run_kernel(_kernel, data, factor, df=df, max_iter=max_iter)
     return reported(data, solution, method, **({"df": df} if df else {}))
 
@@ -95,6 +96,16 @@ def _checked_df(kind: str, df: Any) -> float:
     if isinstance(df, bool) or not (isinstance(df, Real) and 1 <= float(df) < math.inf):
         raise ValueError(f"kind='student' needs df, a finite number of at least 1, not {df!r}.")
     return float(df)
+
+
+def _small_sample_factor(df: float, n_rows: Any, dim: int) -> Any:
+    if not df:
+        return variance_factor("m_covariance_tyler", n_rows, dim, 0.0)
+    # The tables are for 1 and for 4 degrees of freedom.
+    at_one, at_four = (
+        variance_factor(f"m_covariance_{kind}", n_rows, dim, 0.0) for kind in ("cauchy", "student")
+    )
+    return at_four * (at_one / at_four) ** ((4 / df - 1) / 3)
 
 
 @functools.lru_cache(maxsize=256)
@@ -161,7 +172,7 @@ def _kernel(frame: Frame, factor: Array, _: None, *, df: float, max_iter: int) -
 def _student_step(
     model: ScatterModel, params: Array, valid: Array | None, df: float
 ) -> tuple[Array, Array]:
-    """A step of EM, and its size. The weights sum to n at the solution: dividing by theirs is faster."""
+    """A step of EM, sped up by dividing by the sum of the weights and not by n, and its size."""
     xp = namespace(params)
     stepped = model.fit(1 / (1 + _squared_distances(model, params) / df))
     whitener = model.shape(params).whitener
@@ -171,26 +182,39 @@ def _student_step(
 
 
 def _tyler_step(model: ScatterModel, params: Array, valid: Array | None) -> tuple[Array, Array]:
-    """A step of Weiszfeld's for the location and of Tyler's for the shape, and how far off they were."""
+    """A step towards directions with mean 0 and a spherical covariance, and its size."""
     xp = namespace(params)
     dim, present = params.shape[-1] - 1, model.columns[:, :1, :]
     whitener = model.shape(params).whitener[:, 0, ...]
     scores = whitener @ model.columns
     squares = xp.sum(scores * scores, axis=1, keepdims=True)
     size = median(squares, valid)[..., None] / float(chi2_quantile(0.5, dim))
-    # The location may settle on a row, whose direction is then whatever balances the others.
-    inverse_lengths = present / xp.sqrt(clamp(squares, epsilon(params) ** 0.7))
-    directions = scores * inverse_lengths
-    resultant = xp.sum(directions, axis=-1, keepdims=True)
+    shift, directions = _towards_spatial_median(scores, xp.sqrt(squares), present)
     spread = directions @ directions.mT
     spread = spread * (dim / xp.sum(directions * directions, axis=(1, 2), keepdims=True))
 
     root = invert(whitener[:, :, 1:])[0]
-    shift = root @ resultant / xp.sum(inverse_lengths, axis=-1, keepdims=True)
-    stepped = _moments(params[:, 0, 1:, :1] + shift, size * (root @ spread @ root.mT))
-    imbalance = resultant / xp.sum(present, axis=-1, keepdims=True)
-    errors = xp.concat([imbalance, spread - eye(dim, params)], axis=-1)
-    return stepped, xp.max(xp.abs(errors), axis=(1, 2))
+    stepped = _moments(params[:, 0, 1:, :1] + root @ shift, size * (root @ spread @ root.mT))
+    change = xp.concat([shift, spread - eye(dim, params)], axis=-1)
+    return stepped, xp.max(xp.abs(change), axis=(1, 2))
+
+
+def _towards_spatial_median(scores: Array, lengths: Array, present: Array) -> tuple[Array, Array]:
+    """Weiszfeld's step from the origin, and the rows' directions.
+
+    That step stalls near a row, so the nearest one is treated exactly, as by Vardi and Zhang. The
+    location may settle on it, and its direction is then whatever balances the others.
+    """
+    xp = namespace(scores)
+    place = xp.argmin(xp.where(present > 0, lengths, xp.inf), axis=-1)
+    nearest = gather(scores, place, axis=-1)
+    is_nearest = present * xp.astype(xp.all(scores == nearest, axis=1, keepdims=True), scores.dtype)
+    weights = (present - is_nearest) / clamp(lengths, epsilon(scores))
+    n_nearest, total = (xp.sum(x, axis=-1, keepdims=True) for x in (is_nearest, weights))
+    pull = scores @ weights.mT - total * nearest
+    strength = xp.maximum(xp.sqrt(xp.sum(pull * pull, axis=1, keepdims=True)), n_nearest)
+    shift = nearest + (1 - n_nearest / strength) * pull / total
+    return shift, scores * weights - is_nearest * (pull / strength)
 
 
 def _squared_distances(model: ScatterModel, params: Array) -> Array:
