@@ -232,7 +232,9 @@ def test_a_singular_covariance_is_infinitely_far_from_spherical():
         assert (cell.value, cell.n_used, cell.n_exact_fit) == (np.inf, 3, 3)
 
 
-@pytest.mark.parametrize("name", [*backends.NAMES, "jax32", "strict32"])
+@pytest.mark.parametrize(
+    "name", [*backends.NAMES, "strict32", pytest.param("jax32", marks=pytest.mark.slow)]
+)
 def test_every_backend_fits_the_same_samples(name):
     measures = {"mse": sim.mse(), "covered": sim.coverage(), "alarms": sim.false_alarm_rate()}
     study = partial(run, LINE, measures=measures, n_replications=8)

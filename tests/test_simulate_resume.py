@@ -299,6 +299,7 @@ def resume(source, folder):
         ("c = [0] * 50 + [?]\nf = lambda X: sum(c) * X[:, 0]", "1", "2"),
         ("def g(X, k): return g(X, k - 1) if k else X[:, ?]\nf = lambda X: g(X, 2)", "0", "1"),
         ("g = np.vectorize(lambda x: x + ?)\nf = lambda X: g(X[:, 0])", "0", "1"),
+        ("f = lambda X: f.c * X[:, 0]\nf.c = ?", "1", "2"),
         ("m = type(np)('mine')\nm.c = ?\nf = lambda X: m.c * X[:, 0]", "1", "2"),
         (
             "@dataclass\nclass F:\n c: int\n def __call__(s, X): return s.c * X[:, 0]\nf = F(?)",

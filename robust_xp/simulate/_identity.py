@@ -137,8 +137,8 @@ class _Describer:
         if is_ours or _is_installed(module):
             if is_class or is_ours:
                 return _public_name(value)
-            if hasattr(value, "__wrapped__"):
-                return self._wrapper(value)
+            if hasattr(value, "__wrapped__"):  # what `jax.jit` and the like wrap stands for them
+                return self.describe(value.__wrapped__)
             if "<locals>" not in value.__qualname__:
                 return _public_name(value)
             return self._parts(function=_public_name(value), uses=_closure(value))
@@ -149,17 +149,17 @@ class _Describer:
             members = {k: x for k, x in vars(value).items() if _is_written_member(k, x)}
             return self._parts(bases=value.__bases__, members=members)
         code = value.__code__
+        attributes = {k: x for k, x in vars(value).items() if not k.startswith("__")}
         return {
             "outline": digest(sorted(set(_outline(code)))),
             _BYTECODE + _INTERPRETER: digest(_instructions(code)),
             **self._parts(
-                defaults=value.__defaults__, keywords=value.__kwdefaults__, uses=_used(value)
+                defaults=value.__defaults__,
+                keywords=value.__kwdefaults__,
+                uses=_used(value),
+                attributes=attributes,
             ),
         }
-
-    def _wrapper(self, value: Any) -> Any:
-        """What `jax.jit`, `functools.cache` and the like wrap stands for the whole."""
-        return self.describe(value.__wrapped__)
 
     def _instance(self, value: Any) -> Any:
         kind = type(value)
@@ -167,7 +167,7 @@ class _Describer:
             return self.describe(value.fget if isinstance(value, property) else value.func)
         if _is_installed(kind.__module__):
             if hasattr(value, "__wrapped__"):
-                return self._wrapper(value)
+                return self.describe(value.__wrapped__)
             if isinstance(value, np.ufunc):
                 return f"ufunc {value.__name__}"
         if value is np.random.mtrand._rand:  # seeded anew in each process, and held by SciPy's laws
