@@ -215,10 +215,14 @@ class ScatterModel(Model):
         xp = namespace(params)
         ridge = self.ridge(params)
         whitener = inverse_cholesky(params + ridge[..., None] * eye(params.shape[-1], params))
-        logdet = -2 * xp.sum(xp.log(diagonal(whitener)), axis=-1)
-        whitener = whitener[..., 1:, :]
-        from_ridge = row_dot(whitener * whitener, ridge[..., None, :])
-        return Shape(whitener, from_ridge > 0.25, self._volume(logdet, xp.sum(from_ridge, axis=-1)))
+        precisions, whitener = diagonal(whitener)[..., 1:] ** 2, whitener[..., 1:, :]
+        flat = row_dot(whitener * whitener, ridge[..., None, :]) > 0.25
+        # A flat's thickness is rounding error, so a constant stands for it. The shape within the
+        # flat is normalised by itself, and the fit there converges as it would in fewer columns.
+        dim, n_flat = flat.shape[-1], xp.sum(xp.astype(flat, params.dtype), axis=-1)
+        within = -xp.sum(xp.log(xp.where(flat, 1.0, precisions)), axis=-1)
+        logdet = within * dim / clamp(dim - n_flat, 1.0) + n_flat * math.log(16 * epsilon(params))
+        return Shape(whitener, flat, self._volume(logdet, n_flat))
 
     def squares(self, params: Array) -> Array:
         xp = namespace(params)
