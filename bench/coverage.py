@@ -24,7 +24,6 @@ ESTIMATORS = {
     "krasker_welsch": functools.partial(rx.gm_regression, kind="krasker_welsch"),
     "hbr": rx.hbr_regression,
     "lts": rx.lts_regression,
-    "lts_raw": functools.partial(rx.lts_regression, reweight=False),
     "lms": rx.lms_regression,
     "cov": rx.cov_regression,
     "cov_mm": functools.partial(rx.cov_regression, scatter=rx.mm_covariance),

@@ -14,7 +14,6 @@ from .._backend import (
     namespace,
     numerics,
     register_result,
-    row_dot,
     to_host,
     to_library,
 )
@@ -178,7 +177,7 @@ def _relation(
     pair: _Pair, _: None, *, fit_intercept: bool, reduced_intercept: bool
 ) -> tuple[Array, Array]:
     """Whether the fits share their rows, and whether the reduced design lies in the full one."""
-    xp, reach = namespace(pair.gap), pair.rows.weights
+    xp, reach = namespace(pair.gap), pair.rows.firm_weights
     wide = orthonormal(pair.rows.X, fit_intercept, reach)[1]
     narrow = orthonormal(pair.reduced_X, reduced_intercept, reach)[1]
     outside = narrow - _coordinates(narrow, wide) @ wide
@@ -247,5 +246,4 @@ def _scaled_rise(rows: Members, _: None, *, fit_intercept: bool, loss: Loss) -> 
     rise = xp.sum(loss._rho((moved / c) ** 2) - loss._rho((u / c) ** 2), axis=-1)
     # In the units of `psi_terms`, the loss is u^2 / 2 near zero.
     rise = clamp(rise, 0.0) * c[:, 0] ** 2 / (2 * loss._top_slope)
-    spare = rows.count - rows.X.shape[-1] - fit_intercept
-    return 2 * rise * rows.mean(slope) * spare / row_dot(psi, psi)
+    return 2 * rise * rows.mean(slope) / rows.mean(psi**2)

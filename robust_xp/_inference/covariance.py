@@ -40,7 +40,7 @@ class Covariance(NamedTuple):
         matrix = inner * sizes[..., :, None] * sizes[..., None, :]
         free = lies_in(self.undetermined, directions) & (sizes > 0)
         identity = eye(sizes.shape[-1], sizes)
-        unknown = xp.inf * identity  # and NaN off the diagonal
+        unknown = xp.where(identity > 0, xp.inf, identity * xp.nan)
         return xp.where(
             free[..., :, None] | free[..., None, :], unknown, matrix / 2 + matrix.mT / 2
         )

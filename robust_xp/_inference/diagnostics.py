@@ -38,7 +38,8 @@ def _studentized(rows: Members, _: None, *, fit_intercept: bool, kind: Kind | No
     """Croux, Van Aelst and Dehon's (4.5); without a `kind`, its form for weighted least squares."""
     xp = namespace(rows.X)
     if kind is None:
-        weights, sigma = rows.weights, rows.scale
+        weights, sigma = rows.firm_weights, rows.scale
+        rows = rows._replace(weights=weights)
         linear = linearise(rows, equations.least_squares(rows, None, 0), fit_intercept)
     else:
         weights = equations.scatter_weights(rows, kind.loss)[1]
@@ -102,7 +103,7 @@ def r_squared(fit: "RegressionFit") -> Array:
 
 def _r_squared(rows: Members, _: None, *, fit_intercept: bool, loss: Loss | None) -> Array:
     xp = namespace(rows.X)
-    shares = rows.weights / xp.sum(rows.weights, axis=-1, keepdims=True)
+    shares = rows.firm_weights / xp.sum(rows.firm_weights, axis=-1, keepdims=True)
     fitted = xp.where(shares > 0, rows.details["fitted"], 0.0)
     if fit_intercept:
         fitted = fitted - row_dot(shares, fitted)[:, None]

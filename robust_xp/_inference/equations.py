@@ -99,9 +99,9 @@ def _refitted(rows: Members, n_params: int) -> Array:
     return repeat(step, rows.u, 3)
 
 
-def at_normal(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+def at_normal(rows: Members, loss: Loss, n_params: int) -> Equation:
     """The variance of least squares, over the efficiency at normal errors."""
-    weights = rows.weights if loss is None or loss.bounded else rows.used
+    weights = rows.weights if loss.bounded else rows.used
     return _from_model(rows, weights, 1 / rows.details["efficiency"])
 
 

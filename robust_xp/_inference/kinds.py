@@ -38,12 +38,12 @@ _KINDS: dict[str, dict[str, Formula | None]] = {
     "gm_krasker_welsch": {"sandwich": equations.schweppe},
     "hbr_regression": {"sandwich": None},
     "lad_regression": {"iid": equations.lad_iid},
-    "lts_raw": {"normal": equations.at_normal},
     **{name: {**_REWEIGHTED} for name in ("lts", "lms", "reweighted_regression")},
 }
 _REASONS = {
     "lms_raw": "It converges at the rate n^(-1/3), to a limit that is not normal.",
-    "repeated_median": "Its distribution nears its normal limit too slowly to be of use.",
+    "lts_raw": "Its variance nears its limit too slowly for that to be of use.",
+    "repeated_median": "Its distribution nears its normal limit too slowly for that to be of use.",
 }
 _TRIMMED = ("lts_raw", "lms_raw", "mcd_raw", "mve_raw")
 # A reweighted standard error changes by under 3% as this goes from 0.3 to 1.
@@ -108,8 +108,6 @@ def members_for(fit: "RegressionFit", **more: Array) -> Members:
         if name == "mm_regression":
             xp = namespace(fit.initial.residuals)
             more["initial_residuals"] = xp.broadcast_to(fit.initial.residuals, fit.residuals.shape)
-        elif name == "lts_raw":
-            more["efficiency"] = _efficiency(fit, 1, 1)
         elif name in ("lts", "lms", "reweighted_regression"):
             more["inflation"] = _inflation(fit._details["c"], _efficiency(fit.initial, 1, 1), 1)
         elif name == "cov_regression":

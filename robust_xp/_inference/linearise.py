@@ -83,10 +83,10 @@ def _through_origin(rows: Members, wide: Linearisation) -> Linearisation:
 def linearise_pairs(rows: Members, fit_intercept: bool) -> Linearisation:
     """The rank estimator HBR, whose score is a sum over pairs and whose intercept is a median."""
     xp = namespace(rows.X)
-    u, reach = rows.u, xp.sqrt(rows.weights) * rows.weights
+    u, reach = rows.u, rows.firm_weights
     basis, columns = orthonormal(rows.X, fit_intercept, reach)
     directions, sizes = basis.express(design_of(rows.X, fit_intercept))
-    x = xp.where(rows.used[..., None] > 0, directions * sizes[..., None], 0.0)
+    x = xp.where(reach[..., None] > 0, directions * sizes[..., None], 0.0)
     n_params = x.shape[-1]
     # The basis is triangular, so its first coordinate is the constant and the others are slopes.
     is_constant = eye(n_params, x)[0, :] * int(fit_intercept)
@@ -98,7 +98,7 @@ def linearise_pairs(rows: Members, fit_intercept: bool) -> Linearisation:
     scores, bread, n_ties = 0.0, 0.0, 0.0
     for sign in (-1,) if fit_intercept else (-1, 1):
         gaps = u[:, :, None] + sign * u[:, None, :]
-        pull, close = pairs * xp.sign(gaps), pairs * xp.astype(xp.abs(gaps) < width, u.dtype)
+        pull, close = pairs * _sign(gaps), pairs * xp.astype(xp.abs(gaps) < width, u.dtype)
         scores = scores + xp.sum(pull, axis=-1, keepdims=True) * x + sign * (pull @ x)
         bread = bread + x.mT @ (xp.sum(close, axis=-1, keepdims=True) * x + sign * (close @ x))
         n_ties = n_ties + xp.sum(close, axis=(1, 2), keepdims=True)
@@ -106,7 +106,7 @@ def linearise_pairs(rows: Members, fit_intercept: bool) -> Linearisation:
     inverse, undetermined = pseudo_inverse(bread / unit + is_constant[:, None] * is_constant)
     influence = inverse @ scores.mT * (width / unit)
     if fit_intercept:
-        of_median = xp.sign(u) * (median_deviation(rows, 1) / rows.count)[:, None]
+        of_median = _sign(u) * (median_deviation(rows, 1) / rows.count)[:, None]
         central = xp.astype(xp.abs(u) < 1, u.dtype) * rows.used
         centre = central[:, None, :] @ x / xp.sum(central, axis=-1)[:, None, None]
         level = (of_median[:, None, :] - centre @ influence) / constant
@@ -118,3 +118,8 @@ def linearise_pairs(rows: Members, fit_intercept: bool) -> Linearisation:
     return Linearisation(
         basis, reach, columns, columns, influence, covariance, undetermined, unseen
     )
+
+
+def _sign(u: Array) -> Array:
+    """The sign, but 0 for the ties that the fit itself makes, whatever their rounding error."""
+    return clamp(1e3 * u, -1.0, 1.0)

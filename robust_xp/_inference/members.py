@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .._regression.result import RegressionFit
 
 FAR = 1e15  # in scales: every loss is flat or linear out here, and the square fits float32
+_LEAST_WEIGHT = 1e-4
 
 EXACT_FIT = (
     "Most rows lie exactly on the fitted hyperplane, so the scale is 0 and the data says nothing "
@@ -46,6 +47,11 @@ class Members(NamedTuple):
     def u(self) -> Array:
         """The residuals in scales."""
         return self.in_scales(self.residuals)
+
+    @property
+    def firm_weights(self) -> Array:
+        """The weights, without those so small that only a huge row could make them matter."""
+        return namespace(self.weights).where(self.weights > _LEAST_WEIGHT, self.weights, 0.0)
 
     def in_scales(self, residuals: Array) -> Array:
         xp = namespace(residuals)

@@ -107,7 +107,7 @@ class RegressionFit(Fit):
         >>> calls = rx.datasets.telephone()
         >>> fit = rx.mm_regression(calls.X, calls.y)
         >>> (fit.cov_params().diagonal() ** 0.5).round(4)
-        array([0.2748, 0.0044])
+        array([0.2481, 0.0043])
         """
         return covariance.cov_params(self, kind)
 
