@@ -8,6 +8,7 @@ docs/calibration.md describes the method.
 """
 
 import argparse
+import itertools
 import time
 import warnings
 import zlib
@@ -22,7 +23,8 @@ from robust_xp import _calibration as calibration
 
 COLUMNS = (0, 1, 2, 3, 5, 8, 12, 18, 25, 50)
 SPARE_ROWS = (0.15, 0.5, 1.1, 1.8, 2.8, 4, 7, 14, 40)  # for each coefficient
-FACTORED = ("lts", "lms", "mcd", "mve", "reweighted_regression", "reweighted_covariance")
+# The names that start so get a factor. The others' scales are defined by their papers.
+FACTORED = ("lts", "lms", "mcd", "mve", "reweighted", "lad", "hbr", "repeated", "m_covariance")
 
 
 def design(family, effort):
@@ -38,11 +40,16 @@ def design(family, effort):
             if family.is_trimmed and (i + j) % 4 == 0 and p < 50:
                 breakdowns.append(0.1)
             for breakdown in breakdowns:
-                n = p + 1 + max(round(spare * (p + 1)), j + 1)
-                cost = 0.3 + 0.004 * (min(n, 300) + n / 20) * max(p, 1) ** family.growth
+                n = p + 1 + max(round(spare * (p + 1)), j + family.least_spare_rows)
+                cost = family.cost(n, p)
                 work = effort * family.work * (1 + p / 12) * (1.5 if 2 < spare < 5 else 1)
                 if cost < 3 * work:
                     cells[Cell(n, p, breakdown)] = max(2, round(work / cost))
+                if family.is_trimmed and breakdown == 0.5 and n < 40 and 1 < spare < 10:
+                    cells[Cell(n + 1, p, breakdown)] = max(2, round(work / cost))  # h is rounded
+    if family.is_trimmed:  # tiny samples are cheap, and their scales vary the most
+        for p, breakdown in itertools.product((1, 2, 3, 4), (0.25, 0.5)):
+            cells[Cell(5 * p, p, breakdown)] = round(effort * 6000 * breakdown / p**1.5)
     return cells
 
 
@@ -70,7 +77,7 @@ def calibrate(name, family, samples):
     """Store the tables of one name: first its factor, on which its distances depend."""
     usable = {cell: sample.usable() for cell, (_, sample) in samples.items()}
     usable = {cell: sample for cell, sample in usable.items() if sample is not None}
-    if name.removesuffix("_raw") in FACTORED:
+    if name.startswith(FACTORED):
         logs = {cell: log_variance_factor(s, cell, family) for cell, s in usable.items()}
         store(f"{name}.variance", tabulate(name, logs)[..., 0])
         usable = {cell: corrected(name, cell, sample) for cell, sample in usable.items()}

@@ -1,7 +1,9 @@
 """What `calibrate.py` simulates, and what it keeps of each fit."""
 
+import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -38,16 +40,22 @@ class Sample(NamedTuple):
         return Sample(*(x[good] for x in self)) if good.sum() > max(1, good.size / 2) else None
 
 
+def _search_cost(n, p, growth=1.2):
+    """Roughly in proportion to the time of one fit. It is not measured, so that runs repeat."""
+    return 0.3 + 0.004 * (min(n, 300) + n / 20) * max(p, 1) ** growth
+
+
 class Family(NamedTuple):
     """Estimators that one search serves."""
 
     fits: Callable  # of the data, a breakdown point and a generator: a list of fits
-    work: float  # for each cell, in units of the design's cost
+    work: float  # for each cell, in the units of `cost`
     is_regression: bool
     has_breakdown: bool = True
     is_trimmed: bool = False
-    growth: float = 1.2  # the cost's power of p
+    cost: Callable = _search_cost
     least_columns: int = 1
+    least_spare_rows: int = 1
 
     def samples(self, data, cell, rng):
         """By name, and without the factors that the library applies at present."""
@@ -107,6 +115,24 @@ def _calling(function, **fixed):
     return lambda *data, **options: [getattr(rx, function)(*data, **fixed, **options)]
 
 
+def _without_search(function, **fixed):
+    return lambda *data, **_: [getattr(rx, function)(*data, **fixed)]
+
+
+def _reweighting(function):
+    return lambda *data, **options: [rx.reweight(getattr(rx, function)(*data, **options))]
+
+
+def _m_regression(X, y, breakdown, rng):
+    """An M fit has its start's breakdown point if its loss is bounded, and otherwise none."""
+    options = {"loss": "biweight", "initial": "lts"} if breakdown == 0.5 else {}
+    return [rx.m_regression(X, y, rng=rng, **options)]
+
+
+def _stahel_donoho(X, breakdown, rng):
+    return [rx.stahel_donoho(X, rng=rng)]
+
+
 def _mm(function):
     def fits(*data, **options):
         fit = getattr(rx, function)(*data, **options)
@@ -120,9 +146,18 @@ def _regression(fits, work, **traits):
 
 
 def _scatter(fits, work, **traits):
-    return Family(fits, work, False, **{"growth": 1.4, **traits})
+    return Family(fits, work, False, **{"cost": partial(_search_cost, growth=1.4), **traits})
 
 
+def _repeated_median_cost(n, p):
+    return 0.1 + 3e-5 * n * math.comb(n, min(p, n // 2))
+
+
+def _hbr_cost(n, p):
+    return _search_cost(n, p) + 1e-4 * n * n * (1 + p / 10)
+
+
+# In order: some start from the fits, and so depend on the factors, of earlier ones.
 FAMILIES = {
     "mm_regression": _regression(_mm("mm_regression"), 90),
     "s_regression_n": _regression(_calling("s_regression", dof_correction=False), 40),
@@ -133,4 +168,29 @@ FAMILIES = {
     "s_covariance_optimal": _scatter(_calling("s_covariance", loss="optimal"), 60),
     "mcd": _scatter(_calling("mcd", reweight=False), 100, is_trimmed=True),
     "mve": _scatter(_calling("mve", reweight=False), 45, is_trimmed=True),
+    "stahel_donoho": _scatter(_stahel_donoho, 80, has_breakdown=False),
+    "cov_regression": _regression(
+        _calling("cov_regression"), 80, least_columns=1, least_spare_rows=2
+    ),
+    "reweighted_regression": _regression(_reweighting("mm_regression"), 45),
+    "reweighted_covariance": _scatter(_reweighting("s_covariance"), 55),
+    "lad": _regression(_without_search("lad_regression"), 100, has_breakdown=False),
+    "m_regression": _regression(_m_regression, 45),
+    "gm_mallows": _regression(_calling("gm_regression", kind="mallows"), 30),
+    "gm_schweppe": _regression(_calling("gm_regression", kind="schweppe"), 30),
+    "gm_krasker_welsch": _regression(
+        _calling("gm_regression", kind="krasker_welsch"), 30, has_breakdown=False
+    ),
+    "hbr": _regression(_calling("hbr_regression"), 30, cost=_hbr_cost),
+    "repeated_median": _regression(
+        _without_search("repeated_median_regression"),
+        60,
+        has_breakdown=False,
+        cost=_repeated_median_cost,
+    ),
+    "cauchy": _scatter(_without_search("m_covariance"), 80, has_breakdown=False),
+    "student": _scatter(
+        _without_search("m_covariance", kind="student", df=4), 80, has_breakdown=False
+    ),
+    "tyler": _scatter(_without_search("m_covariance", kind="tyler"), 60, has_breakdown=False),
 }

@@ -17,7 +17,7 @@ from .._search.options import coverage
 TABLES = Path(__file__).with_name("tables.npz")
 
 COLUMNS = np.array([0, 1, 2, 3, 5, 9, 16, 25, 50])
-BREAKDOWNS = np.array([0.0, 0.25, 0.5])
+BREAKDOWNS = np.array([0.0, 0.25, 0.4, 0.5])
 CROWDINGS = np.array(
     [0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.27, 0.35, 0.45, 0.6, 0.8, 1, 1.3, 1.7, 2.2, 3, 7]
 )
@@ -63,11 +63,11 @@ def coordinates(name: str, n_rows: Any, n_columns: int, breakdown: Any) -> tuple
         size = (dim + 0.5) / (1 - breakdown)
     elif name == "s_regression_n":
         size = size / (1 - breakdown)
-    spare = np.maximum(n_rows - size, 0.5)
-    if name.removesuffix("_raw") in _TRIMMED:  # whole rows are trimmed, which shows at small n
-        covered = coverage(n_rows, n_columns + (name[0] == "l"), breakdown)
-        breakdown = (n_rows - covered) / spare
-    return breakdown, np.log1p(size / spare)
+    elif name.startswith(_TRIMMED):  # whole rows are trimmed, which shows at small n
+        size = n_columns + name.startswith(("lts", "lms"))
+        covered = coverage(n_rows, size, breakdown)
+        breakdown, n_rows = (n_rows - covered) / np.maximum(n_rows - size, 1), covered
+    return breakdown, np.log1p(size / np.maximum(n_rows - size, 0.5))
 
 
 @functools.lru_cache(maxsize=1024)
