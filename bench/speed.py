@@ -278,7 +278,7 @@ def main():
     if options.memory_budget:
         rx.configure(memory_budget=options.memory_budget * 2**20)
     backend = BACKENDS[options.backend or "numpy"](options.device)
-    # R takes minutes over the estimators that have no target at the largest size.
+    # Only work that has a target: at the largest size, R takes minutes over the rest.
     jobs = [
         (case, name)
         for case in options.cases
@@ -302,11 +302,11 @@ def main():
             croux_cells(backend, rivals, options)
         if "tuning" in options.extras:
             tuning_constants()
-        if peers and ours:
-            against_python(ours, peers, options)
         for_jax = [job for job in jobs if job in JAX_FLOORS]
         if for_jax and not options.backend and importlib.util.find_spec("jax"):
             against_r(for_jax, Jax("cpu"), rivals, options)
+        if peers and ours:
+            against_python(ours, peers, options)
 
 
 if __name__ == "__main__":

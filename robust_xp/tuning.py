@@ -165,7 +165,8 @@ def _efficiency(loss: Loss, c: np.ndarray, dim: int) -> np.ndarray:
 
 
 def _shape_efficiency(loss: Loss, c: np.ndarray, dim: int) -> np.ndarray:
-    return 1 / _k1(*loss._expectations(_K1_POWERS, c, dim), c, dim)
+    psi_d3, psi_d_squared = loss._expectations(_K1_POWERS, c, dim)
+    return 1 / _k1(psi_d3, psi_d_squared, c, dim)
 
 
 def _scale_efficiency(loss: Loss, c: np.ndarray, dim: int) -> np.ndarray:

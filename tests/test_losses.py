@@ -185,11 +185,25 @@ def test_own_loss_may_have_a_psi_that_jumps():
     assert rx.tuning_constant(skipped, efficiency=0.9) ** 2 == pytest.approx(stats.chi2.ppf(0.9, 3))
 
 
-def test_a_rescaled_copy_of_the_biweight_gives_the_same_fit():
+@pytest.mark.parametrize(
+    "name",
+    [
+        "s_regression",
+        "mm_regression",
+        "m_regression",
+        "cov_regression",
+        "s_covariance",
+        "mm_covariance",
+    ],
+)
+def test_a_rescaled_copy_of_the_biweight_gives_the_same_fit(name):
     own = PiecewisePolynomial([1, 2], [[0, 0, 48, 0, -12, 0, 1]] * 2)
     hbk = rx.datasets.hbk()
-    fits = [rx.mm_regression(hbk.X, hbk.y, loss=loss) for loss in (own, "biweight")]
-    assert_allclose(fits[0].params, fits[1].params, atol=1e-7)
+    data = (hbk.X, hbk.y) if "regression" in name else (hbk.X,)
+    fit, expected = (getattr(rx, name)(*data, loss=loss) for loss in (own, "biweight"))
+    for field in ["params", "scale", "stderr"] if len(data) == 2 else ["location", "covariance"]:
+        assert_allclose(getattr(fit, field), getattr(expected, field), atol=1e-7)
+    assert_array_equal(fit.outliers(), expected.outliers())
 
 
 BOUNDED = {name: pair for name, pair in LOSSES.items() if pair[0].bounded}

@@ -1,12 +1,13 @@
 """The losses behind `robust_xp.losses`, and the look-up by name."""
 
 import functools
+from collections.abc import Callable
 
 from .base import Loss
 from .named import Biweight, Hampel, Huber, Optimal, Rocke
 from .tanh import Tanh
 
-_BY_NAME = {
+_BY_NAME: dict[str, Callable[[], Loss]] = {
     "biweight": Biweight,
     "optimal": Optimal,
     "hampel": Hampel,

@@ -60,7 +60,7 @@ class Hampel(PiecewisePolynomial):
             raise ValueError(f"Hampel's loss needs 0 < a < b < r, not {a}, {b} and {r}.")
         falling = a * (b + r - a) / 2 - a * Polynomial([r, -1]) ** 2 / (2 * (r - b))
         super().__init__(
-            [a, b, r], [[0, 0, 0.5], [-(a**2) / 2, a], falling.coef.tolist()], "hampel"
+            [a, b, r], [[0, 0, 0.5], [-(a**2) / 2, a], _coefficients(falling)], "hampel"
         )
 
 
@@ -86,8 +86,12 @@ class Rocke(PiecewisePolynomial):
         if not (alpha > 0 and gamma > 0):
             raise ValueError(f"Rocke's loss needs a small positive alpha, not {alpha}.")
         z = Polynomial([-1, 0, 1]) / gamma
-        band = (0.5 + z * (3 - z**2) / 4).coef.tolist()
+        band = _coefficients(0.5 + z * (3 - z**2) / 4)
         if gamma == 1:
             super().__init__([2**0.5], [band], "rocke")
         else:
             super().__init__([(1 - gamma) ** 0.5, (1 + gamma) ** 0.5], [[0], band], "rocke")
+
+
+def _coefficients(polynomial: Polynomial) -> list[float]:
+    return polynomial.coef.astype(float).tolist()

@@ -105,8 +105,8 @@ def _check_definition(knots: np.ndarray, pieces: list[np.ndarray]) -> None:
         raise ValueError("The loss must start from 0 with zero slope: no constant or linear term.")
     values = np.array(
         [
-            poly.polyval(np.linspace(*ends, 257), p)
-            for *ends, p in zip(starts, knots, pieces, strict=True)
+            poly.polyval(np.linspace(start, end, 257), piece)
+            for start, end, piece in zip(starts, knots, pieces, strict=True)
         ]
     )
     slack = 1e-6 * np.abs(values).max()
