@@ -1,5 +1,7 @@
 """Equivariance and breakdown."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -32,14 +34,30 @@ def test_affine_equivariance(estimator):
 
 
 @every(lambda e: e.breakdown == "high")
-@pytest.mark.parametrize("distance", [1e3, 1e9])
-def test_breakdown_just_under_one_half(estimator, distance):
+@pytest.mark.parametrize(
+    ("distance", "dtype"), [(1e3, "f8"), (1e6, "f8"), (1e9, "f8"), (1e13, "f8"), (1e5, "f4")]
+)
+def test_breakdown_just_under_one_half(estimator, distance, dtype):
     table = contaminated((3, 100, 3), share=0)
     n_bad = 40 if estimator.name == "repeated_median" else 45
     table[:, :n_bad] += distance * np.array([1, 0, -5])
-    fit = estimator.on(table)
+    fit = estimator.on(table.astype(dtype))
     assert np.abs(fit.params if estimator.is_regression else fit.location).max() < 2
     assert np.abs(estimate(fit)).max() < 1e5  # the classical covariance is past 1e6
+
+
+@pytest.mark.parametrize("function", [rx.s_regression, partial(rx.lts_regression, reweight=False)])
+@pytest.mark.parametrize("distance", [1e4, 1e6])
+@pytest.mark.parametrize("n_far", [1, 40])
+def test_far_rows_on_the_plane_count_as_nearer_ones_do(function, distance, n_far):
+    table = np.random.default_rng(0).normal(size=(10, 100, 4))
+    far = np.arange(100)[:, None] < n_far
+    fits = []
+    for shift in (300, distance):
+        X = table[..., :3] + far * shift * np.array([1, -2, 0.5])
+        fits.append(function(X, X.sum(axis=-1) + table[..., 3]))
+    assert_allclose(fits[1].objective, fits[0].objective, rtol=0.01)
+    assert (fits[1].weights[:, :n_far] > 0).mean() >= 0.4
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ def configure(
 ) -> contextlib.AbstractContextManager[object]:
     """Set the working memory and the thread count, for the process or for a ``with`` block.
 
-    Neither changes a result.
+    Neither changes a result beyond rounding.
 
     Parameters
     ----------

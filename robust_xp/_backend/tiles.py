@@ -192,7 +192,7 @@ def _waited_for(function: Callable[[int], Any]) -> Callable[[int], Any]:
     import jax
 
     x64 = jax.config.jax_enable_x64
-    enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+    enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
 
     def run(start: int) -> Any:
         with enable_x64(x64):

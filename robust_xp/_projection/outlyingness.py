@@ -93,6 +93,7 @@ def projection_options(
     bytes_each = 40 * size * count + 48 * size * data.n_rows + 4 * size * (size + 12) * sampled
     return UNIVARIATE[univariate].of(data), {
         "shared": plan,
+        "high_breakdown": True,
         "scheme": scheme,
         "bytes_each": bytes_each,
     }

@@ -6,7 +6,18 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from .._backend import Array, arange, clamp, iterate, median, midpoint, namespace, row_dot, row_sum
+from .._backend import (
+    Array,
+    arange,
+    clamp,
+    iterate,
+    median,
+    midpoint,
+    namespace,
+    register_result,
+    row_dot,
+    row_sum,
+)
 from .._data import Data
 from .._search.models import epsilon
 
@@ -21,6 +32,7 @@ class ModifiedMad:
 
     @classmethod
     def of(cls, data: Data) -> Self:
+        register_result(cls)
         return cls(*cls._constants(data))
 
     @staticmethod

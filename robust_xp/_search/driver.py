@@ -16,13 +16,15 @@ def run_kernel(
     shared: Any = None,
     *,
     bytes_each: int = 0,
+    high_breakdown: bool = False,
     **options: Any,
 ) -> Any:
     """``kernel(frame, inputs, shared, **options)``, joined over all tiles.
 
     `inputs` has one entry for each member on the first axis of its arrays, as the result has.
     `shared` holds arrays that all members share, and `options` must be hashable. `bytes_each` is
-    the memory that the kernel needs for one member, beyond a few copies of its data.
+    the memory that the kernel needs for one member, beyond a few copies of its data. A
+    `high_breakdown` kernel can reject any number of far rows, so it gets a crowd of them as it is.
     """
     y = None if data.y is None else data.flat(data.y, 1)
     valid = None if data.valid is None else data.flat(data.valid, 1)
@@ -32,16 +34,21 @@ def run_kernel(
         shared,
         bytes_each=max(bytes_each, 48 * data.n_rows * (data.n_columns + 3)),
         kernel=kernel,
-        fit_intercept=data.fit_intercept,
+        framing=(data.fit_intercept, high_breakdown),
         **options,
     )
 
 
 def _run_tile(
-    members: Any, shared: Any, *, kernel: Callable[..., Any], fit_intercept: bool, **options: Any
+    members: Any,
+    shared: Any,
+    *,
+    kernel: Callable[..., Any],
+    framing: tuple[bool, bool],
+    **options: Any,
 ) -> Any:
     sample, inputs = members
-    return kernel(make_frame(sample, fit_intercept), inputs, shared, **options)
+    return kernel(make_frame(sample, *framing), inputs, shared, **options)
 
 
 def status_of(

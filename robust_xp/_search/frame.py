@@ -71,7 +71,7 @@ class Frame(NamedTuple):
         return _masked(x, self.sample.valid, fill)
 
 
-def make_frame(sample: Sample, fit_intercept: bool) -> Frame:
+def make_frame(sample: Sample, fit_intercept: bool, high_breakdown: bool = False) -> Frame:
     xp = namespace(sample.X)
     members, n_rows, n_columns = sample.X.shape
     is_regression = sample.y is not None
@@ -99,7 +99,11 @@ def make_frame(sample: Sample, fit_intercept: bool) -> Frame:
         standard = xp.concat([_masked(ones, sample.valid, 0.0), standard], axis=1)
         centre = xp.concat([0 * ones[..., 0], centre], axis=1)
         spread = xp.concat([ones[..., 0], spread], axis=1)
-    standard, shrinkage = _draw_in(standard, radius2, is_regression)
+    farthest2 = 1e14 if standard.dtype == xp.float64 else 1.6e7
+    shrinkage = 1 / xp.sqrt(clamp(radius2 / farthest2, 1.0))
+    if high_breakdown:
+        shrinkage = xp.where(is_crowd(shrinkage < 1, count)[:, None], 1.0, shrinkage)
+    standard = _draw_in(standard, shrinkage, is_regression)
 
     eps = xp.finfo(standard.dtype).eps
     noise = float(eps) * (32 + 2 * xp.abs(centre) / spread)
@@ -163,15 +167,19 @@ def _standardise(
     return standard, centre, spread, xp.astype(n_tied, columns.dtype)
 
 
-def _draw_in(standard: Array, radius2: Array, is_regression: bool) -> tuple[Array, Array]:
+def is_crowd(far: Array, count: Array) -> Array:
+    """Whether the `far` rows are so many that, drawn in, they could pass for a tight majority."""
+    n_far = namespace(far).count_nonzero(far, axis=-1)
+    return (n_far > 2) & (10 * n_far > count)
+
+
+def _draw_in(standard: Array, shrinkage: Array, is_regression: bool) -> Array:
     """Scale down the rows whose X is so far out that it would swamp every sum it enters.
 
     A row there acts as one at infinity in its direction does. For regression the whole row
     shrinks, so it still lies on the same hyperplanes.
     """
     xp = namespace(standard)
-    farthest = 1e7 if standard.dtype == xp.float64 else 4e3
-    shrinkage = 1 / xp.sqrt(clamp(radius2 / farthest**2, 1.0))
 
     def shrink(standard: Array, shrinkage: Array) -> Array:
         shrunk = standard * shrinkage[:, None, :]
@@ -179,7 +187,7 @@ def _draw_in(standard: Array, radius2: Array, is_regression: bool) -> tuple[Arra
             shrunk if is_regression else xp.concat([standard[:, :1, :], shrunk[:, 1:, :]], axis=1)
         )
 
-    return when(xp.any(shrinkage < 1, axis=-1), shrink, standard, shrinkage), shrinkage
+    return when(xp.any(shrinkage < 1, axis=-1), shrink, standard, shrinkage)
 
 
 def _decorrelate(model: Model, weights: Array, n_design: int) -> Model:

@@ -58,10 +58,6 @@ class Model(ABC):
         """The model with the least noise that its kind of result can tell from none."""
         return self
 
-    def widened(self, params: Array, like: Array) -> Array:
-        """`params` for a model in the more precise dtype of `like`."""
-        return namespace(params).astype(params, like.dtype)
-
     def on_rows(self, rows: Array | None) -> Self:
         """The model on each member's own `rows`; None stands for all."""
         if rows is None:
@@ -74,6 +70,11 @@ class Model(ABC):
         columns = xp.astype(self._drawn_in(), xp.float32)
         noise = clamp(xp.astype(self.noise, xp.float32), 2.0**-21)
         return type(self)(columns, self.transform, noise)
+
+    def is_far_in_float32(self) -> Array:
+        """The rows that `in_float32` may draw in."""
+        xp = namespace(self.columns)
+        return xp.max(xp.abs(self.columns), axis=1) > _FARTHEST_IN_FLOAT32
 
     def with_products(self) -> Self:
         """The model laid out for many candidates at a time."""
@@ -205,11 +206,6 @@ class ScatterModel(Model):
     def settled(self) -> Self:
         # In float64, a covariance matrix cannot hold a direction thinner than this.
         return type(self)(self.columns, self.transform, clamp(self.noise, 1e-7))
-
-    def widened(self, params: Array, like: Array) -> Array:
-        if params.dtype != like.dtype:  # rounding can leave a flat shape indefinite
-            params = params + self.ridge(params)[..., None] * eye(params.shape[-1], params)
-        return super().widened(params, like)
 
     def shape(self, params: Array) -> Shape:
         xp = namespace(params)

@@ -23,6 +23,7 @@ def search_options(
     own_subsets = 16 * draws.subsets.shape[0] * (data.n_params if data.valid is not None else 1)
     return {
         "shared": draws,
+        "high_breakdown": True,
         "bytes_each": search_bytes(data.n_rows, n_coordinates, plan) + own_subsets,
         "max_iter": check_count("max_iter", max_iter),
     }

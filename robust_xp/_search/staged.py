@@ -18,12 +18,13 @@ from .._backend import (
     map_candidates,
     namespace,
     repeat,
+    select,
     smallest,
     when,
 )
 from .criteria import Criterion
 from .descent import Optimum, descend, minimax
-from .frame import Frame
+from .frame import Frame, is_crowd
 from .levels import nonsingular_subsets, place_levels
 from .models import Model, RegressionModel
 from .starts import central_halves
@@ -150,7 +151,8 @@ def _screen(model: Model, task: _Task, subsets: Array, draws: Draws, plan: Plan)
     def rough(model: Model) -> Model:
         return model.in_float32() if plan.in_float32 else model
 
-    sampled = rough(model.on_rows(task.small)).with_products()
+    precise = model.on_rows(task.small)
+    sampled = rough(precise).with_products()
     criterion = _on_sample(task, sampled)
     starts = sampled.fit(task.halves)
     start_levels = _first_level(sampled, criterion, starts)
@@ -182,7 +184,22 @@ def _screen(model: Model, task: _Task, subsets: Array, draws: Draws, plan: Plan)
     if plan.exchanges:  # among many rows, one swap is too small to matter
         few_rows = task.count <= sampled.columns.shape[-1]
         finalists = when(few_rows, exchange, finalists, sampled, criterion)
-    return sampled.widened(finalists, model.columns)
+    if not plan.in_float32:
+        return finalists
+    # A crowd of far rows looks tighter than it is, so a fit without them must get a hearing.
+    n_rows = precise.columns.shape[-1]
+    crowded = is_crowd(
+        precise.is_far_in_float32(), xp.where(task.count > n_rows, n_rows, task.count)
+    )
+    last = select(~crowded, finalists[:, -1:, ...], starts[:, :1, ...])
+    finalists = xp.concat([finalists[:, :-1, ...], last], axis=1)
+    last = select(~crowded, pool[1][:, -1:], start_levels[:, :1])
+    level = xp.concat([pool[1][:, :-1], last], axis=1)
+    # It is the weights that carry over: rounded parameters would lose far rows and flat shapes.
+    squares = sampled.squares(finalists)
+    level = xp.maximum(criterion.tighten(squares, level), sampled.floor(finalists))
+    weights = criterion.rough_weights(squares, level)
+    return precise.fit(*(xp.astype(x, precise.columns.dtype) for x in (weights, finalists)))
 
 
 def _candidate_bytes(model: Model) -> int:

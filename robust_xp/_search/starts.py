@@ -9,7 +9,10 @@ from .frame import Frame
 
 
 def central_halves(frame: Frame, rows: Array | None) -> Array:
-    """Boolean weights ``(members, starts, n)`` on a sample of the `rows`; None stands for all."""
+    """Boolean weights ``(members, starts, n)`` on a sample of the `rows`; None stands for all.
+
+    The first start is the half nearest the median.
+    """
     xp = namespace(frame.standard)
     columns, valid = frame.standard[:, int(frame.has_intercept) :, :], frame.sample.valid
     if rows is not None:
@@ -35,5 +38,5 @@ def central_halves(frame: Frame, rows: Array | None) -> Array:
     rescaled = along_axes[:, dim:, :] / clamp(spreads[:, dim:, :], 1e-9)
     distances = xp.concat([radius2, xp.sum(rescaled * rescaled, axis=1, keepdims=True)], axis=1)
     leading = scores[:, -1:, :]
-    halves = [along_axes <= spreads, distances <= median(distances), leading <= 0, leading >= 0]
+    halves = [distances <= median(distances), along_axes <= spreads, leading <= 0, leading >= 0]
     return xp.concat(halves, axis=1)
