@@ -70,7 +70,7 @@ def reweight(fit: AnyFit, *, level: float = 0.975, finite_sample: bool = False) 
             lambda b: regression.rejection_constants(data, method.name, b, level)[1], breakdown
         )
         solution = run_kernel(_regression_kernel, data, (start_of(data, fit), (cutoff, factor)))
-        build, details = regression_fit, {"c": cutoff}
+        build = regression_fit
     else:
         if finite_sample:
             threshold, factor = _finite_sample_constants(data, level)
@@ -81,15 +81,15 @@ def reweight(fit: AnyFit, *, level: float = 0.975, finite_sample: bool = False) 
             )
         converged = data.flat(fit.status) != int(Status.MAX_ITER)
         inputs = data.flat(fit.distances, 1), threshold, factor, converged
-        solution = run_kernel(_scatter_kernel, data, inputs, by_median=bool(finite_sample))
-        build, details = scatter_fit, {}
+        solution, cutoff = run_kernel(_scatter_kernel, data, inputs, by_median=bool(finite_sample))
+        build = scatter_fit
 
     # A member that had no fit has no rows here, and keeps the status that says why.
     xp = namespace(breakdown)
     had_fit = xp.any(data.flat(fit._used_rows(), 1), axis=-1)
     solution = solution._replace(status=xp.where(had_fit, solution.status, data.flat(fit.status)))
     report(data, solution.status, solution.usable, solution.culprits, 0.0)
-    return build(data, solution, method, initial=fit, breakdown=breakdown, **details)
+    return build(data, solution, method, initial=fit, breakdown=breakdown, c=cutoff)
 
 
 def _data_of(fit: RegressionFit | ScatterFit) -> Data:
@@ -151,4 +151,4 @@ def _scatter_kernel(frame: Frame, inputs: tuple[Array, ...], _: None, *, by_medi
     weights = xp.astype(kept, factor.dtype)[:, None, :]
     blurred, change = frame.model.refocus(frame.model.fit(weights), weights, factor[:, None])
     model = when(blurred & frame.usable, Model.reframed, frame.model, change)
-    return scatter.reweighted_solution(frame, model, kept, factor, converged)
+    return scatter.reweighted_solution(frame, model, kept, factor, converged), xp.sqrt(threshold)

@@ -26,7 +26,8 @@ def autoregression(
     """An autoregression: each value of a series is regressed on the `order` values before it.
 
     One bad value spoils up to ``order + 1`` rows, so the breakdown point in terms of values is the
-    estimator's divided by that number.
+    estimator's divided by that number. As a lag, it is also a far row of X that favours a zero
+    coefficient. If values are often misrecorded, pass ``estimator=rx.cov_regression``.
 
     Parameters
     ----------

@@ -1,32 +1,26 @@
 """Generalised M regression, which bounds the influence of far rows of X as well as of residuals."""
 
-import functools
-from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
-from scipy import special
 
 from .._backend import Array, clamp, full, median, namespace, row_dot, select
 from .._calibration import variance_factor
 from .._data import check_breakdown, check_choice, check_count, regression_data
 from .._fit import Method
 from .._losses import resolve_loss
-from .._losses.chi import chi2_quantile
 from .._losses.named import Hampel
-from .._search.criteria import FixedScale, MScale
 from .._search.driver import blanked, run_kernel
 from .._search.frame import Frame
-from .._search.options import MAX_ITER, s_tuning
+from .._search.options import MAX_ITER
 from .initial import Start, lts_start, start_in_model, start_of
+from .krasker_welsch import Schweppe, krasker_welsch_constant, solve_with_scale
 from .leverage import Ellipsoid, design_ellipsoid, leverage_weights, squared_leverage
 from .residuals import MEDIAN_TO_SCALE, huber_weights
 from .result import RegressionFit
 from .s import s_allowance
 from .solution import Solution, regression_solution, reported
-from .steps import descend_unbounded, newton_step
+from .steps import newton_step
 
-_BIWEIGHT, _HUBER, _HAMPEL = resolve_loss("biweight"), resolve_loss("huber"), Hampel(1.5, 3, 8)
+_HUBER, _HAMPEL = resolve_loss("huber"), Hampel(1.5, 3, 8)
 _HUBER_C, _HAMPEL_C = 1.345, 8.0
 _METHODS = {
     "mallows": Method("gm_mallows", "one-step Mallows GM", _HAMPEL),
@@ -107,39 +101,6 @@ def gm_regression(
     return reported(data, solution, method, breakdown=breakdown, initial=initial, **details)
 
 
-@dataclass(frozen=True)
-class _Schweppe(FixedScale):
-    """The sum of ``w^2 rho(r / (s w))``, whose gradient is that of ``w psi(r / (s w)) x``."""
-
-    reach: Array  # w^2
-
-    def total(self, squares: Array, level: Array) -> Array:
-        ratios = squares / self.reach / level[..., None]
-        return row_dot(self.reach, self.loss._rho(clamp(ratios, high=_largest(ratios))))
-
-    def weights(self, squares: Array, level: Array) -> Array:
-        return super().weights(squares / self.reach, level)
-
-    def bend(self, squares: Array, level: Array) -> Array:
-        return super().bend(squares / self.reach, level)
-
-
-@dataclass(frozen=True)
-class _KraskerWelsch(_Schweppe):
-    """Schweppe's sum, at a level that follows the residuals' M-scale."""
-
-    floor: Array
-    c: float
-
-    def tighten(self, squares: Array, level: Array) -> Array:
-        ratio = self.c / s_tuning(_BIWEIGHT, 0.5)["c"]
-        return MScale(self.allowance, _BIWEIGHT).settle(squares, self.floor) * ratio**2
-
-
-def _largest(like: Array) -> float:
-    return float(namespace(like).finfo(like.dtype).max)
-
-
 def _one_step(
     frame: Frame, inputs: tuple[Start, Ellipsoid | None], _: None, *, kind: str
 ) -> tuple[Solution, Array]:
@@ -155,7 +116,7 @@ def _one_step(
     else:
         params = select(exact[:, 0], first, _schweppe_step(frame, first, scale, w))
         weights = huber_weights(model.residuals(params), _HUBER_C * scale[..., None] * w)
-        total = _Schweppe(None, _HUBER, w**2).total(model.squares(params), (_HUBER_C * scale) ** 2)
+        total = Schweppe(None, _HUBER, w**2).total(model.squares(params), (_HUBER_C * scale) ** 2)
     solution = regression_solution(
         frame,
         model,
@@ -202,18 +163,16 @@ def _krasker_welsch(
     frame: Frame, inputs: tuple[Start, Ellipsoid | None, Array], _: None, *, c: float, max_iter: int
 ) -> tuple[Solution, Array]:
     start, ellipsoid, allowance = inputs
-    model, xp = frame.model, namespace(allowance)
+    xp = namespace(allowance)
     first, _, exact = start_in_model(frame, start)
-    reach = 1 / clamp(squared_leverage(frame, ellipsoid) + int(frame.has_intercept), 1e-6)
+    w = 1 / xp.sqrt(clamp(squared_leverage(frame, ellipsoid) + int(frame.has_intercept), 1e-6))
     # LTS may pass right through a far row, and reweighting would take long to let go of it.
-    params = _mallows_step(frame, first, _start_scale(frame, first), clamp(reach, high=1.0))
-    params = select(exact[:, 0], first, params)
-    criterion = _KraskerWelsch(allowance, _HUBER, reach, model.floor(params), c)
-    level = criterion.tighten(model.squares(params), criterion.floor)
-    end = descend_unbounded(model, criterion, params, level, max_iter=max_iter)
+    params = _mallows_step(frame, first, _start_scale(frame, first), clamp(w**2, high=1.0))
+    criterion = Schweppe(allowance, _HUBER, w**2)
+    end = solve_with_scale(frame.model, criterion, params, c, exact[:, 0] | ~frame.usable, max_iter)
     solution = regression_solution(
         frame,
-        model,
+        frame.model,
         select(exact[:, 0], first, end.params),
         scale=xp.sqrt(end.level) / c,
         weights=criterion.weights(end.squares, end.level),
@@ -222,22 +181,4 @@ def _krasker_welsch(
         n_iter=end.n_iter,
         converged=end.converged,
     )
-    return solution, blanked(solution.usable, frame.kept(xp.sqrt(reach[:, 0, :]), xp.nan))
-
-
-@functools.cache
-def krasker_welsch_constant(n_columns: int, has_intercept: bool) -> float:
-    """The bound on ``|r / s| |x|`` that gives the slopes 95% efficiency at normal X and errors."""
-    if n_columns == 0:
-        return _HUBER_C
-    # A slope's moments weigh chi-square by d^2, which adds two degrees of freedom.
-    levels, mass = np.polynomial.legendre.leggauss(400)
-    lengths = np.sqrt(has_intercept + chi2_quantile((levels + 1) / 2, n_columns + 2))
-    low, high = 0.1, 3 * np.sqrt(n_columns + 3)
-    for _ in range(50):
-        c = (low + high) / 2
-        half_square = (c / lengths) ** 2 / 2
-        slope = special.gammainc(0.5, half_square)
-        variance = special.gammainc(1.5, half_square) + 2 * half_square * (1 - slope)
-        low, high = (c, high) if (mass @ slope) ** 2 < 2 * 0.95 * (mass @ variance) else (low, c)
-    return float(c)
+    return solution, blanked(solution.usable, frame.kept(w[:, 0, :], xp.nan))

@@ -1,8 +1,9 @@
 """Least absolute deviations."""
 
+from dataclasses import replace
 from typing import Any
 
-from .._backend import Array, namespace
+from .._backend import Array, clamp, namespace
 from .._data import Data, check_count, regression_data
 from .._fit import Method
 from .._search.driver import run_kernel
@@ -62,11 +63,14 @@ def lad_fit(data: Data, max_iter: int = MAX_ITER) -> RegressionFit:
 
 
 def _kernel(frame: Frame, factor: Array, _: None, *, max_iter: int) -> Solution:
-    params, n_iter, converged = least_absolute(frame.model, max_iter)
+    xp = namespace(factor)
+    # A row's pull grows with its distance, so far rows go back out as far as precision allows.
+    stretch = clamp(1 / frame.shrinkage, high=1e6 if factor.dtype == xp.float64 else 250.0)
+    model = replace(frame.model, columns=frame.model.columns * stretch[:, None, :])
+    params, n_iter, converged = least_absolute(model, max_iter)
     if frame.sample.X.shape[-1] == 0:  # of all the medians of an even number, the usual one
         params = with_median_intercept(frame, params)
     solution = median_solution(frame, params, factor, n_iter=n_iter, converged=converged)
-    xp = namespace(params)
     return solution._replace(objective=xp.sum(frame.kept(xp.abs(solution.residuals)), axis=-1))
 
 

@@ -8,6 +8,7 @@ from .._backend import (
     kth_smallest,
     median,
     namespace,
+    repeat,
     weighted_moments,
 )
 from .._calibration import variance_factor
@@ -70,6 +71,7 @@ def orthonormal_change(model: RegressionModel, weights: Array) -> Array:
         moments = ridged(weighted_moments(columns, weights)[:, 0, ...])
         return inverse_cholesky(xp.where(in_design[:, None] & in_design, moments, identity))
 
-    # The second pass resolves what rounding hid from the first.
-    first = whitener(model.columns)
-    return whitener(first @ model.columns) @ first
+    # Each pass resolves what rounding hid from the one before.
+    return repeat(
+        lambda change: whitener(change @ model.columns) @ change, whitener(model.columns), 2
+    )

@@ -143,8 +143,9 @@ def _kernel(frame: Frame, factor: Array, _: None, *, df: float, max_iter: int) -
 
     # The coordinatewise median, and the shape that the frame has made spherical.
     spherical = xp.broadcast_to(eye(size - 1, factor), (members, size - 1, size - 1))
-    start = _State(_moments(model.transform[:, 1:, :1], spherical), xp.full_like(factor, xp.inf))
     valid = frame.sample.valid
+    centre = model.transform[:, 1:, :] @ median(frame.standard, valid)[..., None]
+    start = _State(_moments(centre, spherical), xp.full_like(factor, xp.inf))
     (params, _), n_iter, converged = iterate(advance, start, model, valid, max_iter=max_iter)
 
     squares = _squared_distances(model, params)
