@@ -291,6 +291,7 @@ def test_plots_show_the_cells_and_keep_names_as_text(results):
     np.testing.assert_array_equal(curves.containers[3][0].get_xydata(), expected)
     assert curves.get_legend().get_texts()[3].get_text() == "_median, p=2"
     np.testing.assert_array_equal(points.containers[1][0].get_xdata(), frame["value"])
+    assert points.get_yticklabels()[3].get_text() == "p=2, shift=2"
     with pytest.raises(ValueError, match="numeric parameter"):
         results.plot(x="rho", ax=curves)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -124,7 +125,7 @@ class Results:
                 label = f"{estimator}, {setting}" if setting else estimator
                 drawn[label] = _draw(ax, list(places.values()), cells, curves is not None, style)
         if x is None:
-            ax.set_yticks(range(len(scenarios)), scenarios, parse_math=False)
+            ax.set_yticks(range(len(scenarios)), _shortened(scenarios), parse_math=False)
             ax.set_ylim(len(scenarios) - 0.5, -0.5)
         else:
             ax.set_ylabel(measure, parse_math=False)
@@ -198,6 +199,16 @@ class Results:
             setting = ", ".join(f"{name}={bound[name]}" for name in varied if name in bound)
             curves.setdefault(setting, {})[scenario] = bound[x]
         return curves
+
+
+def _shortened(names: list[str]) -> list[str]:
+    """The names from a grid without the settings that they all share, and other names whole."""
+    calls = [re.fullmatch(r"(\w+)\(([^()]*=[^()]*)\)", name) for name in names]
+    if not all(calls):
+        return names
+    parts = [[call[1], *call[2].split(", ")] for call in calls if call]
+    shared = set.intersection(*map(set, parts))
+    return [", ".join(x for x in own if x not in shared) or own[0] for own in parts]
 
 
 def _draw(ax: Any, places: list[float], cells: list[Cell], is_curve: bool, style: Any) -> Any:
