@@ -1,7 +1,8 @@
 """The cost of monitoring fifty grid points, in single fits of the same estimator.
 
 Run ``python bench/monitor.py``. It uses NumPy on one thread, and takes the least CPU time of
-several runs. A tenth of the rows are bad leverage points.
+several runs. A tenth of the rows are bad leverage points. With ``--quality`` it counts instead the
+points at which a monitored S fit and a search of that point's own reach different minima.
 """
 
 import argparse
@@ -44,12 +45,37 @@ def cpu_seconds(call: Callable[[], object], repeats: int) -> float:
     return min(times)
 
 
+def quality() -> None:
+    """Small data sets with three tight clusters of outliers, which have many rival minima."""
+    rng, grid = np.random.default_rng(0), GRIDS["breakdown"]
+    print("| Estimator | Fits | Worse than alone | Better than alone | Worst scale ratio |")
+    print("|---" * 5 + "|")
+    for estimator in (rx.s_regression, rx.s_covariance):
+        excess = []
+        for n, p, share in [(40, 4, 0.2), (60, 3, 0.3), (100, 4, 0.4)]:
+            Z = rng.normal(size=(50, n, p + 1))
+            for rows in np.array_split(np.arange(int(share * n)), 3):
+                Z[:, rows] = 0.3 * Z[:, rows] + 4 * rng.normal(size=(50, 1, p + 1))
+            data = (Z[..., :-1], Z[..., -1]) if estimator is rx.s_regression else (Z,)
+            along = rx.monitor(estimator, *data, breakdown=grid).fits.objective
+            alone = np.array([estimator(*data, breakdown=b).objective for b in grid])
+            is_scale = estimator is rx.s_regression
+            excess.append(np.log(along / alone) if is_scale else (along - alone) / (2 * p + 2))
+        logs = np.array(excess)
+        counts = f"{logs.size:,} | {np.sum(logs > 1e-7)} | {np.sum(logs < -1e-7)}"
+        print(f"| `{estimator.__name__}` | {counts} | {np.exp(logs.max()):.4f} |")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("estimators", nargs="*", help="all by default")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--quality", action="store_true")
     arguments = parser.parse_args()
     rx.configure(n_threads=1)
+    if arguments.quality:
+        quality()
+        return
     print("| Estimator | Grid |", " | ".join(" × ".join(f"{n:,}" for n in s) for s in SHAPES), "|")
     print("|---" * (2 + len(SHAPES)) + "|")
     for name, option in JOBS:

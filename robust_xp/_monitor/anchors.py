@@ -1,7 +1,9 @@
 """S-estimates along a grid of breakdown points, from full searches at a few of them.
 
 The minima of an M-scale move smoothly with the breakdown point, and the estimate jumps where one
-overtakes another. So every point descends from the optima of the anchors around it.
+overtakes another. So every point descends from the optima of the searched points, or anchors, on
+either side. A third minimum is likeliest to win where those two tie, so the points beside each jump
+become anchors too.
 """
 
 from collections.abc import Callable
@@ -9,10 +11,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array, clamp, gather, indices, namespace, smallest, when
+from .._backend import (
+    Array,
+    arange,
+    clamp,
+    constant,
+    full,
+    gather,
+    indices,
+    iterate,
+    namespace,
+    select,
+    smallest,
+    tree_map,
+    when,
+)
 from .._data import Data
 from .._losses import Loss
-from .._search.criteria import MScale
+from .._search.criteria import FixedScale, MScale
 from .._search.descent import Optimum, descend
 from .._search.driver import run_kernel
 from .._search.frame import Frame
@@ -23,29 +39,16 @@ from .._search.staged import SMOOTH, search
 from .._search.subsets import Draws, row_samples
 from .grid import grid_first, over_points, searching_bytes
 
-# Rival minima multiply towards 50% breakdown, so the anchors are closer together there.
-_SEARCHED = (0.5, 0.48, 0.45, 0.41, 0.36, 0.29, 0.2, 0.1, 0.0)
+# Rival minima multiply towards 50% breakdown, so the first anchors are closer together there.
+_FIRST_ANCHORS = (0.0, 0.2, 0.35, 0.44, 0.5)
+_MAX_ROUNDS = 5
 _SAMPLE_ROWS = 1024
 _SAME_WEIGHT = 0.1  # starts that agree this well on every row are one minimum
+_JUMP_WEIGHT = 0.25  # neighbours that differ by more on some row have a jump between them
 
 # (frame, model, S optimum, constants, loss, max_iter) to the solutions of one estimator.
 Finish = Callable[[Frame, Any, Optimum, tuple[Array, ...], Loss, int], Any]
-
-
-class Anchors(NamedTuple):
-    points: tuple[int, ...]  # of the grid, where the search runs
-    around: tuple[tuple[int, int], ...]  # for each point, the anchors below and above it
-
-
-def choose_anchors(breakdowns: list[float]) -> Anchors:
-    values = np.array(breakdowns)
-    distinct = np.unique(values)
-    if distinct.size > len(_SEARCHED):
-        distinct = np.unique(distinct[np.abs(distinct[:, None] - _SEARCHED).argmin(axis=0)])
-    points = np.argmax(values == distinct[:, None], axis=1)
-    below = np.searchsorted(distinct, values, side="right") - 1
-    above = np.searchsorted(distinct, values, side="left")
-    return Anchors(tuple(points.tolist()), tuple(zip(below.tolist(), above.tolist(), strict=True)))
+Search = Callable[[Frame, Array], tuple[Model, Optimum]]
 
 
 def s_along_grid(
@@ -62,12 +65,27 @@ def s_along_grid(
 
     `constants` are ``(members, points)``, and the first is the allowance.
     """
+    xp, order = namespace(data.X), np.argsort(breakdowns, kind="stable")
+
+    def arranged(tree: Any, order: np.ndarray) -> Any:
+        return tree_map(lambda x: xp.take(x, indices(order, data.X), axis=1), tree)
+
     options = search_options(data, SMOOTH, n_subsamples, max_iter, rng)
-    options["bytes_each"] += 48 * data.n_rows * len(breakdowns)
-    anchors = choose_anchors(breakdowns)
-    return grid_first(
-        run_kernel(_kernel, data, constants, finish=finish, anchors=anchors, loss=loss, **options)
-    )
+    on_sample = 8 * min(data.n_rows, _SAMPLE_ROWS) * data.n_params
+    options["bytes_each"] += (48 * data.n_rows + on_sample) * len(breakdowns)
+    options.update(finish=finish, anchors=_first_anchors(np.sort(breakdowns)), loss=loss)
+    found = run_kernel(_kernel, data, arranged(constants, order), **options)
+    return grid_first(arranged(found, np.argsort(order)))
+
+
+def _first_anchors(breakdowns: np.ndarray) -> tuple[int, ...]:
+    """Places in the sorted grid. They include both ends, unless all values are the same."""
+    if breakdowns[0] == breakdowns[-1]:
+        return (0,)
+    if breakdowns.size <= len(_FIRST_ANCHORS):
+        return tuple(range(breakdowns.size))
+    nearest = np.abs(breakdowns[:, None] - _FIRST_ANCHORS[:-1]).argmin(axis=0)
+    return tuple(sorted({*nearest.tolist(), breakdowns.size - 1}))
 
 
 def _kernel(
@@ -76,58 +94,142 @@ def _kernel(
     draws: Draws,
     *,
     finish: Finish,
-    anchors: Anchors,
+    anchors: tuple[int, ...],
     loss: Loss,
     max_iter: int,
 ) -> Any:
-    xp = namespace(frame.standard)
-    _, size, n_rows = frame.standard.shape
-
     def searched(frame: Frame, allowance: Array) -> tuple[Model, Optimum]:
         return search(frame, MScale(allowance, loss), draws, SMOOTH, max_iter)
 
     def finished(found: tuple[Frame, Model, Optimum], constants: tuple[Array, ...]) -> Any:
         return finish(*found, constants, loss, max_iter)
 
-    if len(anchors.points) == 1:
+    if len(anchors) == 1:
         found = frame, *searched(frame, constants[0][:, 0])
-        return over_points(finished, found, constants, 8 * size * n_rows)
+        return over_points(finished, found, constants, _data_bytes(frame))
 
-    def anchor(frame: Frame, allowance: Array) -> tuple[Array, Array]:
-        model, optimum = searched(frame, allowance)
-        reframed = xp.any(model.transform != frame.model.transform, axis=(1, 2))
-        return optimum.params[:, 0, ...], reframed | _is_exact(model, optimum)
-
-    def point(members: tuple[Frame, Array | None, Array], own: tuple[Array, Any]) -> Any:
-        (frame, rows, delicate), (starts, constants) = members, own
-        optimum = _best_descent(frame, rows, MScale(constants[0], loss), starts, max_iter)
-        # Starts do not carry over to an exact fit, nor to one that needs coordinates of its own.
+    def point(members: tuple[Frame, Array], own: tuple[Array, Array, Any]) -> Any:
+        (frame, delicate), (params, level, constants) = members, own
+        criterion = MScale(constants[0], loss)
+        optimum = _converged(frame, criterion, params[:, None, ...], level[:, None], max_iter)
         needed = (delicate | _is_exact(frame.model, optimum)) & frame.usable
         model, optimum = when(
             needed, lambda _, *task: searched(*task), (frame.model, optimum), frame, constants[0]
         )
         return finished((frame, model, optimum), constants)
 
-    allowances = xp.take(constants[0], indices(anchors.points, frame.standard), axis=1)
-    optima, delicate = over_points(anchor, frame, allowances, searching_bytes(frame, SMOOTH))
-    around = np.array(anchors.around)
-    starts = xp.take(optima, indices(around.ravel(), optima), axis=1)
-    starts = xp.reshape(starts, (optima.shape[0], *around.shape, *optima.shape[2:]))
+    path = _explored(frame, constants[0], anchors, searched, loss, max_iter)
+    own = path.params, path.level, constants
+    return over_points(point, (frame, path.delicate), own, _data_bytes(frame))
+
+
+class _Path(NamedTuple):
+    """What is known about each point, as ``(members, points, ...)``."""
+
+    urgency: Array  # of a search there; 0 if none is due
+    is_anchor: Array
+    optima: Array  # of the anchors
+    around: Array  # the anchors below and above
+    params: Array  # near the best minimum so far
+    level: Array
+    # For each member: an exact fit, or one that needs coordinates of its own. Such optima do not
+    # carry over, so every point gets a search.
+    delicate: Array
+
+
+def _explored(
+    frame: Frame,
+    allowances: Array,
+    anchors: tuple[int, ...],
+    searched: Search,
+    loss: Loss,
+    max_iter: int,
+) -> _Path:
+    """Search the most urgent points and update the rest, until every jump has anchors beside it."""
+    xp, shape = namespace(allowances), allowances.shape
+    size = frame.standard.shape[1]
+
+    def point(members: tuple[Frame, Array | None], own: tuple[Array, ...]) -> tuple[Array, Array]:
+        starts, level, allowance, stale = own
+        return when(stale, update, (starts[:, -1, ...], level), *members, starts, allowance)
+
+    def update(_: Any, frame: Frame, rows: Array | None, starts: Array, allowance: Array) -> Any:
+        params, level = _best_start(frame, rows, MScale(allowance, loss), starts, max_iter)
+        return params[:, 0, ...], level[:, 0]
+
+    def advance(path: _Path, frame: Frame, rows: Array | None, allowances: Array) -> Any:
+        path = _with_new_anchors(path, frame, allowances, len(anchors), searched)
+        below, above = _anchors_around(path.is_anchor)
+        around = xp.stack([below, above], axis=-1)
+        lower, upper = gather(path.optima, below), gather(path.optima, above)
+        starts = xp.stack([lower, upper, select(path.level > 0, path.params, lower)], axis=2)
+        own = starts, path.level, allowances, xp.any(around != path.around, axis=-1)
+        params, level = over_points(point, (frame, rows), own, _data_bytes(frame))
+
+        weights = FixedScale(None, loss).weights(frame.model.on_rows(rows).squares(params), level)
+        steps = xp.max(xp.abs(weights[:, 1:, :] - weights[:, :-1, :]), axis=-1)
+        none = xp.zeros_like(steps[:, :1])
+        jumps = xp.maximum(xp.concat([none, steps], axis=1), xp.concat([steps, none], axis=1))
+        urgency = xp.where((jumps > _JUMP_WEIGHT) & ~path.is_anchor, jumps, 0.0)
+        path = path._replace(urgency=urgency, around=around, params=params, level=level)
+        return path, path.delicate | ~frame.usable | xp.all(urgency == 0, axis=1)
+
+    tail = (size,) if isinstance(frame.model, RegressionModel) else (size, size)
+    blank = full((*shape, *tail), 0.0, allowances)
+    start = _Path(
+        urgency=xp.broadcast_to(constant(np.isin(range(shape[1]), anchors), blank), shape),
+        is_anchor=full(shape, False, blank),
+        optima=blank,
+        around=full((*shape, 2), -1, arange(1, blank)),
+        params=blank,
+        level=full(shape, 0.0, blank),
+        delicate=full(shape[:1], False, blank),
+    )
     (rows,) = row_samples(frame, (max(_SAMPLE_ROWS, 40 * size),))
-    members = frame, rows, xp.any(delicate, axis=1)
-    return over_points(point, members, (starts, constants), 8 * size * n_rows)
+    return iterate(advance, start, frame, rows, allowances, max_iter=_MAX_ROUNDS)[0]
 
 
-def _is_exact(model: Model, optimum: Optimum) -> Array:
-    if isinstance(model, RegressionModel):
-        return (optimum.level <= model.floor(optimum.params))[:, 0]
-    return namespace(optimum.level).any(model.shape(optimum.params).flat, axis=(1, 2))
+def _with_new_anchors(
+    path: _Path, frame: Frame, allowances: Array, count: int, searched: Search
+) -> _Path:
+    """The path after a search at each of up to `count` points, the most urgent."""
+    xp = namespace(allowances)
+
+    def run(_: Any, frame: Frame, allowance: Array) -> tuple[Array, Array]:
+        model, optimum = searched(frame, allowance)
+        reframed = xp.any(model.transform != frame.model.transform, axis=(1, 2))
+        return optimum.params[:, 0, ...], reframed | _is_exact(model, optimum)
+
+    def anchor(frame: Frame, own: tuple[Array, ...]) -> tuple[Array, Array]:
+        due, allowance, params = own
+        return when(due, run, (params, xp.zeros_like(due)), frame, allowance)
+
+    places = smallest(-path.urgency, count)
+    own = tuple(gather(x, places) for x in (path.urgency > 0, allowances, path.optima))
+    optima, delicate = over_points(anchor, frame, own, searching_bytes(frame, SMOOTH))
+    matches = places[:, None, :] == arange(allowances.shape[1], places)[:, None]
+    is_new = xp.any(matches, axis=-1) & (path.urgency > 0)
+    optima = gather(optima, xp.argmax(xp.astype(matches, xp.int8), axis=-1))
+    return path._replace(
+        is_anchor=path.is_anchor | is_new,
+        optima=select(is_new, optima, path.optima),
+        delicate=path.delicate | xp.any(delicate, axis=1),
+    )
 
 
-def _best_descent(
+def _anchors_around(is_anchor: Array) -> tuple[Array, Array]:
+    """For each point, the nearest anchor at or below it, and at or above it."""
+    xp = namespace(is_anchor)
+    flags = xp.astype(is_anchor, arange(1, is_anchor).dtype)
+    anchors = xp.astype(xp.argsort(-flags, axis=1, stable=True), flags.dtype)
+    n_below = xp.cumulative_sum(flags, axis=1)
+    return gather(anchors, n_below - 1), gather(anchors, n_below - flags)
+
+
+def _best_start(
     frame: Frame, rows: Array | None, criterion: MScale, starts: Array, max_iter: int
-) -> Optimum:
-    """The better of the minima that the two `starts` lead to."""
+) -> tuple[Array, Array]:
+    """Parameters near the best of the minima that the `starts` lead to, and about their level."""
     xp, model = namespace(starts), frame.model
     sampled = model.on_rows(rows)
     share = sampled.columns.shape[-1] / xp.astype(frame.count, starts.dtype)
@@ -135,7 +237,7 @@ def _best_descent(
     squares = sampled.squares(starts)
     levels = on_sample.settle(squares, sampled.floor(starts))
     weights = on_sample.weights(squares, levels)
-    rivals = xp.max(xp.abs(weights[:, 0, :] - weights[:, 1, :]), axis=-1) > _SAME_WEIGHT
+    rivals = xp.max(xp.max(weights, axis=1) - xp.min(weights, axis=1), axis=-1) > _SAME_WEIGHT
 
     def contest(_: Any, rough: tuple[Any, ...], model: Model, criterion: MScale) -> Any:
         params = descend(*rough, max_iter=max_iter, tolerance=1e-2).params
@@ -143,11 +245,27 @@ def _best_descent(
         best = smallest(xp.where(xp.isnan(levels), xp.inf, levels), 1)
         return gather(params, best), gather(levels, best)
 
-    between = xp.mean(starts, axis=1, keepdims=True), xp.min(levels, axis=1, keepdims=True)
-    rough = sampled, on_sample, starts, levels
-    params, level = when(rivals, contest, between, rough, model, criterion)
+    between = xp.mean(starts[:, :2, ...], axis=1, keepdims=True)
+    agreed = between, xp.min(levels, axis=1, keepdims=True)
+    return when(rivals, contest, agreed, (sampled, on_sample, starts, levels), model, criterion)
+
+
+def _converged(
+    frame: Frame, criterion: MScale, params: Array, level: Array, max_iter: int
+) -> Optimum:
+    model = frame.model
     if isinstance(model, RegressionModel):
         has_levels = frame.has_levels & frame.usable
         params = when(has_levels, place_levels, params, model, criterion, level)
     end = descend(model, criterion, params, level, max_iter=max_iter)
     return end._replace(level=criterion.settle(end.squares, model.floor(end.params)))
+
+
+def _data_bytes(frame: Frame) -> int:
+    return 8 * frame.standard.shape[1] * frame.standard.shape[2]
+
+
+def _is_exact(model: Model, optimum: Optimum) -> Array:
+    if isinstance(model, RegressionModel):
+        return (optimum.level <= model.floor(optimum.params))[:, 0]
+    return namespace(optimum.level).any(model.shape(optimum.params).flat, axis=(1, 2))
