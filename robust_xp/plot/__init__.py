@@ -1,0 +1,36 @@
+"""Matplotlib figures of fits, of monitoring and of losses. They need the ``plot`` extra.
+
+Each function draws on `ax`, or on a new figure, and returns the axes. Those that show rows take one
+fit, not a stack, and have these options:
+
+level : float
+    Rows are flagged as by ``fit.outliers(level)``.
+max_labels : int
+    The most flagged rows to label, farthest first. A label is the row's name if the data had an
+    index, and otherwise its position from 0.
+
+A value so far out that it would flatten the rest is drawn as a triangle at the edge.
+"""
+
+from ._losses import efficiency, loss_curves
+from ._monitoring import monitoring
+from ._regression import fitted_line, outlier_map, residuals
+from ._residuals import diagnostics, normal_qq, residual_density, studentized_residuals
+from ._scatter import distance_distance, distances, ellipses, f_qq
+
+__all__ = [
+    "diagnostics",
+    "distance_distance",
+    "distances",
+    "efficiency",
+    "ellipses",
+    "f_qq",
+    "fitted_line",
+    "loss_curves",
+    "monitoring",
+    "normal_qq",
+    "outlier_map",
+    "residual_density",
+    "residuals",
+    "studentized_residuals",
+]

@@ -1,0 +1,149 @@
+"""A regression's line, its residuals and its outlier map."""
+
+import numpy as np
+
+from .._backend import to_host
+from .._regression.result import RegressionFit
+from .._scatter.result import ScatterFit
+from ._canvas import (
+    BLUE,
+    Axes,
+    draw_band,
+    draw_classical,
+    draw_index_plot,
+    draw_rows,
+    finish,
+    new_axes,
+    percent,
+    span_of,
+)
+from ._rows import Rows, check_fit, cutoff_of, in_own_units, predictor_scatter, rows_of
+
+EXACT_RESIDUAL = "Residual from the exact fit"
+
+
+def fitted_line(
+    fit: RegressionFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
+) -> Axes:
+    """The data of a regression on one predictor, with the fitted line beside least squares.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> from matplotlib.figure import Figure
+    >>> stars = rx.datasets.stars()
+    >>> ax = rx.plot.fitted_line(rx.mm_regression(stars.X, stars.y), ax=Figure().subplots())
+    >>> [line.get_label() for line in ax.lines]
+    ['MM', 'least squares']
+    """
+    rows = rows_of(fit, level, RegressionFit)
+    if fit._X.shape[-1] != 1:
+        raise ValueError(
+            f"fitted_line needs one predictor, but the fit has {fit._X.shape[-1]}. Use residuals "
+            "or outlier_map."
+        )
+    x, y = rows.of(fit._X)[:, 0], rows.of(fit._y)
+    ax = new_axes(ax)
+    across, up = span_of(x), span_of(y)
+    draw_rows(ax, rows, x, y, (across, up), max_labels)
+    grid = np.linspace(*across.padded(), 200)
+    with np.errstate(all="ignore"):
+        robust = to_host(fit.intercept) + to_host(fit.coef)[0] * grid
+        classical = _least_squares(x, y, fit._fit_intercept, grid)
+    ax.plot(grid, up.near(robust), color=BLUE, linewidth=2, label=fit._method.title)
+    draw_classical(ax, grid, classical, "least squares")
+    response = rows.labels.response
+    name = "x" if rows.labels.columns is None else rows.labels.column_names(1)[0]
+    return finish(ax, name, "y" if response is None else str(response))
+
+
+def _least_squares(x: np.ndarray, y: np.ndarray, intercept: bool, grid: np.ndarray) -> np.ndarray:
+    (x, x_unit), (y, y_unit) = in_own_units(x), in_own_units(y)
+    x_mean, y_mean = intercept * x.mean(), intercept * y.mean()
+    slope = (x - x_mean) @ (y - y_mean) / np.sum((x - x_mean) ** 2)
+    return y_unit * (y_mean + slope * (grid / x_unit - x_mean))
+
+
+def residuals(
+    fit: RegressionFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
+) -> Axes:
+    """Each row's residual over the scale, with individual and simultaneous bands.
+
+    A share `level` of clean rows lies within the individual band. The chance that all of them lie
+    within the simultaneous one is `level`. An exact fit has plain residuals and no bands.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> from matplotlib.figure import Figure
+    >>> hbk = rx.datasets.hbk()
+    >>> ax = rx.plot.residuals(rx.mm_regression(hbk.X, hbk.y), ax=Figure().subplots())
+    >>> sorted(int(text.get_text()) for text in ax.texts)
+    [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]
+    """
+    rows = rows_of(fit, level, RegressionFit)
+    values, name = scaled_residuals(fit, rows)
+    ax = new_axes(ax)
+    if name == EXACT_RESIDUAL:
+        draw_index_plot(ax, rows, values, [0], max_labels)
+        return finish(ax, "Row", name)
+    each, together = cutoff_of(fit, level), cutoff_of(fit, level, simultaneous=True)
+    draw_index_plot(ax, rows, values, [-together, together], max_labels)
+    draw_band(ax, [-each, each], f"{percent(level)} individual")
+    draw_band(ax, [-together, together], f"{percent(level)} simultaneous", ":")
+    return finish(ax, "Row", name)
+
+
+def outlier_map(
+    fit: RegressionFit,
+    *,
+    scatter: ScatterFit | None = None,
+    level: float = 0.975,
+    max_labels: int = 20,
+    ax: Axes | None = None,
+) -> Axes:
+    """Scaled residuals against the robust distances of the predictors.
+
+    Vertical outliers lie outside the band and left of the vertical line. To its right are the
+    leverage points: good ones inside the band, and bad ones outside. All three kinds are flagged.
+
+    Parameters
+    ----------
+    scatter : ScatterFit, optional
+        A fit to the same rows, which gives the distances. By default it is the `mcd` of the
+        predictors, without those, such as dummies, in which one value fills half the rows.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> from matplotlib.figure import Figure
+    >>> hbk = rx.datasets.hbk()
+    >>> ax = rx.plot.outlier_map(rx.mm_regression(hbk.X, hbk.y), ax=Figure().subplots())
+    >>> ax.get_xlabel()
+    'Robust distance of the predictors'
+    """
+    rows = rows_of(fit, level, RegressionFit)
+    scatter = predictor_scatter(fit) if scatter is None else scatter
+    check_fit(scatter, ScatterFit)
+    if scatter._X.shape[0] != fit._X.shape[0] or np.isnan(rows.of(scatter.distances)).any():
+        raise ValueError("scatter must have a distance for each row that the regression used.")
+    x, (y, name) = rows.of(scatter.distances), scaled_residuals(fit, rows)
+    far = cutoff_of(scatter, level)
+    large = 0.0 if name == EXACT_RESIDUAL else cutoff_of(fit, level)
+    rows = rows._replace(
+        flagged=rows.flagged | (rows.of(scatter.outliers(level)) > 0),
+        severity=np.maximum(x / far, np.abs(y) / (large or 1)),
+    )
+    ax = new_axes(ax)
+    draw_rows(ax, rows, x, y, (span_of(x, [0, far]), span_of(y, [-large, large])), max_labels)
+    draw_band(ax, [-large, large], f"{percent(level)} cut-offs")
+    ax.axvline(far, color=BLUE, linestyle="--", linewidth=1)
+    return finish(ax, "Robust distance of the predictors", name)
+
+
+def scaled_residuals(fit: RegressionFit, rows: Rows) -> tuple[np.ndarray, str]:
+    values, scale = rows.of(fit.residuals), float(to_host(fit.scale))
+    if scale == 0:
+        return np.where(rows.flagged, values, 0.0), EXACT_RESIDUAL
+    with np.errstate(over="ignore"):
+        return values / scale, "Residual / scale"

@@ -1,0 +1,100 @@
+"""One fit's rows, on the host and without those that were omitted."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend import Array, is_traced, to_host
+from .._data import Labels, check_count, inner_fit
+from .._regression.result import RegressionFit
+from .._scatter.result import ScatterFit
+from .._scatter.trimmed import mcd
+from .._status import Status
+
+
+class NoDistancesError(ValueError):
+    """The predictors are all discrete, or collinear."""
+
+
+class Rows(NamedTuple):
+    """The rows to draw. `severity` ranks them for labelling."""
+
+    positions: np.ndarray
+    flagged: np.ndarray
+    severity: np.ndarray
+    labels: Labels
+
+    def of(self, values: Array) -> np.ndarray:
+        """These rows of a per-row array."""
+        return to_host(values)[self.positions].astype(float)
+
+    def where(self, chosen: np.ndarray) -> "Rows":
+        return Rows(
+            self.positions[chosen], self.flagged[chosen], self.severity[chosen], self.labels
+        )
+
+    def worst(self, max_labels: int) -> np.ndarray:
+        flagged = np.flatnonzero(self.flagged)
+        order = np.argsort(-self.severity[flagged], kind="stable")
+        return flagged[order[: check_count("max_labels", max_labels, least=0)]]
+
+    def names(self, chosen: np.ndarray) -> list[str]:
+        return [self.labels.row_name(row) for row in self.positions[chosen]]
+
+
+def check_fit(fit: Any, *kinds: type) -> None:
+    if not isinstance(fit, kinds):
+        wanted = " or a ".join(kind.__name__ for kind in kinds)
+        raise TypeError(f"This plot needs a {wanted}, not {type(fit).__name__}.")
+    status = fit.status  # type: ignore[attr-defined]
+    if is_traced(status):
+        raise TypeError("A fit has no values under jax.jit or jax.vmap. Return it, then plot it.")
+    if status.ndim:
+        raise ValueError(
+            f"A plot shows one fit, but this is a stack of shape {tuple(status.shape)}. Select "
+            f"one, as in fit[{', '.join('0' * status.ndim)}]."
+        )
+
+
+def rows_of(fit: Any, level: float, *kinds: type) -> Rows:
+    check_fit(fit, *kinds)
+    positions = np.flatnonzero(to_host(fit._used_rows()))
+    if not positions.size:
+        name = Status(int(to_host(fit.status))).name
+        raise ValueError(f"There is nothing to plot: the fit is NaN, with status {name}.")
+    sizes = to_host(fit.distances if isinstance(fit, ScatterFit) else fit.residuals)
+    flagged = to_host(fit.outliers(level))
+    return Rows(positions, flagged[positions], np.abs(sizes[positions]), fit._labels)
+
+
+def cutoff_of(fit: Any, level: float, simultaneous: bool = False) -> Any:
+    """What `fit.outliers` holds scaled residuals or distances against."""
+    dim = fit._X.shape[-1] if isinstance(fit, ScatterFit) else 1
+    return to_host(fit._cutoff(level, simultaneous, dim)).astype(float)[()]
+
+
+def predictor_scatter(fit: RegressionFit) -> ScatterFit:
+    """The MCD of the continuous predictors. The others would make it an exact fit."""
+    X, used = to_host(fit._X), to_host(fit._used_rows())
+
+    def is_continuous(column: np.ndarray) -> bool:
+        return 2 * np.unique(column, return_counts=True)[1].max() < column.size
+
+    columns = [j for j, column in enumerate(X[used].T) if is_continuous(column)]
+    if columns:
+        with inner_fit():
+            scatter = mcd(np.where(used[:, None], X[:, columns], np.nan), nan_policy="omit")
+        if scatter._used_rows().any():
+            return replace(scatter, _labels=Labels(rows=fit._labels.rows))
+    raise NoDistancesError(
+        "The predictors have no robust distances. That takes a column in which no value fills half "
+        "the rows, and such columns must not be constant or collinear."
+    )
+
+
+def in_own_units(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column over its largest size, so that no square overflows, and those sizes."""
+    units = np.max(np.abs(values), axis=0)
+    units = np.where(units > 0, units, 1.0)
+    return values / units, units
