@@ -16,7 +16,6 @@ import robust_xp as rx
 ESTIMATORS = {
     "mm": rx.mm_regression,
     "s": rx.s_regression,
-    "s25": functools.partial(rx.s_regression, breakdown=0.25),
     "m": rx.m_regression,
     "lad": rx.lad_regression,
     "mallows": functools.partial(rx.gm_regression, kind="mallows"),
@@ -32,7 +31,7 @@ ESTIMATORS = {
     "cov_cauchy": functools.partial(rx.cov_regression, scatter=rx.m_covariance),
 }
 HAVE_DEVIANCE = ("mm", "m")
-HAVE_BOOTSTRAP = ("mm", "s", "s25")
+HAVE_BOOTSTRAP = ("mm", "s")
 ERRORS = {
     "normal": lambda rng, X: rng.standard_normal(X.shape[:-1]),
     "t3": lambda rng, X: rng.standard_t(3, X.shape[:-1]),

@@ -72,6 +72,14 @@ def test_one_huge_value_acts_as_a_large_one(test, name, column):
     assert huge == pytest.approx(large, rel=1e-4)
 
 
+@pytest.mark.parametrize("name", ["mallows", "schweppe", "hbr", "cov", "lts"])
+def test_wald_is_the_t_test_beside_a_huge_row(name):
+    X, y = sample(50)
+    X[7, 0] = 1e300
+    reduced, full = ESTIMATORS[name](X[:, :1], y), ESTIMATORS[name](X, y)
+    assert rx.compare(reduced, full).pvalue == pytest.approx(full.pvalues[-1], rel=1e-6)
+
+
 @pytest.mark.parametrize("test", TESTS)
 def test_every_backend_gives_the_same(backend, test):
     if backend.name == "jax":

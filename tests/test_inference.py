@@ -151,7 +151,9 @@ def test_gm_sandwich_from_numerical_derivatives(kind):
         np.array([(scores(fit.params + h) - scores(fit.params - h)).sum(0) for h in steps]) / 2e-7
     )
     influence = scores(fit.params) @ np.linalg.inv(bread)
-    np.testing.assert_allclose(fit.cov_params(), influence.T @ influence * 80 / 77, rtol=1e-5)
+    next_step = influence.sum(axis=0)
+    expected = (influence.T @ influence + np.outer(next_step, next_step)) * 80 / 77
+    np.testing.assert_allclose(fit.cov_params(), expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -201,6 +201,23 @@ def test_a_level_without_weight_has_an_infinite_standard_error(dtype, group):
     assert "do not determine" in str(fit.summary())
 
 
+def test_lad_on_heavily_tied_residuals_says_so():
+    fit = rx.lad_regression(
+        np.empty((1000, 0)), np.repeat([-2, -1, 0, 1, 2], [100, 200, 400, 200, 100])
+    )
+    with pytest.raises(ValueError, match="residuals are tied"):
+        _ = fit.stderr
+    assert "residuals are tied" in str(fit.summary())
+
+
+def test_a_far_good_row_narrows_the_slope():
+    x, y = sample(60, 1)
+    x[0], y[0] = 1e10, 1 + 0.3e10
+    fit = rx.lts_regression(x, y)
+    assert fit.weights[0] == 1
+    assert fit.cov_params("least_squares")[1, 1] ** 0.5 == pytest.approx(fit.scale / 1e10, rel=0.02)
+
+
 def test_an_exact_fit_has_no_standard_errors():
     x = np.arange(20.0)
     y = np.stack([3 * x + 1, sample(20)[1], x * np.nan])

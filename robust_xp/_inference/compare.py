@@ -194,10 +194,9 @@ def _wald(
     """The squared distance from the full fit to the reduced model, in its covariance's metric."""
     xp = namespace(pair.gap)
     linear = kind.linearise(pair.rows, fit_intercept)
-    narrow = orthonormal(pair.reduced_X, reduced_intercept, linear.reach)[1]
-    model = _coordinates(narrow, linear.columns)
-    gap = xp.where(linear.reach > 0, pair.gap * linear.reach, 0.0)
-    gap = _coordinates(gap[:, None, :], linear.columns)
+    reach, wide = linear.reach * pair.rows.firm, linear.columns * pair.rows.firm[:, None, :]
+    model = _coordinates(orthonormal(pair.reduced_X, reduced_intercept, reach)[1], wide)
+    gap = _coordinates(xp.where(reach > 0, pair.gap * reach, 0.0)[:, None, :], wide)
     precision = invert(linear.covariance + linear.undetermined)[0]
     within = invert(model @ precision @ model.mT + pseudo_inverse(model @ model.mT)[1])[0]
     gap = gap - gap @ precision @ model.mT @ within @ model

@@ -10,7 +10,7 @@ from .._backend.trees import leaves, with_leaves
 from .._data import check_choice, check_share, new_rows
 from .basis import Basis, design_of, lies_in
 from .kinds import Kind, kind_of, members_for, why_none
-from .members import Members, refuse_exact, residual_df, run, unless_exact
+from .members import Members, is_single, refuse_exact, residual_df, run, unless_exact
 
 if TYPE_CHECKING:
     from .._regression.result import RegressionFit
@@ -54,8 +54,14 @@ def covariance_of(fit: "RegressionFit", kind: str | None = None, **details: Arra
         matrix = vector[..., None] * vector[..., None, :]
         return Covariance(Basis(vector, vector, matrix), matrix, matrix, vector[..., 0])
     members = members_for(fit, **details)
-    parts = run(_kernel, fit, members, bytes_each=chosen.bytes_each(fit), kind=chosen)
-    return Covariance(*parts, unless_exact(fit, fit.scale))  # type: ignore[call-arg]
+    basis, inner, free = run(_kernel, fit, members, bytes_each=chosen.bytes_each(fit), kind=chosen)
+    xp = namespace(inner)
+    if is_single(fit) and bool(xp.any(xp.isnan(inner)) & (fit.scale > 0)):
+        raise ValueError(
+            "This fit has no standard errors: so many residuals are tied that their density at "
+            "zero cannot be estimated. The response may be too discrete for this estimator."
+        )
+    return Covariance(basis, inner, free, unless_exact(fit, fit.scale))
 
 
 def checked_kind(fit: "RegressionFit", name: str | None = None) -> Kind | None:

@@ -8,6 +8,8 @@ An estimator solves ``sum(score * x) = 0``, with the score in units of the scale
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from .._backend import Array, arange, clamp, full, gather, median, namespace, repeat, row_dot, sort
 from .._losses import Loss, resolve_loss
 from ..tuning import tuning_constant
@@ -15,6 +17,8 @@ from .basis import moments_of, orthonormal, per_reach, pseudo_inverse
 from .members import FAR, Members
 
 _A_SCALE_C = 9.0  # in median absolute residuals
+_BLUR_NODES = np.linspace(-2.8, 2.8, 9)
+_BLUR_MASSES = np.exp(-(_BLUR_NODES**2) / 2) / np.exp(-(_BLUR_NODES**2) / 2).sum()
 
 
 class ScaleEffect(NamedTuple):
@@ -30,6 +34,7 @@ class Equation(NamedTuple):
     score: Array
     factor: Array
     scale_effect: ScaleEffect | None = None
+    is_one_step: bool = False
 
 
 def psi_terms(u: Array, loss: Loss, c: Array) -> tuple[Array, Array, Array]:
@@ -70,17 +75,23 @@ def m_iid(rows: Members, loss: Loss, n_params: int) -> Equation:
     mean_slope = rows.mean(slope)
     correction = 1 + n_params / rows.count * (rows.mean(slope**2) / mean_slope**2 - 1)
     variance = rows.mean(psi**2) * _df_factor(rows, n_params) * (correction / mean_slope) ** 2
-    return _from_model(rows, weight * rows.used if loss.bounded else rows.used, variance)
+    return _from_model(rows, weight * rows.used if loss.bounded else rows.firm, variance)
 
 
 def s_iid(rows: Members, loss: Loss, n_params: int) -> Equation:
     """``E[psi^2] / E[psi']^2`` for an S fit, from the residuals of an efficient refit.
 
-    The S fit's own residuals will not do: it has moved to wherever they make psi' largest.
+    The S fit's own residuals will not do: it has moved to wherever they make psi' largest. The
+    others are blurred by half the S fit's error, which steadies the mean of a spiky psi'.
     """
-    u = _refitted(rows, n_params) * _df_factor(rows, n_params)[:, None] ** 0.5
-    _, psi, slope = psi_terms(u, loss, rows.details["c"])
-    return _from_model(rows, rows.weights, rows.mean(psi**2) / rows.mean(slope) ** 2)
+    xp = namespace(rows.X)
+    u = _refitted(rows, n_params) * xp.sqrt(_df_factor(rows, n_params))[:, None]
+    blur = xp.sqrt(n_params / rows.count / rows.details["efficiency"])[:, None] / 2
+    squares, slopes = 0.0, 0.0
+    for node, mass in zip(_BLUR_NODES.tolist(), _BLUR_MASSES.tolist(), strict=True):
+        _, psi, slope = psi_terms((u + node * blur) / xp.sqrt(1 + blur**2), loss, rows.details["c"])
+        squares, slopes = squares + mass * psi**2, slopes + mass * slope
+    return _from_model(rows, rows.weights, rows.mean(squares) / rows.mean(slopes) ** 2)
 
 
 def _refitted(rows: Members, n_params: int) -> Array:
@@ -101,14 +112,14 @@ def _refitted(rows: Members, n_params: int) -> Array:
 
 def at_normal(rows: Members, loss: Loss, n_params: int) -> Equation:
     """The variance of least squares, over the efficiency at normal errors."""
-    weights = rows.weights if loss.bounded else rows.used
+    weights = rows.weights if loss.bounded else rows.firm
     return _from_model(rows, weights, 1 / rows.details["efficiency"])
 
 
 def mallows(rows: Members, loss: Loss, n_params: int) -> Equation:
     leverage = _leverage_weights(rows)
     _, psi, slope = psi_terms(rows.u, loss, rows.details["c"])
-    return Equation(leverage * slope, leverage * psi, _df_factor(rows, n_params))
+    return Equation(leverage * slope, leverage * psi, _df_factor(rows, n_params), is_one_step=True)
 
 
 def schweppe(rows: Members, loss: Loss, n_params: int) -> Equation:
@@ -116,7 +127,7 @@ def schweppe(rows: Members, loss: Loss, n_params: int) -> Equation:
     leverage = _leverage_weights(rows)
     u = xp.where(leverage > 0, clamp(rows.u / leverage, -FAR, FAR), FAR)
     _, psi, slope = psi_terms(u, loss, rows.details["c"])
-    return Equation(slope * rows.used, leverage * psi, _df_factor(rows, n_params))
+    return Equation(slope * rows.used, leverage * psi, _df_factor(rows, n_params), is_one_step=True)
 
 
 def least_squares(rows: Members, loss: Loss | None, n_params: int) -> Equation:
@@ -130,7 +141,7 @@ def reweighted(rows: Members, loss: Loss | None, n_params: int) -> Equation:
 
 
 def lad_iid(rows: Members, loss: Loss | None, n_params: int) -> Equation:
-    return _from_model(rows, rows.used, median_deviation(rows, n_params) ** 2)
+    return _from_model(rows, rows.firm, median_deviation(rows, n_params) ** 2)
 
 
 def median_deviation(rows: Members, n_zeros: int) -> Array:

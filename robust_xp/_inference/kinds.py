@@ -6,11 +6,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from .._backend import Array, arange, clamp, constant, full, namespace, numerics, row_dot
+from .._backend import (
+    Array,
+    arange,
+    clamp,
+    constant,
+    full,
+    namespace,
+    numerics,
+    row_dot,
+    to_library,
+)
 from .._data import check_choice
 from .._losses import Loss
 from .._losses.chi import chi2_quantile
 from . import equations
+from .basis import design_of
 from .equations import Equation
 from .linearise import Linearisation, linearise, linearise_pairs
 from .members import Members, members_of
@@ -106,8 +117,10 @@ def members_for(fit: "RegressionFit", **more: Array) -> Members:
     name = fit._method.name
     with numerics(fit.scale):
         if name == "mm_regression":
-            xp = namespace(fit.initial.residuals)
-            more["initial_residuals"] = xp.broadcast_to(fit.initial.residuals, fit.residuals.shape)
+            params = to_library([fit.initial.params, fit.params])[0]
+            params = namespace(params).astype(params, fit.params.dtype)
+            first = design_of(fit._X, fit._fit_intercept) @ params[..., None]
+            more["initial_residuals"] = fit._y - first[..., 0]
         elif name in ("lts", "lms", "reweighted_regression"):
             more["inflation"] = _inflation(fit._details["c"], _efficiency(fit.initial, 1, 1), 1)
         elif name == "cov_regression":

@@ -33,7 +33,9 @@ def linearise(rows: Members, equation: Equation, fit_intercept: bool) -> Lineari
     bread = moments_of(columns, per_reach(per_reach(equation.slope, reach), reach))
     inverse, undetermined = pseudo_inverse(bread)
     scores = columns * score[:, None, :]
-    meat = scores @ scores.mT
+    # A one-step estimator stops short of its equation's root, and what is left is an error too.
+    left = xp.sum(scores, axis=-1, keepdims=True) * int(equation.is_one_step)
+    meat = scores @ scores.mT + left @ left.mT
 
     # A level that rests on one row, or on equal ones, has no residual. It gets the typical one.
     typical = (row_dot(equation.score, equation.score) / row_dot(reach, reach))[:, None, None]

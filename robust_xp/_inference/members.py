@@ -23,11 +23,6 @@ if TYPE_CHECKING:
 FAR = 1e15  # in scales: every loss is flat or linear out here, and the square fits float32
 _LEAST_WEIGHT = 1e-4
 
-EXACT_FIT = (
-    "Most rows lie exactly on the fitted hyperplane, so the scale is 0 and the data says nothing "
-    "about the size of the errors."
-)
-
 
 class Members(NamedTuple):
     """The fits of a stack, on one axis. Omitted rows have residual and weight 0."""
@@ -51,7 +46,12 @@ class Members(NamedTuple):
     @property
     def firm_weights(self) -> Array:
         """The weights, without those so small that only a huge row could make them matter."""
-        return namespace(self.weights).where(self.weights > _LEAST_WEIGHT, self.weights, 0.0)
+        return self.weights * self.firm
+
+    @property
+    def firm(self) -> Array:
+        """1 for the rows with a firm weight, and 0 for the others."""
+        return namespace(self.weights).astype(self.weights > _LEAST_WEIGHT, self.weights.dtype)
 
     def in_scales(self, residuals: Array) -> Array:
         xp = namespace(residuals)
@@ -61,7 +61,7 @@ class Members(NamedTuple):
     def drawn_in(self, fit_intercept: bool) -> "Members":
         """With the very farthest rows where a kernel has them, which leverage weights refer to."""
         xp = namespace(self.X)
-        frame = make_frame(Sample(self.X, self.residuals, self.used > 0), fit_intercept)
+        frame = make_frame(Sample(self.X, self.residuals, self.used > 0), fit_intercept, False)
         centre, spread = frame.centre[:, None, frame.of_X], frame.spread[:, None, frame.of_X]
         nearer = centre + spread * frame.standard[:, frame.of_X, :].mT
         X = xp.where(frame.shrinkage[..., None] < 1, nearer, self.X)
@@ -121,7 +121,10 @@ def is_single(fit: "RegressionFit") -> bool:
 
 def refuse_exact(fit: "RegressionFit", what: str) -> None:
     if is_single(fit) and int(fit.status) == Status.EXACT_FIT:
-        raise ValueError(f"An exact fit has no {what}. {EXACT_FIT}")
+        raise ValueError(
+            f"An exact fit has no {what}. Most rows lie exactly on the fitted hyperplane, so the "
+            "scale is 0 and the data says nothing about the size of the errors."
+        )
 
 
 def unless_exact(fit: "RegressionFit", x: Array) -> Array:

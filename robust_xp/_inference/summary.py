@@ -9,7 +9,7 @@ from .._backend import Array, is_traced, to_host
 from .._status import Status
 from . import covariance, diagnostics
 from .kinds import kind_of, why_none
-from .members import EXACT_FIT, residual_df
+from .members import residual_df
 from .table import Summary
 
 if TYPE_CHECKING:
@@ -34,30 +34,43 @@ def regression_summary(fit: "RegressionFit") -> Summary:
     if fit.status.ndim:
         return _regression_stack(fit, title, names)
 
-    kind, scale = kind_of(fit), float(fit.scale)
     columns = {"estimate": _numbers(fit.params)}
-    facts, notes = [("scale", _number(scale))], []
-    if np.isnan(scale):
-        notes.append(_NO_FIT)
-    elif scale == 0:
-        notes.append(f"An exact fit has no standard errors. {EXACT_FIT}")
-    elif kind is None:
-        notes.append(why_none(fit))
-    else:
+    facts, notes = [("scale", _number(fit.scale))], []
+    try:
         errors = fit.stderr
-        ends = to_host(covariance.interval(fit, fit.params, errors, 0.95))
-        columns["std. error"] = _numbers(errors)
-        columns["t"] = _numbers(covariance.tvalues(fit, errors), 3)
-        columns["p"] = [_pvalue(p) for p in to_host(covariance.pvalues(fit, errors))]
-        columns["2.5%"], columns["97.5%"] = _numbers(ends[:, 0]), _numbers(ends[:, 1])
-        if fit._method.name in diagnostics.HAVE_M_SCALE:
-            facts = [("scale", f"{_number(scale)} (std. error {_number(fit.scale_stderr, 3)})")]
-        facts.append(("covariance", f"{kind.name}, {int(residual_df(fit))} degrees of freedom"))
+    except ValueError as reason:
+        notes.append(str(reason))
+    else:
+        if np.isnan(float(fit.scale)):
+            notes.append(_NO_FIT)
+        else:
+            columns, facts = _coefficients(fit, errors), _scale_and_covariance(fit)
         free = [name for name, x in zip(names, to_host(errors), strict=True) if np.isinf(x)]
         if free:
             notes.append(f"The rows that kept weight do not determine {', '.join(free)}.")
     facts += [("robust R-squared", _number(fit.r_squared)), *_tuning(fit), *_outcome(fit)]
     return Summary(title, _table(names, columns), tuple(facts), tuple(notes))
+
+
+def _coefficients(fit: "RegressionFit", errors: Array) -> dict[str, list[str]]:
+    ends = to_host(covariance.interval(fit, fit.params, errors, 0.95))
+    return {
+        "estimate": _resolved(fit.params, errors),
+        "std. error": _numbers(errors),
+        "t": _numbers(covariance.tvalues(fit, errors)),
+        "p": [_pvalue(p) for p in to_host(covariance.pvalues(fit, errors))],
+        "2.5%": _resolved(ends[:, 0], errors),
+        "97.5%": _resolved(ends[:, 1], errors),
+    }
+
+
+def _scale_and_covariance(fit: "RegressionFit") -> Facts:
+    scale, kind = _number(fit.scale), kind_of(fit)
+    assert kind is not None
+    if fit._method.name in diagnostics.HAVE_M_SCALE:
+        scale += f" (std. error {_number(fit.scale_stderr, 3)})"
+    df = int(residual_df(fit))
+    return [("scale", scale), ("covariance", f"{kind.name}, {df:,} degrees of freedom")]
 
 
 def _regression_stack(fit: "RegressionFit", title: str, names: list[str]) -> Summary:
@@ -83,7 +96,9 @@ def scatter_summary(fit: "ScatterFit") -> Summary:
         columns["median std. dev."] = _numbers(_quantiles(spread, len(names))[0])
         return _stack_summary(fit, title, _table(names, columns), [], [])
 
-    table = _table(names, {"location": _numbers(fit.location), "std. dev.": _numbers(spread)})
+    table = _table(
+        names, {"location": _resolved(fit.location, spread), "std. dev.": _numbers(spread)}
+    )
     notes = []
     if np.isnan(spread).any():
         notes.append(_NO_FIT)
@@ -168,8 +183,16 @@ def _number(value: Any, digits: int = 4) -> str:
     return f"{float(value):#.{digits}g}".rstrip(".")
 
 
-def _numbers(values: Array, digits: int = 4) -> list[str]:
-    return [_number(value, digits) for value in to_host(values)]
+def _numbers(values: Array) -> list[str]:
+    return [_number(value) for value in to_host(values)]
+
+
+def _resolved(values: Array, spreads: Array) -> list[str]:
+    """`values` with enough digits to show two of their `spreads`."""
+    with np.errstate(all="ignore"):
+        extra = np.log10(np.abs(to_host(values) / to_host(spreads)))
+    digits = np.clip(np.ceil(np.nan_to_num(extra, posinf=0)) + 2, 4, 15).astype(int)
+    return list(map(_number, to_host(values), digits))
 
 
 def _pvalue(value: float) -> str:
