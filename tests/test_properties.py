@@ -1,7 +1,5 @@
 """Equivariance and breakdown."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -46,18 +44,18 @@ def test_breakdown_just_under_one_half(estimator, distance, dtype):
     assert np.abs(estimate(fit)).max() < 1e5  # the classical covariance is past 1e6
 
 
-@pytest.mark.parametrize("function", [rx.s_regression, partial(rx.lts_regression, reweight=False)])
+@pytest.mark.parametrize("function", [rx.s_regression, rx.mm_regression, rx.lts_regression])
 @pytest.mark.parametrize("distance", [1e4, 1e6])
 @pytest.mark.parametrize("n_far", [1, 40])
-def test_far_rows_on_the_plane_count_as_nearer_ones_do(function, distance, n_far):
+def test_far_rows_on_the_plane_are_used(function, distance, n_far):
     table = np.random.default_rng(0).normal(size=(10, 100, 4))
-    far = np.arange(100)[:, None] < n_far
-    fits = []
-    for shift in (300, distance):
-        X = table[..., :3] + far * shift * np.array([1, -2, 0.5])
-        fits.append(function(X, X.sum(axis=-1) + table[..., 3]))
-    assert_allclose(fits[1].objective, fits[0].objective, rtol=0.01)
-    assert (fits[1].weights[:, :n_far] > 0).mean() >= 0.4
+    X = table[..., :3] + (np.arange(100)[:, None] < n_far) * distance * np.array([1, -2, 0.5])
+    fit = function(X, X.sum(axis=-1) + table[..., 3])
+    assert np.abs(fit.scale - 1).max() < 0.35
+    if n_far > 1:  # leaving out a single far row is often the optimum
+        assert fit.outliers()[:, :n_far].mean() < 0.1
+    elif function is rx.s_regression:
+        assert (fit.weights[:, 0] > 0.9).mean() >= 0.5
 
 
 @pytest.mark.parametrize(

@@ -29,22 +29,23 @@ def iterate(
     xp = namespace(like)
     n_iter = full(like.shape[:1], 0, like, xp.int32)
 
-    def advance(state: Any, n_iter: Array, done: Array) -> tuple[Any, Array, Array]:
+    def advance(carry: Any, data: Any) -> tuple[Any, Array, Array]:
+        state, n_iter, done = carry
         moved, finished = step(state, *data)
         state = tree_map(lambda old, new: select(done, old, new), state, moved)
         return state, n_iter + xp.astype(~done, xp.int32), done | finished
 
     carry = (state, n_iter, full(like.shape[:1], False, like) if done is None else done)
     if is_jax(like):
-        return _iterate_compiled(advance, carry, max_iter)
+        return _iterate_compiled(advance, carry, data, max_iter)
     for count in range(max_iter):
         if (count or done is not None) and bool(xp.all(carry[2])):
             break
-        carry = advance(*carry)
+        carry = advance(carry, data)
     return carry
 
 
-def _iterate_compiled(advance: Callable[..., Any], carry: Any, max_iter: int) -> Any:
+def _iterate_compiled(advance: Callable[..., Any], carry: Any, data: Any, max_iter: int) -> Any:
     from jax import lax
 
     def unfinished(loop: Any) -> Array:
@@ -53,7 +54,10 @@ def _iterate_compiled(advance: Callable[..., Any], carry: Any, max_iter: int) ->
 
     def body(loop: Any) -> Any:
         count, arrays = loop
-        return count + 1, leaves(advance(*with_leaves(carry, arrays)))
+        given = leaves(data)
+        if max_iter == 1:  # or XLA would hoist the work out of the loop, and always do it
+            count, given = lax.optimization_barrier((count, given))
+        return count + 1, leaves(advance(with_leaves(carry, arrays), with_leaves(data, given)))
 
     return with_leaves(carry, lax.while_loop(unfinished, body, (0, leaves(carry)))[1])
 

@@ -29,7 +29,7 @@ from .levels import nonsingular_subsets, place_levels
 from .models import Model, RegressionModel
 from .starts import central_halves
 from .subsets import Draws, member_subsets, row_samples
-from .trimming import concentrate, exchange
+from .trimming import concentrate, exchange, relaxed
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 
@@ -47,14 +47,14 @@ class Plan(NamedTuple):
     stages: tuple[Stage, ...]
     converge: Callable[..., Optimum] = descend
     in_float32: bool = True
-    exchanges: bool = False
+    trims: bool = False  # whether the moves between sets of h rows apply
     # A factor on the scores of the deterministic starts, which are not affine equivariant.
     handicap: float = 1.0
 
 
 # A smooth criterion has few local minima, a trimmed sum has many, and a quantile has no descent.
 SMOOTH = Plan(500, 40, (Stage(1, 16), Stage(3, 3)))
-TRIMMED = Plan(500, 200, (Stage(2, 40), Stage(3, 6)), concentrate, exchanges=True)
+TRIMMED = Plan(500, 200, (Stage(2, 40), Stage(3, 5)), concentrate, trims=True)
 QUANTILE = Plan(3000, 10, (Stage(0, 10),), minimax, in_float32=False, handicap=2.0)
 
 _MAX_ROUNDS = 3
@@ -181,7 +181,7 @@ def _screen(model: Model, task: _Task, subsets: Array, draws: Draws, plan: Plan)
     for stage in plan.stages:
         pool = _run_stage(sampled, criterion, pool, stage)
     finalists = pool[0]
-    if plan.exchanges:  # among many rows, one swap is too small to matter
+    if plan.trims:  # among many rows, one swap is too small to matter
         few_rows = task.count <= sampled.columns.shape[-1]
         finalists = when(few_rows, exchange, finalists, sampled, criterion)
     if not plan.in_float32:
@@ -288,6 +288,9 @@ def _polish(model: Model, task: _Task, finalists: Array, plan: Plan, max_iter: i
     xp = namespace(finalists)
     sampled = model.on_rows(task.large)
     criterion = _on_sample(task, sampled)
+    if plan.trims:
+        restart = relaxed(sampled, criterion, finalists[:, :1, ...])
+        finalists = xp.concat([finalists, restart], axis=1)
     level = xp.maximum(criterion.level(sampled.squares(finalists)), sampled.floor(finalists))
     rough = plan.converge(sampled, criterion, finalists, level, max_iter=max_iter, tolerance=1e-3)
 

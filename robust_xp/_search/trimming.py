@@ -11,12 +11,14 @@ from .._backend import (
     inverse_cholesky,
     iterate,
     namespace,
+    repeat,
     row_dot,
     select,
     smallest,
     tree_map,
     weighted_moments,
 )
+from .._losses.chi import chi2_quantile
 from .criteria import Criterion
 from .descent import Optimum
 from .models import Model, RegressionModel, epsilon, ridged
@@ -77,6 +79,24 @@ def concentrate(
         advance, (start, stretch), model, criterion, max_iter=max_iter
     )
     return Optimum(end.params, end.squares, end.level, n_iter, converged)
+
+
+def relaxed(model: Model, criterion: Criterion, params: Array) -> Array:
+    """The classical fit to all rows that `params` does not clearly reject.
+
+    With many columns a covered row shortens its own distance, so C-steps keep much of their first
+    set. This start favours no clean row over another.
+    """
+    xp = namespace(params)
+    dim = 1 if isinstance(model, RegressionModel) else model.columns.shape[1] - 1
+    reach = 1.5 * float(chi2_quantile(0.9999, dim) / chi2_quantile(0.5, dim))
+
+    def refit(params: Array) -> Array:
+        squares = model.squares(params)
+        level = xp.maximum(criterion.level(squares), model.floor(params))
+        return model.fit(criterion.rough_weights(squares, reach * level), params)
+
+    return repeat(refit, params, 2)
 
 
 def exchange(params: Array, model: Model, criterion: Criterion) -> Array:
