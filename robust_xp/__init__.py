@@ -1,47 +1,89 @@
 """High-breakdown robust regression and covariance, batched, on NumPy, JAX, CuPy and PyTorch."""
 
-import importlib
-from typing import Any
+import importlib as _importlib
+import typing as _typing
 
 from . import datasets, losses, tuning
 from ._backend import configure
+from ._formula import formula
+from ._inference.bootstrap import Bootstrap, bootstrap
+from ._inference.compare import Comparison, compare
+from ._monitor import Monitoring, monitor
+from ._projection.directions import n_subsamples_needed
+from ._projection.outlyingness import outlyingness
+from ._regression.autoregression import autoregression
+from ._regression.from_scatter import cov_regression
+from ._regression.gm import gm_regression
+from ._regression.hbr import hbr_regression
+from ._regression.lad import lad_regression
+from ._regression.m import m_regression
 from ._regression.mm import mm_regression
+from ._regression.repeated_median import repeated_median_regression
 from ._regression.result import RegressionFit
 from ._regression.s import s_regression
 from ._regression.trimmed import lms_regression, lts_regression
+from ._reweight import reweight
 from ._scale import m_scale
+from ._scatter.m import m_covariance
 from ._scatter.result import ScatterFit
 from ._scatter.s import mm_covariance, s_covariance
+from ._scatter.stahel_donoho import stahel_donoho
 from ._scatter.trimmed import mcd, mve
 from ._status import FitWarning, Status
 from .tuning import loss_properties, tuning_constant
 
+if _typing.TYPE_CHECKING:
+    from . import bias as bias
+    from . import plot as plot
+    from . import simulate as simulate
+    from . import sklearn as sklearn
+
 __version__ = "0.1.0"
+__all__ = [
+    "Bootstrap",
+    "Comparison",
+    "FitWarning",
+    "Monitoring",
+    "RegressionFit",
+    "ScatterFit",
+    "Status",
+    "autoregression",
+    "bootstrap",
+    "compare",
+    "configure",
+    "cov_regression",
+    "datasets",
+    "formula",
+    "gm_regression",
+    "hbr_regression",
+    "lad_regression",
+    "lms_regression",
+    "loss_properties",
+    "losses",
+    "lts_regression",
+    "m_covariance",
+    "m_regression",
+    "m_scale",
+    "mcd",
+    "mm_covariance",
+    "mm_regression",
+    "monitor",
+    "mve",
+    "n_subsamples_needed",
+    "outlyingness",
+    "repeated_median_regression",
+    "reweight",
+    "s_covariance",
+    "s_regression",
+    "stahel_donoho",
+    "tuning",
+    "tuning_constant",
+]
 
-_LAZY_MODULES = ("bias", "plot", "simulate", "sklearn")
-_LAZY = {
-    "autoregression": "_regression.autoregression",
-    "bootstrap": "_inference.bootstrap",
-    "compare": "_inference.compare",
-    "cov_regression": "_regression.from_scatter",
-    "formula": "_formula",
-    "gm_regression": "_regression.gm",
-    "hbr_regression": "_regression.hbr",
-    "lad_regression": "_regression.lad",
-    "m_covariance": "_scatter.m",
-    "m_regression": "_regression.m",
-    "monitor": "_monitor",
-    "n_subsamples_needed": "_projection.directions",
-    "outlyingness": "_projection.outlyingness",
-    "repeated_median_regression": "_regression.repeated_median",
-    "reweight": "_reweight",
-    "stahel_donoho": "_scatter.stahel_donoho",
-}
+_LOADED_WHEN_USED = ("bias", "plot", "simulate", "sklearn")
 
 
-def __getattr__(name: str) -> Any:
-    if name in _LAZY_MODULES:
-        return importlib.import_module(f".{name}", __name__)
-    if name in _LAZY:
-        return getattr(importlib.import_module(f".{_LAZY[name]}", __name__), name)
+def __getattr__(name: str) -> object:
+    if name in _LOADED_WHEN_USED:
+        return _importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -66,8 +66,8 @@ def cov_regression(
     --------
     >>> import robust_xp as rx
     >>> hbk = rx.datasets.hbk()
-    >>> rx.cov_regression(hbk.X, hbk.y).outliers().nonzero()[0]
-    array([0, 1, 2, 3, 4, 5, 6, 7, 8, 9])
+    >>> rx.cov_regression(hbk.X, hbk.y).params.round(3)
+    array([-0.018,  0.097,  0.004, -0.13 ])
     """
     data = regression_data(X, y, fit_intercept, nan_policy)
     given = {

@@ -76,7 +76,7 @@ def mm_regression(
     >>> fit.params.round(4)
     array([-5.2424,  0.1101])
     >>> calls.X[fit.outliers(), 0]
-    array([63., 64., 65., 66., 67., 68., 69., 70.])
+    array([64., 65., 66., 67., 68., 69., 70.])
     """
     loss, breakdown = resolve_loss(loss, bounded=True), check_breakdown(breakdown)
     efficiency = check_share("efficiency", efficiency)

@@ -5,7 +5,7 @@ has converged on all rows in the input's precision.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from .._backend import (
     Array,
@@ -30,8 +30,6 @@ from .models import Model, RegressionModel
 from .starts import central_halves
 from .subsets import Draws, member_subsets, row_samples
 from .trimming import concentrate, exchange, relaxed
-
-AnyModel = TypeVar("AnyModel", bound=Model)
 
 
 class Stage(NamedTuple):
@@ -97,7 +95,7 @@ class _Round(NamedTuple):
 
 def search(
     frame: Frame, criterion: Criterion, draws: Draws, plan: Plan, max_iter: int
-) -> tuple[AnyModel, Optimum]:  # type: ignore[type-var]
+) -> tuple[Any, Optimum]:
     """The best candidate ``(members, 1, ...)``, and the model whose coordinates it is in.
 
     If that fit is too thin for float32 to have ranked its rivals fairly, the search runs again in
@@ -134,7 +132,7 @@ def search(
     blank = Optimum(*zeros, xp.astype(no, xp.int32), no)  # type: ignore[call-arg]
     identity = xp.broadcast_to(eye(size, model.columns), (members, size, size))
     end = iterate(run, _Round(model, blank, no, identity), task, max_iter=_MAX_ROUNDS)[0]
-    return end.model, end.optimum  # type: ignore[return-value]
+    return end.model, end.optimum
 
 
 def _on_sample(task: _Task, model: Model) -> Criterion:
