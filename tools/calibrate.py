@@ -24,7 +24,7 @@ from robust_xp import _calibration as calibration
 COLUMNS = (0, 1, 2, 3, 5, 8, 12, 18, 25, 50)
 SPARE_ROWS = (0.15, 0.5, 1.1, 1.8, 2.8, 4, 7, 14, 40)  # for each coefficient
 # The names that start so get a factor. The others' scales are defined by their papers.
-FACTORED = ("lts", "lms", "mcd", "mve", "reweighted", "lad", "hbr", "repeated", "m_covariance")
+FACTORED = ("lts", "lms", "mcd", "mve", "reweighted", "lad", "gm", "hbr", "repeat", "m_covariance")
 
 
 def design(family, effort):
@@ -77,7 +77,7 @@ def calibrate(name, family, samples):
     """Store the tables of one name: first its factor, on which its distances depend."""
     usable = {cell: sample.usable() for cell, (_, sample) in samples.items()}
     usable = {cell: sample for cell, sample in usable.items() if sample is not None}
-    if name.startswith(FACTORED):
+    if name.startswith(FACTORED) and " after " not in name:
         logs = {cell: log_variance_factor(s, cell, family) for cell, s in usable.items()}
         store(f"{name}.variance", tabulate(name, logs)[..., 0])
         usable = {cell: corrected(name, cell, sample) for cell, sample in usable.items()}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 import robust_xp as rx
-from robust_xp._calibration import variance_factor
+from robust_xp._calibration import cutoff_name, variance_factor
 from robust_xp._losses.chi import chi2_quantile
 from robust_xp.tuning import trimming_consistency_factor
 
@@ -63,10 +63,14 @@ class Family(NamedTuple):
         describe = _of_regression if self.is_regression else _of_scatter
         found = {}
         for fit in self.fits(*arrays, breakdown=cell.breakdown, rng=rng):
-            name = fit._method.name
+            name = name_of(fit)
             with np.errstate(divide="ignore", invalid="ignore"):
                 found[name] = describe(fit).times(1 / variance_factor(name, *cell))
         return found
+
+
+def name_of(fit):
+    return cutoff_name(fit._method.name, fit.initial and fit.initial._method.name)
 
 
 def _of_regression(fit):
@@ -133,6 +137,10 @@ def _stahel_donoho(X, breakdown, rng):
     return [rx.stahel_donoho(X, rng=rng)]
 
 
+def _finite_sample_reweighting(X, **options):
+    return [rx.reweight(rx.mcd(X, reweight=False, **options), finite_sample=True)]
+
+
 def _mm(function):
     def fits(*data, **options):
         fit = getattr(rx, function)(*data, **options)
@@ -157,6 +165,8 @@ def _hbr_cost(n, p):
     return _search_cost(n, p) + 1e-4 * n * n * (1 + p / 10)
 
 
+_JOINT = {"least_columns": 1, "least_spare_rows": 2}
+
 # In order: some start from the fits, and so depend on the factors, of earlier ones.
 FAMILIES = {
     "mm_regression": _regression(_mm("mm_regression"), 90),
@@ -169,9 +179,7 @@ FAMILIES = {
     "mcd": _scatter(_calling("mcd", reweight=False), 100, is_trimmed=True),
     "mve": _scatter(_calling("mve", reweight=False), 45, is_trimmed=True),
     "stahel_donoho": _scatter(_stahel_donoho, 80, has_breakdown=False),
-    "cov_regression": _regression(
-        _calling("cov_regression"), 80, least_columns=1, least_spare_rows=2
-    ),
+    "cov_regression": _regression(_calling("cov_regression"), 80, **_JOINT),
     "reweighted_regression": _regression(_reweighting("mm_regression"), 45),
     "reweighted_covariance": _scatter(_reweighting("s_covariance"), 55),
     "lad": _regression(_without_search("lad_regression"), 100, has_breakdown=False),
@@ -193,4 +201,9 @@ FAMILIES = {
         _without_search("m_covariance", kind="student", df=4), 80, has_breakdown=False
     ),
     "tyler": _scatter(_without_search("m_covariance", kind="tyler"), 60, has_breakdown=False),
+    "mm_after_n": _regression(_calling("mm_regression", dof_correction=False), 30),
+    "reweighted_after_s": _regression(_reweighting("s_regression"), 30),
+    "reweighted_after_mcd": _scatter(_finite_sample_reweighting, 30),
+    "cov_after_mcd": _regression(_calling("cov_regression", scatter=rx.mcd), 25, **_JOINT),
+    "cov_after_rocke": _regression(_calling("cov_regression", loss="rocke"), 20, **_JOINT),
 }

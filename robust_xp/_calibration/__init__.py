@@ -23,6 +23,18 @@ CROWDINGS = np.array(
 )
 LEVELS = 1 - np.array([0.5, 0.25, 0.1, 0.05, 0.025, 0.01, 1e-3, 1e-4, 1e-6])
 
+# Fits whose rows lie much further out after one first stage than after their usual one.
+_BY_FIRST_STAGE = {
+    ("mm_regression", "s_regression_n"): "s_regression_n",
+    ("reweighted_regression", "s_regression"): "s_regression",
+    ("reweighted_covariance", "mcd_raw"): "mcd",
+    ("reweighted_covariance", "mve_raw"): "mcd",
+    ("cov_regression", "mcd"): "mcd",
+    ("cov_regression", "mcd_raw"): "mcd",
+    ("cov_regression", "mve"): "mcd",
+    ("cov_regression", "mve_raw"): "mcd",
+    ("cov_regression", "s_covariance_rocke"): "s_covariance_rocke",
+}
 _TRIMMED = ("lts", "lms", "mcd", "mve")
 _FROM_S_SCATTER = ("s_covariance", "mm_covariance", "reweighted_covariance", "cov_regression")
 _EXTREME_LEVELS = (1e-16, 1 - 1e-16)
@@ -53,14 +65,21 @@ def squared_cutoff(
     return evaluate(name, level, n_rows, n_columns, dim, breakdown)
 
 
+def cutoff_name(name: str, first_stage: str | None) -> str:
+    """The name to give `squared_cutoff` for a fit whose `initial` has the name `first_stage`."""
+    like = _BY_FIRST_STAGE.get((name, first_stage or ""))
+    return f"{name} after {like}" if like else name
+
+
 def coordinates(name: str, n_rows: Any, n_columns: int, breakdown: Any) -> tuple[Any, Any]:
     """The breakdown point in effect, and the crowding, which is of the order of p / n."""
+    n_columns += name.startswith("cov_regression")  # its scatter has y as a column too
+    name = name.split()[-1]
     size = n_columns + 1  # with no more rows than this, every fit is exact
     if name.startswith(_FROM_S_SCATTER):
-        dim = n_columns + (name == "cov_regression")
-        lowered = np.minimum((n_rows - dim) / (2 * n_rows), breakdown)
-        breakdown = np.where(n_rows * (1 - breakdown) <= dim + 1, lowered, breakdown)
-        size = (dim + 0.5) / (1 - breakdown)
+        lowered = np.minimum((n_rows - n_columns) / (2 * n_rows), breakdown)
+        breakdown = np.where(n_rows * (1 - breakdown) <= n_columns + 1, lowered, breakdown)
+        size = (n_columns + 0.5) / (1 - breakdown)
     elif name == "s_regression_n":
         size = size / (1 - breakdown)
     elif name.startswith(_TRIMMED):  # whole rows are trimmed, which shows at small n
@@ -100,8 +119,8 @@ def _cutoff_table(name: str, n_columns: int, dim: int) -> tuple[np.ndarray, np.n
     excess = _at_columns(f"{name}.cutoff", n_columns)
     if excess is None:
         return None
-    # Distances concentrate as 1 / sqrt(dim), so past the table a shortfall has to shrink with them.
-    excess = np.maximum(excess, excess * min(1.0, COLUMNS[-1] / dim) ** 0.5)
+    # Distances concentrate as dim grows, so past the table a cut-off below chi-square's is unsafe.
+    excess = np.maximum(excess, excess * min(1.0, COLUMNS[-1] / dim))
     # The far tail goes on as a power of the chance to exceed it.
     decades = np.log10(1 - np.array([*LEVELS[-2:], _EXTREME_LEVELS[1]]))
     growth = np.maximum(np.diff(excess[..., -2:]), 0) * np.divide(*np.diff(decades)[::-1])

@@ -1,0 +1,69 @@
+"""Measure flag rates and bias on fresh clean data, and print the table of docs/calibration.md.
+
+python tools/check_calibration.py [family ...] [--effort 10]
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+from calibration_samples import FAMILIES, name_of
+
+import robust_xp as rx
+
+# Rows, columns and data sets. The last two have n = 5p.
+SIZES = ((30, 5, 200), (100, 25, 16), (15, 3, 600), (50, 10, 60))
+
+
+def fresh_fits(family, n, p, count):
+    rng = np.random.default_rng([n, p])
+    data = rng.standard_normal((count, n, p + family.is_regression))
+    arrays = (data[..., 1:], data[..., 0]) if family.is_regression else (data,)
+    fits = family.fits(*arrays, breakdown=0.5, rng=rng)
+    return [*fits, rx.reweight(fits[0])] if family.is_trimmed else fits
+
+
+def entries(fit):
+    """Percentages flagged, and mean sizes, whose true value is 1."""
+    found = {
+        "flagged": f"{100 * fit.outliers().mean():.1f}",
+        "any": f"{100 * fit.outliers(0.95, simultaneous=True).any(axis=-1).mean():.1f}",
+    }
+    if isinstance(fit, rx.RegressionFit):
+        return {**found, "size": f"{np.nanmean(fit.scale):.2f}", "diagonal": ""}
+    covariance = fit.covariance[np.isfinite(fit.objective)]
+    roots = np.exp(np.linalg.slogdet(covariance)[1] / covariance.shape[-1])
+    diagonal = np.einsum("...ii->...i", covariance)
+    return {**found, "size": f"{roots.mean():.2f}", "diagonal": f"{diagonal.mean():.2f}"}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("families", nargs="*", help=f"any of {', '.join(FAMILIES)}")
+    parser.add_argument("--effort", type=float, default=1.0)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", rx.FitWarning)
+    rx.configure(n_threads=1)
+    columns = [
+        ("flagged", 0),
+        ("flagged", 1),
+        ("any", 0),
+        ("size", 2),
+        ("size", 3),
+        ("diagonal", 3),
+    ]
+    print("| Fit |", *(f"{what} {SIZES[i][0]}×{SIZES[i][1]} |" for what, i in columns))
+    print("|---" * (1 + len(columns)) + "|")
+    for key in options.families or FAMILIES:
+        family, rows = FAMILIES[key], {}
+        for i, (n, p, count) in enumerate(SIZES):
+            if family.cost(n, p) < 100:
+                for fit in fresh_fits(family, n, p, round(count * options.effort)):
+                    rows.setdefault(name_of(fit), {})[i] = entries(fit)
+        for name, row in rows.items():
+            cells = (row[i][what] if i in row else "" for what, i in columns)
+            print(f"| `{name}` |", *(f"{cell} |" for cell in cells), flush=True)
+
+
+if __name__ == "__main__":
+    main()
