@@ -1,5 +1,6 @@
 """A formula gives the fit of the design matrix that one would build by hand."""
 
+import functools
 import math
 import pickle
 import pickletools
@@ -9,6 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import robust_xp as rx
+
+from .catalogue import ESTIMATORS
 
 pytest.importorskip("formulaic")
 pd = pytest.importorskip("pandas")
@@ -222,3 +225,25 @@ def test_bad_arguments(data):
         rx.formula(data, "y ~ x")
     with pytest.raises(TypeError, match="- 1"):
         rx.formula("y ~ x", data, fit_intercept=False)
+
+
+@pytest.mark.parametrize(
+    "estimator", [e for e in ESTIMATORS if e.is_regression], ids=lambda estimator: estimator.name
+)
+def test_every_estimator(data, estimator):
+    fit = rx.formula("y ~ log(x) + z", data, estimator=estimator)
+    assert_allclose(fit.params, estimator(np.column_stack([np.log(x), z]), y).params)
+    assert_allclose(fit.predict(data), fit.fitted)
+
+
+def test_what_builds_on_a_fit_takes_frames_too(data):
+    fit, plain = rx.formula("y ~ log(x) + g", data), by_hand(np.log(x), b, c)
+    assert "g[T.b]" in str(fit.summary())
+    assert_allclose(fit.predict_interval(data[:3]), plain.predict_interval(plain._X[:3]))
+    assert_allclose(rx.reweight(fit).predict(data), rx.reweight(plain).fitted)
+    assert_allclose(rx.bootstrap(fit).stderr, rx.bootstrap(plain).stderr)
+    test = rx.compare(rx.formula("y ~ g", data), fit)
+    assert_allclose(test.statistic, rx.compare(by_hand(b, c), plain).statistic)
+    monitor = functools.partial(rx.monitor, rx.mm_regression)
+    path = rx.formula("y ~ log(x) + g", data, estimator=monitor, efficiency=[0.8, 0.95])
+    assert_allclose(path.fits.predict(data)[1], fit.fitted, rtol=1e-5)

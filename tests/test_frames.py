@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import robust_xp as rx
 
+from .catalogue import ESTIMATORS
+
 pd = pytest.importorskip("pandas")
 pl = pytest.importorskip("polars")
 pa = pytest.importorskip("pyarrow")
@@ -207,3 +209,16 @@ def test_a_labelled_fit_passes_through_jit(jax, plain):
     predict = jax.jit(lambda fit: fit.predict(jax.numpy.asarray(HBK.X)))
     for _ in range(2):  # the second call compares two indexes
         assert_allclose(predict(rx.mm_regression(*labelled())), plain.fitted)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda estimator: estimator.name)
+def test_every_estimator_keeps_the_names(estimator):
+    X, y = labelled()
+    X = X[["a", "b"]].rename(columns={"a": "width", "b": "depth"})
+    fit = estimator(X, y) if estimator.is_regression else estimator(X)
+    assert "width" in str(fit.summary()) and "depth" in str(fit.summary())
+    assert fit.outliers().index.equals(X.index)
+    if estimator.is_regression:
+        assert_allclose(fit.predict(X[["depth", "width"]]), fit.fitted, atol=1e-9)
+    else:
+        assert_allclose(fit.mahalanobis(X[["depth", "width"]]), fit.distances)
