@@ -12,7 +12,7 @@ from calibration_samples import FAMILIES, name_of
 import robust_xp as rx
 
 # Rows, columns and data sets. The last two have n = 5p.
-SIZES = ((30, 5, 200), (100, 25, 16), (15, 3, 600), (50, 10, 60))
+SIZES = ((30, 5, 200), (100, 25, 16), (15, 3, 600), (50, 10, 150))
 
 
 def fresh_fits(family, n, p, count):
