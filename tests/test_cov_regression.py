@@ -10,7 +10,7 @@ import robust_xp as rx
 
 from .catalogue import contaminated
 
-TABLE = contaminated((80, 3)) + [3, -2, 1]
+TABLE = contaminated((80, 3)) + np.array([3, -2, 1])
 X, Y = TABLE[:, :2], TABLE[:, 2]
 
 
@@ -44,7 +44,7 @@ def test_options_reach_the_scatter_estimator():
     assert_allclose(fit.objective, rx.s_covariance(TABLE, loss="optimal", breakdown=0.25).objective)
     with pytest.raises(ValueError, match="no option loss"):
         rx.cov_regression(X, Y, scatter=rx.mcd, loss="optimal")
-    with pytest.raises(TypeError, match="such as rx.mcd"):
+    with pytest.raises(TypeError, match="must be a function"):
         rx.cov_regression(X, Y, scatter="mcd")
 
 

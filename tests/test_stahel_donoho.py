@@ -120,8 +120,16 @@ def test_data_driven_directions_count_only_where_random_ones_fail():
 
 @pytest.mark.parametrize(
     ("breakdown", "dim", "printed"),
-    [(0.5, 4, 210), (0.5, 6, 1050), (0.5, 8, 5000), (0.5, 10, None)]
-    + [(0.4, 4, 100), (0.4, 6, 350), (0.4, 8, 1200), (0.4, 10, 3700)],
+    [
+        (0.5, 4, 210),
+        (0.5, 6, 1050),
+        (0.5, 8, 5000),
+        (0.5, 10, None),
+        (0.4, 4, 100),
+        (0.4, 6, 350),
+        (0.4, 8, 1200),
+        (0.4, 10, 3700),
+    ],
 )
 def test_number_of_subsamples(breakdown, dim, printed):
     count = rx.n_subsamples_needed(dim, breakdown=breakdown)

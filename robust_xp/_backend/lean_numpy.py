@@ -10,7 +10,7 @@ def __getattr__(name: str) -> Any:
     return globals()[name]
 
 
-def _reduction(ufunc: np.ufunc) -> Any:
+def _reduction(ufunc: Any) -> Any:
     def reduce(x: Any, *, axis: Any = None, keepdims: bool = False) -> Any:
         return ufunc.reduce(x, axis, None, None, keepdims)
 

@@ -3,8 +3,7 @@
 import numpy as np
 
 from .arrays import Array, arange, is_jax, is_numpy, namespace
-
-_LONGEST_SORTED_ROW = 256  # beyond it NumPy partitions faster than it sorts
+from .selection import neighbours
 
 
 def sort(x: Array) -> Array:
@@ -19,8 +18,8 @@ def kth_smallest(x: Array, k: Array | int) -> Array:
     if is_jax(x):
         return _kth_by_bits(x, k)
     k = _one_rank(k)
-    if isinstance(k, int) and is_numpy(x) and x.shape[-1] > _LONGEST_SORTED_ROW:
-        return np.partition(x, k)[..., k]
+    if isinstance(k, int) and is_numpy(x):
+        return neighbours(x, k, k)[0]
     return _at_rank(sort(x), k)
 
 
@@ -67,11 +66,8 @@ def midpoint(x: Array, low: Array | int, high: Array | int) -> Array:
     xp = namespace(x)
     low, high = _one_rank(low), _one_rank(high)
     if is_numpy(x) and isinstance(low, int) and isinstance(high, int):
-        if x.shape[-1] <= _LONGEST_SORTED_ROW:
-            x = np.sort(x)
-            return x[..., low] / 2 + x[..., high] / 2
-        x = np.partition(x, low)
-        return x[..., low] / 2 + np.fmin.reduce(x[..., high:], axis=-1) / 2
+        first, second = neighbours(x, low, high)
+        return first / 2 + second / 2
     if not is_jax(x):
         x = sort(x)
         return _at_rank(x, low) / 2 + _at_rank(x, high) / 2
@@ -97,7 +93,10 @@ def median(x: Array, valid: Array | None = None) -> Array:
 
 
 def smallest(x: Array, count: int) -> Array:
-    """Where the `count` smallest values of each row are, in order. Ties go to the first."""
+    """Where the `count` smallest values of each row are, in order. Ties go to the first.
+
+    `x` has no NaN.
+    """
     xp = namespace(x)
     if count == 1:
         return xp.argmin(x, axis=-1, keepdims=True)
@@ -105,6 +104,13 @@ def smallest(x: Array, count: int) -> Array:
         from jax import lax
 
         return lax.top_k(-x, min(count, x.shape[-1]))[1]
+    if is_numpy(x) and x.dtype == np.float32 and x.size > 512:
+        # Sorting each value's bits with its place beside them is stable, and far faster.
+        bits = (x + np.float32(0)).view(np.int32)
+        keys = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).astype(np.int64) << 32
+        keys |= np.arange(x.shape[-1])
+        keys.sort()
+        return keys[..., :count] & 0xFFFFFFFF
     return xp.argsort(x, axis=-1, stable=True)[..., : min(count, x.shape[-1])]
 
 

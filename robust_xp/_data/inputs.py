@@ -95,8 +95,8 @@ def regression_data(X: Any, y: Any, fit_intercept: bool, nan_policy: str | None)
         y = y[..., 0]
     if y.ndim == 0 or y.shape[-1] != n_rows:
         raise ValueError(
-            f"X has {n_rows} rows (shape {tuple(X.shape)}), but y has shape {tuple(y.shape)}. X must "
-            "be (..., n, p) and y (..., n); several responses go on the leading axes of y."
+            f"X has {n_rows} rows (shape {tuple(X.shape)}), but y has shape {tuple(y.shape)}. "
+            "X must be (..., n, p) and y (..., n); several responses go on the leading axes of y."
         )
     if X.shape[-1] == 0 and not fit_intercept:
         raise ValueError("There is nothing to fit: X has no columns and fit_intercept is False.")
@@ -104,7 +104,8 @@ def regression_data(X: Any, y: Any, fit_intercept: bool, nan_policy: str | None)
         stack = np.broadcast_shapes(tuple(X.shape[:-2]), tuple(y.shape[:-1]))
     except ValueError:
         raise ValueError(
-            f"The stack axes of X {tuple(X.shape[:-2])} and y {tuple(y.shape[:-1])} do not broadcast."
+            f"The stack axes of X {tuple(X.shape[:-2])} and y {tuple(y.shape[:-1])} do not "
+            "broadcast."
         ) from None
     check_alignment(labels, of_y)
     if of_y.columns is not None or of_y.rows is not None:

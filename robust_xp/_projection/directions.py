@@ -63,7 +63,7 @@ def n_subsamples_needed(dim: int, *, breakdown: float = 0.5, probability: float 
 def plan_directions(
     data: Data, directions: Any, count: int | None, rng: Any
 ) -> tuple[str, int, Any]:
-    """The scheme, its number of directions, and the arrays from which each member makes its directions."""
+    """The scheme, its number of directions, and the arrays from which each member makes them."""
     n_rows, dim = data.n_rows, data.n_columns
     if isinstance(directions, str):
         check_choice("directions", directions, SCHEMES)

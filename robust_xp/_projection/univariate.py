@@ -1,5 +1,6 @@
 """The location and scale of projections, in the two forms that give the largest breakdown point."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -42,7 +43,7 @@ class ModifiedMad:
         def rank(n: Any, offset: int) -> Any:
             return np.minimum(data.n_columns - 1 + (n + offset) // 2, n)
 
-        ranks = (data.by_count(lambda n, k=k: rank(n, k) - 1) for k in (1, 2))
+        ranks = (data.by_count(functools.partial(rank, offset=k)) - 1 for k in (1, 2))
         return (
             *(xp.astype(x, arange(1, x).dtype) for x in ranks),
             data.by_count(lambda n: special.ndtri((1 + np.minimum(rank(n, 1), n - 0.5) / n) / 2)),
@@ -85,7 +86,7 @@ class Student(ModifiedMad):
             weights = 1 / (df[:, None, None] + u * u)
             weights = weights if valid is None else xp.where(valid[:, None, :], weights, 0.0)
             total, pull = row_sum(weights), weights * u
-            # Dividing by the weights' sum, not by n, has the same fixed point and reaches it sooner.
+            # Dividing by the weights' sum, not by n, reaches the same fixed point sooner.
             shift, ratio = row_sum(pull) / total, xp.sqrt(row_dot(pull, u) / total)
             moving = (xp.abs(shift) + xp.abs(ratio - 1) > tolerance) & (spread > epsilon(u))
             centre = xp.where(moving, centre + spread * shift, centre)

@@ -96,7 +96,7 @@ def regression_solution(
         n_iter=full(exact.shape, 0, exact, xp.int32) if n_iter is None else n_iter,
         usable=usable,
         culprits=select(frame.usable, involved(free[:, frame.of_X]), frame.collinear),
-    )  # type: ignore[call-arg, misc]
+    )  # type: ignore[misc]
 
 
 def _on_hyperplane(weights: Array, model: RegressionModel, params: Array) -> Array:

@@ -45,7 +45,7 @@ def lts_regression(
 ) -> RegressionFit:
     """Least trimmed squares: minimise the sum of the h smallest squared residuals.
 
-    With ``m = (n + k + 1) // 2``, the coverage is ``h = floor(2m - n + 2 (n - m) (1 - breakdown))``,
+    With ``m = (n + k + 1) // 2``, it covers ``h = floor(2m - n + 2 (n - m) (1 - breakdown))``,
     as in R's ``ltsReg``. Scales are consistent at the normal and corrected for small samples.
 
     Parameters

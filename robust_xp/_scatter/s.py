@@ -35,7 +35,7 @@ def s_covariance(
 
     It minimises the determinant of the covariance, subject to ``mean(rho(d)) = breakdown`` for the
     Mahalanobis distances d. With the defaults it is the estimator of R's
-    ``CovSest(method="sfast")``. From about 15 columns, ``loss="rocke"`` resists near outliers better.
+    ``CovSest(method="sfast")``. From about 15 columns, ``loss="rocke"`` is more robust.
 
     Parameters
     ----------
@@ -130,7 +130,7 @@ def mm_covariance(
     details = {"breakdown": breakdown, "c": scale_c, "efficiency": first["efficiency"]}
     initial = scatter_fit(data, start, s_method(loss), **details)
     details.update(c=wide_c, efficiency=loss_properties(loss, c, dim=dim).efficiency)
-    return reported(data, solution, mm_method(loss), initial=initial, **details)  # type: ignore[arg-type]
+    return reported(data, solution, mm_method(loss), initial=initial, **details)
 
 
 def s_covariance_of(

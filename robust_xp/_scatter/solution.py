@@ -85,7 +85,7 @@ def scatter_solution(
         flat=xp.astype(flat, whitener.dtype),
         usable=usable,
         culprits=select(frame.usable, culprits, frame.collinear),
-    )  # type: ignore[call-arg, misc]
+    )  # type: ignore[misc]
 
 
 def _ridge_variance(model: ScatterModel, params: Array, back: Array) -> Array:

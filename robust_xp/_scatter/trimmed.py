@@ -43,7 +43,7 @@ def mcd(
 ) -> ScatterFit:
     """The minimum covariance determinant: the h rows whose covariance has the least determinant.
 
-    With ``m = (n + p + 1) // 2``, the coverage is ``h = floor(2m - n + 2 (n - m) (1 - breakdown))``,
+    With ``m = (n + p + 1) // 2``, it covers ``h = floor(2m - n + 2 (n - m) (1 - breakdown))``,
     as in R's ``covMcd``. Covariances are consistent at the normal and corrected for small samples.
 
     Parameters

@@ -158,7 +158,7 @@ class RegressionModel(Model):
         moments = weighted_moments(self.design, weights)[:, 0, ...]
         whitener = inverse_cholesky(ridged(moments))
         inflation = row_dot(whitener.mT, whitener.mT)
-        # Beyond the upper bound a direction has no weight at all, which new coordinates cannot mend.
+        # Past the upper bound a direction has no weight at all, which no new coordinates mend.
         thin = xp.any((inflation > 1e4) & (inflation < 0.003 / epsilon(params)), axis=-1)
         fine = level < 1e-6 * row_dot(params, params)
         blurred = (level > self.floor(params))[:, 0] & (thin | fine[:, 0])

@@ -38,7 +38,7 @@ class Stage(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """How hard to search. It does not depend on n, so omitting rows is the same as deleting them."""
+    """How hard to search. It ignores n, so omitting rows is the same as deleting them."""
 
     n_subsamples: int  # by default
     shortlist: int  # random candidates that survive their first score

@@ -35,8 +35,8 @@ def telephone() -> Dataset:
     """
     return _load(
         "telephone",
-        "Belgian Statistical Survey, as in Table 1 of Rousseeuw and Yohai (1984), Robust regression "
-        "by means of S-estimators.",
+        "Belgian Statistical Survey, as in Table 1 of Rousseeuw and Yohai (1984), Robust "
+        "regression by means of S-estimators.",
     )
 
 
