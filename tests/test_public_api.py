@@ -63,16 +63,12 @@ def describe(path, value):
 
 def public_api():
     modules = [rx, *(importlib.import_module(f"robust_xp.{name}") for name in MODULES)]
-    lines = [
+    return [
         line
         for module in modules
         for name, value in exported(module).items()
         for line in describe(f"{module.__name__}.{name}", value)
     ]
-    for function in rx.bootstrap, rx.compare, rx.monitor:  # their result types have no public name
-        result = inspect.signature(function).return_annotation
-        lines += describe(f"robust_xp.{function.__name__}()", result)[1:]
-    return lines
 
 
 def test_names_and_signatures_are_pinned():

@@ -1,214 +1,28 @@
-"""The estimators with scikit-learn's interface. They need the ``sklearn`` extra.
+"""The estimators of covariance, and the outlier detector."""
 
-Each wraps one function of `robust_xp`, takes its options, and keeps its whole result as `result_`.
-`random_state` stands for `rng`; it is 0 by default, so that a fit repeats.
-"""
-
-from collections.abc import Callable
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import pinvh
+from sklearn.base import OutlierMixin
+from sklearn.covariance import EmpiricalCovariance, empirical_covariance
+from sklearn.metrics import accuracy_score
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 import robust_xp as rx
 
-from ._data import Labels
-from ._data.frames import Labelled, as_table, is_frame
-from ._extras import require
-from ._search.options import MAX_ITER, coverage
-from .losses import Loss
-
-require("sklearn", "sklearn")
-
-from scipy.linalg import pinvh  # noqa: E402
-from sklearn.base import BaseEstimator, OutlierMixin, RegressorMixin  # noqa: E402
-from sklearn.covariance import EmpiricalCovariance, empirical_covariance  # noqa: E402
-from sklearn.metrics import accuracy_score  # noqa: E402
-from sklearn.utils import check_random_state  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
-
-__all__ = [
-    "MCD",
-    "CovRegressor",
-    "LTSRegressor",
-    "MMRegressor",
-    "RobustOutlierDetector",
-    "SCovariance",
-    "SRegressor",
-    "StahelDonoho",
-]
-
-_FLOATS = [np.float64, np.float32]
-
-
-def _options(estimator: BaseEstimator, *without: str) -> dict[str, Any]:
-    """An estimator's parameters as its function's keywords."""
-    options = estimator.get_params(deep=False)
-    seed = options.pop("random_state")
-    if not isinstance(seed, Integral | np.random.Generator):
-        seed = int(check_random_state(seed).randint(2**31 - 1))
-    return {name: value for name, value in options.items() if name not in without} | {"rng": seed}
-
-
-def _named(estimator: BaseEstimator, values: np.ndarray, original: Any) -> Labelled:
-    """Validated `values` with the names of the frame they came from, for messages and tables."""
-    names, rows = getattr(estimator, "feature_names_in_", None), None
-    if is_frame(original):
-        rows = getattr(as_table(original, "X").to_native(), "index", None)
-    return Labelled(values, Labels(columns=None if names is None else tuple(names), rows=rows))
-
-
-class _Regressor(RegressorMixin, BaseEstimator):
-    _function: str
-
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit the rows of `X` to `y`."""
-        values, y = validate_data(self, X, y, dtype=_FLOATS, y_numeric=True, ensure_min_samples=2)
-        fit = getattr(rx, self._function)(_named(self, values, X), y, **_options(self))
-        self.result_ = fit
-        self.coef_, self.intercept_ = fit.coef.copy(), float(fit.intercept)
-        self.scale_, self.weights_ = float(fit.scale), fit.weights.copy()
-        self.outliers_ = np.array(fit.outliers())
-        self.n_iter_ = max(int(fit.n_iter), 1)
-        return self
-
-    def predict(self, X: Any) -> np.ndarray:
-        """The fitted values at the rows of `X`."""
-        check_is_fitted(self)
-        return validate_data(self, X, dtype=_FLOATS, reset=False) @ self.coef_ + self.intercept_
-
-
-class MMRegressor(_Regressor):
-    """MM regression, with the options of `robust_xp.mm_regression`.
-
-    Attributes
-    ----------
-    coef_ : (p,) ndarray
-    intercept_, scale_ : float
-    weights_ : (n,) ndarray
-        From 0, for a training row that the fit ignores, to 1.
-    outliers_ : (n,) ndarray of bool
-        The training rows beyond the 97.5% cut-off.
-    n_iter_ : int
-    result_ : RegressionFit
-        For standard errors, intervals and `summary`.
-
-    Examples
-    --------
-    >>> import robust_xp as rx
-    >>> from robust_xp.sklearn import MMRegressor
-    >>> calls = rx.datasets.telephone()
-    >>> MMRegressor().fit(calls.X, calls.y).predict([[75]]).round(2)
-    array([3.01])
-    """
-
-    _function = "mm_regression"
-
-    def __init__(
-        self,
-        *,
-        fit_intercept: bool = True,
-        loss: str | Loss = "biweight",
-        breakdown: float = 0.5,
-        efficiency: float = 0.95,
-        initial: str = "s",
-        dof_correction: bool = True,
-        n_subsamples: int | None = None,
-        max_iter: int = MAX_ITER,
-        random_state: Any = 0,
-    ) -> None:
-        self.fit_intercept = fit_intercept
-        self.loss = loss
-        self.breakdown = breakdown
-        self.efficiency = efficiency
-        self.initial = initial
-        self.dof_correction = dof_correction
-        self.n_subsamples = n_subsamples
-        self.max_iter = max_iter
-        self.random_state = random_state
-
-
-class SRegressor(_Regressor):
-    """S regression, with the options of `robust_xp.s_regression` and `MMRegressor`'s attributes."""
-
-    _function = "s_regression"
-
-    def __init__(
-        self,
-        *,
-        fit_intercept: bool = True,
-        loss: str | Loss = "biweight",
-        breakdown: float = 0.5,
-        dof_correction: bool = True,
-        n_subsamples: int | None = None,
-        max_iter: int = MAX_ITER,
-        random_state: Any = 0,
-    ) -> None:
-        self.fit_intercept = fit_intercept
-        self.loss = loss
-        self.breakdown = breakdown
-        self.dof_correction = dof_correction
-        self.n_subsamples = n_subsamples
-        self.max_iter = max_iter
-        self.random_state = random_state
-
-
-class LTSRegressor(_Regressor):
-    """LTS, with the options of `robust_xp.lts_regression` and `MMRegressor`'s attributes."""
-
-    _function = "lts_regression"
-
-    def __init__(
-        self,
-        *,
-        fit_intercept: bool = True,
-        breakdown: float = 0.5,
-        reweight: bool = True,
-        n_subsamples: int | None = None,
-        max_iter: int = MAX_ITER,
-        random_state: Any = 0,
-    ) -> None:
-        self.fit_intercept = fit_intercept
-        self.breakdown = breakdown
-        self.reweight = reweight
-        self.n_subsamples = n_subsamples
-        self.max_iter = max_iter
-        self.random_state = random_state
-
-
-class CovRegressor(_Regressor):
-    """Regression from a robust covariance of X and y.
-
-    It has the options of `robust_xp.cov_regression` and `MMRegressor`'s attributes.
-    """
-
-    _function = "cov_regression"
-
-    def __init__(
-        self,
-        *,
-        fit_intercept: bool = True,
-        loss: str | Loss = "biweight",
-        breakdown: float = 0.5,
-        scatter: Callable[..., Any] | None = None,
-        n_subsamples: int | None = None,
-        max_iter: int = MAX_ITER,
-        random_state: Any = 0,
-    ) -> None:
-        self.fit_intercept = fit_intercept
-        self.loss = loss
-        self.breakdown = breakdown
-        self.scatter = scatter
-        self.n_subsamples = n_subsamples
-        self.max_iter = max_iter
-        self.random_state = random_state
+from .._data.frames import Labelled
+from .._search.options import MAX_ITER, coverage
+from ..losses import Loss
+from ._arguments import FLOATS, keywords, named
 
 
 class _Covariance(EmpiricalCovariance):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the rows of `X`; `y` is ignored."""
-        values = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
-        fit = self._estimate(_named(self, values, X))
+        values = validate_data(self, X, dtype=FLOATS, ensure_min_samples=2)
+        fit = self._estimate(named(self, values, X))
         self.result_, self.weights_ = fit, fit.weights.copy()
         self.location_, self.covariance_ = fit.location.copy(), fit.covariance.copy()
         if self.assume_centered:
@@ -227,13 +41,13 @@ class _Covariance(EmpiricalCovariance):
     def mahalanobis(self, X: Any) -> np.ndarray:
         """The squared distances of the rows of `X`; infinite off the hyperplane of an exact fit."""
         check_is_fitted(self)
-        return self._squared_distances(validate_data(self, X, dtype=_FLOATS, reset=False))
+        return self._squared_distances(validate_data(self, X, dtype=FLOATS, reset=False))
 
     def _estimate(self, X: Labelled) -> rx.ScatterFit:
         raise NotImplementedError
 
     def _function_options(self, *without: str) -> dict[str, Any]:
-        return _options(self, "store_precision", "assume_centered", *without)
+        return keywords(self, "store_precision", "assume_centered", *without)
 
     def _precision(self) -> np.ndarray:
         # In unit variances, since pinvh would take a column in small units for a singular one.

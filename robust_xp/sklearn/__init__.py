@@ -1,0 +1,23 @@
+"""The estimators with scikit-learn's interface. They need the ``sklearn`` extra.
+
+Each wraps one function of `robust_xp`, takes its options, and keeps its whole result as `result_`.
+`random_state` stands for `rng`; it is 0 by default, so that a fit repeats.
+"""
+
+from .._extras import require
+
+require("sklearn", "sklearn")
+
+from ._covariance import MCD, RobustOutlierDetector, SCovariance, StahelDonoho  # noqa: E402
+from ._regression import CovRegressor, LTSRegressor, MMRegressor, SRegressor  # noqa: E402
+
+__all__ = [
+    "MCD",
+    "CovRegressor",
+    "LTSRegressor",
+    "MMRegressor",
+    "RobustOutlierDetector",
+    "SCovariance",
+    "SRegressor",
+    "StahelDonoho",
+]

@@ -1,0 +1,160 @@
+"""The regressors."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+import robust_xp as rx
+
+from .._search.options import MAX_ITER
+from ..losses import Loss
+from ._arguments import FLOATS, keywords, named
+
+
+class _Regressor(RegressorMixin, BaseEstimator):
+    _function: str
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the rows of `X` to `y`."""
+        values, y = validate_data(self, X, y, dtype=FLOATS, y_numeric=True, ensure_min_samples=2)
+        fit = getattr(rx, self._function)(named(self, values, X), y, **keywords(self))
+        self.result_ = fit
+        self.coef_, self.intercept_ = fit.coef.copy(), float(fit.intercept)
+        self.scale_, self.weights_ = float(fit.scale), fit.weights.copy()
+        self.outliers_ = np.array(fit.outliers())
+        self.n_iter_ = max(int(fit.n_iter), 1)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The fitted values at the rows of `X`."""
+        check_is_fitted(self)
+        return validate_data(self, X, dtype=FLOATS, reset=False) @ self.coef_ + self.intercept_
+
+
+class MMRegressor(_Regressor):
+    """MM regression, with the options of `robust_xp.mm_regression`.
+
+    Attributes
+    ----------
+    coef_ : (p,) ndarray
+    intercept_, scale_ : float
+    weights_ : (n,) ndarray
+        From 0, for a training row that the fit ignores, to 1.
+    outliers_ : (n,) ndarray of bool
+        The training rows beyond the 97.5% cut-off.
+    n_iter_ : int
+    result_ : RegressionFit
+        For standard errors, intervals and `summary`.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> from robust_xp.sklearn import MMRegressor
+    >>> calls = rx.datasets.telephone()
+    >>> MMRegressor().fit(calls.X, calls.y).predict([[75]]).round(2)
+    array([3.01])
+    """
+
+    _function = "mm_regression"
+
+    def __init__(
+        self,
+        *,
+        fit_intercept: bool = True,
+        loss: str | Loss = "biweight",
+        breakdown: float = 0.5,
+        efficiency: float = 0.95,
+        initial: str = "s",
+        dof_correction: bool = True,
+        n_subsamples: int | None = None,
+        max_iter: int = MAX_ITER,
+        random_state: Any = 0,
+    ) -> None:
+        self.fit_intercept = fit_intercept
+        self.loss = loss
+        self.breakdown = breakdown
+        self.efficiency = efficiency
+        self.initial = initial
+        self.dof_correction = dof_correction
+        self.n_subsamples = n_subsamples
+        self.max_iter = max_iter
+        self.random_state = random_state
+
+
+class SRegressor(_Regressor):
+    """S regression, with the options of `robust_xp.s_regression` and `MMRegressor`'s attributes."""
+
+    _function = "s_regression"
+
+    def __init__(
+        self,
+        *,
+        fit_intercept: bool = True,
+        loss: str | Loss = "biweight",
+        breakdown: float = 0.5,
+        dof_correction: bool = True,
+        n_subsamples: int | None = None,
+        max_iter: int = MAX_ITER,
+        random_state: Any = 0,
+    ) -> None:
+        self.fit_intercept = fit_intercept
+        self.loss = loss
+        self.breakdown = breakdown
+        self.dof_correction = dof_correction
+        self.n_subsamples = n_subsamples
+        self.max_iter = max_iter
+        self.random_state = random_state
+
+
+class LTSRegressor(_Regressor):
+    """LTS, with the options of `robust_xp.lts_regression` and `MMRegressor`'s attributes."""
+
+    _function = "lts_regression"
+
+    def __init__(
+        self,
+        *,
+        fit_intercept: bool = True,
+        breakdown: float = 0.5,
+        reweight: bool = True,
+        n_subsamples: int | None = None,
+        max_iter: int = MAX_ITER,
+        random_state: Any = 0,
+    ) -> None:
+        self.fit_intercept = fit_intercept
+        self.breakdown = breakdown
+        self.reweight = reweight
+        self.n_subsamples = n_subsamples
+        self.max_iter = max_iter
+        self.random_state = random_state
+
+
+class CovRegressor(_Regressor):
+    """Regression from a robust covariance of X and y.
+
+    It has the options of `robust_xp.cov_regression` and `MMRegressor`'s attributes.
+    """
+
+    _function = "cov_regression"
+
+    def __init__(
+        self,
+        *,
+        fit_intercept: bool = True,
+        loss: str | Loss = "biweight",
+        breakdown: float = 0.5,
+        scatter: Callable[..., Any] | None = None,
+        n_subsamples: int | None = None,
+        max_iter: int = MAX_ITER,
+        random_state: Any = 0,
+    ) -> None:
+        self.fit_intercept = fit_intercept
+        self.loss = loss
+        self.breakdown = breakdown
+        self.scatter = scatter
+        self.n_subsamples = n_subsamples
+        self.max_iter = max_iter
+        self.random_state = random_state
