@@ -127,6 +127,14 @@ def test_no_point_is_worse_than_a_search_of_its_own(estimator, n, p, share, memb
     assert np.all(path.fits.objective <= alone + 1e-8)
 
 
+def test_very_few_rows():
+    (Z,) = data_for(rx.s_covariance, *clusters(1, n=200))
+    with pytest.warns(rx.FitWarning, match="too few rows"):
+        path = rx.monitor(rx.s_covariance, Z[:7], breakdown=np.linspace(0.5, 0.02, 17))
+    for i in (8, 9, 10):
+        assert_same_fit(path.fits[i], rx.s_covariance(Z[:7], breakdown=path.grid[i]))
+
+
 def test_inference_works_on_the_fits():
     path = rx.monitor(rx.mm_regression, STARS.X, STARS.y, efficiency=[0.8, 0.95])
     alone = rx.mm_regression(STARS.X, STARS.y, efficiency=0.8)

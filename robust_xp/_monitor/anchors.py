@@ -132,8 +132,8 @@ class _Path(NamedTuple):
     around: Array  # the anchors below and above
     params: Array  # near the best minimum so far
     level: Array
-    # For each member: an exact fit, or one that needs coordinates of its own. Such optima do not
-    # carry over, so every point gets a search.
+    # For each member: very few rows, an exact fit, or one that needs coordinates of its own. Such
+    # optima do not carry over, so every point gets a search.
     delicate: Array
 
 
@@ -183,7 +183,7 @@ def _explored(
         around=full((*shape, 2), -1, arange(1, blank)),
         params=blank,
         level=full(shape, 0.0, blank),
-        delicate=full(shape[:1], False, blank),
+        delicate=frame.count <= 2 * size,
     )
     (rows,) = row_samples(frame, (max(_SAMPLE_ROWS, 40 * size),))
     return iterate(advance, start, frame, rows, allowances, max_iter=_MAX_ROUNDS)[0]
@@ -265,7 +265,7 @@ def _data_bytes(frame: Frame) -> int:
     return 8 * frame.standard.shape[1] * frame.standard.shape[2]
 
 
-def _is_exact(model: Model, optimum: Optimum) -> Array:
+def _is_exact(model: Any, optimum: Optimum) -> Array:
     if isinstance(model, RegressionModel):
         return (optimum.level <= model.floor(optimum.params))[:, 0]
     return namespace(optimum.level).any(model.shape(optimum.params).flat, axis=(1, 2))

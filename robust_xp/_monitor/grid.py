@@ -74,11 +74,11 @@ def searching_bytes(frame: Frame, plan: Plan) -> int:
 
 def report_grid(grid: Grid, data: Data, solution: Any, breakdown: float) -> None:
     """The one error or warning about the spread `data`, as the estimator would give it."""
-    findings = solution.status, solution.usable, solution.culprits
-    if not data.stack and is_unusable(solution.usable):
-        report(data, *(x[:1, ...] for x in findings), breakdown)
+    status, usable, culprits = solution.status, solution.usable, solution.culprits
+    if not data.stack and is_unusable(usable):
+        report(data, status[:1], usable[:1], culprits[:1, :], breakdown)
     else:
-        report(grid.spread(data), *findings, breakdown)
+        report(grid.spread(data), status, usable, culprits, breakdown)
 
 
 def is_unusable(usable: Array) -> bool:

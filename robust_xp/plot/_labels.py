@@ -79,7 +79,9 @@ class _Placer(Artist):
             text.set_visible(free.size > 0)
             if free.size:
                 inward = _DIRECTIONS[free, 0] * np.sign((low + high)[0] / 2 - anchor[0]) > 0.1
-                best = free[np.argmin(inward & self._outward)]
+                # Among the ends of lines, a label is clear only level with its own or on a leader.
+                askew = (_GAPS[free] == _GAPS[0]) & (np.abs(_DIRECTIONS[free, 1]) > 0.1)
+                best = free[np.argmin((inward | askew) & self._outward)]
                 centres, halves = np.vstack([centres, places[best]]), np.vstack([halves, half])
                 text.xyann = tuple(offsets[best])
                 text.arrow_patch.set_visible(_GAPS[best] > _GAPS[0])

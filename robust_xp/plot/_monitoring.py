@@ -73,11 +73,12 @@ def monitoring(
     ax = new_axes(ax)
     up = span_of(paths, [-cutoffs.max() * is_regression, cutoffs.max()])
     paths = up.pinned(paths)
-    for chosen, style in [
+    kinds: list[tuple[np.ndarray, dict[str, Any]]] = [
         (~rows.flagged & ~later, {"color": GREY, "alpha": 0.5}),
         (later, {"color": GREEN, "linestyle": "-.", "label": "flagged on the right only"}),
         (rows.flagged, {"color": VERMILION, "label": "flagged on the left"}),
-    ]:
+    ]
+    for chosen, style in kinds:
         if chosen.any():
             _draw_paths(ax, grid, paths[:, chosen][:, np.argsort(rows.severity[chosen])], style)
     ax.plot(grid, cutoffs, "--", color=BLUE, linewidth=1, label=f"{percent(level)} cut-off")
