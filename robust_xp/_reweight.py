@@ -1,5 +1,6 @@
 """One step of hard rejection after any fit."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -24,8 +25,6 @@ from ._status import Status
 from .tuning import trimming_consistency_factor
 
 AnyFit = TypeVar("AnyFit", RegressionFit, ScatterFit)
-
-_DEFAULT_LEVEL = 0.975
 
 
 def reweight(fit: AnyFit, *, level: float = 0.975, finite_sample: bool = False) -> AnyFit:
@@ -61,35 +60,42 @@ def reweight(fit: AnyFit, *, level: float = 0.975, finite_sample: bool = False) 
         )
     level, data = check_share("level", level), _data_of(fit)
     breakdown = data.flat(fit._details["breakdown"])
-    method = _method(fit, is_usual=level == _DEFAULT_LEVEL and not finite_sample)
-    if isinstance(fit, RegressionFit):
-        if finite_sample:
-            raise ValueError("finite_sample=True is a threshold for scatter fits, not regressions.")
-        cutoff, _ = regression.rejection_constants(data, method.name, 0.5, level)
-        factor = _by_breakdown(
-            lambda b: regression.rejection_constants(data, method.name, b, level)[1], breakdown
-        )
-        solution = run_kernel(_regression_kernel, data, (start_of(data, fit), (cutoff, factor)))
-        build = regression_fit
+    method = _method(fit, finite_sample)
+    if isinstance(fit, ScatterFit):
+        solution, cutoff = _refit_scatter(fit, data, method.name, breakdown, level, finite_sample)
+    elif finite_sample:
+        raise ValueError("finite_sample=True is a threshold for scatter fits, not regressions.")
     else:
-        if finite_sample:
-            threshold, factor = _finite_sample_constants(data, level)
-        else:
-            threshold = data.each(float(chi2_quantile(level, data.n_columns)))
-            factor = _by_breakdown(
-                lambda b: scatter.rejection_factor(data, method.name, b, level), breakdown
-            )
-        converged = data.flat(fit.status) != int(Status.MAX_ITER)
-        inputs = data.flat(fit.distances, 1), threshold, factor, converged
-        solution, cutoff = run_kernel(_scatter_kernel, data, inputs, by_median=bool(finite_sample))
-        build = scatter_fit
+        solution, cutoff = _refit_regression(fit, data, method.name, breakdown, level)
 
-    # A member that had no fit has no rows here, and keeps the status that says why.
+    # A member that had no fit keeps the status that says why.
     xp = namespace(breakdown)
     had_fit = xp.any(data.flat(fit._used_rows(), 1), axis=-1)
     solution = solution._replace(status=xp.where(had_fit, solution.status, data.flat(fit.status)))
     report(data, solution.status, solution.usable, solution.culprits, 0.0)
+    build: Callable[..., Any] = scatter_fit if data.y is None else regression_fit
     return build(data, solution, method, initial=fit, breakdown=breakdown, c=cutoff)
+
+
+def _refit_regression(
+    fit: RegressionFit, data: Data, name: str, breakdown: Array, level: float
+) -> tuple[Any, Array]:
+    constants = functools.partial(regression.rejection_constants, data, name, level=level)
+    cutoff, factor = constants(0.5)[0], _by_breakdown(lambda b: constants(b)[1], breakdown)
+    return run_kernel(_regression_kernel, data, (start_of(data, fit), (cutoff, factor))), cutoff
+
+
+def _refit_scatter(
+    fit: ScatterFit, data: Data, name: str, breakdown: Array, level: float, finite_sample: bool
+) -> tuple[Any, Array]:
+    if finite_sample:
+        threshold, factor = _finite_sample_constants(data, level)
+    else:
+        threshold = data.each(float(chi2_quantile(level, data.n_columns)))
+        factor = _by_breakdown(lambda b: scatter.rejection_factor(data, name, b, level), breakdown)
+    converged = data.flat(fit.status) != int(Status.MAX_ITER)
+    inputs = data.flat(fit.distances, 1), threshold, factor, converged
+    return run_kernel(_scatter_kernel, data, inputs, by_median=bool(finite_sample))
 
 
 def _data_of(fit: RegressionFit | ScatterFit) -> Data:
@@ -102,9 +108,9 @@ def _data_of(fit: RegressionFit | ScatterFit) -> Data:
     return replace(data, valid=None) if bool(xp.all(complete)) else data
 
 
-def _method(fit: RegressionFit | ScatterFit, is_usual: bool) -> Method:
+def _method(fit: RegressionFit | ScatterFit, finite_sample: bool) -> Method:
     name, title = fit._method.name, f"reweighted {fit._method.title.removeprefix('raw ')}"
-    if name.endswith("_raw") and is_usual:
+    if name.endswith("_raw") and not finite_sample:
         return Method(name.removesuffix("_raw"), title)
     kind = "regression" if isinstance(fit, RegressionFit) else "covariance"
     return Method(f"reweighted_{kind}", title)

@@ -83,3 +83,11 @@ def test_table_1_of_croux_van_aelst_and_dehon(function, options, printed):
     fit = getattr(rx, function)(*split(table), breakdown=0.25, **options)
     # Each mean is of 600 squares, so its standard error is 6%.
     assert_allclose(100 * np.mean(fit.coef**2, axis=(1, 2)), printed, rtol=0.18)
+
+
+def test_equivariance():
+    X, y = split(contaminated((3, 40, 3)))
+    mixing, slopes = np.array([[2, 0.7], [-1, 0.4]]), np.array([0.5, 8])
+    fit, moved = rx.hbr_regression(X, y), rx.hbr_regression(X @ mixing + 5, 3 * y + X @ slopes + 7)
+    assert_allclose(moved.coef @ mixing.T, 3 * fit.coef + slopes)
+    assert_allclose(moved.residuals, 3 * fit.residuals, atol=1e-9)

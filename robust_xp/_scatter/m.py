@@ -45,7 +45,7 @@ def m_covariance(
 ) -> ScatterFit:
     """An M-estimator of multivariate location and scatter.
 
-    It needs no search and suits heavy tails. But its breakdown point is at most ``1 / (p + 1)``, so
+    It needs no search and suits heavy tails. But its breakdown point is at most about ``1 / p``, so
     to find outliers prefer `s_covariance` or `mcd`.
 
     Parameters
