@@ -54,6 +54,7 @@ def test_the_corrected_step_written_out():
 
 def test_standard_errors_near_the_sandwich_whatever_the_outliers():
     X, y = sample(500)
+    y += 3 * X[:, 0]  # or a flat line through the far rows would fit better
     X[:40, 0], y[40:80] = 1e300, -1e300
     mm = rx.mm_regression(X, y * 1e-12)
     for fit in (mm, mm.initial):

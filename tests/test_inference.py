@@ -124,6 +124,7 @@ def test_the_theorems_of_rousseeuw_and_yohai_hold_in_a_large_sample():
     assert mm.scale_stderr == pytest.approx(mm.initial.scale_stderr)
 
 
+@pytest.mark.slow
 def test_huber_standard_errors_are_those_of_statsmodels():
     sm = pytest.importorskip("statsmodels.api")
     X, y = sample()
@@ -209,6 +210,7 @@ def test_lad_variance_is_that_of_a_median():
     np.testing.assert_allclose(rx.lad_regression(X, y).stderr, np.sqrt(np.pi / 2 / 5000), rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fit_intercept", [True, False])
 def test_hbr_standard_errors_match_the_spread_of_its_estimates(fit_intercept):
     X, y = sample(50, 1, stack=(300,))

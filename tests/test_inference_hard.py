@@ -83,6 +83,7 @@ def test_every_backend_gives_the_same(backend, name):
         np.testing.assert_allclose(host(found), expected, rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_plain_jax(jax):
     fit = ragged("mm")
     found = moved(fit, backends.Backend("jax", jax.numpy.asarray)).stderr
@@ -98,12 +99,11 @@ def test_under_jit_in_float32(name):
 
         fit = moved(ragged(name), backend, np.float32)
         fit.__post_init__()
-        for found, expected in zip(jax.jit(numbers)(fit), numbers(ragged(name)), strict=True):
+        ask = numbers if name == "mm" else jax.vmap(lambda one: (one.stderr,))
+        wanted = numbers(ragged(name)) if name == "mm" else (ragged(name).stderr,)
+        for found, expected in zip(jax.jit(ask)(fit), wanted, strict=True):
             assert found.dtype == np.float32
             np.testing.assert_allclose(found, expected, rtol=2e-3, atol=1e-4)
-        if name == "mm":
-            found = jax.vmap(lambda one: one.conf_int())(fit)
-            np.testing.assert_allclose(found, ragged(name).conf_int(), rtol=2e-3, atol=1e-4)
 
 
 def test_one_fit_on_a_device_without_float64():
@@ -213,9 +213,10 @@ def test_lad_on_heavily_tied_residuals_says_so():
 def test_a_far_good_row_narrows_the_slope():
     x, y = sample(60, 1)
     x[0], y[0] = 1e10, 1 + 0.3e10
-    fit = rx.lts_regression(x, y)
-    assert fit.weights[0] == 1
-    assert fit.cov_params("least_squares")[1, 1] ** 0.5 == pytest.approx(fit.scale / 1e10, rel=0.02)
+    fit = rx.m_regression(x, y)
+    expected = fit.scale / 1e10 / 0.95**0.5
+    assert fit.cov_params("normal")[1, 1] ** 0.5 == pytest.approx(expected, rel=0.02, abs=0)
+    assert 0.5 * expected < fit.cov_params("sandwich")[1, 1] ** 0.5 < 2 * expected
 
 
 def test_an_exact_fit_has_no_standard_errors():

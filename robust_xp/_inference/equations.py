@@ -65,7 +65,8 @@ def mm_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
 def scale_terms(rows: Members, loss: Loss) -> tuple[Array, Array]:
     """The loss of an S or MM fit's scale at each row, and the sum of u times its derivative."""
     u = rows.in_scales(rows.details.get("initial_residuals", rows.residuals))
-    t = clamp((u / rows.details.get("scale_c", rows.details["c"])[:, None]) ** 2, high=1.0)
+    c = rows.details["scale_c" if "scale_c" in rows.details else "c"]
+    t = clamp((u / c[:, None]) ** 2, high=1.0)
     return loss._rho(t), 2 * row_dot(t, loss._slope(t))
 
 

@@ -8,6 +8,8 @@ from .basis import Basis, design_of, moments_of, null_space, orthonormal, per_re
 from .equations import Equation, ScaleEffect, median_deviation
 from .members import Members
 
+_ALONE_POWER = 64  # of a row's leverage, which is negligible below 0.9
+
 
 class Linearisation(NamedTuple):
     """Everything is in the `basis`, and in units of the fit's scale."""
@@ -37,9 +39,11 @@ def linearise(rows: Members, equation: Equation, fit_intercept: bool) -> Lineari
     left = xp.sum(scores, axis=-1, keepdims=True) * int(equation.is_one_step)
     meat = scores @ scores.mT + left @ left.mT
 
-    # A level that rests on one row, or on equal ones, has no residual. It gets the typical one.
+    # A direction that rests on one row, or on equal ones, has no residual. It gets the typical one.
     typical = (row_dot(equation.score, equation.score) / row_dot(reach, reach))[:, None, None]
-    unseen = null_space(meat / typical)
+    alone = xp.sum(columns**2, axis=1) ** _ALONE_POWER * clamp(1 - score**2 / typical[:, 0, :], 0.0)
+    unseen = moments_of(columns, alone)
+    unseen = unseen + null_space(meat / typical + unseen)
     meat = meat + typical * unseen
     if equation.scale_effect is not None:
         scores, meat = _with_scale_effect(scores, meat, equation.scale_effect, columns, reach)
@@ -97,7 +101,7 @@ def linearise_pairs(rows: Members, fit_intercept: bool) -> Linearisation:
     trust = xp.where(rows.used > 0, rows.details["pair_factors"], 0.0)
     pairs = clamp(trust[:, :, None] * trust[:, None, :], high=1.0) * (1 - eye(u.shape[-1], u))
     width = (3 / xp.sqrt(rows.count))[:, None, None]
-    scores, bread, n_ties = 0.0, 0.0, 0.0
+    scores, bread, n_ties = xp.zeros_like(x), 0.0, 0.0
     for sign in (-1,) if fit_intercept else (-1, 1):
         gaps = u[:, :, None] + sign * u[:, None, :]
         pull, close = pairs * _sign(gaps), pairs * xp.astype(xp.abs(gaps) < width, u.dtype)

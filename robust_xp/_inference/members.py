@@ -35,7 +35,7 @@ class Members(NamedTuple):
     details: dict[str, Array]
 
     @property
-    def count(self) -> Array:  # type: ignore[override]
+    def count(self) -> Array:
         return namespace(self.used).sum(self.used, axis=-1)
 
     @property
