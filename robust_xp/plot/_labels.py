@@ -78,7 +78,7 @@ class _Placer(Artist):
             free = np.flatnonzero(inside & ~overlaps.any(axis=1))
             text.set_visible(free.size > 0)
             if free.size:
-                inward = _DIRECTIONS[free, 0] * np.sign((low + high)[0] / 2 - anchor[0]) > 0.1
+                inward = _DIRECTIONS[free, 0] * np.sign((low + high)[0] / 2 - anchor[0]) > -0.5
                 # Among the ends of lines, a label is clear only level with its own or on a leader.
                 askew = (_GAPS[free] == _GAPS[0]) & (np.abs(_DIRECTIONS[free, 1]) > 0.1)
                 best = free[np.argmin((inward | askew) & self._outward)]

@@ -116,4 +116,4 @@ def _draw_paths(ax: Axes, grid: np.ndarray, paths: np.ndarray, style: dict[str, 
 
 def _margin(names: list[str]) -> float:
     """Room for labels beside the grid, as a share of its length in a figure of the usual size."""
-    return 0.04 + max(map(label_width, names), default=0) / 170
+    return 0.04 + (20 + max(map(label_width, names))) / 200 if names else 0.04
