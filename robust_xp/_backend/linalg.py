@@ -5,18 +5,18 @@ that each step is one vector operation over the whole stack. LAPACK takes over w
 """
 
 import contextlib
+from typing import Any
 
 import numpy as np
 
-from .arrays import Array, constant, eye, is_jax, is_numpy, namespace
-
-_LARGEST_UNROLLED_ON_JAX = 8  # compile time grows with the number of steps
+from .arrays import Array, arange, constant, eye, is_jax, is_numpy, namespace
+from .loops import for_each_index
 
 
 def _lapack_is_faster(matrices: Array) -> bool:
     size = matrices.shape[-1]
     if is_jax(matrices):
-        return size > _LARGEST_UNROLLED_ON_JAX
+        return size > 12
     return is_numpy(matrices) and (size > 24 or matrices.size < (24 + 3 * size) * size**2)
 
 
@@ -36,16 +36,26 @@ def _with_identity(matrices: Array) -> Array:
     return xp.concat([matrices, identity], axis=-1)
 
 
+def _row_numbers(entries: Array) -> Array:
+    return namespace(entries).reshape(
+        arange(entries.shape[0], entries), (-1, *(1,) * (entries.ndim - 1))
+    )
+
+
 def _gauss_jordan(augmented: Array) -> tuple[Array, Array]:
     """Reduce ``[A | B]`` to the solution of ``A X = B`` and the log-determinant of A."""
     xp = namespace(augmented)
-    rest = _entries_first(augmented)
-    pivots = []
-    for _ in range(rest.shape[0]):
-        pivots.append(rest[0, 0, ...])
-        row = rest[:1, 1:, ...] / pivots[-1]
-        rest = xp.concat([rest[1:, 1:, ...] - rest[1:, :1, ...] * row, row])
-    return _entries_last(rest), xp.sum(xp.log(xp.stack(pivots)), axis=0)
+    start = _entries_first(augmented)
+    size, rows = start.shape[0], _row_numbers(start)
+
+    def eliminate(j: Any, a: Array) -> Array:
+        multiples = a[:, j, ...] / a[j, j, ...]
+        return xp.where(rows == j, a, a - multiples[:, None, ...] * a[j, ...])
+
+    reduced = for_each_index(eliminate, start, size)
+    pivots = xp.reshape(reduced, (-1, *start.shape[2:]))[:: start.shape[1] + 1, ...]
+    solution = reduced[:, size:, ...] / pivots[:, None, ...]
+    return _entries_last(solution), xp.sum(xp.log(pivots), axis=0)
 
 
 def solve(matrices: Array, vectors: Array) -> Array:
@@ -108,13 +118,31 @@ def inverse_cholesky(matrices: Array) -> Array:
         with contextlib.suppress(np.linalg.LinAlgError):
             # Pivoting never reorders an upper triangle, so the zeros stay exact.
             return xp.linalg.inv(xp.linalg.cholesky(matrices).mT).mT
-    rest = _entries_first(_with_identity(matrices))
-    rows = []
-    for j in range(size):
-        row = rest[0, 1:, ...] / xp.sqrt(rest[0, 0, ...])
-        rows.append(row[size - j - 1 :, ...])
-        rest = rest[1:, 1:, ...] - row[: size - j - 1, None, ...] * row
-    return _entries_last(xp.stack(rows))
+    if is_numpy(matrices):
+        return _inverse_cholesky_in_place(matrices)
+    start = _entries_first(_with_identity(matrices))
+    rows = _row_numbers(start)
+
+    def eliminate(j: Any, a: Array) -> Array:
+        multiples = a[:, j, ...] / a[j, j, ...]
+        return xp.where(rows <= j, a, a - multiples[:, None, ...] * a[j, ...])
+
+    reduced = for_each_index(eliminate, start, size)
+    pivots = xp.reshape(reduced, (-1, *start.shape[2:]))[:: 2 * size + 1, ...]
+    return _entries_last(reduced[:, size:, ...] / xp.sqrt(pivots)[:, None, ...])
+
+
+def _inverse_cholesky_in_place(matrices: np.ndarray) -> np.ndarray:
+    """The part of the inverse that is done takes the place of the columns that are eliminated."""
+    a = _entries_first(matrices)
+    for j in range(a.shape[0]):
+        root = np.sqrt(a[j, j])
+        a[j, j] = 1
+        a[j] /= root
+        a[j + 1 :, j] = 0
+        a[j + 1 :] -= a[j, j + 1 :, None] * a[j]
+        a[j, j + 1 :] = 0
+    return _entries_last(a)
 
 
 def null_vectors(rows: Array) -> Array:
@@ -123,7 +151,7 @@ def null_vectors(rows: Array) -> Array:
     n_rows, size = rows.shape[-2:]
     eps = float(xp.finfo(rows.dtype).eps)
     generic = constant(np.sin(np.arange(1, size + 1) ** 2), rows)
-    if size > (_LARGEST_UNROLLED_ON_JAX if is_jax(rows) else 24):
+    if size > (12 if is_jax(rows) else 24):
         rows = rows / xp.sqrt(xp.sum(rows * rows, axis=-1, keepdims=True))
         gram = rows @ rows.mT + 64 * eps * eye(n_rows, rows)
         vectors = xp.broadcast_to(generic, (*rows.shape[:-2], size))
@@ -136,11 +164,21 @@ def null_vectors(rows: Array) -> Array:
     least = eps * xp.sum(rest * rest, axis=1)
     generic = xp.reshape(generic, (1, size, *(1,) * (rest.ndim - 2)))
     rest = xp.concat([rest, xp.broadcast_to(generic, (1, *rest.shape[1:]))])
+
+    def project_out(j: Any, rest: Array) -> Array:
+        overlaps = xp.sum(rest * rest[j, ...], axis=1, keepdims=True)
+        length2 = xp.where(overlaps[j, ...] > least[j, ...], overlaps[j, ...], xp.inf)
+        return rest - (overlaps / length2) * rest[j, ...]
+
+    if not is_numpy(rest):
+        return _entries_last(for_each_index(project_out, rest, n_rows))[..., -1, :]
     for j in range(n_rows):
-        overlaps = xp.sum(rest * rest[0, ...], axis=1, keepdims=True)
-        length2 = xp.where(overlaps[0, ...] > least[j, ...], overlaps[0, ...], xp.inf)
-        rest = rest[1:, ...] - (overlaps[1:, ...] / length2) * rest[0, ...]
-    return _entries_last(rest)[..., 0, :]
+        row, later = rest[j], rest[j + 1 :]
+        overlaps = np.einsum("ij...,j...->i...", rest[j:], row)
+        later -= (overlaps[1:] / np.where(overlaps[0] > least[j], overlaps[0], np.inf))[
+            :, None
+        ] * row
+    return _entries_last(rest)[..., -1, :]
 
 
 def eigenvectors(matrices: Array) -> Array:

@@ -108,16 +108,20 @@ def when(needed: Array, function: Callable[..., Any], state: State, *data: Any) 
     return iterate(step, state, *data, max_iter=1, done=~needed)[0]
 
 
-def repeat(function: Callable[[State], State], state: State, times: int) -> State:
-    """Apply `function` a fixed number of times. JAX compiles it once."""
-    arrays = leaves(state) if times > 1 else []
+def for_each_index(function: Callable[[Any, State], State], state: State, stop: int) -> State:
+    """``state = function(i, state)`` for i up to `stop`. JAX compiles `function` once."""
+    arrays = leaves(state) if stop > 1 else []
     if arrays and is_jax(arrays[0]):
         from jax import lax
 
-        def body(_: Array, arrays: list[Array]) -> list[Array]:
-            return leaves(function(with_leaves(state, arrays)))
+        def body(i: Array, arrays: list[Array]) -> list[Array]:
+            return leaves(function(i, with_leaves(state, arrays)))
 
-        return with_leaves(state, lax.fori_loop(0, times, body, arrays))
-    for _ in range(times):
-        state = function(state)
+        return with_leaves(state, lax.fori_loop(0, stop, body, arrays))
+    for i in range(stop):
+        state = function(i, state)
     return state
+
+
+def repeat(function: Callable[[State], State], state: State, times: int) -> State:
+    return for_each_index(lambda _, state: function(state), state, times)

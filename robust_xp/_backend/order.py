@@ -50,12 +50,15 @@ def _kth_by_bits(x: Array, k: Array | int) -> Array:
     sign = unsigned.type(1 << (n_bits - 1))
     bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(x), jnp.inf, x), unsigned)
     keys = jnp.where(bits >= sign, ~bits, bits | sign)  # in the order of the floats
-    keys = jnp.moveaxis(keys, -1, 0)
+    # XLA counts several times faster if it adds up the parts of a row before it reduces them.
+    padding = [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % 16)]
+    keys = jnp.pad(keys, padding, constant_values=~unsigned.type(0)).reshape(*x.shape[:-1], 16, -1)
     k = jnp.reshape(k, (-1, *(1,) * (x.ndim - 2)))
 
     def refine(i: Array, found: Array) -> Array:
         trial = found | (sign >> i.astype(unsigned))
-        return jnp.where(jnp.sum(keys < trial, axis=0, dtype=jnp.int32) <= k, trial, found)
+        below = sum((keys[..., j, :] < trial[..., None]).astype(jnp.int32) for j in range(16))
+        return jnp.where(jnp.sum(below, axis=-1, dtype=jnp.int32) <= k, trial, found)
 
     found = lax.fori_loop(0, n_bits, refine, jnp.zeros(x.shape[:-1], unsigned))
     return lax.bitcast_convert_type(jnp.where(found >= sign, found ^ sign, ~found), x.dtype)

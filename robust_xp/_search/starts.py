@@ -20,6 +20,7 @@ def central_halves(frame: Frame, rows: Array | None) -> Array:
         valid = None if valid is None else gather(valid, rows)
     count = xp.where(frame.count > columns.shape[-1], columns.shape[-1], frame.count)
     middle = count // 2
+    columns = xp.astype(clamp(columns, -1e12, 1e12), xp.float32)
 
     def masked(values: Array) -> Array:
         return values if valid is None else xp.where(valid[:, None, :], values, xp.inf)
