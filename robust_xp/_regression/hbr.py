@@ -60,9 +60,9 @@ def hbr_regression(
     Examples
     --------
     >>> import robust_xp as rx
-    >>> stars = rx.datasets.stars()
-    >>> rx.hbr_regression(stars.X, stars.y).coef.round(1)
-    array([1.7])
+    >>> calls = rx.datasets.telephone()
+    >>> calls.X[rx.hbr_regression(calls.X, calls.y).outliers(), 0]
+    array([64., 65., 66., 67., 68., 69., 70.])
     """
     breakdown, max_iter = check_breakdown(breakdown), check_count("max_iter", max_iter)
     data = regression_data(X, y, fit_intercept, nan_policy)
