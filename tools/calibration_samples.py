@@ -137,8 +137,10 @@ def _stahel_donoho(X, breakdown, rng):
     return [rx.stahel_donoho(X, rng=rng)]
 
 
-def _finite_sample_reweighting(X, **options):
-    return [rx.reweight(rx.mcd(X, reweight=False, **options), finite_sample=True)]
+def _finite_sample(estimator):
+    return lambda X, **options: [
+        rx.reweight(estimator(X, reweight=False, **options), finite_sample=True)
+    ]
 
 
 def _mm(function):
@@ -203,7 +205,9 @@ FAMILIES = {
     "tyler": _scatter(_without_search("m_covariance", kind="tyler"), 60, has_breakdown=False),
     "mm_after_n": _regression(_calling("mm_regression", dof_correction=False), 30),
     "reweighted_after_s": _regression(_reweighting("s_regression"), 30),
-    "reweighted_after_mcd": _scatter(_finite_sample_reweighting, 30),
+    "reweighted_after_mcd": _scatter(_finite_sample(rx.mcd), 30),
+    "reweighted_after_mve": _scatter(_finite_sample(rx.mve), 18),
     "cov_after_mcd": _regression(_calling("cov_regression", scatter=rx.mcd), 25, **_JOINT),
+    "cov_after_mve": _regression(_calling("cov_regression", scatter=rx.mve), 12, **_JOINT),
     "cov_after_rocke": _regression(_calling("cov_regression", loss="rocke"), 20, **_JOINT),
 }

@@ -28,11 +28,11 @@ _BY_FIRST_STAGE = {
     ("mm_regression", "s_regression_n"): "s_regression_n",
     ("reweighted_regression", "s_regression"): "s_regression",
     ("reweighted_covariance", "mcd_raw"): "mcd",
-    ("reweighted_covariance", "mve_raw"): "mcd",
+    ("reweighted_covariance", "mve_raw"): "mve",
     ("cov_regression", "mcd"): "mcd",
     ("cov_regression", "mcd_raw"): "mcd",
-    ("cov_regression", "mve"): "mcd",
-    ("cov_regression", "mve_raw"): "mcd",
+    ("cov_regression", "mve"): "mve",
+    ("cov_regression", "mve_raw"): "mve",
     ("cov_regression", "s_covariance_rocke"): "s_covariance_rocke",
 }
 _TRIMMED = ("lts", "lms", "mcd", "mve")
