@@ -44,6 +44,7 @@ def test_line_with_one_outlier(estimator):
     assert_allclose(fit.params, [1, 3], atol=1e-8)
     assert (fit.scale, fit.status) == (0, Status.EXACT_FIT)
     assert_array_equal(fit.weights, x < 19)
+    assert estimator.name != "mm" or fit.objective == 1
     assert_array_equal(fit.outliers(), x == 19)
 
 

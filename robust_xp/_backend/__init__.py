@@ -24,7 +24,15 @@ from .arrays import (
     to_host,
     to_library,
 )
-from .linalg import eigenvectors, inverse_cholesky, invert, null_vectors, solve
+from .linalg import (
+    add_to_diagonal,
+    diagonal,
+    eigenvectors,
+    inverse_cholesky,
+    invert,
+    null_vectors,
+    solve,
+)
 from .loops import iterate, repeat, when
 from .order import gather, kth_smallest, median, midpoint, smallest, sort
 from .products import pair_products, quadratic_forms, subset_moments, weighted_moments
@@ -34,12 +42,14 @@ from .trees import register_result, tree_map
 
 __all__ = [
     "Array",
+    "add_to_diagonal",
     "arange",
     "as_float",
     "clamp",
     "configure",
     "constant",
     "copy",
+    "diagonal",
     "eigenvectors",
     "eye",
     "full",

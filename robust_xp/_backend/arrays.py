@@ -13,6 +13,7 @@ from . import lean_numpy
 
 Array: TypeAlias = Any
 
+_NUMPY_TYPES = (np.ndarray, np.generic)
 _namespaces: dict[type, Any] = {np.ndarray: lean_numpy}
 
 
@@ -26,7 +27,7 @@ def namespace(x: Array) -> Any:
 
 
 def is_numpy(x: object) -> bool:
-    return isinstance(x, np.ndarray | np.generic)
+    return isinstance(x, _NUMPY_TYPES)
 
 
 def is_jax(x: object) -> bool:
@@ -71,7 +72,16 @@ def arange(stop: int, like: Array) -> Array:
     return namespace(like).arange(stop, device=device(like))
 
 
+@functools.lru_cache(maxsize=16)
+def _numpy_eye(size: int, dtype: np.dtype) -> np.ndarray:
+    identity = np.eye(size, dtype=dtype)
+    identity.flags.writeable = False
+    return identity
+
+
 def eye(size: int, like: Array) -> Array:
+    if type(like) is np.ndarray:
+        return _numpy_eye(size, like.dtype)
     return namespace(like).eye(size, dtype=like.dtype, device=device(like))
 
 

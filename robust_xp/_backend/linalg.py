@@ -30,6 +30,24 @@ def _entries_last(entries: Array) -> Array:
     return namespace(entries).permute_dims(entries, (*range(2, entries.ndim), 0, 1))
 
 
+def diagonal(matrices: Array) -> Array:
+    if type(matrices) is np.ndarray:
+        return matrices.diagonal(0, -2, -1)
+    size = matrices.shape[-1]
+    flat = namespace(matrices).reshape(matrices, (*matrices.shape[:-2], size * size))
+    return flat[..., :: size + 1]
+
+
+def add_to_diagonal(matrices: Array, values: Array) -> Array:
+    """`matrices` with `values` ``(..., k)`` added to their diagonals."""
+    if type(matrices) is np.ndarray and matrices.size > 512:
+        # The copy keeps the order in memory, which a sum with an identity would not.
+        matrices = matrices.copy("K")
+        np.einsum("...ii->...i", matrices)[...] += values
+        return matrices
+    return matrices + values[..., None] * eye(matrices.shape[-1], matrices)
+
+
 def _with_identity(matrices: Array) -> Array:
     xp = namespace(matrices)
     identity = xp.broadcast_to(eye(matrices.shape[-1], matrices), matrices.shape)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .arrays import Array, full, is_jax, is_numpy, namespace, select
-from .trees import leaves, tree_map, with_leaves
+from .trees import first_leaf, leaves, tree_map, with_leaves
 
 State = TypeVar("State")
 Step = Callable[..., tuple[Any, Array]]
@@ -23,7 +23,7 @@ def iterate(
     A member's state freezes once it is done, so its result does not depend on the others.
     Returns the state, each member's number of steps, and whether it finished in `max_iter` steps.
     """
-    like = leaves(state)[0] if done is None else done
+    like = first_leaf(state) if done is None else done
     if is_numpy(like):
         return _iterate_dropping(step, state, data, max_iter, done, like.shape[0])
     xp = namespace(like)
@@ -103,21 +103,20 @@ def when(needed: Array, function: Callable[..., Any], state: State, *data: Any) 
     state = tree_map(lambda x: xp.broadcast_to(x, (needed.shape[0], *x.shape[1:])), state)
 
     def step(state: State, *data: Any) -> tuple[State, Array]:
-        return function(state, *data), full(leaves(state)[0].shape[:1], True, needed)
+        return function(state, *data), full(first_leaf(state).shape[:1], True, needed)
 
     return iterate(step, state, *data, max_iter=1, done=~needed)[0]
 
 
 def for_each_index(function: Callable[[Any, State], State], state: State, stop: int) -> State:
     """``state = function(i, state)`` for i up to `stop`. JAX compiles `function` once."""
-    arrays = leaves(state) if stop > 1 else []
-    if arrays and is_jax(arrays[0]):
+    if stop > 1 and is_jax(first_leaf(state)):
         from jax import lax
 
         def body(i: Array, arrays: list[Array]) -> list[Array]:
             return leaves(function(i, with_leaves(state, arrays)))
 
-        return with_leaves(state, lax.fori_loop(0, stop, body, arrays))
+        return with_leaves(state, lax.fori_loop(0, stop, body, leaves(state)))
     for i in range(stop):
         state = function(i, state)
     return state

@@ -70,9 +70,10 @@ def quadratic_forms(matrices: Array, products: Array) -> Array:
     xp = namespace(matrices)
     members, n_candidates, size, _ = matrices.shape
     first, second, _ = _triangle(size)
-    entries = xp.reshape(xp.permute_dims(matrices, (0, 2, 3, 1)), (members, -1, n_candidates))
-    packed = xp.take(entries, indices(first * size + second, matrices), axis=1)
-    return (packed * constant(2.0 - (first == second), matrices)[:, None]).mT @ products
+    entries = xp.reshape(xp.permute_dims(matrices, (2, 3, 0, 1)), (-1, members, n_candidates))
+    packed = xp.take(entries, indices(first * size + second, matrices), axis=0)
+    packed = packed * constant(2.0 - (first == second), matrices)[:, None, None]
+    return xp.permute_dims(packed, (1, 2, 0)) @ products
 
 
 def subset_moments(columns: Array, subsets: Array) -> Array:

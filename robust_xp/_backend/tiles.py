@@ -11,13 +11,14 @@ import numpy as np
 
 from .arrays import Array, is_jax, is_numpy, is_traced, namespace, numerics
 from .settings import settings
-from .trees import leaves, tree_map
+from .trees import first_leaf, leaves, tree_map
 
 # Working sets on the CPU. A tile of members is large enough to spread Python's cost per operation,
 # and an inner tile is small enough to stay near the core.
 _MEMBER_TILE_BYTES = 48 * 2**20
 _INNER_TILE_BYTES = 3 * 2**20
 _LEAST_BYTES_FOR_A_THREAD = 2 * 2**20
+_SMALLEST_TILE_BYTES = 2**20
 
 _thread = threading.local()
 
@@ -30,7 +31,7 @@ def map_members(
     `members` has the stack on the first axis of its arrays, and so has the result. JAX compiles
     `function` once for each shape and each set of `options`, which must be hashable.
     """
-    like = leaves(members)[0]
+    like = first_leaf(members)
     size = _tile_size(like, like.shape[0], bytes_each, _MEMBER_TILE_BYTES)
     if is_jax(like):
         run = _compiled(function, settings.memory_budget, **options)
@@ -42,7 +43,7 @@ def map_members(
 
 def map_tiles(function: Callable[[Any], Any], tree: Any, *, axis: int, bytes_each: int) -> Any:
     """`function` over slices of `tree` along `axis`, with the results joined along that axis."""
-    like = leaves(tree)[0]
+    like = first_leaf(tree)
     size = _tile_size(like, like.shape[axis], bytes_each, _INNER_TILE_BYTES)
     return _map(function, tree, axis, size)
 
@@ -55,10 +56,13 @@ def map_candidates(
     The arrays of `candidates` and of the result are ``(members, candidates, ...)``, where
     candidates that all members share have a first axis of one.
     """
-    n_sets, n_candidates = leaves(candidates)[0].shape[:2]
+    n_sets, n_candidates = first_leaf(candidates).shape[:2]
+    n_members = first_leaf(members).shape[0]
+    if n_members * n_candidates * bytes_each <= _SMALLEST_TILE_BYTES:
+        return function(members, candidates)
 
     def over_candidates(members: Any, candidates: Any) -> Any:
-        tile_bytes = bytes_each * leaves(members)[0].shape[0]
+        tile_bytes = bytes_each * first_leaf(members).shape[0]
         run = functools.partial(function, members)
         return map_tiles(run, candidates, axis=1, bytes_each=tile_bytes)
 
@@ -103,12 +107,12 @@ def _compiled(function: Callable[..., Any], _budget: int, **options: Any) -> Cal
 
 
 def _map(function: Callable[[Any], Any], tree: Any, axis: int, size: int) -> Any:
-    arrays = leaves(tree)
-    like, length = arrays[0], arrays[0].shape[axis]
+    like = first_leaf(tree)
+    length = like.shape[axis]
     if size >= length:
         return function(tree)
     axis %= like.ndim
-    if any(map(is_traced, arrays)):
+    if is_jax(like) and any(map(is_traced, leaves(tree))):
         return _map_traced(function, tree, axis, size, length)
 
     def window(start: int, stop: int) -> tuple[Any, ...]:

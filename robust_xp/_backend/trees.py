@@ -2,7 +2,7 @@
 
 import dataclasses
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,22 +19,36 @@ def tree_map(function: Callable[..., Array], tree: Any, *others: Any) -> Any:
     """
     if type(tree) is np.ndarray:
         return function(tree, *others)
+    if tree is None:
+        return None
     if isinstance(tree, tuple):
         items = [tree_map(function, *parts) for parts in zip(tree, *others, strict=True)]
         return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)
     if isinstance(tree, dict):
         return {key: tree_map(function, tree[key], *(o[key] for o in others)) for key in tree}
-    if dataclasses.is_dataclass(tree):
+    if hasattr(tree, "__dataclass_fields__"):
         mapped = object.__new__(type(tree))
         vars(mapped).update(tree_map(function, vars(tree), *map(vars, others)))
         return mapped
-    return function(tree, *others) if tree is not None and is_array(tree) else tree
+    return function(tree, *others) if is_array(tree) else tree
 
 
 def leaves(tree: Any) -> list[Array]:
-    found: list[Array] = []
-    tree_map(found.append, tree)
-    return found
+    return list(_walk(tree))
+
+
+def first_leaf(tree: Any) -> Array:
+    return tree if type(tree) is np.ndarray else next(_walk(tree), None)
+
+
+def _walk(tree: Any) -> Iterator[Array]:
+    if hasattr(tree, "__dataclass_fields__"):
+        tree = vars(tree)
+    if isinstance(tree, tuple | dict):
+        for branch in tree.values() if isinstance(tree, dict) else tree:
+            yield from _walk(branch)
+    elif tree is not None and is_array(tree):
+        yield tree
 
 
 def with_leaves(tree: Any, arrays: Iterable[Array]) -> Any:

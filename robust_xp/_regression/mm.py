@@ -149,17 +149,23 @@ def _m_step(
     loss: Loss,
     max_iter: int,
 ) -> Solution:
-    scale = namespace(c).sqrt(start.level) / scale_c[:, None]
+    xp = namespace(c)
+    scale = xp.sqrt(start.level) / scale_c[:, None]
     criterion = FixedScale(None, loss)
     end = descend(model, criterion, start.params, (c[:, None] * scale) ** 2, max_iter=max_iter)
-    return regression_solution(
+    exact = start.level <= model.floor(start.params)
+    solution = regression_solution(
         frame,
         model,
         end.params,
         scale=scale,
         weights=criterion.weights(end.squares, end.level),
         objective=criterion.total(end.squares, end.level),
-        exact=start.level <= model.floor(start.params),
+        exact=exact,
         n_iter=end.n_iter,
         converged=start.converged & end.converged,
     )
+    # At scale 0 the loss counts the rows off the hyperplane.
+    n_off = xp.sum(xp.astype(solution.weights == 0, c.dtype), axis=-1)
+    counts = exact[:, 0] & solution.usable
+    return solution._replace(objective=xp.where(counts, n_off, solution.objective))

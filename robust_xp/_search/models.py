@@ -7,8 +7,10 @@ from typing import NamedTuple, Self
 
 from .._backend import (
     Array,
+    add_to_diagonal,
     clamp,
     constant,
+    diagonal,
     eye,
     gather,
     inverse_cholesky,
@@ -27,12 +29,6 @@ _MOST_PRODUCTS = 2**22  # entries in one member's table of pairwise products
 _FARTHEST_IN_FLOAT32 = 1e3
 
 
-def diagonal(matrices: Array) -> Array:
-    size = matrices.shape[-1]
-    flat = namespace(matrices).reshape(matrices, (*matrices.shape[:-2], size * size))
-    return flat[..., :: size + 1]
-
-
 def epsilon(x: Array) -> float:
     return 2.0**-52 if x.dtype == namespace(x).float64 else 2.0**-23
 
@@ -49,6 +45,7 @@ class Model(ABC):
     transform: Array
     noise: Array
     products: Array | None = None
+    is_rough: bool = False
 
     def reframed(self, change: Array) -> Self:
         noise = row_dot(namespace(change).abs(change), self.noise[:, None, :])
@@ -76,12 +73,13 @@ class Model(ABC):
         xp = namespace(self.columns)
         return xp.max(xp.abs(self.columns), axis=1) > _FARTHEST_IN_FLOAT32
 
-    def with_products(self) -> Self:
-        """The model laid out for many candidates at a time."""
+    def with_products(self, rough: bool = False) -> Self:
+        """The model laid out for many candidates at a time; `rough` if they are only ranked."""
         _, size, n_rows = self.columns.shape
         if size * size * n_rows > 2 * _MOST_PRODUCTS:
             return self
-        return type(self)(self.columns, self.transform, self.noise, pair_products(self.columns))
+        products = pair_products(self.columns)
+        return type(self)(self.columns, self.transform, self.noise, products, rough)
 
     def fit(self, weights: Array, previous: Array | None = None) -> Array:
         """The weighted least-squares parameters of each candidate."""
@@ -142,9 +140,11 @@ class RegressionModel(Model):
         if bend is not None:
             weights = bend + (weights - bend) / clamp(pace, 1.0)[..., None]
             pace = clamp(pace, high=1.0)
-        return self.moved(
-            params, weighted_moments(self.design, weights), gradient * pace[..., None]
-        )
+        if self.products is None:
+            hessian = weighted_moments(self.design, weights)
+        else:
+            hessian = weighted_moments(self.columns, weights, self.products)[..., :-1, :-1]
+        return self.moved(params, hessian, gradient * pace[..., None])
 
     def moved(self, params: Array, hessian: Array, gradient: Array) -> Array:
         """`params` after a step that solves ``hessian @ step = gradient`` for the coefficients."""
@@ -168,11 +168,12 @@ class RegressionModel(Model):
 
     def _from_moments(self, moments: Array, previous: Array | None) -> Array:
         xp = namespace(moments)
-        if previous is None:
-            coefficients = solve(ridged(moments[..., :-1, :-1]), moments[..., :-1, -1])
-            return xp.concat([-coefficients, xp.ones_like(coefficients[..., :1])], axis=-1)
-        gradient = xp.sum(moments[..., :-1, :] * previous[..., None, :], axis=-1)
-        return self.moved(previous, moments[..., :-1, :-1], gradient)
+        design, target = moments[..., :-1, :-1], moments[..., :-1, -1]
+        ridge = _ridge(design)
+        if previous is not None:  # the ridge pulls towards them, not towards zero
+            target = target - ridge * previous[..., :-1]
+        coefficients = solve(add_to_diagonal(design, ridge), target)
+        return xp.concat([-coefficients, xp.ones_like(coefficients[..., :1])], axis=-1)
 
     def _drawn_in(self) -> Array:
         xp = namespace(self.columns)
@@ -183,8 +184,11 @@ class RegressionModel(Model):
 
 def ridged(moments: Array, relative: float = 0.0) -> Array:
     """Moments with a ridge at rounding level, so a coefficient without weight stays where it is."""
-    identity = eye(moments.shape[-1], moments) * (relative or 16 * epsilon(moments))
-    return moments * (1 + identity) + identity
+    return add_to_diagonal(moments, _ridge(moments, relative))
+
+
+def _ridge(moments: Array, relative: float = 0.0) -> Array:
+    return (diagonal(moments) + 1) * (relative or 16 * epsilon(moments))
 
 
 class Shape(NamedTuple):
@@ -210,7 +214,7 @@ class ScatterModel(Model):
     def shape(self, params: Array) -> Shape:
         xp = namespace(params)
         ridge = self.ridge(params)
-        whitener = inverse_cholesky(params + ridge[..., None] * eye(params.shape[-1], params))
+        whitener = inverse_cholesky(add_to_diagonal(params, ridge))
         precisions, whitener = diagonal(whitener)[..., 1:] ** 2, whitener[..., 1:, :]
         flat = row_dot(whitener * whitener, ridge[..., None, :]) > 0.25
         # A flat's thickness is rounding error, so a constant stands for it. The shape within the
@@ -223,16 +227,17 @@ class ScatterModel(Model):
     def squares(self, params: Array) -> Array:
         xp = namespace(params)
         members, n_candidates, size, _ = params.shape
-        if self.products is None:
+        if not self.is_rough:
             whitener, _, volume = self.shape(params)
             whitener = whitener * xp.sqrt(volume)[..., None, None]
             scores = xp.reshape(whitener, (members, -1, size)) @ self.columns
             scores *= scores
             return xp.sum(xp.reshape(scores, (members, n_candidates, size - 1, -1)), axis=-2)
-        ridge, identity = self.ridge(params), eye(size, params)
-        precision, logdet = invert(params + ridge[..., None] * identity)
+        ridge = self.ridge(params)
+        precision, logdet = invert(add_to_diagonal(params, ridge))
         volume = self._volume(logdet, xp.sum(ridge * diagonal(precision), axis=-1))
-        precision = (precision - identity * identity[0, :]) * volume[..., None, None]
+        # The form in z = (1, x) is 1 more than the squared distance of x.
+        precision = add_to_diagonal(precision, -eye(size, params)[0, :]) * volume[..., None, None]
         return xp.abs(quadratic_forms(precision, self.products))
 
     def floor(self, params: Array) -> Array:

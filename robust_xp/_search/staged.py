@@ -150,7 +150,7 @@ def _screen(model: Model, task: _Task, subsets: Array, draws: Draws, plan: Plan)
         return model.in_float32() if plan.in_float32 else model
 
     precise = model.on_rows(task.small)
-    sampled = rough(precise).with_products()
+    sampled = rough(precise).with_products(rough=True)
     criterion = _on_sample(task, sampled)
     starts = sampled.fit(task.halves)
     start_levels = _first_level(sampled, criterion, starts)
@@ -202,7 +202,7 @@ def _screen(model: Model, task: _Task, subsets: Array, draws: Draws, plan: Plan)
 
 def _candidate_bytes(model: Model) -> int:
     _, size, n_rows = model.columns.shape
-    is_direct = model.products is None and not isinstance(model, RegressionModel)
+    is_direct = not model.is_rough and not isinstance(model, RegressionModel)
     return 8 * n_rows * (size if is_direct else 1) + 12 * size * size
 
 
@@ -284,7 +284,7 @@ def _best_distinct(scores: Array, count: int) -> Array:
 def _polish(model: Model, task: _Task, finalists: Array, plan: Plan, max_iter: int) -> Optimum:
     """Converge the finalists far enough to tell them apart, and then the best one fully."""
     xp = namespace(finalists)
-    sampled = model.on_rows(task.large)
+    sampled = model.on_rows(task.large).with_products()
     criterion = _on_sample(task, sampled)
     if plan.trims:
         restart = relaxed(sampled, criterion, finalists[:, :1, ...])
