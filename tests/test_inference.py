@@ -121,7 +121,7 @@ def test_the_theorems_of_rousseeuw_and_yohai_hold_in_a_large_sample():
     variance = normal_mean(lambda u: (BIWEIGHT.rho(u, c) - 0.5) ** 2)
     variance /= normal_mean(lambda u: u * BIWEIGHT.psi(u, c)) ** 2
     assert mm.initial.scale_stderr == pytest.approx(np.sqrt(variance / len(y)), rel=0.02)
-    assert mm.scale_stderr == pytest.approx(mm.initial.scale_stderr)
+    assert mm.scale_stderr == pytest.approx(mm.initial.scale_stderr, rel=1e-3)
 
 
 @pytest.mark.slow

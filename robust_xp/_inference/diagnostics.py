@@ -87,11 +87,12 @@ def scale_stderr(fit: "RegressionFit") -> Array:
             f"Only an S or MM fit's scale has a standard error, and this is {fit._method.title}."
         )
     refuse_exact(fit, "standard errors")
-    return unless_exact(fit, run(_scale_stderr, fit, members_for(fit), loss=fit._method.loss))
+    return unless_exact(fit, run(_scale_stderr, fit, members_of(fit), loss=fit._method.loss))
 
 
 def _scale_stderr(rows: Members, _: None, *, fit_intercept: bool, loss: Loss) -> Array:
-    chi, moment = equations.scale_terms(rows, loss)
+    errors = equations.refitted(rows, rows.X.shape[-1] + fit_intercept)
+    chi, moment = equations.scale_terms(rows, loss, errors)
     excess = (chi - rows.mean(chi)[:, None]) * rows.used
     return rows.scale * namespace(chi).sqrt(row_dot(excess, excess)) / moment
 

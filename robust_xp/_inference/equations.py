@@ -53,7 +53,8 @@ def mm_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
     """The sandwich that allows for the error of the scale, as in R's ``lmrob``."""
     u = rows.u
     _, psi, slope = psi_terms(u, loss, rows.details["c"])
-    chi, chi_moment = scale_terms(rows, loss)
+    first = rows.in_scales(rows.details.get("initial_residuals", rows.residuals))
+    chi, chi_moment = scale_terms(rows, loss, first)
     effect = ScaleEffect(
         drift=slope * u / chi_moment[:, None],
         excess=(chi - rows.mean(chi)[:, None]) * rows.used,
@@ -62,9 +63,8 @@ def mm_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
     return Equation(slope * rows.used, psi, _ones(rows), effect)
 
 
-def scale_terms(rows: Members, loss: Loss) -> tuple[Array, Array]:
+def scale_terms(rows: Members, loss: Loss, u: Array) -> tuple[Array, Array]:
     """The loss of an S or MM fit's scale at each row, and the sum of u times its derivative."""
-    u = rows.in_scales(rows.details.get("initial_residuals", rows.residuals))
     c = rows.details["scale_c" if "scale_c" in rows.details else "c"]
     t = clamp((u / c[:, None]) ** 2, high=1.0)
     return loss._rho(t), 2 * row_dot(t, loss._slope(t))
@@ -86,7 +86,7 @@ def s_iid(rows: Members, loss: Loss, n_params: int) -> Equation:
     others are blurred by half the S fit's error, which steadies the mean of a spiky psi'.
     """
     xp = namespace(rows.X)
-    u = _refitted(rows, n_params) * xp.sqrt(_df_factor(rows, n_params))[:, None]
+    u = refitted(rows, n_params)
     blur = xp.sqrt(n_params / rows.count / rows.details["efficiency"])[:, None] / 2
     squares, slopes = 0.0, 0.0
     for node, mass in zip(_BLUR_NODES.tolist(), _BLUR_MASSES.tolist(), strict=True):
@@ -95,8 +95,8 @@ def s_iid(rows: Members, loss: Loss, n_params: int) -> Equation:
     return _from_model(rows, rows.weights, rows.mean(squares) / rows.mean(slopes) ** 2)
 
 
-def _refitted(rows: Members, n_params: int) -> Array:
-    """The residuals in scales after a few reweighting steps with the 95% efficient biweight."""
+def refitted(rows: Members, n_params: int) -> Array:
+    """Stand-ins for the errors, in scales: residuals after three efficient reweighting steps."""
     xp, biweight = namespace(rows.X), resolve_loss("biweight")
     c = tuning_constant(biweight, efficiency=0.95)
     reach = xp.sqrt(biweight.weight(rows.u, c)) * rows.used
@@ -108,7 +108,7 @@ def _refitted(rows: Members, n_params: int) -> Array:
         move = pseudo_inverse(moments_of(columns, weights))[0] @ gradient
         return u - per_reach((move.mT @ columns)[:, 0, :], reach)
 
-    return repeat(step, rows.u, 3)
+    return repeat(step, rows.u, 3) * xp.sqrt(_df_factor(rows, n_params))[:, None]
 
 
 def at_normal(rows: Members, loss: Loss, n_params: int) -> Equation:
