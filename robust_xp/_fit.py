@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ._backend import Array, is_traced, namespace, register_result, to_host, tree_map
-from ._calibration import squared_cutoff
+from ._calibration import cutoff_name, squared_cutoff
 from ._data import Data, Labels, check_share
 from ._data.frames import with_row_labels
 from ._losses import Loss
@@ -88,10 +88,10 @@ class Fit:
         """The distance, or residual over scale, that clean normal rows stay below at `level`."""
         level = check_share("level", level)
         data = self._data()
+        name = cutoff_name(self._method.name, self.initial and self.initial._method.name)
 
         def cutoff(count: Any, breakdown: float) -> Any:
             each = level ** (1 / count) if simultaneous else level
-            name = self._method.name
             return squared_cutoff(name, each, count, data.n_params - 1, dim, breakdown)
 
         at_quarter, at_half = (

@@ -111,6 +111,13 @@ def test_most_rows_on_a_slanted_hyperplane(estimator, p):
     assert_array_equal(np.isfinite(fit.distances), np.arange(200) < 150)
 
 
+@pytest.mark.parametrize("loss", ["biweight", "optimal", "rocke"])
+@pytest.mark.parametrize(("n", "p"), [(44, 20), (100, 25), (9, 3)])
+def test_no_false_exact_fit_with_few_rows(loss, n, p):
+    fit = quietly(rx.s_covariance, normal(8, n, p), loss=loss)
+    assert np.isin(fit.status, [Status.OK, Status.MAX_ITER]).all()
+
+
 # Magnitudes
 
 
@@ -139,6 +146,7 @@ def test_one_huge_value(estimator, column, dtype, huge):
     precise = estimator.redescends and dtype == np.float64
     assert_same(*fits, 1e-6 if precise else 1e-3)
     assert fits[1].status == Status.OK
+    assert_array_equal(fits[1].outliers(), fits[0].outliers())
 
 
 @every()

@@ -82,6 +82,9 @@ def regression_solution(
         slopes, fitted = xp.concat([intercept, coef], axis=-1), fitted + intercept
     scale = xp.where(exact, 0.0, (scale * response_unit(frame, model))[:, 0])
 
+    # A row that was drawn in is closer to the hyperplane than the rounded coefficients can say.
+    fitted = xp.where((frame.shrinkage < 1) & (weights[:, 0, :] > 0.5), frame.sample.y, fitted)
+
     in_range = xp.all(xp.isfinite(slopes), axis=-1) & xp.isfinite(scale + objective[:, 0])
     converged = full(exact.shape, True, exact) if converged is None else converged
     singular = xp.any(free > 0, axis=-1)

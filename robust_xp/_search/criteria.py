@@ -108,6 +108,8 @@ class FixedScale(Criterion):
         return self.loss._weight(squares * (1 / level)[..., None])
 
     def rough_weights(self, squares: Array, level: Array) -> Array:
+        if not self.loss._concave:  # a narrow band of weight could hold too few rows for a fit
+            squares = namespace(squares).maximum(squares, self.loss._halfway * level[..., None])
         return self.weights(squares, level)
 
     def bend(self, squares: Array, level: Array) -> Array:
@@ -135,8 +137,9 @@ class MScale(FixedScale):
 
     def tighten(self, squares: Array, level: Array) -> Array:
         # The total is concave in 1 / level for most losses, so Newton's steps there are safe.
-        bounds = (0.25, 1e3) if self.loss._concave else (0.9, 1.1)
-        return level / clamp(self._newton_factor(squares, level), *bounds)
+        if self.loss._concave:
+            return level / clamp(self._newton_factor(squares, level), 0.25, 1e3)
+        return self.settle(squares, level * 1e-30)
 
     def sharpen(self, squares: Array, level: Array) -> Array:
         return self.tighten(squares, level)

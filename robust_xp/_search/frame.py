@@ -102,7 +102,7 @@ def make_frame(sample: Sample, fit_intercept: bool, high_breakdown: bool = False
     farthest2 = 1e14 if standard.dtype == xp.float64 else 1.6e7
     shrinkage = 1 / xp.sqrt(clamp(radius2 / farthest2, 1.0))
     if high_breakdown:
-        shrinkage = xp.where(is_crowd(shrinkage < 1, count)[:, None], 1.0, shrinkage)
+        shrinkage = xp.where(is_crowd(shrinkage < 1)[:, None], 1.0, shrinkage)
     standard = _draw_in(standard, shrinkage, is_regression)
 
     eps = xp.finfo(standard.dtype).eps
@@ -167,10 +167,9 @@ def _standardise(
     return standard, centre, spread, xp.astype(n_tied, columns.dtype)
 
 
-def is_crowd(far: Array, count: Array) -> Array:
-    """Whether the `far` rows are so many that, drawn in, they could pass for a tight majority."""
-    n_far = namespace(far).count_nonzero(far, axis=-1)
-    return (n_far > 2) & (10 * n_far > count)
+def is_crowd(far: Array) -> Array:
+    """Whether the `far` rows are enough that, drawn in, they could pass for a tight cluster."""
+    return namespace(far).count_nonzero(far, axis=-1) > 2
 
 
 def _draw_in(standard: Array, shrinkage: Array, is_regression: bool) -> Array:

@@ -217,11 +217,14 @@ class ScatterModel(Model):
         whitener = inverse_cholesky(add_to_diagonal(params, ridge))
         precisions, whitener = diagonal(whitener)[..., 1:] ** 2, whitener[..., 1:, :]
         flat = row_dot(whitener * whitener, ridge[..., None, :]) > 0.25
-        # A flat's thickness is rounding error, so a constant stands for it. The shape within the
-        # flat is normalised by itself, and the fit there converges as it would in fewer columns.
+        # A flat's thickness is rounding error, so a generous constant stands for it. The shape
+        # within the flat is normalised by itself, and so converges as it would in fewer columns.
         dim, n_flat = flat.shape[-1], xp.sum(xp.astype(flat, params.dtype), axis=-1)
-        within = -xp.sum(xp.log(xp.where(flat, 1.0, precisions)), axis=-1)
-        logdet = within * dim / clamp(dim - n_flat, 1.0) + n_flat * math.log(16 * epsilon(params))
+        logs = -xp.log(precisions)
+        within = xp.sum(xp.where(flat, 0.0, logs), axis=-1) / clamp(dim - n_flat, 1.0)
+        settled = dim * (within + math.log(30)) + n_flat * math.log(16 * epsilon(params))
+        logdet = xp.sum(logs, axis=-1)
+        logdet = xp.where(n_flat > 0, xp.maximum(logdet, settled), logdet)
         return Shape(whitener, flat, self._volume(logdet, n_flat))
 
     def squares(self, params: Array) -> Array:

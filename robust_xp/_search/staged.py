@@ -185,10 +185,7 @@ def _screen(model: Model, task: _Task, subsets: Array, draws: Draws, plan: Plan)
     if not plan.in_float32:
         return finalists
     # A crowd of far rows looks tighter than it is, so a fit without them must get a hearing.
-    n_rows = precise.columns.shape[-1]
-    crowded = is_crowd(
-        precise.is_far_in_float32(), xp.where(task.count > n_rows, n_rows, task.count)
-    )
+    crowded = is_crowd(precise.is_far_in_float32())
     last = select(~crowded, finalists[:, -1:, ...], starts[:, :1, ...])
     finalists = xp.concat([finalists[:, :-1, ...], last], axis=1)
     last = select(~crowded, pool[1][:, -1:], start_levels[:, :1])
