@@ -15,6 +15,7 @@ from .arrays import (
     full,
     indices,
     is_array,
+    is_surely_none,
     is_traced,
     namespace,
     numerics,
@@ -35,7 +36,13 @@ from .linalg import (
 )
 from .loops import iterate, repeat, when
 from .order import gather, kth_smallest, median, midpoint, smallest, sort
-from .products import pair_products, quadratic_forms, subset_moments, weighted_moments
+from .products import (
+    pair_products,
+    quadratic_forms,
+    squared_norms,
+    subset_moments,
+    weighted_moments,
+)
 from .settings import configure
 from .tiles import map_candidates, map_members, map_tiles
 from .trees import register_result, tree_map
@@ -58,6 +65,7 @@ __all__ = [
     "inverse_cholesky",
     "invert",
     "is_array",
+    "is_surely_none",
     "is_traced",
     "iterate",
     "kth_smallest",
@@ -79,6 +87,7 @@ __all__ = [
     "smallest",
     "solve",
     "sort",
+    "squared_norms",
     "subset_moments",
     "to_host",
     "to_library",

@@ -90,6 +90,10 @@ def full(shape: Sequence[int], value: Any, like: Array, dtype: Any = None) -> Ar
     xp = namespace(like)
     if dtype is None:
         dtype = xp.bool if isinstance(value, bool) else like.dtype
+    if type(like) is np.ndarray:
+        filled = np.empty(shape, dtype)
+        filled.fill(value)
+        return filled
     return xp.full(tuple(shape), value, dtype=dtype, device=device(like))
 
 
@@ -178,6 +182,11 @@ def row_sum(x: Array) -> Array:
         size = x.shape[-1]
         return (x.reshape(-1, size) @ _ones(size, x.dtype)).reshape(x.shape[:-1])
     return namespace(x).sum(x, axis=-1)
+
+
+def is_surely_none(flags: Array) -> bool:
+    """Whether no flag is set, where that is free to know. It guards shortcuts for the usual case."""
+    return type(flags) is np.ndarray and not np.count_nonzero(flags)
 
 
 def select(chosen: Array, first: Array, second: Array) -> Array:

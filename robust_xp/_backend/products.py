@@ -65,6 +65,25 @@ def _moments_by_blocks(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return map_tiles(partial_sums, starts, axis=0, bytes_each=block_bytes).sum(axis=0)
 
 
+def squared_norms(matrices: Array, columns: Array) -> Array:
+    """``|A z|^2`` for every row and each candidate's A ``(members, K, m, q)``."""
+    xp = namespace(columns)
+    members, n_candidates, height, size = matrices.shape
+    stacked = xp.reshape(matrices, (members, -1, size))
+
+    def norms(columns: Array) -> Array:
+        scores = xp.reshape(stacked @ columns, (members, n_candidates, height, -1))
+        return (
+            np.einsum("bkin,bkin->bkn", scores, scores)
+            if is_numpy(scores)
+            else xp.sum(scores * scores, axis=-2)
+        )
+
+    if columns.shape[-1] <= _BLOCK_ROWS:
+        return norms(columns)
+    return map_tiles(norms, columns, axis=-1, bytes_each=24 * members * n_candidates * height)
+
+
 def quadratic_forms(matrices: Array, products: Array) -> Array:
     """``z' A z`` for every row and each candidate's symmetric A ``(members, K, q, q)``."""
     xp = namespace(matrices)

@@ -2,25 +2,22 @@
 
 import contextlib
 import functools
-import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .arrays import Array, is_jax, is_numpy, is_traced, namespace, numerics
 from .settings import settings
+from .threads import free_threads, keep_freed_memory, map_on_threads, on_cpu, workers
 from .trees import first_leaf, leaves, tree_map
 
-# Working sets on the CPU. A tile of members is large enough to spread Python's cost per operation,
-# and an inner tile is small enough to stay near the core.
+# Working sets on the CPU. Both are large enough that threads seldom wait for the interpreter, and
+# an inner tile is small enough to stay in the last-level cache.
 _MEMBER_TILE_BYTES = 48 * 2**20
-_INNER_TILE_BYTES = 3 * 2**20
-_LEAST_BYTES_FOR_A_THREAD = 2 * 2**20
+_INNER_TILE_BYTES = 10 * 2**20
+_LEAST_BYTES_FOR_A_THREAD = 4 * 2**20
 _SMALLEST_TILE_BYTES = 2**20
-
-_thread = threading.local()
 
 
 def map_members(
@@ -37,7 +34,9 @@ def map_members(
         run = _compiled(function, settings.memory_budget, **options)
     else:
         run = functools.partial(function, **options)
-    with numerics(like):
+    keep_freed_memory()
+    is_small = like.shape[0] * bytes_each <= _SMALLEST_TILE_BYTES // 4
+    with numerics(like), contextlib.nullcontext() if is_small else workers(like):
         return _map(lambda tile: run(tile, shared), members, 0, size)
 
 
@@ -75,27 +74,14 @@ def map_candidates(
     )
 
 
-def _on_cpu(like: Array) -> bool:
-    if is_jax(like):
-        import jax
-
-        return jax.default_backend() == "cpu"
-    return is_numpy(like)
-
-
-def _free_threads(like: Array) -> int:
-    nested = getattr(_thread, "is_worker", False)
-    return 1 if nested or is_traced(like) or not _on_cpu(like) else settings.n_threads
-
-
 def _tile_size(like: Array, length: int, bytes_each: int, cpu_bytes: int) -> int:
     """The length of equal tiles that fit the budget and share out evenly among the threads."""
     budget = settings.memory_budget
-    if _on_cpu(like):
+    if on_cpu(like):
         budget = min(budget // settings.n_threads, cpu_bytes)
     bytes_each = max(bytes_each, 1)
     n_tiles = -(-length // max(budget // bytes_each, 1))
-    threads = min(_free_threads(like), max(length * bytes_each // _LEAST_BYTES_FOR_A_THREAD, 1))
+    threads = min(free_threads(like), max(length * bytes_each // _LEAST_BYTES_FOR_A_THREAD, 1))
     return -(-length // (-(-max(n_tiles, 1) // threads) * threads))
 
 
@@ -129,8 +115,8 @@ def _map(function: Callable[[Any], Any], tree: Any, axis: int, size: int) -> Any
         return result
 
     starts = range(0, length, size)
-    with _mapper(like) as mapper:
-        parts = mapper(run, starts)
+    with workers(like):
+        parts = map_on_threads(run, starts, like)
         if not is_numpy(like):
             return tree_map(lambda *xs: namespace(like).concat(xs, axis=axis), *parts)
         whole = None
@@ -169,69 +155,3 @@ def _map_traced(
 
     results = iter(jax.lax.map(run, starts))
     return tree_map(lambda _: joined(next(results)), shell[-1])
-
-
-@contextlib.contextmanager
-def _mapper(like: Array) -> Iterator[Callable[..., Any]]:
-    """`map`, on threads where that helps."""
-    n_threads = _free_threads(like)
-    if n_threads == 1:
-        yield map
-        return
-
-    def mapper(function: Callable[[int], Any], starts: range) -> Iterator[Any]:
-        run = _waited_for(function) if is_jax(like) else function
-        return pool.map(run, starts)
-
-    pool = ThreadPoolExecutor(n_threads, initializer=lambda: setattr(_thread, "is_worker", True))
-    with _blas.single_threaded():
-        try:
-            yield mapper
-        finally:
-            pool.shutdown(cancel_futures=True)
-
-
-def _waited_for(function: Callable[[int], Any]) -> Callable[[int], Any]:
-    """`function` for a worker thread, with the caller's precision and no work left in flight."""
-    import jax
-
-    x64 = jax.config.jax_enable_x64
-    enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
-
-    def run(start: int) -> Any:
-        with enable_x64(x64):
-            return jax.block_until_ready(function(start))
-
-    return run
-
-
-class _Blas:
-    """BLAS's own threads, held at one while any call runs tiles on threads."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limiter: Any = None
-
-    @functools.cached_property
-    def _controller(self) -> Any:
-        from threadpoolctl import ThreadpoolController
-
-        return ThreadpoolController().select(user_api="blas")
-
-    @contextlib.contextmanager
-    def single_threaded(self) -> Iterator[None]:
-        with self._lock:
-            self._users += 1
-            if self._users == 1:
-                self._limiter = self._controller.limit(limits=1)
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._limiter.restore_original_limits()
-
-
-_blas = _Blas()

@@ -8,7 +8,7 @@ from .._fit import Method
 from .._search.driver import blanked, status_of
 from .._search.frame import Frame, involved
 from .._search.levels import undetermined
-from .._search.models import RegressionModel
+from .._search.models import RegressionModel, epsilon
 from .result import RegressionFit
 
 
@@ -82,8 +82,9 @@ def regression_solution(
         slopes, fitted = xp.concat([intercept, coef], axis=-1), fitted + intercept
     scale = xp.where(exact, 0.0, (scale * response_unit(frame, model))[:, 0])
 
-    # A row that was drawn in is closer to the hyperplane than the rounded coefficients can say.
-    fitted = xp.where((frame.shrinkage < 1) & (weights[:, 0, :] > 0.5), frame.sample.y, fitted)
+    # A row that was drawn far in is closer to the hyperplane than rounded coefficients can say.
+    unresolved = (frame.shrinkage < 30 * epsilon(params) ** 0.5) & (weights[:, 0, :] > 0.5)
+    fitted = xp.where(unresolved, frame.sample.y, fitted)
 
     in_range = xp.all(xp.isfinite(slopes), axis=-1) & xp.isfinite(scale + objective[:, 0])
     converged = full(exact.shape, True, exact) if converged is None else converged

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._backend import Array, clamp, eye, namespace, numerics, to_library
+from .._backend import Array, clamp, eye, is_surely_none, namespace, numerics, to_library
 from .._data import Data, Labels, new_rows
 from .._fit import STATIC, Fit, Method
 from .._inference.distances import f_ratios, normalized_distances
@@ -129,7 +129,12 @@ class ScatterFit(Fit):
 def mahalanobis(rows: Array, location: Array, whitener: Array, flat: Array) -> Array:
     """The length of ``whitener @ (row - location)``, or inf if a `flat` score of it exceeds 1."""
     xp = namespace(rows)
-    scores = xp.abs(whitener @ (rows - location[..., None, :]).mT)
+    scores = whitener @ (rows - location[..., None, :]).mT
+    if is_surely_none(flat != 0):
+        length = xp.sqrt(xp.sum(scores * scores, axis=-2))
+        if is_surely_none(~xp.isfinite(length)):
+            return length
+    scores = xp.abs(scores)
     flat = (flat != 0)[..., None]
     free = xp.where(flat, 0 * scores, scores)
     # Scaled so that a row at 1e300 does not overflow when it is squared.

@@ -69,7 +69,7 @@ def scatter_solution(
     has_rows = xp.isfinite(moments[:, 0, 0])
     variances = diagonal(covariance)
     normal = tied | (variances >= xp.finfo(variances.dtype).smallest_normal)
-    in_range = xp.all(xp.isfinite(variances + diagonal(whitener)) & normal, axis=-1)
+    in_range = xp.all(xp.isfinite(variances + diagonal(whitener) + 0 * location) & normal, axis=-1)
     frame = frame._replace(usable=frame.usable & has_rows)
     converged = full(exact.shape, True, exact) if converged is None else converged
     status = status_of(

@@ -37,8 +37,8 @@ class Criterion:
         """What `level` or `tighten` gave, made close enough to rank by."""
         return level
 
-    def settle(self, squares: Array, floor: Array) -> Array:
-        """The level to full precision, and no lower than `floor`."""
+    def settle(self, squares: Array, floor: Array, guess: Array | None = None) -> Array:
+        """The level to full precision, and no lower than `floor`. A `guess` saves steps."""
         return namespace(squares).maximum(self.level(squares), floor)
 
     def score(self, squares: Array, level: Array) -> Array:
@@ -139,12 +139,12 @@ class MScale(FixedScale):
         # The total is concave in 1 / level for most losses, so Newton's steps there are safe.
         if self.loss._concave:
             return level / clamp(self._newton_factor(squares, level), 0.25, 1e3)
-        return self.settle(squares, level * 1e-30)
+        return self.settle(squares, level * 1e-30, level)
 
     def sharpen(self, squares: Array, level: Array) -> Array:
         return self.tighten(squares, level)
 
-    def settle(self, squares: Array, floor: Array) -> Array:
+    def settle(self, squares: Array, floor: Array, guess: Array | None = None) -> Array:
         xp = namespace(squares)
         tolerance = 1e-8 if squares.dtype == xp.float64 else 3e-4  # Newton's error is its square
 
@@ -161,7 +161,11 @@ class MScale(FixedScale):
         # Below the h-th smallest square, the rejected rows alone use up the allowance.
         low = xp.maximum(Criterion.level(self, squares), floor)
         exact = low <= floor
-        guess = xp.where(exact, low, low / self.loss._halfway)
+        typical = low / self.loss._halfway
+        guess = (
+            typical if guess is None else xp.where((guess > low) & (guess < xp.inf), guess, typical)
+        )
+        guess = xp.where(exact, low, guess)
         start = _Bracket(guess, low, xp.where(exact, low, xp.inf))
         return xp.where(exact, floor, iterate(narrow, start, self, squares, max_iter=200)[0].level)
 

@@ -2,7 +2,17 @@
 
 from typing import NamedTuple
 
-from .._backend import Array, clamp, full, iterate, namespace, repeat, row_dot, select
+from .._backend import (
+    Array,
+    clamp,
+    full,
+    is_surely_none,
+    iterate,
+    namespace,
+    repeat,
+    row_dot,
+    select,
+)
 from .criteria import Criterion
 from .models import Model, RegressionModel, epsilon
 
@@ -34,11 +44,13 @@ def descend(
     *,
     max_iter: int,
     tolerance: float | None = None,
+    pace: float = 1.0,
 ) -> Optimum:
     """Iterate until no weight changes by more than `tolerance`.
 
     A step is kept only if it does not raise the objective, and is otherwise halved, as in Yohai
-    (1987, Section 5). Near the minimum, steps turn from reweighting into Newton's.
+    (1987, Section 5). Near the minimum, steps turn from reweighting into Newton's. Candidates that
+    are already near it can start at a higher `pace`; see `Model.step`.
     """
     xp = namespace(params)
     slack = 1 + 16 * epsilon(params)
@@ -58,14 +70,20 @@ def descend(
         # Once rounding error is all that moves, neither the objective nor the change shrinks.
         stalled = (after >= before) & ((change >= last_change) | (pace < 0.01))
         settled = (accepted & (change <= limit)) | stalled | ~(before < xp.inf)
-        faster = xp.where(pace < 1, 2 * pace, xp.where(change < 0.1, 4 * pace * pace, pace))
-        pace = xp.where(accepted, clamp(faster, high=1e9), clamp(pace / 2, high=1.0))
-        change = xp.where(accepted, change, xp.inf)
-        return _Iterate(params, squares, level, new_weights, pace, change), xp.all(settled, axis=-1)
+        faster = clamp(xp.where(change < 0.1, 4 * pace * pace, pace), high=1e9)
+        if not is_surely_none(~accepted | (pace < 1)):
+            faster = xp.where(pace < 1, 2 * pace, faster)
+            faster = xp.where(accepted, faster, clamp(pace / 2, high=1.0))
+            change = xp.where(accepted, change, xp.inf)
+        return _Iterate(params, squares, level, new_weights, faster, change), xp.all(
+            settled, axis=-1
+        )
 
     squares = model.squares(params)
     ones = full(level.shape, 1.0, level)
-    start = _Iterate(params, squares, level, criterion.weights(squares, level), ones, ones * xp.inf)
+    start = _Iterate(
+        params, squares, level, criterion.weights(squares, level), ones * pace, ones * xp.inf
+    )
     end, n_iter, converged = iterate(advance, start, model, criterion, max_iter=max_iter)
     return Optimum(end.params, end.squares, end.level, n_iter, converged)
 

@@ -15,11 +15,13 @@ from .._backend import (
     gather,
     inverse_cholesky,
     invert,
+    is_surely_none,
     namespace,
     pair_products,
     quadratic_forms,
     row_dot,
     solve,
+    squared_norms,
     subset_moments,
     weighted_moments,
     when,
@@ -162,6 +164,8 @@ class RegressionModel(Model):
         thin = xp.any((inflation > 1e4) & (inflation < 0.003 / epsilon(params)), axis=-1)
         fine = level < 1e-6 * row_dot(params, params)
         blurred = (level > self.floor(params))[:, 0] & (thin | fine[:, 0])
+        if is_surely_none(blurred):
+            return blurred, self.transform
         design_rows = xp.where(thin[:, None, None], whitener, eye(whitener.shape[-1], params))
         design_rows = xp.concat([design_rows, xp.zeros_like(design_rows[..., :1])], axis=-1)
         return blurred, xp.concat([design_rows, params / xp.sqrt(level)[..., None]], axis=1)
@@ -217,25 +221,24 @@ class ScatterModel(Model):
         whitener = inverse_cholesky(add_to_diagonal(params, ridge))
         precisions, whitener = diagonal(whitener)[..., 1:] ** 2, whitener[..., 1:, :]
         flat = row_dot(whitener * whitener, ridge[..., None, :]) > 0.25
+        logs = -xp.log(precisions)
+        logdet = xp.sum(logs, axis=-1)
+        if is_surely_none(flat):
+            return Shape(whitener, flat, xp.exp(logdet / flat.shape[-1]))
         # A flat's thickness is rounding error, so a generous constant stands for it. The shape
         # within the flat is normalised by itself, and so converges as it would in fewer columns.
         dim, n_flat = flat.shape[-1], xp.sum(xp.astype(flat, params.dtype), axis=-1)
-        logs = -xp.log(precisions)
         within = xp.sum(xp.where(flat, 0.0, logs), axis=-1) / clamp(dim - n_flat, 1.0)
         settled = dim * (within + math.log(30)) + n_flat * math.log(16 * epsilon(params))
-        logdet = xp.sum(logs, axis=-1)
         logdet = xp.where(n_flat > 0, xp.maximum(logdet, settled), logdet)
         return Shape(whitener, flat, self._volume(logdet, n_flat))
 
     def squares(self, params: Array) -> Array:
         xp = namespace(params)
-        members, n_candidates, size, _ = params.shape
+        size = params.shape[-1]
         if not self.is_rough:
             whitener, _, volume = self.shape(params)
-            whitener = whitener * xp.sqrt(volume)[..., None, None]
-            scores = xp.reshape(whitener, (members, -1, size)) @ self.columns
-            scores *= scores
-            return xp.sum(xp.reshape(scores, (members, n_candidates, size - 1, -1)), axis=-2)
+            return squared_norms(whitener * xp.sqrt(volume)[..., None, None], self.columns)
         ridge = self.ridge(params)
         precision, logdet = invert(add_to_diagonal(params, ridge))
         volume = self._volume(logdet, xp.sum(ridge * diagonal(precision), axis=-1))
@@ -290,5 +293,7 @@ class ScatterModel(Model):
         """
         xp = namespace(logdet)
         dim = self.columns.shape[1] - 1
+        if is_surely_none(n_flat > 0.25):
+            return xp.exp(logdet / dim)
         shortfall = xp.where(n_flat > 0.25, clamp(0.5 - xp.round(n_flat + 0.25) / dim, 0.0), 0.0)
         return xp.exp(logdet / dim + shortfall * math.log(16 * epsilon(logdet)))

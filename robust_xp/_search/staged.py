@@ -5,6 +5,7 @@ has converged on all rows in the input's precision.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from .._backend import (
@@ -43,7 +44,7 @@ class Plan(NamedTuple):
     n_subsamples: int  # by default
     shortlist: int  # random candidates that survive their first score
     stages: tuple[Stage, ...]
-    converge: Callable[..., Optimum] = descend
+    converge: Callable[..., Optimum]
     in_float32: bool = True
     trims: bool = False  # whether the moves between sets of h rows apply
     # A factor on the scores of the deterministic starts, which are not affine equivariant.
@@ -51,7 +52,7 @@ class Plan(NamedTuple):
 
 
 # A smooth criterion has few local minima, a trimmed sum has many, and a quantile has no descent.
-SMOOTH = Plan(500, 40, (Stage(1, 16), Stage(3, 3)))
+SMOOTH = Plan(500, 40, (Stage(1, 16), Stage(3, 3)), partial(descend, pace=16.0))
 TRIMMED = Plan(500, 200, (Stage(2, 40), Stage(3, 5)), concentrate, trims=True)
 QUANTILE = Plan(3000, 10, (Stage(0, 10),), minimax, in_float32=False, handicap=2.0)
 
@@ -291,7 +292,7 @@ def _polish(model: Model, task: _Task, finalists: Array, plan: Plan, max_iter: i
 
     criterion = task.criterion
     squares = rough.squares if task.large is None else model.squares(rough.params)
-    level = criterion.settle(squares, model.floor(rough.params))
+    level = criterion.settle(squares, model.floor(rough.params), rough.level)
     best = smallest(_ranked(criterion.score(squares, level)), 1)
     params, level = gather(rough.params, best), gather(level, best)
     del squares
@@ -299,4 +300,4 @@ def _polish(model: Model, task: _Task, finalists: Array, plan: Plan, max_iter: i
     if isinstance(model, RegressionModel):
         params = when(task.has_levels, place_levels, params, model, criterion, level)
     end = plan.converge(model, criterion, params, level, max_iter=max_iter)
-    return end._replace(level=criterion.settle(end.squares, model.floor(end.params)))
+    return end._replace(level=criterion.settle(end.squares, model.floor(end.params), end.level))

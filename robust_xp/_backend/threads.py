@@ -1,0 +1,109 @@
+"""The threads that share a call's tiles on the CPU."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, is_jax, is_numpy, is_traced
+from .settings import settings
+
+_this_thread = threading.local()
+
+
+def on_cpu(like: Array) -> bool:
+    if is_jax(like):
+        import jax
+
+        return jax.default_backend() == "cpu"
+    return is_numpy(like)
+
+
+def free_threads(like: Array) -> int:
+    """How many threads may work on `like` from here. A worker starts none of its own."""
+    is_worker = getattr(_this_thread, "is_worker", False)
+    return 1 if is_worker or is_traced(like) or not on_cpu(like) else settings.n_threads
+
+
+@contextlib.contextmanager
+def workers(like: Array) -> Iterator[None]:
+    """One pool for all `map_on_threads` inside, whose threads start when they are first needed."""
+    is_inside = getattr(_this_thread, "pool", None) or getattr(_this_thread, "is_worker", False)
+    if is_inside or is_traced(like) or not on_cpu(like):
+        yield
+        return
+    pool = _this_thread.pool = ThreadPoolExecutor(
+        settings.n_threads, initializer=lambda: setattr(_this_thread, "is_worker", True)
+    )
+    try:
+        # BLAS's own threads gain little on such thin products, and spin on the cores afterwards.
+        with _blas.single_threaded():
+            try:
+                yield
+            finally:
+                pool.shutdown(cancel_futures=True)
+    finally:
+        _this_thread.pool = None
+
+
+def map_on_threads(function: Callable[[int], Any], starts: range, like: Array) -> Iterator[Any]:
+    """`map`, inside `workers`."""
+    if free_threads(like) == 1:
+        return map(function, starts)
+    return _this_thread.pool.map(_waited_for(function) if is_jax(like) else function, starts)
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Once it has freed a block this large, glibc reuses smaller ones rather than fault them in."""
+    np.empty(30 * 2**20, np.uint8)
+
+
+def _waited_for(function: Callable[[int], Any]) -> Callable[[int], Any]:
+    """`function` for a worker thread, with the caller's precision and no work left in flight."""
+    import jax
+
+    x64 = jax.config.jax_enable_x64
+    enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
+
+    def run(start: int) -> Any:
+        with enable_x64(x64):
+            return jax.block_until_ready(function(start))
+
+    return run
+
+
+class _Blas:
+    """BLAS's own threads, held at one while any call is running."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limiter: Any = None
+
+    @functools.cached_property
+    def _controller(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController().select(user_api="blas")
+
+    @contextlib.contextmanager
+    def single_threaded(self) -> Iterator[None]:
+        with self._lock:
+            self._users += 1
+            if self._users == 1:
+                self._limiter = self._controller.limit(limits=1)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limiter.restore_original_limits()
+
+
+_blas = _Blas()
