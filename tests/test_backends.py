@@ -99,6 +99,13 @@ def test_many_rows_and_columns(estimator, name):
         assert_agrees(fit, wanted)
 
 
+@every(lambda e: e.name in ("lts_raw", "mcd_raw"))
+def test_libraries_pick_the_same_of_many_local_minima(estimator):
+    table = contaminated((40, 400, 7))
+    with backends.load("torch") as backend:
+        assert_agrees(estimator.on(backend.array(table)), estimator.on(table))
+
+
 @every()
 def test_tiles_and_threads_do_not_change_the_answer(estimator):
     table = contaminated((12, 60, 3))

@@ -185,7 +185,7 @@ def row_sum(x: Array) -> Array:
 
 
 def is_surely_none(flags: Array) -> bool:
-    """Whether no flag is set, where that is free to know. It guards shortcuts for the usual case."""
+    """Whether no flag is set, where that is free to know. It guards shortcuts."""
     return type(flags) is np.ndarray and not np.count_nonzero(flags)
 
 

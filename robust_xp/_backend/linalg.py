@@ -163,12 +163,17 @@ def _inverse_cholesky_in_place(matrices: np.ndarray) -> np.ndarray:
     return _entries_last(a)
 
 
+def _generic(like: Array) -> Array:
+    """A fixed vector that no structure in the data is likely to be orthogonal to."""
+    return constant(np.sin(np.arange(1, like.shape[-1] + 1) ** 2), like)
+
+
 def null_vectors(rows: Array) -> Array:
     """A vector orthogonal to all rows of each wide matrix, even if they are dependent."""
     xp = namespace(rows)
     n_rows, size = rows.shape[-2:]
     eps = float(xp.finfo(rows.dtype).eps)
-    generic = constant(np.sin(np.arange(1, size + 1) ** 2), rows)
+    generic = _generic(rows)
     if size > (12 if is_jax(rows) else 24):
         rows = rows / xp.sqrt(xp.sum(rows * rows, axis=-1, keepdims=True))
         gram = rows @ rows.mT + 64 * eps * eye(n_rows, rows)
@@ -202,4 +207,6 @@ def null_vectors(rows: Array) -> Array:
 def eigenvectors(matrices: Array) -> Array:
     """Eigenvectors of symmetric matrices, as rows, from the smallest eigenvalue to the largest."""
     xp = namespace(matrices)
-    return xp.linalg.eigh(xp.where(xp.isfinite(matrices), matrices, 0.0))[1].mT
+    vectors = xp.linalg.eigh(xp.where(xp.isfinite(matrices), matrices, 0.0))[1].mT
+    # Libraries differ in the signs they give.
+    return xp.where(vectors @ _generic(vectors)[:, None] < 0, -vectors, vectors)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -50,31 +50,19 @@ def workers(like: Array) -> Iterator[None]:
         _this_thread.pool = None
 
 
-def map_on_threads(function: Callable[[int], Any], starts: range, like: Array) -> Iterator[Any]:
+def map_on_threads(
+    function: Callable[[Any], Any], starts: Iterable[Any], like: Array
+) -> Iterator[Any]:
     """`map`, inside `workers`."""
     if free_threads(like) == 1:
         return map(function, starts)
-    return _this_thread.pool.map(_waited_for(function) if is_jax(like) else function, starts)
+    return _this_thread.pool.map(function, starts)
 
 
 @functools.cache
 def keep_freed_memory() -> None:
     """Once it has freed a block this large, glibc reuses smaller ones rather than fault them in."""
     np.empty(30 * 2**20, np.uint8)
-
-
-def _waited_for(function: Callable[[int], Any]) -> Callable[[int], Any]:
-    """`function` for a worker thread, with the caller's precision and no work left in flight."""
-    import jax
-
-    x64 = jax.config.jax_enable_x64
-    enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
-
-    def run(start: int) -> Any:
-        with enable_x64(x64):
-            return jax.block_until_ready(function(start))
-
-    return run
 
 
 class _Blas:

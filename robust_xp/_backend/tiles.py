@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, is_jax, is_numpy, is_traced, namespace, numerics
+from .arrays import Array, is_jax, is_numpy, namespace, numerics
 from .settings import settings
 from .threads import free_threads, keep_freed_memory, map_on_threads, on_cpu, workers
-from .trees import first_leaf, leaves, tree_map
+from .trees import first_leaf, tree_map
 
 # Working sets on the CPU. Both are large enough that threads seldom wait for the interpreter, and
 # an inner tile is small enough to stay in the last-level cache.
@@ -31,7 +31,9 @@ def map_members(
     like = first_leaf(members)
     size = _tile_size(like, like.shape[0], bytes_each, _MEMBER_TILE_BYTES)
     if is_jax(like):
-        run = _compiled(function, settings.memory_budget, **options)
+        from .on_jax import run_compiled
+
+        run = functools.partial(run_compiled, function, **options)
     else:
         run = functools.partial(function, **options)
     keep_freed_memory()
@@ -85,34 +87,24 @@ def _tile_size(like: Array, length: int, bytes_each: int, cpu_bytes: int) -> int
     return -(-length // (-(-max(n_tiles, 1) // threads) * threads))
 
 
-@functools.lru_cache(maxsize=256)
-def _compiled(function: Callable[..., Any], _budget: int, **options: Any) -> Callable[..., Any]:
-    import jax
-
-    return jax.jit(functools.partial(function, **options))
-
-
 def _map(function: Callable[[Any], Any], tree: Any, axis: int, size: int) -> Any:
     like = first_leaf(tree)
     length = like.shape[axis]
     if size >= length:
         return function(tree)
     axis %= like.ndim
-    if is_jax(like) and any(map(is_traced, leaves(tree))):
-        return _map_traced(function, tree, axis, size, length)
+    if is_jax(like):
+        from .on_jax import map_slices
 
-    def window(start: int, stop: int) -> tuple[Any, ...]:
-        return (*(slice(None),) * axis, slice(start, stop), ...)
+        with workers(like):
+            return map_slices(function, tree, axis, size)
+
+    def window(start: int) -> tuple[Any, ...]:
+        return (*(slice(None),) * axis, slice(start, min(start + size, length)), ...)
 
     def run(start: int) -> Any:
-        stop = min(start + size, length)
-        # JAX's last tile overlaps the one before, so that one compiled shape serves them all.
-        first = stop - size if is_jax(like) else start
         with numerics(like):
-            result = function(tree_map(lambda x: x[window(first, stop)], tree))
-        if first < start:
-            return tree_map(lambda x: x[window(start - first, size)], result)
-        return result
+            return function(tree_map(lambda x: x[window(start)], tree))
 
     starts = range(0, length, size)
     with workers(like):
@@ -123,35 +115,10 @@ def _map(function: Callable[[Any], Any], tree: Any, axis: int, size: int) -> Any
         for start, part in zip(starts, parts, strict=True):
             if whole is None:
                 whole = tree_map(lambda x: _empty_along(x, axis, length), part)
-            place = window(start, start + size)
+            place = window(start)
             tree_map(lambda out, x, place=place: out.__setitem__(place, x), whole, part)
         return whole
 
 
 def _empty_along(x: np.ndarray, axis: int, length: int) -> np.ndarray:
     return np.empty((*x.shape[:axis], length, *x.shape[axis + 1 :]), x.dtype)
-
-
-def _map_traced(
-    function: Callable[[Any], Any], tree: Any, axis: int, size: int, length: int
-) -> Any:
-    import jax
-
-    jnp = jax.numpy
-    starts = np.minimum(np.arange(0, length, size), length - size)
-    shell = []
-
-    def run(start: Array) -> list[Array]:
-        tile = tree_map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size, axis), tree)
-        shell.append(function(tile))
-        return leaves(shell[-1])
-
-    def joined(x: Array) -> Array:
-        x = jnp.moveaxis(x, 0, axis)
-        x = x.reshape(*x.shape[:axis], -1, *x.shape[axis + 2 :])
-        overlap = len(starts) * size - length
-        last = (len(starts) - 1) * size
-        return jnp.delete(x, slice(last, last + overlap), axis) if overlap else x
-
-    results = iter(jax.lax.map(run, starts))
-    return tree_map(lambda _: joined(next(results)), shell[-1])

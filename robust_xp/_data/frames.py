@@ -52,8 +52,8 @@ def read_frame(
     if isinstance(table, nw.Series):
         if columns is not None and rows is not None and _is_one_row(rows, columns):
             return read_frame(table.to_native().to_frame().T, name, columns)
-        names = None if table.name is None or table.name == "" else (table.name,)
-        return _joined([table], name, len(table))[:, 0], Labels(columns=names, rows=rows)
+        own = None if table.name is None or table.name == "" else (table.name,)
+        return _joined([table], name, len(table))[:, 0], Labels(columns=own, rows=rows)
     names = tuple(table.columns) if columns is None else columns
     return _joined(select(table, names, name), name, len(table)), Labels(columns=names, rows=rows)
 

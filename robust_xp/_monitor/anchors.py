@@ -29,13 +29,14 @@ from .._backend import (
 from .._data import Data
 from .._losses import Loss
 from .._search.criteria import FixedScale, MScale
-from .._search.descent import Optimum, descend
+from .._search.descent import Optimum
 from .._search.driver import run_kernel
 from .._search.frame import Frame
 from .._search.levels import place_levels
 from .._search.models import Model, RegressionModel
 from .._search.options import search_options
-from .._search.staged import SMOOTH, search
+from .._search.plans import SMOOTH
+from .._search.staged import search
 from .._search.subsets import Draws, row_samples
 from .grid import grid_first, over_points, searching_bytes
 
@@ -240,7 +241,7 @@ def _best_start(
     rivals = xp.max(xp.max(weights, axis=1) - xp.min(weights, axis=1), axis=-1) > _SAME_WEIGHT
 
     def contest(_: Any, rough: tuple[Any, ...], model: Model, criterion: MScale) -> Any:
-        params = descend(*rough, max_iter=max_iter, tolerance=1e-2).params
+        params = SMOOTH.converge(*rough, max_iter=max_iter, tolerance=1e-2).params
         levels = criterion.settle(model.squares(params), model.floor(params))
         best = smallest(xp.where(xp.isnan(levels), xp.inf, levels), 1)
         return gather(params, best), gather(levels, best)
@@ -257,8 +258,8 @@ def _converged(
     if isinstance(model, RegressionModel):
         has_levels = frame.has_levels & frame.usable
         params = when(has_levels, place_levels, params, model, criterion, level)
-    end = descend(model, criterion, params, level, max_iter=max_iter)
-    return end._replace(level=criterion.settle(end.squares, model.floor(end.params)))
+    end = SMOOTH.converge(model, criterion, params, level, max_iter=max_iter)
+    return end._replace(level=criterion.settle(end.squares, model.floor(end.params), end.level))
 
 
 def _data_bytes(frame: Frame) -> int:

@@ -8,7 +8,7 @@ from .._backend import Array, constant, is_traced, map_tiles, namespace, tree_ma
 from .._backend.trees import leaves
 from .._data import Data, report
 from .._search.frame import Frame
-from .._search.staged import Plan, search_bytes
+from .._search.plans import Plan, search_bytes
 
 
 class Grid(NamedTuple):

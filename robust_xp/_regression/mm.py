@@ -19,7 +19,8 @@ from .._search.driver import run_kernel
 from .._search.frame import Frame
 from .._search.models import RegressionModel
 from .._search.options import MAX_ITER, s_tuning, search_options
-from .._search.staged import SMOOTH, search
+from .._search.plans import SMOOTH
+from .._search.staged import search
 from .._search.subsets import Draws
 from ..tuning import tuning_constant
 from .initial import INITIAL_ESTIMATORS, initial_params

@@ -14,7 +14,8 @@ from .._search.driver import run_kernel
 from .._search.frame import Frame
 from .._search.models import ScatterModel
 from .._search.options import MAX_ITER, s_tuning, search_options
-from .._search.staged import SMOOTH, search
+from .._search.plans import SMOOTH
+from .._search.staged import search
 from .._search.subsets import Draws
 from ..tuning import loss_properties, tuning_constant
 from .result import ScatterFit

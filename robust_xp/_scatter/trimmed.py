@@ -13,7 +13,8 @@ from .._search.criteria import Criterion, TrimmedSum
 from .._search.driver import run_kernel
 from .._search.frame import Frame
 from .._search.options import MAX_ITER, search_options, trimming
-from .._search.staged import QUANTILE, TRIMMED, Plan, search
+from .._search.plans import QUANTILE, TRIMMED, Plan
+from .._search.staged import search
 from .._search.subsets import Draws
 from ..tuning import trimming_consistency_factor
 from .result import ScatterFit

@@ -52,7 +52,10 @@ class Criterion:
         return row_sum(namespace(squares).minimum(squares, level[..., None]))
 
     def rough_weights(self, squares: Array, level: Array) -> Array:
-        return namespace(squares).astype(squares <= level[..., None], squares.dtype)
+        # The margin keeps the h-th row in when its square is computed again, with other rounding.
+        xp = namespace(squares)
+        margin = 1 + (1e-4 if squares.dtype == xp.float32 else 1e-10)
+        return xp.astype(squares <= (level * margin)[..., None], squares.dtype)
 
     def weights(self, squares: Array, level: Array) -> Array:
         """1 for the h smallest squares, where ties go to the first rows."""
@@ -63,7 +66,7 @@ class Criterion:
             later = row_sum(tied)[..., None] - xp.cumulative_sum(tied, axis=-1)
             return covered - tied * xp.astype(later < surplus[..., None], squares.dtype)
 
-        covered = self.rough_weights(squares, level)
+        covered = xp.astype(squares <= level[..., None], squares.dtype)
         n_rejected = xp.astype(self._n_rejected(), squares.dtype)[:, None]
         surplus = row_sum(covered) - (squares.shape[-1] - n_rejected)
         return when(xp.any(surplus > 0, axis=-1), break_ties, covered, squares, level, surplus)

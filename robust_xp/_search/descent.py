@@ -125,7 +125,7 @@ def minimax(
 
     def cover(state: tuple[Array, Array]) -> tuple[Array, Array]:
         params, level = state
-        weights = criterion.rough_weights(model.squares(params), level * (1 + 1e3 * epsilon(level)))
+        weights = criterion.rough_weights(model.squares(params), level)
         return repeat(advance, _Minimax(params, level, weights * present), n_steps)[:2]
 
     is_band = isinstance(model, RegressionModel)

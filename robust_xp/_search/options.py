@@ -7,7 +7,7 @@ from .._backend import Array
 from .._data import Data, check_count
 from .._losses import Loss
 from ..tuning import loss_properties, tuning_constant
-from .staged import Plan, search_bytes
+from .plans import Plan, search_bytes
 from .subsets import draw_subsets
 
 MAX_ITER = 500
