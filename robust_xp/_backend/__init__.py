@@ -37,8 +37,10 @@ from .linalg import (
 from .loops import iterate, repeat, when
 from .order import gather, kth_smallest, median, midpoint, smallest, sort
 from .products import (
+    as_columns,
     pair_products,
     quadratic_forms,
+    squared_lengths,
     squared_norms,
     subset_moments,
     weighted_moments,
@@ -51,6 +53,7 @@ __all__ = [
     "Array",
     "add_to_diagonal",
     "arange",
+    "as_columns",
     "as_float",
     "clamp",
     "configure",
@@ -87,6 +90,7 @@ __all__ = [
     "smallest",
     "solve",
     "sort",
+    "squared_lengths",
     "squared_norms",
     "subset_moments",
     "to_host",

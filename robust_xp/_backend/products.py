@@ -6,6 +6,7 @@ which is cheaper for few candidates and more exact.
 """
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -23,6 +24,25 @@ def _triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     places = np.empty((size, size), np.intp)
     places[first, second] = places[second, first] = np.arange(first.size)
     return first, second, places.ravel()
+
+
+def as_columns(tables: Sequence[Array]) -> Array:
+    """The `tables` ``(members, n, ...)`` side by side and transposed, in new memory."""
+    if not is_numpy(tables[0]):
+        return namespace(tables[0]).concat([table.mT for table in tables], axis=1)
+    members, n_rows, _ = tables[0].shape
+    columns = np.empty((members, sum(table.shape[-1] for table in tables), n_rows), tables[0].dtype)
+    for start in range(0, n_rows, _BLOCK_ROWS):  # blocks stay in the cache while they are turned
+        rows = slice(start, start + _BLOCK_ROWS)
+        np.concatenate([table[:, rows].mT for table in tables], axis=1, out=columns[..., rows])
+    return columns
+
+
+def squared_lengths(columns: Array) -> Array:
+    """The sum of squares over the last axis but one."""
+    if is_numpy(columns):
+        return np.einsum("...in,...in->...n", columns, columns)
+    return namespace(columns).sum(columns * columns, axis=-2)
 
 
 def pair_products(columns: Array) -> Array:
@@ -72,12 +92,7 @@ def squared_norms(matrices: Array, columns: Array) -> Array:
     stacked = xp.reshape(matrices, (members, -1, size))
 
     def norms(columns: Array) -> Array:
-        scores = xp.reshape(stacked @ columns, (members, n_candidates, height, -1))
-        return (
-            np.einsum("bkin,bkin->bkn", scores, scores)
-            if is_numpy(scores)
-            else xp.sum(scores * scores, axis=-2)
-        )
+        return squared_lengths(xp.reshape(stacked @ columns, (members, n_candidates, height, -1)))
 
     if columns.shape[-1] <= _BLOCK_ROWS:
         return norms(columns)

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from .._backend import Array, full, invert, namespace, select, tree_map
+from .._backend import Array, full, invert, map_tiles, namespace, select, tree_map
 from .._data import Data, report
 from .._fit import Method
 from .._search.driver import blanked, status_of
@@ -63,7 +63,13 @@ def scatter_solution(
     culprits = xp.any(flat[..., None] & involved(xp.abs(whitener)), axis=1)
     whitener = whitener / spread[:, None, :] / xp.where(flat, 4.0, xp.sqrt(factor))[..., None]
     logdet = xp.where(exact, -xp.inf, -2 * xp.sum(xp.log(diagonal(whitener)), axis=-1))
-    distances = mahalanobis(frame.sample.X, location, whitener, xp.astype(flat, whitener.dtype))
+    flat = xp.astype(flat, whitener.dtype)
+    distances = map_tiles(
+        lambda rows: mahalanobis(rows, location, whitener, flat),
+        frame.sample.X,
+        axis=1,
+        bytes_each=48 * location.shape[0] * location.shape[1],
+    )
     weights = xp.where(exact[:, None] & (distances == xp.inf), 0.0, weights[:, 0, :])
 
     has_rows = xp.isfinite(moments[:, 0, 0])
@@ -82,7 +88,7 @@ def scatter_solution(
         status=status,
         n_iter=full(exact.shape, 0, exact, xp.int32) if n_iter is None else n_iter,
         whitener=blanked(usable, whitener),
-        flat=xp.astype(flat, whitener.dtype),
+        flat=flat,
         usable=usable,
         culprits=select(frame.usable, culprits, frame.collinear),
     )  # type: ignore[misc]

@@ -5,17 +5,19 @@ from typing import Any, NamedTuple
 from .._backend import (
     Array,
     arange,
+    as_columns,
     clamp,
-    copy,
     eye,
     full,
     gather,
     inverse_cholesky,
+    is_surely_none,
     iterate,
     kth_smallest,
     map_tiles,
     namespace,
     select,
+    squared_lengths,
     weighted_moments,
     when,
 )
@@ -75,30 +77,34 @@ def make_frame(sample: Sample, fit_intercept: bool, high_breakdown: bool = False
     xp = namespace(sample.X)
     members, n_rows, n_columns = sample.X.shape
     is_regression = sample.y is not None
-    raw = copy(sample.X.mT)
-    if sample.y is not None:
-        raw = xp.concat([raw, sample.y[:, None, :]], axis=1)
+    tables = [sample.X] if sample.y is None else [sample.X, sample.y[..., None]]
+    ones = [full((members, n_rows, 1), 1.0, sample.X)] if fit_intercept else []
+    standard = as_columns([*ones, *tables])
     if sample.valid is None:
-        count = full((members,), n_rows, raw, arange(1, raw).dtype)
-        finite = xp.all(xp.isfinite(raw), axis=(1, 2))
-        raw = select(finite, raw, full((), 0.0, raw))
+        count = full((members,), n_rows, standard, arange(1, standard).dtype)
+        finite = xp.all(xp.isfinite(standard), axis=(1, 2))
+        standard = select(finite, standard, full((), 0.0, standard))
     else:
         count = xp.count_nonzero(sample.valid, axis=-1)
         finite = count > 0
 
-    standard, centre, spread, n_tied = map_tiles(
-        lambda columns: _standardise(columns, sample.valid, count, fit_intercept),
-        raw,
+    centre, spread, n_tied = map_tiles(
+        lambda columns: _centre_and_spread(columns, sample.valid, count, fit_intercept),
+        standard[:, len(ones) :, :],
         axis=1,
         bytes_each=24 * members * n_rows,
     )
-    del raw
-    radius2 = xp.sum(standard[:, :n_columns, :] ** 2, axis=1)
     if fit_intercept:
-        ones = full((members, 1, n_rows), 1.0, standard)
-        standard = xp.concat([_masked(ones, sample.valid, 0.0), standard], axis=1)
-        centre = xp.concat([0 * ones[..., 0], centre], axis=1)
-        spread = xp.concat([ones[..., 0], spread], axis=1)
+        centre = xp.concat([xp.zeros_like(centre[:, :1]), centre], axis=1)
+        spread = xp.concat([xp.ones_like(spread[:, :1]), spread], axis=1)
+    standard -= centre[..., None]
+    standard /= spread[..., None]
+    standard = _masked(standard, sample.valid, 0.0)
+    bound = 1e100 if standard.dtype == xp.float64 else 1e15  # so that no sum of squares overflows
+    if not is_surely_none(squared_lengths(standard) > bound**2):
+        standard = clamp(standard, -bound, bound)
+
+    radius2 = squared_lengths(standard[:, len(ones) : len(ones) + n_columns, :])
     farthest2 = 1e14 if standard.dtype == xp.float64 else 1.6e7
     shrinkage = 1 / xp.sqrt(clamp(radius2 / farthest2, 1.0))
     if high_breakdown:
@@ -144,10 +150,10 @@ def _masked(x: Array, valid: Array | None, fill: Any) -> Array:
     return xp.where(xp.reshape(valid, (x.shape[0], *(1,) * (x.ndim - 2), x.shape[-1])), x, fill)
 
 
-def _standardise(
+def _centre_and_spread(
     columns: Array, valid: Array | None, count: Array, centred: bool
-) -> tuple[Array, Array, Array, Array]:
-    """Each column less its median and over its median nonzero deviation, which ties cannot zero."""
+) -> tuple[Array, Array, Array]:
+    """Each column's median, its median nonzero deviation, and its number of ties at the median."""
     xp = namespace(columns)
     members, n_columns, n_rows = columns.shape
     columns = _masked(columns, valid, xp.inf)
@@ -162,9 +168,7 @@ def _standardise(
     ranks = xp.reshape((n_tied + last[:, None]) // 2, (-1,))
     spread = xp.reshape(kth_smallest(xp.reshape(deviations, (-1, n_rows)), ranks), centre.shape)
     spread = xp.where((spread > 0) & xp.isfinite(spread), spread, 1.0)
-    bound = 1e100 if columns.dtype == xp.float64 else 1e15  # so that no sum of squares overflows
-    standard = _masked(clamp(columns / spread[..., None], -bound, bound), valid, 0.0)
-    return standard, centre, spread, xp.astype(n_tied, columns.dtype)
+    return centre, spread, xp.astype(n_tied, columns.dtype)
 
 
 def is_crowd(far: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array, arange, clamp, gather, indices, namespace, smallest
+from .._backend import Array, arange, clamp, gather, indices, namespace, smallest, squared_lengths
 from .._data import Data, check_count
 from .._data.options import MAX_SUBSAMPLE_ROWS, MAX_SUBSAMPLES
 from .frame import Frame
@@ -113,7 +113,7 @@ def row_samples(frame: Frame, sizes: tuple[int, ...]) -> list[Array | None]:
     n_rows = frame.standard.shape[-1]
     if n_rows <= min(sizes):
         return [None] * len(sizes)
-    radius2 = xp.astype(clamp(xp.sum(frame.standard**2, axis=1), high=1e38), xp.float32)
+    radius2 = xp.astype(clamp(squared_lengths(frame.standard), high=1e38), xp.float32)
     order = smallest(frame.kept(radius2, xp.inf), n_rows)
 
     def sample(size: int) -> Array:
