@@ -88,4 +88,5 @@ def _polish(model: Model, task: Task, finalists: Array, plan: Plan, max_iter: in
     if isinstance(model, RegressionModel):
         params = when(task.has_levels, place_levels, params, model, criterion, level)
     end = plan.converge(model, criterion, params, level, max_iter=max_iter)
-    return end._replace(level=criterion.settle(end.squares, model.floor(end.params), end.level))
+    level = criterion.settle(end.squares, model.floor(end.params), end.level)
+    return end._replace(level=level, converged=rough.converged & end.converged)
