@@ -52,3 +52,8 @@ def test_a_column_tied_in_most_rows_is_named():
     tied = np.c_[X, np.arange(80) % 4 == 0]
     with pytest.warns(rx.FitWarning, match="column 2"):
         assert rx.cov_regression(tied, Y).status == rx.Status.SINGULAR
+
+
+def test_a_constant_column_is_named_even_without_an_intercept():
+    with pytest.raises(ValueError, match=r"constant in column 0.*fit_intercept=True"):
+        rx.cov_regression(np.c_[np.ones(80), X], Y, fit_intercept=False)

@@ -150,8 +150,14 @@ def _kernel(frame: Frame, joint: _Joint, _: None) -> Solution:
     params, scale = when(degenerate, _on_weighted_rows, state, model, weights[:, None, :])
 
     exact = scale**2 <= model.floor(params)
+    # Otherwise the cause is a constant column, which a model without an intercept could have had.
+    X = frame.standard[:, frame.of_X, :]
+    is_constant = xp.max(frame.kept(X, -xp.inf), axis=-1) == xp.min(frame.kept(X, xp.inf), axis=-1)
+    failed = frame.usable & collinear & ~exact[:, 0]
     solution = regression_solution(
-        frame._replace(usable=frame.usable & ~(collinear & ~exact[:, 0])),
+        frame._replace(
+            usable=frame.usable & ~failed, collinear=select(failed, is_constant, frame.collinear)
+        ),
         model,
         params,
         scale=scale,

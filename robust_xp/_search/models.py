@@ -85,11 +85,11 @@ class Model(ABC):
 
     def fit(self, weights: Array, previous: Array | None = None) -> Array:
         """The weighted least-squares parameters of each candidate."""
-        return self._from_moments(weighted_moments(self.columns, weights, self.products), previous)
+        return self.from_moments(weighted_moments(self.columns, weights, self.products), previous)
 
     def fit_subsets(self, subsets: Array) -> Array:
         """The parameters that each subset of rows gives by itself."""
-        return self._from_moments(subset_moments(self.columns, subsets), None)
+        return self.from_moments(subset_moments(self.columns, subsets), None)
 
     @abstractmethod
     def squares(self, params: Array) -> Array:
@@ -112,7 +112,8 @@ class Model(ABC):
         """Whether one fit is too thin for these coordinates, and a change that would resolve it."""
 
     @abstractmethod
-    def _from_moments(self, moments: Array, previous: Array | None) -> Array: ...
+    def from_moments(self, moments: Array, previous: Array | None) -> Array:
+        """The least-squares parameters, given the sums of ``z z'``."""
 
     @abstractmethod
     def _drawn_in(self) -> Array: ...
@@ -170,7 +171,7 @@ class RegressionModel(Model):
         design_rows = xp.concat([design_rows, xp.zeros_like(design_rows[..., :1])], axis=-1)
         return blurred, xp.concat([design_rows, params / xp.sqrt(level)[..., None]], axis=1)
 
-    def _from_moments(self, moments: Array, previous: Array | None) -> Array:
+    def from_moments(self, moments: Array, previous: Array | None) -> Array:
         xp = namespace(moments)
         design, target = moments[..., :-1, :-1], moments[..., :-1, -1]
         ridge = _ridge(design)
@@ -268,7 +269,7 @@ class ScatterModel(Model):
         first = xp.broadcast_to(eye(params.shape[-1], params)[:1, :], whitener[:, :1, :].shape)
         return blurred, xp.concat([first, whitener], axis=1)
 
-    def _from_moments(self, moments: Array, previous: Array | None) -> Array:
+    def from_moments(self, moments: Array, previous: Array | None) -> Array:
         return moments / moments[..., :1, :1]
 
     def _drawn_in(self) -> Array:

@@ -27,7 +27,7 @@ class Plan(NamedTuple):
 
 
 # A smooth criterion has few local minima, a trimmed sum has many, and a quantile has no descent.
-SMOOTH = Plan(500, 40, (Stage(1, 16), Stage(3, 3)), partial(descend, pace=16.0))
+SMOOTH = Plan(500, 40, (Stage(1, 16), Stage(3, 5)), partial(descend, pace=16.0))
 TRIMMED = Plan(500, 200, (Stage(2, 40), Stage(3, 5)), concentrate, trims=True)
 QUANTILE = Plan(3000, 10, (Stage(0, 10),), minimax, in_float32=False, handicap=2.0)
 

@@ -20,7 +20,6 @@ from .levels import nonsingular_subsets
 from .models import Model, RegressionModel
 from .plans import Plan, Stage
 from .subsets import Draws
-from .trimming import exchange
 
 
 class Task(NamedTuple):
@@ -71,9 +70,6 @@ def screen(model: Model, task: Task, subsets: Array, draws: Draws, plan: Plan) -
     pool = _joined(starts._replace(level=starts.level * plan.handicap), drawn)
     for stage in plan.stages:
         pool = _run_stage(sampled, criterion, pool, stage)
-    if plan.trims:  # among many rows, one swap is too small to matter
-        few_rows = task.count <= sampled.columns.shape[-1]
-        pool = pool._replace(params=when(few_rows, exchange, pool.params, sampled, criterion))
     return (
         _in_full_precision(precise, sampled, criterion, pool, starts)
         if plan.in_float32

@@ -15,7 +15,7 @@ from .plans import Plan, sample_sizes
 from .screening import Task, ranked, screen
 from .starts import central_halves
 from .subsets import Draws, member_subsets, row_samples
-from .trimming import relaxed
+from .trimming import exchange, relaxed
 
 _MAX_ROUNDS = 3
 
@@ -78,11 +78,15 @@ def _polish(model: Model, task: Task, finalists: Array, plan: Plan, max_iter: in
     level = xp.maximum(criterion.level(sampled.squares(finalists)), sampled.floor(finalists))
     rough = plan.converge(sampled, criterion, finalists, level, max_iter=max_iter, tolerance=1e-3)
 
+    params = rough.params
+    if plan.trims:  # among more rows than the sample holds, one swap is too small to matter
+        params = when(task.count <= sampled.columns.shape[-1], exchange, params, sampled, criterion)
+
     criterion = task.criterion
-    squares = rough.squares if task.large is None else model.squares(rough.params)
-    level = criterion.settle(squares, model.floor(rough.params), rough.level)
+    squares = rough.squares if task.large is None and not plan.trims else model.squares(params)
+    level = criterion.settle(squares, model.floor(params), rough.level)
     best = smallest(ranked(criterion.score(squares, level)), 1)
-    params, level = gather(rough.params, best), gather(level, best)
+    params, level = gather(params, best), gather(level, best)
     del squares
 
     if isinstance(model, RegressionModel):

@@ -1,6 +1,7 @@
 """Local search for the trimmed criteria, whose state is a set of h rows."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 from .._backend import (
     Array,
@@ -15,6 +16,7 @@ from .._backend import (
     row_dot,
     select,
     smallest,
+    squared_norms,
     tree_map,
     weighted_moments,
 )
@@ -23,7 +25,8 @@ from .criteria import Criterion
 from .descent import Optimum
 from .models import Model, RegressionModel, epsilon, ridged
 
-_BORDER_ROWS = 6  # on each side of the set, among which exchanges are tried
+_BORDER_ROWS = 20  # on each side of the set, among which exchanges are made
+_TRIED_ROWS = 6  # of those, in one exchange
 _MOST_EXCHANGES = 12
 
 
@@ -100,7 +103,7 @@ def relaxed(model: Model, criterion: Criterion, params: Array) -> Array:
 
 
 def exchange(params: Array, model: Model, criterion: Criterion) -> Array:
-    """Swap one covered row for one trimmed row while that lowers the objective (Hawkins 1994).
+    """Swap one covered row for one trimmed row while that lowers the objective.
 
     It leaves most local minima of the C-steps. MCD minimises the determinant of the rows' moments,
     and LTS that over the determinant of the design's, and a swap changes both in closed form.
@@ -109,49 +112,65 @@ def exchange(params: Array, model: Model, criterion: Criterion) -> Array:
     squares = model.squares(params)
     weights = criterion.weights(squares, criterion.level(squares))
     members, n_candidates, n_rows = weights.shape
+    size = model.columns.shape[1]
+    n_design = size - 1 if isinstance(model, RegressionModel) else 0
+    moments = weighted_moments(model.columns, weights, model.products)
 
-    # Each candidate is a member of its own, so that it stops in its own time.
-    def spread(x: Array) -> Array:
-        x = xp.broadcast_to(x[:, None, ...], (members, n_candidates, *x.shape[1:]))
-        return xp.reshape(x, (members * n_candidates, *x.shape[2:]))
+    # Only rows near the border can move, and each candidate is a member that stops in its own time.
+    whitener = inverse_cholesky(ridged(moments))
+    leverages = [squared_norms(whitener, model.columns), xp.zeros_like(weights)]
+    if n_design:
+        leverages[1] = squared_norms(whitener[..., :n_design, :], model.columns)
+    costs = xp.reshape(_cost_of_moving(weights, *leverages), (-1, n_rows))
+    weights = xp.reshape(weights, (-1, n_rows))
+    border = xp.concat(_cheapest(costs, weights, _BORDER_ROWS), axis=-1)
+    rows = gather(model.columns.mT, xp.reshape(border, (members, -1)))
+    rows = xp.reshape(rows, (members * n_candidates, -1, size))
+    # With few rows a side is short of members, and the other side's must not be taken twice.
+    side = xp.astype(arange(border.shape[-1], border) < border.shape[-1] // 2, weights.dtype)
+    rows = rows * xp.astype(gather(weights, border) == side, rows.dtype)[..., None]
 
-    n_design = model.columns.shape[1] - 1 if isinstance(model, RegressionModel) else 0
-    weights = iterate(
-        lambda weights, columns: _swap(weights, columns, n_design),
-        xp.reshape(weights, (-1, n_rows)),
-        spread(model.columns),
-        max_iter=_MOST_EXCHANGES,
-    )[0]
-    return model.fit(xp.reshape(weights, squares.shape), params)
+    start = xp.reshape(moments, (-1, size, size)), xp.broadcast_to(side, border.shape)
+    swap = functools.partial(_swap, n_design=n_design)
+    moments = iterate(swap, start, rows, max_iter=_MOST_EXCHANGES)[0][0]
+    return model.from_moments(xp.reshape(moments, (members, n_candidates, size, size)), params)
 
 
-def _swap(weights: Array, columns: Array, n_design: int) -> tuple[Array, Array]:
+def _cost_of_moving(weights: Array, leverage: Array, in_design: Array) -> Array:
+    """What adding or removing each row alone would multiply the objective by."""
+    xp, sign = namespace(weights), 1 - 2 * weights
+    change = sign * (leverage - in_design) / clamp(1 + sign * in_design, 1e-4)
+    return xp.astype(xp.where(leverage > 0, clamp(change, high=1e9), 1e9), xp.float32)
+
+
+def _cheapest(costs: Array, weights: Array, count: int) -> list[Array]:
+    """The covered rows that are best removed, and the trimmed rows that are best added."""
+    xp = namespace(costs)
+    return [smallest(xp.where(weights == side, costs, xp.inf), count) for side in (1, 0)]
+
+
+def _swap(state: tuple[Array, Array], rows: Array, n_design: int) -> tuple[Any, Array]:
+    moments, weights = state
     xp = namespace(weights)
-    moments = weighted_moments(columns, weights[:, None, :])[:, 0, ...]
-    scores = inverse_cholesky(ridged(moments)) @ columns
-    in_design = xp.astype(arange(columns.shape[1], columns) < n_design, scores.dtype)
-    parts = xp.stack([xp.ones_like(in_design), in_design])
-    leverages = parts @ (scores * scores)
+    scores = rows @ inverse_cholesky(ridged(moments)).mT
+    parts = scores, scores[..., :n_design]
+    costs = _cost_of_moving(weights, *(row_dot(part, part) for part in parts))
+    leaving, entering = _cheapest(costs, weights, _TRIED_ROWS)
 
-    # What adding or removing each row alone would multiply the two determinants by.
-    alone = 1 + (1 - 2 * weights[:, None, :]) * leverages
-    ratio = xp.where(leverages[:, 0, :] > 0, alone[:, 0, :] / clamp(alone[:, 1, :], 1e-4), 1e9)
-    leaving = smallest(ratio + 1e10 * (1 - weights), _BORDER_ROWS)
-    entering = smallest(ratio + 1e10 * weights, _BORDER_ROWS)
+    def determinant_ratios(scores: Array) -> Array:
+        out, into = gather(scores, leaving), gather(scores, entering)
+        alone = (1 - row_dot(out, out))[..., None] * (1 + row_dot(into, into))[:, None, :]
+        return alone + (out @ into.mT) ** 2
 
-    out, into = gather(scores.mT, leaving), gather(scores.mT, entering)
-    both = [
-        (1 - row_dot(out, out * part))[..., None] * (1 + row_dot(into, into * part))[:, None, :]
-        + ((out * part) @ into.mT) ** 2
-        for part in (parts[0, :], parts[1, :])
-    ]
-    allowed = (gather(weights, leaving)[..., None] > gather(weights, entering)[:, None, :]) & (
-        both[1] > 1e-3
-    )
-    ratio = xp.reshape(xp.where(allowed, both[0] / both[1], 2.0), (weights.shape[0], -1))
-    best = smallest(xp.where(xp.isnan(ratio), 2.0, ratio), 1)
-    pays = gather(ratio, best) < 1 - 1e-4
-    rows = arange(weights.shape[-1], weights)
-    size = entering.shape[-1]
-    swapped = (rows == gather(leaving, best // size)) | (rows == gather(entering, best % size))
-    return xp.where(swapped & pays, 1 - weights, weights), ~pays[:, 0]
+    whole, design = (determinant_ratios(part) for part in parts)
+    side = xp.where(xp.any(rows != 0, axis=-1), weights, xp.nan)
+    allowed = gather(side, leaving)[..., None] > gather(side, entering)[:, None, :]
+    ratios = xp.where(allowed & (design > 1e-3) & (whole < design), whole / design, 1.0)
+    ratios = xp.reshape(ratios, (weights.shape[0], -1))
+    best, size = smallest(ratios, 1), entering.shape[-1]
+    pays = gather(ratios, best) < 1 - 100 * epsilon(weights) ** 0.75
+
+    places = arange(weights.shape[-1], weights)
+    moved = (places == gather(leaving, best // size)) | (places == gather(entering, best % size))
+    change = xp.where(moved & pays, 1 - 2 * weights, 0.0)
+    return (moments + (rows * change[..., None]).mT @ rows, weights + change), ~pays[:, 0]
