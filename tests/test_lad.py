@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import robust_xp as rx
 
+from .backends import host
 from .catalogue import quietly
 
 LAWS = {
@@ -85,3 +86,19 @@ def test_scale_and_weights():
     assert_allclose(fit.scale, np.median(sizes[4:]) / stats.norm.ppf(0.75), rtol=1e-3)
     assert_allclose(fit.scale, 2, rtol=0.025)
     assert_allclose(fit.weights, fit.scale / np.maximum(np.abs(fit.residuals), fit.scale))
+
+
+@pytest.mark.parametrize("backend", ["numpy", "torch"], indirect=True)
+@pytest.mark.parametrize(
+    ("sizes", "n_slopes"), [([10] * 8, 0), ([40, 2, 2, 2, 2, 3, 3, 5, 8, 10, 20], 3)]
+)
+def test_groups_of_even_size_give_one_minimiser_whatever_the_rounding(backend, sizes, n_slopes):
+    """Such a group's level is free between its two middle rows."""
+    rng = np.random.default_rng(0)
+    dummies = np.repeat(np.eye(len(sizes)), sizes, axis=0)[:, 1:]
+    X = np.c_[rng.normal(size=(len(dummies), n_slopes)), dummies]
+    y = X.sum(axis=1) + rng.normal(size=(8, len(X)))
+    fit = rx.lad_regression(backend.array(X), backend.array(y))
+    least = [least_absolute_sum(with_ones(X), response) for response in y]
+    assert_allclose(host(fit.objective), least, rtol=1e-10)
+    assert_allclose(host(fit.params)[:3], rx.lad_regression(X, y[:3]).params, atol=1e-5)

@@ -14,10 +14,10 @@ from .._backend import (
     Array,
     clamp,
     full,
-    invert,
     iterate,
     namespace,
     row_dot,
+    solve,
     weighted_moments,
 )
 from .._search.models import RegressionModel, ridged
@@ -59,15 +59,18 @@ def _advance(point: _Point, model: RegressionModel, present: Array) -> tuple[_Po
     xp = namespace(present)
     params, above, below, upper, lower = point
     weights = present * upper * lower / (above * upper + below * lower)
-    unit = _mean(weights, present)  # they span every magnitude on the way, and the ridge does not
-    inverse = invert(ridged(weighted_moments(model.design, weights / unit)))[0][:, 0, ...] / unit
+    # Where the minimum is not unique, the curvature along the flat edges vanishes. The ridge keeps
+    # rounding error from moving the fit along them, and so must not vanish with the weights.
+    unit = _mean(weights, present) + 10 / _mean(above + below, present)
+    ridge = 1e-9 if params.dtype == xp.float64 else 0.0
+    hessian = ridged(weighted_moments(model.design, weights / unit), ridge)
     imbalance = (upper - lower) / 2
     residuals = model.residuals(params)
 
     def direction(for_above: Array, for_below: Array) -> _Point:
         """Newton's step towards the given values of the two products, over their shares."""
         pull = residuals - for_above + for_below
-        step = ((weights * pull + imbalance) @ model.design.mT) @ inverse
+        step = solve(hessian, (weights * pull + imbalance) @ model.design.mT / unit)
         shift = weights * (pull - step @ model.design)
         return _Point(
             xp.concat([-step, xp.zeros_like(params[..., -1:])], axis=-1),
