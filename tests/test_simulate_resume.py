@@ -1,5 +1,6 @@
 """Executors and checkpoints: the same table, whatever computes it and whatever interrupts it."""
 
+import hashlib
 import json
 import multiprocessing
 import os
@@ -17,6 +18,7 @@ import pytest
 
 import robust_xp as rx
 from robust_xp import simulate as sim
+from robust_xp.simulate._identity import describe
 
 FIXTURE = Path(__file__).parent / "fixtures" / "checkpoint_v1"
 
@@ -342,10 +344,66 @@ def test_a_null_definition_is_not_compared(tmp_path):
 
 
 @pytest.mark.parametrize(
+    "edit",
+    [
+        lambda manifest: manifest["estimators"].reverse(),
+        lambda manifest: manifest["measures"].pop(0),
+        lambda manifest: manifest["scenarios"].pop(0),
+        lambda manifest: manifest["scenarios"][0].update(chunk_size=5),
+        lambda manifest: manifest["estimators"][0].pop("definition"),
+        lambda manifest: manifest.update(seed=8),
+        lambda manifest: manifest.update(id="0"),
+        lambda manifest: manifest.update(version=0),
+    ],
+)
+def test_an_edit_cannot_relabel_stored_numbers(edit, tmp_path):
+    folder = shutil.copytree(FIXTURE, tmp_path / "study")
+    manifest = json.loads((folder / "study.json").read_text())
+    edit(manifest)
+    (folder / "study.json").write_text(json.dumps(manifest))
+    with pytest.raises(ValueError, match="The only edit that it allows"):
+        sim.run(**study(checkpoint=folder, rng=None))
+    for path in (FIXTURE / "chunks").iterdir():
+        assert (folder / "chunks" / path.name).read_bytes() == path.read_bytes()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_manifest_that_an_editor_saved_still_opens(encoding, tmp_path):
+    folder = shutil.copytree(FIXTURE, tmp_path / "study")
+    text = json.dumps(json.loads((folder / "study.json").read_text()), indent="\t", sort_keys=True)
+    (folder / "study.json").write_text(text, encoding, newline="\r\n")
+    executor = Counting()
+    sim.run(**study(checkpoint=folder, executor=executor))
+    assert executor.count == 0
+
+
+FLAGS = {"level": 0.975, "simultaneous": False}
+
+
+@pytest.mark.parametrize(
+    ("name", "keywords", "summary"),
+    [
+        ("bias", {"index": None}, "rms_mean"),
+        ("mse", {"index": None}, "mean"),
+        ("median_error", {"index": None}, "median"),
+        ("nonsphericity", None, "median"),
+        ("condition_number", None, "median"),
+        ("coverage", {"index": None, "level": 0.95}, "mean"),
+        ("detection_rate", FLAGS, "mean"),
+        ("false_alarm_rate", FLAGS, "mean"),
+    ],
+)
+def test_built_in_measures_keep_their_version_1_definitions(name, keywords, summary):
+    function = {"function": f"robust_xp.simulate.{name}"}
+    function |= {"keywords": keywords} if keywords else {}
+    assert describe(getattr(sim, name)()) == {"function": function, "summary": summary}
+
+
+@pytest.mark.parametrize(
     ("name", "content", "message"),
     [
         ("thesis.tex", "", "holds other files"),
-        ("study.json", '{"format": "robust_xp st', "is damaged"),
+        ("study.json", '{"format": "robust_xp st', "is damaged.*line 1 column 12"),
         ("study.json", "[]", "is damaged"),
         ("study.json", '{"format": "robust_xp study", "version": 1}', "is damaged"),
         ("study.json", '{"format": "robust_xp study", "version": 2}', "Upgrade"),
@@ -367,6 +425,9 @@ def test_a_version_1_checkpoint_opens_and_is_as_documented(tmp_path):
     assert executor.count == 0
     manifest = json.loads((FIXTURE / "study.json").read_text())
     assert manifest["version"] == 1
+    names = [[x["name"] for x in manifest[key]] for key in ("scenarios", "estimators", "measures")]
+    covered = json.dumps([manifest["id"], 10, 7, "float64", *names, [4, 4]])
+    assert manifest["checksum"] == hashlib.sha256(covered.encode()).hexdigest()
     scales = []
     for index in range(3):
         with np.load(FIXTURE / "chunks" / f"1-{index}.npz", allow_pickle=False) as chunk:

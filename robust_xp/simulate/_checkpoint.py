@@ -41,7 +41,8 @@ def stored_study(folder: Path) -> dict[str, Any] | None:
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(
             f"{folder / _MANIFEST} is damaged or is not a study's, so the chunks beside it cannot "
-            "be trusted. Restore it, or name a new folder."
+            "be trusted. Restore it, or name a new folder. The only edit that it allows is to set "
+            f"a definition to null. ({type(error).__name__}: {error})"
         ) from error
     if is_newer:
         raise ValueError(
@@ -59,6 +60,7 @@ class Checkpoint:
         if stored is None:
             head = {"format": FORMAT, "version": VERSION, "written_by": __version__}
             stored = {**head, "id": digest(study), **study}
+            stored["checksum"] = _checksum(stored)
             folder.mkdir(parents=True, exist_ok=True)
             _write(folder / _MANIFEST, json.dumps(stored, indent=1).encode() + b"\n")
         elif changes := _changes(stored, study):
@@ -115,18 +117,20 @@ class Checkpoint:
         return self._folder / f"{self._scenarios[scenario]}-{index}.npz"
 
 
+def _checksum(study: dict[str, Any]) -> str:
+    """Covers all that says what a chunk's arrays are, so that no edit can relabel them."""
+    names = [[entry["name"] for entry in study[group]] for group in _GROUPS]
+    sizes = [entry["chunk_size"] for entry in study["scenarios"]]
+    return digest([study["id"], *(study[key] for key in _SETTINGS), *names, sizes])
+
+
 def _check_manifest(study: dict[str, Any]) -> None:
-    entries = [entry for group in _GROUPS for entry in study[group]]
-    if not (
-        study["format"] == FORMAT
-        and {"id", *_SETTINGS} <= study.keys()
-        and all(isinstance(entry["name"], str) and "definition" in entry for entry in entries)
-        and all(
-            isinstance(x["chunk_size"], int) and x["chunk_size"] > 0 for x in study["scenarios"]
-        )
-        and isinstance(study["seed"], int)
-    ):
-        raise ValueError("A field is missing or has the wrong type.")
+    if (study["format"], study["version"]) != (FORMAT, VERSION):
+        raise ValueError("The format is unknown.")
+    if study["checksum"] != _checksum(study):
+        raise ValueError("The checksum does not match.")
+    if not all("definition" in entry for group in _GROUPS for entry in study[group]):
+        raise ValueError("A definition is missing.")
 
 
 def _changes(stored: dict[str, Any], study: dict[str, Any]) -> list[str]:
