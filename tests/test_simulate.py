@@ -338,3 +338,24 @@ def test_a_bar_shows_only_on_long_work(monkeypatch, capsys):
 def test_mistakes_are_named(change, error, message):
     with pytest.raises(error, match=message):
         run(**{"scenarios": LINE, "estimators": LS, "n_replications": 4, **change})
+
+
+def test_an_estimator_may_return_a_list_or_one_number_for_each_data_set():
+    def looped(X):
+        return [x.mean(axis=0) if x[0, 0] < 1 else np.full(1, np.nan) for x in X]
+
+    estimators = {"rows": mean, "numbers": lambda X: X.mean(axis=(1, 2)), "list": looped}
+    scenarios = {"s": partial(sim.multivariate, n=5, p=1)}
+    measures = {"mse": sim.mse(), "first": lambda fit, sample: sample.X[:, 0, 0] >= 1}
+    results = sim.run(scenarios, estimators, measures=measures, n_replications=50)
+    assert results["s", "numbers", "mse"] == results["s", "rows", "mse"]
+    n_large = round(50 * results["s", "rows", "first"].value)
+    assert results["s", "list", "mse"].n_failed == n_large > 0
+
+
+def test_measures_and_scenarios_that_do_not_go_together_are_named():
+    scatter, regression = (sim.grid(x, n=9, p=2) for x in (sim.multivariate, sim.regression))
+    with pytest.raises(TypeError, match="needs the fit's covariance"):
+        sim.run(scatter, {"median": median}, n_replications=2)
+    with pytest.raises(ValueError, match="Some scenarios have a y"):
+        sim.run(regression | scatter, {"LS": sim.least_squares}, n_replications=2)

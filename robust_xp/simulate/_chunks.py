@@ -88,6 +88,8 @@ class Task:
                 with _noted(where):
                     # Copies, so that an estimator that writes to its input harms no other.
                     fit = estimator(*(copy(x) for x in (sample.X, sample.y) if x is not None))
+                    if isinstance(fit, list) and all(is_array(x) or np.isscalar(x) for x in fit):
+                        fit = np.array([to_host(x) for x in fit])  # from a loop over the stack
                     status = chunk.status[name] = _status(fit, self.size)
                 failed = np.isin(status, FAILURES)[:, None]
                 for label, measure in self.measures.items():

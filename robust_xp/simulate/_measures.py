@@ -180,6 +180,15 @@ def _truth(sample: Sample, name: str) -> np.ndarray:
     return _floats(getattr(sample, name))
 
 
+def _part(fit: Any, name: str) -> Any:
+    if not hasattr(fit, name):
+        raise TypeError(
+            f"This measure needs the fit's {name}, but the estimator returned a "
+            f"{type(fit).__name__} without it. Pass measures that suit every estimator."
+        )
+    return getattr(fit, name)
+
+
 def _against_truth(estimates: np.ndarray, sample: Sample, index: Index) -> np.ndarray:
     """`estimates` minus the truth, at `index` of their last axis."""
     p = sample.X.shape[-1]
@@ -203,7 +212,9 @@ def _against_truth(estimates: np.ndarray, sample: Sample, index: Index) -> np.nd
 
 def _errors(fit: Any, sample: Sample, index: Index) -> np.ndarray:
     name = "location" if sample.y is None else "params"
-    estimates = _floats(fit if is_array(fit) else getattr(fit, name))
+    estimates = _floats(fit if is_array(fit) else _part(fit, name))
+    if estimates.ndim == 1:  # one parameter
+        estimates = estimates[:, None]
     if estimates.ndim != 2:
         raise ValueError(f"The fit's {name} must have a row a replication, not {estimates.shape}.")
     return _against_truth(estimates, sample, index)
@@ -218,20 +229,20 @@ def _squared_length(fit: Any, sample: Sample, index: Index) -> np.ndarray:
 
 
 def _covered(fit: Any, sample: Sample, level: float, index: Index) -> np.ndarray:
-    ends = np.moveaxis(_floats(fit.conf_int(level)), -1, 0)
+    ends = np.moveaxis(_floats(_part(fit, "conf_int")(level)), -1, 0)
     low, high = _against_truth(ends, sample, index)
     return np.mean(np.where(np.isnan(low) | np.isnan(high), np.nan, (low <= 0) & (high >= 0)), -1)
 
 
 def _flagged(fit: Any, sample: Sample, level: float, simultaneous: bool, bad: bool) -> np.ndarray:
-    flags = to_host(fit.outliers(level, simultaneous))
+    flags = to_host(_part(fit, "outliers")(level, simultaneous))
     rows = np.broadcast_to(_truth(sample, "outliers") == bad, flags.shape)
     return np.sum(flags & rows, axis=-1) / np.sum(rows, axis=-1)
 
 
 def _relative_eigenvalues(fit: Any, sample: Sample) -> np.ndarray:
     """The eigenvalues of W over their largest, ascending; 0 where they are lost in rounding."""
-    estimate = to_host(fit.covariance)
+    estimate = to_host(_part(fit, "covariance"))
     whitener = np.linalg.inv(np.linalg.cholesky(_truth(sample, "covariance")))
     shape = whitener @ estimate @ whitener.mT
     finite = np.isfinite(shape).all(axis=(-2, -1))

@@ -114,10 +114,13 @@ def run(
     seed = stored["seed"] if stored and rng is None else _seed(rng)
 
     # One data set from each scenario shows its mistakes before any work is done.
-    chunk_sizes = {}
+    chunk_sizes, has_response = {}, set()
     for name, scenario in scenarios.items():
         sample = draw(name, scenario, seed, 0, 1)
         chunk_sizes[name] = chunk_size or _default_chunk_size(sample, n_replications)
+        has_response.add(sample.y is not None)
+    if measures is None and len(has_response) > 1:
+        raise ValueError("Some scenarios have a y and some have none. Run them as two studies.")
     placement.place(sample)
     chosen = _measures(default_measures(sample) if measures is None else measures, estimators)
 
