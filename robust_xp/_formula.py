@@ -20,6 +20,13 @@ from ._extras import require
 from ._regression.mm import mm_regression
 from ._regression.result import RegressionFit
 
+# What formulaic's error holds when a formula is written as in R, and the advice.
+_FROM_R = {
+    " ^ ": " Inside a call, a power is x**2.",
+    "factor(": " A factor is C(g).",
+    "offset(": " Subtract an offset from the response: I(y - o) ~ x.",
+}
+
 
 def formula(
     formula: str,
@@ -62,6 +69,8 @@ def formula(
     require("formulaic", "formula")
     if not isinstance(formula, str):
         raise TypeError("The first argument must be text such as 'y ~ x', and the second the data.")
+    if not callable(estimator):
+        raise TypeError(f"estimator must be a function, such as rx.lts_regression: {estimator!r}.")
     if "fit_intercept" in options:
         raise TypeError("The formula decides on the intercept: end it with '- 1' to have none.")
     table, rows = _read(data)
@@ -122,7 +131,7 @@ class Design:
             if name in used and table.get_column(name).dtype.is_temporal():
                 raise TypeError(
                     f"Column {name!r} holds dates or times. Write C({name}) for a factor, or a "
-                    f"number such as I({name}.dt.dayofyear)."
+                    f"number such as I({name}.dt.day_of_year)."
                 )
         return design
 
@@ -136,6 +145,12 @@ class Design:
         needed = _names(spec.factors)[0]
         columns = _columns(table, [name for name in self.columns if name in needed])
         self._check_new(columns, spec)
+        if self._term_across_rows and not _same_rows(columns, self.columns):
+            raise ValueError(
+                f"The term {self._term_across_rows} depends on the other rows, so at new rows it "
+                "would not mean what it did in the fit. Use center(x) or scale(x), a fixed number, "
+                "or a column of the frame."
+            )
         X = np.full((len(table), len(spec.column_names)), np.nan)
         if _complete(columns, len(table)).any():
             X = _spread(self._evaluate(spec, columns, len(table)), len(table))
@@ -191,6 +206,33 @@ class Design:
             raise ValueError(f"No row has a value in all of the columns {list(self.columns)}.")
         return self._evaluate(_parse(self.text, self.available), self.columns, self.n_rows)
 
+    @functools.cached_property
+    def _term_across_rows(self) -> str | None:
+        """A term such as I(x - x.mean()), which changes when it is given only some of the rows."""
+        whole = self._training.rhs
+        index = whole.index.to_numpy()
+        for term in whole.model_spec.terms:
+            called = _names(term.factors)[1]
+            is_code = any(factor.eval_method.value == "python" for factor in term.factors)
+            if not is_code or "lag" in called:  # lag reads other rows on purpose
+                continue
+            spec = whole.model_spec.subset([term])
+            for rows in index[:2], index[-3:], index[: len(index) // 2 + 1]:
+                kept = np.isin(np.arange(self.n_rows), rows)
+                columns = {
+                    name: Column(x.present & kept, x.values[kept[x.present]], x.levels)
+                    for name, x in self.columns.items()
+                }
+                try:
+                    part = _spread(self._evaluate(spec, columns, self.n_rows), self.n_rows)[rows]
+                except ValueError:  # such as bins whose edges have moved
+                    return str(term)
+                expected = whole.loc[rows, list(spec.column_names)].to_numpy(float)
+                size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
+                if not np.allclose(part, expected, rtol=1e-9, atol=1e-9 * size):
+                    return str(term)
+        return None
+
     def _evaluate(self, spec: Any, columns: dict[str, Column], n_rows: int) -> Any:
         """formulaic's matrices, indexed by the positions of the rows that have no NaN."""
         import formulaic
@@ -207,7 +249,8 @@ class Design:
                 levels = "".join(re.findall(r" \{.*\}", str(warning)))
                 raise ValueError(f"A factor of {self.text!r} has unknown levels{levels}.") from None
             except FormulaicError as error:
-                raise ValueError(f"{self.text!r} cannot be evaluated. {error}") from error
+                hint = "".join(text for sign, text in _FROM_R.items() if sign in str(error))
+                raise ValueError(f"{self.text!r} cannot be evaluated. {error}{hint}") from error
 
     def _check_new(self, columns: dict[str, Column], spec: Any) -> None:
         for name, column in columns.items():
@@ -228,6 +271,8 @@ def _read(data: Any) -> tuple[Any, Any]:
     import narwhals.stable.v2 as nw
     import pandas as pd
 
+    if isinstance(data, pd.Series) and all(isinstance(name, str) for name in data.index):
+        data = data.to_dict()  # one row of a frame
     if isinstance(data, Mapping):
         if not any(np.ndim(column) for column in data.values()):
             data = {name: [value] for name, value in data.items()}
@@ -327,6 +372,14 @@ def _column(series: Any) -> Column:
 
 def _complete(columns: dict[str, Column], n_rows: int) -> np.ndarray:
     return np.all([np.ones(n_rows, bool), *(column.present for column in columns.values())], axis=0)
+
+
+def _same_rows(columns: dict[str, Column], others: dict[str, Column]) -> bool:
+    return all(
+        np.array_equal(x.present, others[name].present)
+        and np.array_equal(x.values, others[name].values)
+        for name, x in columns.items()
+    )
 
 
 def _complete_frame(columns: dict[str, Column], n_rows: int, factors: set[str]) -> Any:

@@ -247,3 +247,28 @@ def test_what_builds_on_a_fit_takes_frames_too(data):
     monitor = functools.partial(rx.monitor, rx.mm_regression)
     path = rx.formula("y ~ log(x) + g", data, estimator=monitor, efficiency=[0.8, 0.95])
     assert_allclose(path.fits.predict(data)[1], fit.fitted, rtol=1e-5)
+
+
+@pytest.mark.parametrize("term", ["I(x - x.mean())", "I(x / np.max(x)):g", "np.cumsum(x)"])
+def test_a_term_that_reads_other_rows_does_not_predict_wrongly(data, term):
+    fit = rx.formula(f"y ~ {term}", data)
+    assert_allclose(fit.predict(data), fit.fitted)
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        fit.predict(data.head(2))
+
+
+@pytest.mark.parametrize(
+    "terms", ["center(x) * C(g)", "log(x):g - 1", "C(g, contr.sum) + I(x > 2)", "cr(x, df=3) - 1"]
+)
+def test_terms_of_single_rows_predict_one_row_of_a_frame(data, terms):
+    data = data.sort_values("g")  # so that part of the rows lacks a level
+    fit = rx.formula(f"y ~ {terms}", data)
+    assert_allclose(fit.predict(data.iloc[3]), fit.fitted[3:4])
+
+
+@pytest.mark.parametrize(
+    ("term", "advice"), [("I(x^2)", r"x\*\*2"), ("factor(g)", r"C\(g\)"), ("offset(x)", "Subtract")]
+)
+def test_habits_from_r_get_advice(data, term, advice):
+    with pytest.raises(ValueError, match=advice):
+        rx.formula(f"y ~ {term}", data)
