@@ -191,3 +191,16 @@ def test_rows_off_an_exact_fit_are_outliers(contamination):
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         RobustOutlierDetector(**options).fit(HBK.X)
+
+
+def test_a_shuffled_response_and_a_text_column_are_named():
+    pd = pytest.importorskip("pandas")
+    stars = rx.datasets.stars()
+    X, y = pd.DataFrame({"heat": stars.X[:, 0]}), pd.Series(stars.y)
+    with pytest.raises(ValueError, match="different indexes"):
+        MMRegressor().fit(X, y.sort_values())
+    renumbered = MMRegressor().fit(X, y.set_axis(y.index + 10))
+    assert_allclose(renumbered.coef_, rx.mm_regression(X, y).coef)
+    for estimator in MMRegressor(), MCD():
+        with pytest.raises(ValueError, match=r"Column 'kind' .*rx\.formula"):
+            estimator.fit(X.assign(kind="giant"), y)

@@ -15,13 +15,13 @@ import robust_xp as rx
 from .._data.frames import Labelled
 from .._search.options import MAX_ITER, coverage
 from ..losses import Loss
-from ._arguments import FLOATS, keywords, named
+from ._arguments import FLOATS, keywords, named, validated
 
 
 class _Covariance(EmpiricalCovariance):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the rows of `X`; `y` is ignored."""
-        values = validate_data(self, X, dtype=FLOATS, ensure_min_samples=2)
+        values = validated(self, X)
         fit = self._estimate(named(self, values, X))
         self.result_, self.weights_ = fit, fit.weights.copy()
         self.location_, self.covariance_ = fit.location.copy(), fit.covariance.copy()

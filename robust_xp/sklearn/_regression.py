@@ -11,7 +11,7 @@ import robust_xp as rx
 
 from .._search.options import MAX_ITER
 from ..losses import Loss
-from ._arguments import FLOATS, keywords, named
+from ._arguments import FLOATS, check_order, keywords, named, validated
 
 
 class _Regressor(RegressorMixin, BaseEstimator):
@@ -19,7 +19,8 @@ class _Regressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the rows of `X` to `y`."""
-        values, y = validate_data(self, X, y, dtype=FLOATS, y_numeric=True, ensure_min_samples=2)
+        check_order(X, y)
+        values, y = validated(self, X, y, y_numeric=True)
         fit = getattr(rx, self._function)(named(self, values, X), y, **keywords(self))
         self.result_ = fit
         self.coef_, self.intercept_ = fit.coef.copy(), float(fit.intercept)
