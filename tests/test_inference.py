@@ -205,6 +205,38 @@ def test_reweighted_lts_has_least_squares_as_a_kind_and_widens_it_by_default():
     np.testing.assert_allclose(fit.studentized_residuals, fit.residuals / spread, rtol=1e-9)
 
 
+def test_regression_from_the_mcd_is_widened_for_the_share_of_regular_rows_kept():
+    X, y = sample(200)
+    y[:30] += 50
+    fit, dim = rx.cov_regression(X, y, scatter=rx.mcd), 3
+    kept = fit.weights == 1
+    regular = fit.initial.distances**2 < stats.chi2.ppf(0.9999, dim)
+    c = stats.chi2.ppf(0.9999 * kept.sum() / regular.sum(), dim)
+    q = stats.chi2.ppf(0.5, dim)
+
+    def widening(dof):
+        inside, moment = stats.chi2.cdf(c, [dof, dof + 2])
+        raw = (1 - moment / inside) / stats.chi2.cdf(q, dof + 2)
+        return inside * stats.chi2.expect(
+            lambda t: t / dof * (1 / inside + raw * (t < q)) ** 2, (dof,), ub=c, points=[q]
+        )
+
+    found, plain = fit.cov_params(), fit.cov_params("least_squares")
+    np.testing.assert_allclose(found[1:, 1:], plain[1:, 1:] * widening(dim + 2), rtol=1e-3)
+    centre = design(X)[kept].mean(axis=0)
+    ratio = (centre @ found @ centre) / (centre @ plain @ centre)
+    assert ratio == pytest.approx(widening(dim), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_coverage_of_regression_from_the_mcd_and_of_the_bootstrap_of_an_s_fit():
+    Z = np.random.default_rng(0).standard_normal((600, 200, 5))
+    X, y = Z[..., :4], Z[..., 4]
+    from_mcd = rx.cov_regression(X, y, scatter=rx.mcd)
+    for result in (from_mcd, rx.bootstrap(rx.s_regression(X, y), n_resamples=199)):
+        assert 0.935 < np.mean(np.prod(result.conf_int(), axis=-1) < 0) < 0.97
+
+
 def test_lad_variance_is_that_of_a_median():
     X, y = sample(5000)
     np.testing.assert_allclose(rx.lad_regression(X, y).stderr, np.sqrt(np.pi / 2 / 5000), rtol=0.1)

@@ -20,13 +20,12 @@ from .._backend import (
     weighted_moments,
 )
 from .._data import check_count, check_share
-from .._losses import Loss
 from .._regression.result import RegressionFit
 from .._search.models import epsilon
 from .basis import largest, lies_in, moments_of, per_reach
 from .diagnostics import HAVE_M_SCALE
-from .equations import mm_sandwich, psi_terms
-from .kinds import members_for
+from .equations import psi_terms
+from .kinds import Kind, kind_of, members_for
 from .linearise import linearise
 from .members import Members, refuse_exact, run, unless_exact
 
@@ -82,7 +81,9 @@ def bootstrap(fit: RegressionFit, *, n_resamples: int = 2000, rng: Any = 0) -> B
 
     A resample keeps the fit's weights, so outliers stay out however often they are drawn. It takes
     one step of weighted least squares and one of the scale, and a linear correction then makes up
-    for the iteration. All resamples are one batch of matrix products.
+    for the iteration. All resamples are one batch of matrix products. An S fit's own residuals
+    overstate the curvature of its loss, so its correction takes the curvature of its ``"sandwich"``
+    covariance, which allows for that.
 
     Each row's count in a resample is Poisson with mean 1. So omitting a row is the same as deleting
     it, and a member of a stack gets the result that it would get alone.
@@ -130,7 +131,7 @@ def bootstrap(fit: RegressionFit, *, n_resamples: int = 2000, rng: Any = 0) -> B
     refuse_exact(fit, "bootstrap")
     counts = _counts(rng, n_resamples, data.n_rows, fit.scale)
     size = 32 * n_resamples * data.n_params
-    results = run(_kernel, fit, members_for(fit), counts, size, loss=fit._method.loss)
+    results = run(_kernel, fit, members_for(fit), counts, size, kind=kind_of(fit, "sandwich"))
     return Bootstrap(fit.params, *(unless_exact(fit, x) for x in results))
 
 
@@ -144,9 +145,10 @@ def _counts(rng: Any, n_resamples: int, n_rows: int, like: Array) -> Array:
     return constant(counts[None], full((), 0, like, namespace(like).int8))
 
 
-def _kernel(rows: Members, counts: Array, *, fit_intercept: bool, loss: Loss) -> tuple[Array, ...]:
+def _kernel(rows: Members, counts: Array, *, fit_intercept: bool, kind: Kind) -> tuple[Array, ...]:
     xp, n_params = namespace(rows.X), rows.X.shape[-1] + fit_intercept
-    equation = mm_sandwich(rows, loss, n_params)
+    assert kind.formula is not None and kind.loss is not None
+    loss, equation = kind.loss, kind.formula(rows, kind.loss, n_params)
     linear, effect = linearise(rows, equation, fit_intercept), equation.scale_effect
     assert effect is not None
     columns, reach = linear.columns, linear.reach

@@ -68,6 +68,8 @@ def empirical_influence(fit: "RegressionFit") -> Array:
         )
     kind = checked_kind(fit, "sandwich")
     assert kind is not None
+    if fit._method.name in S_METHODS:  # the fit's own derivative, and not the steadied one
+        kind = kind._replace(formula=equations.mm_sandwich)
     values = run(_influence, fit, members_for(fit), bytes_each=kind.bytes_each(fit), kind=kind)
     return unless_exact(fit, xp.where(fit._used_rows()[..., None], values, xp.nan))
 

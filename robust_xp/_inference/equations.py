@@ -35,6 +35,7 @@ class Equation(NamedTuple):
     factor: Array
     scale_effect: ScaleEffect | None = None
     is_one_step: bool = False
+    centre_factor: Array | None = None  # takes the place of `factor` for the fit at the mean row
 
 
 def psi_terms(u: Array, loss: Loss, c: Array) -> tuple[Array, Array, Array]:
@@ -80,19 +81,42 @@ def m_iid(rows: Members, loss: Loss, n_params: int) -> Equation:
 
 
 def s_iid(rows: Members, loss: Loss, n_params: int) -> Equation:
-    """``E[psi^2] / E[psi']^2`` for an S fit, from the residuals of an efficient refit.
+    """``E[psi^2] / E[psi']^2`` for an S fit."""
+    mean_square, mean_slope = _s_moments(rows, loss, n_params)
+    return _from_model(rows, rows.weights, mean_square / mean_slope**2)
+
+
+def s_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
+    """`mm_sandwich` with a steadier bread, which tends to the plain one as n grows.
+
+    A spiky psi' makes the bread noisy, so it is shrunk towards that of errors with one spread, by
+    the size of the fit's error. It is then brought to the mean psi' of `_s_moments`.
+    """
+    plain = mm_sandwich(rows, loss, n_params)
+    share = clamp(_s_error(rows, n_params), high=1.0)
+    own, even = (x / rows.mean(x)[:, None] for x in (plain.slope, rows.weights))
+    mean_slope = _s_moments(rows, loss, n_params)[1]
+    return plain._replace(slope=(own + share * (even - own)) * mean_slope[:, None])
+
+
+def _s_moments(rows: Members, loss: Loss, n_params: int) -> tuple[Array, Array]:
+    """``E[psi^2]`` and ``E[psi']`` for an S fit, from the residuals of an efficient refit.
 
     The S fit's own residuals will not do: it has moved to wherever they make psi' largest. The
     others are blurred by half the S fit's error, which steadies the mean of a spiky psi'.
     """
     xp = namespace(rows.X)
-    u = refitted(rows, n_params)
-    blur = xp.sqrt(n_params / rows.count / rows.details["efficiency"])[:, None] / 2
+    u, blur = refitted(rows, n_params), _s_error(rows, n_params) / 2
     squares, slopes = 0.0, 0.0
     for node, mass in zip(_BLUR_NODES.tolist(), _BLUR_MASSES.tolist(), strict=True):
         _, psi, slope = psi_terms((u + node * blur) / xp.sqrt(1 + blur**2), loss, rows.details["c"])
         squares, slopes = squares + mass * psi**2, slopes + mass * slope
-    return _from_model(rows, rows.weights, rows.mean(squares) / rows.mean(slopes) ** 2)
+    return rows.mean(squares), rows.mean(slopes)
+
+
+def _s_error(rows: Members, n_params: int) -> Array:
+    """The typical error of a fitted value, in scales, as ``(members, 1)``."""
+    return namespace(rows.X).sqrt(n_params / rows.count / rows.details["efficiency"])[:, None]
 
 
 def refitted(rows: Members, n_params: int) -> Array:
@@ -138,7 +162,9 @@ def least_squares(rows: Members, loss: Loss | None, n_params: int) -> Equation:
 
 def reweighted(rows: Members, loss: Loss | None, n_params: int) -> Equation:
     """`least_squares`, widened for what the first fit's error does to the choice of rows."""
-    return least_squares(rows, loss, n_params)._replace(factor=rows.details["inflation"])
+    return least_squares(rows, loss, n_params)._replace(
+        factor=rows.details["inflation"], centre_factor=rows.details.get("centre_inflation")
+    )
 
 
 def lad_iid(rows: Members, loss: Loss | None, n_params: int) -> Equation:

@@ -39,7 +39,7 @@ _SMOOTH_SCATTER = {"sandwich": equations.scatter_sandwich, "normal": equations.s
 # The first kind is the default. None stands for a sum over pairs of rows.
 _KINDS: dict[str, dict[str, Formula | None]] = {
     **{
-        name: {**_M_KINDS, "iid": equations.s_iid, "sandwich": equations.mm_sandwich}
+        name: {**_M_KINDS, "iid": equations.s_iid, "sandwich": equations.s_sandwich}
         for name in S_METHODS
     },
     "mm_regression": {"sandwich": equations.mm_sandwich, **_M_KINDS},
@@ -57,6 +57,8 @@ _REASONS = {
     "repeated_median": "Its distribution nears its normal limit too slowly for that to be of use.",
 }
 _TRIMMED = ("lts_raw", "lms_raw", "mcd_raw", "mve_raw")
+_REWEIGHTED_SCATTER = ("mcd", "mve", "reweighted_covariance")
+_GROSS_LEVEL = 0.9999  # rows beyond this quantile are outliers, and not part of the model's tail
 # A reweighted standard error changes by under 3% as this goes from 0.3 to 1.
 _EFFICIENCY_IF_UNKNOWN = 0.6
 
@@ -89,7 +91,7 @@ def kind_of(fit: "RegressionFit", name: str | None = None) -> Kind | None:
             kinds = {**_SMOOTH_SCATTER}
         elif scatter in ("m_covariance_cauchy", "m_covariance_student"):
             kinds, loss = {"sandwich": equations.scatter_sandwich}, None
-        elif scatter in ("mcd", "mve", "reweighted_covariance"):
+        elif scatter in _REWEIGHTED_SCATTER:
             kinds = {**_REWEIGHTED}
     if not kinds:
         return None
@@ -132,17 +134,34 @@ def _of_scatter(joint: Any, fit_intercept: bool) -> dict[str, Array]:
     whitener, dim = joint._whitener, joint.location.shape[-1]
     details = {"distances": joint.distances, "scatter_scale": 1 / whitener[..., -1, -1]}
     details["scatter_df"] = joint._details.get("df", full(joint.status.shape, 1.0, whitener))
-    cutoff = full(joint.status.shape, float(chi2_quantile(0.975, dim)) ** 0.5, whitener)
-    details["scatter_c"] = joint._details.get("c", cutoff)
-    if joint._method.name in ("mcd", "mve", "reweighted_covariance"):
+    if joint._method.name in _REWEIGHTED_SCATTER:
+        cutoff = _effective_cutoff(joint, dim)
         # The slopes are off-diagonal elements, whose moments have two more degrees of freedom.
-        first = _efficiency(joint.initial, dim, dim + 2)
-        details["inflation"] = _inflation(details["scatter_c"], first, dim + 2)
+        for name, dof in (("centre_inflation", dim), ("inflation", dim + 2)):
+            details[name] = _inflation(cutoff, _efficiency(joint.initial, dim, dof), dof)
+    elif "c" in joint._details:
+        details["scatter_c"] = joint._details["c"]
     if not fit_intercept:
         centre = row_dot(whitener[..., :-1, :-1], joint.location[..., None, :-1])
         share = row_dot(whitener[..., :-1, :-1].mT, centre[..., None, :])
         details["intercept_share"] = share / (1 + row_dot(centre, centre))[..., None]
     return details
+
+
+def _effective_cutoff(joint: Any, dim: int) -> Array:
+    """The cut-off that would reject as many regular rows as this reweighting did.
+
+    It tends to the nominal one, but in a finite sample the first fit's error rejects more.
+    """
+    xp = namespace(joint.distances)
+    kept = joint.weights > 0
+    regular = kept | (joint.distances**2 <= float(chi2_quantile(_GROSS_LEVEL, dim)))
+    n_kept, n_regular = (
+        xp.sum(xp.astype(x, joint.weights.dtype), axis=-1) for x in (kept, regular)
+    )
+    return _tabulated(
+        lambda share: chi2_quantile(share * _GROSS_LEVEL, dim) ** 0.5, n_kept / n_regular, 1.0
+    )
 
 
 def _efficiency(fit: Any, dim: int, dof: int) -> Array:

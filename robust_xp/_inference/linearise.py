@@ -48,6 +48,11 @@ def linearise(rows: Members, equation: Equation, fit_intercept: bool) -> Lineari
     if equation.scale_effect is not None:
         scores, meat = _with_scale_effect(scores, meat, equation.scale_effect, columns, reach)
     covariance = inverse @ meat @ inverse * equation.factor[:, None, None]
+    if equation.centre_factor is not None:
+        # The basis is triangular, so its first coordinate is the fit at the mean row.
+        first = eye(columns.shape[1], columns)[:1, :]
+        ratio = (equation.centre_factor / equation.factor)[:, None, None]
+        covariance = xp.where(first.mT * first > 0, covariance * ratio, covariance)
     response, influence = inverse @ columns, inverse @ scores
     return Linearisation(
         basis, reach, columns, response, influence, covariance, undetermined, unseen
