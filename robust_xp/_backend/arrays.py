@@ -170,13 +170,6 @@ def clamp(x: Array, low: float = -np.inf, high: float = np.inf) -> Array:
     return x if high == np.inf else xp.minimum(x, full((), high, x))
 
 
-def capped(x: Array, high: Array) -> Array:
-    """Each row of `x`, held at or below its own entry of `high`."""
-    if type(x) is np.ndarray and x.size > 4096:
-        return x.clip(-np.inf, high[..., None])
-    return namespace(x).minimum(x, high[..., None])
-
-
 @functools.lru_cache(maxsize=16)
 def _ones(size: int, dtype: np.dtype) -> np.ndarray:
     return np.ones(size, dtype)

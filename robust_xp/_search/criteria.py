@@ -8,7 +8,7 @@ rows, and lowering that `total` lowers the score.
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
-from .._backend import Array, arange, capped, clamp, iterate, kth_smallest, namespace, row_sum, when
+from .._backend import Array, arange, clamp, iterate, kth_smallest, namespace, row_sum, when
 from .._losses import Loss
 
 
@@ -49,7 +49,7 @@ class Criterion:
         return self.level(squares)
 
     def total(self, squares: Array, level: Array) -> Array:
-        return row_sum(capped(squares, level))
+        return row_sum(namespace(squares).minimum(squares, level[..., None]))
 
     def rough_weights(self, squares: Array, level: Array) -> Array:
         # The margin keeps the h-th row in when its square is computed again, with other rounding.
