@@ -18,13 +18,14 @@ from ._regression.solution import regression_fit
 from ._scatter import reweighted as scatter
 from ._scatter.result import ScatterFit
 from ._scatter.solution import scatter_fit
-from ._search.driver import run_kernel
+from ._search.driver import blanked, run_kernel
 from ._search.frame import Frame
 from ._search.models import Model
 from ._status import Status
 from .tuning import trimming_consistency_factor
 
 AnyFit = TypeVar("AnyFit", RegressionFit, ScatterFit)
+_ESTIMATES = ("params", "scale", "residuals", "fitted", "weights", "objective")
 
 
 def reweight(fit: AnyFit, *, level: float = 0.975, finite_sample: bool = False) -> AnyFit:
@@ -142,8 +143,19 @@ def _finite_sample_constants(data: Data, level: float) -> tuple[Array, Array]:
 def _regression_kernel(frame: Frame, inputs: tuple[Start, tuple[Array, Array]], _: None) -> Any:
     start, constants = inputs
     params, scale, _ = start_in_model(frame, start)
-    return regression.reweighted_solution(
+    solution = regression.reweighted_solution(
         frame, frame.model, params, scale, constants, start.converged
+    )
+    # Any k rows lie on a hyperplane, so with no more than those there is no fit, exact or other.
+    xp = namespace(params)
+    n_kept = xp.count_nonzero(solution.weights > 0, axis=-1)
+    too_few = solution.usable & (start.scale > 0) & (n_kept <= start.params.shape[-1])
+    estimates = {name: getattr(solution, name) for name in _ESTIMATES}
+    return solution._replace(
+        **blanked(~too_few, estimates),
+        status=xp.where(too_few, int(Status.SINGULAR), solution.status),
+        usable=solution.usable & ~too_few,
+        culprits=solution.culprits & ~too_few[:, None],
     )
 
 

@@ -119,3 +119,14 @@ def test_bad_arguments():
         rx.reweight(fit, level=97.5)
     with pytest.raises(ValueError, match="for scatter fits"):
         rx.reweight(fit, finite_sample=True)
+
+
+def test_keeping_only_k_rows_is_no_exact_fit():
+    X, y = split(contaminated((2, 30, 3)))
+    y[1] = X[1].sum(axis=-1)
+    start = quietly(rx.lad_regression, X, y)
+    fit = quietly(rx.reweight, start, level=1e-6)
+    assert_array_equal(fit.status, [rx.Status.SINGULAR, rx.Status.EXACT_FIT])
+    assert_allclose(fit.params, [[np.nan] * 3, [0, 1, 1]], atol=1e-12)
+    with pytest.raises(ValueError, match="Too few rows have weight"):
+        rx.reweight(start[0], level=1e-6)
