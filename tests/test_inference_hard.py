@@ -201,6 +201,16 @@ def test_a_level_without_weight_has_an_infinite_standard_error(dtype, group):
     assert "do not determine" in str(fit.summary())
 
 
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_a_member_without_a_fit_has_nan_and_leaves_the_others_alone(name):
+    X, y = sample(40, stack=(2,))
+    X[1] = np.nan
+    stack = quietly(ESTIMATORS[name], X, y)
+    errors = stack.stderr
+    np.testing.assert_allclose(errors[0], stack[0].stderr, rtol=1e-9)
+    assert np.isnan(errors[1]).all()
+
+
 def test_lad_on_heavily_tied_residuals_says_so():
     fit = rx.lad_regression(
         np.empty((1000, 0)), np.repeat([-2, -1, 0, 1, 2], [100, 200, 400, 200, 100])

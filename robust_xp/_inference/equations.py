@@ -178,7 +178,7 @@ def median_deviation(rows: Members, n_zeros: int) -> Array:
     """
     xp = namespace(rows.used)
     ordered = sort(xp.where(rows.used > 0, rows.u, xp.inf))
-    free = rows.count - n_zeros
+    free = clamp(rows.count - n_zeros, 1.0)
     # Hall and Sheather's bandwidth for 95% intervals, kept clear of the tails of a small sample.
     half = xp.minimum(0.9716 * free ** (2 / 3), 0.3 * free)
     low = clamp(xp.round((free - 1) / 2 - half), 0.0)
