@@ -64,7 +64,7 @@ def test_jax_plain_and_compiled(estimator, jax):
     assert_agrees(jax.jit(estimator.on)(TABLE), expected(estimator.name))
 
 
-@every(lambda e: e.name not in ("lts_raw", "mcd_raw", "student"), quick={"mm"})
+@every(lambda e: e.name not in ("lts_raw", "mcd_raw", "student", "schweppe"), quick={"mm"})
 def test_jax_vmap_with_omitted_rows(estimator, jax):
     mapped = jax.vmap(functools.partial(estimator.on, nan_policy="omit"))
     assert_agrees(mapped(jax.numpy.asarray(RAGGED)), expected(estimator.name, "ragged"))

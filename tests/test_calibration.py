@@ -86,6 +86,7 @@ def rows(flags):
 @pytest.mark.parametrize(("n", "p", "count"), [(30, 5, 80), (100, 25, 10)])
 @pytest.mark.parametrize("name", main_first([*REGRESSIONS, *SCATTERS]))
 def test_few_clean_rows_are_flagged_in_small_samples(name, n, p, count):
+    count *= 4 if name == "cov_mcd" else 1  # its rate varies most from one data set to the next
     for fit in clean_fits(name, n, p, count):
         assert 0.008 < fit.outliers(0.975).mean() < 0.05
 

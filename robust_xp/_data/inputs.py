@@ -155,6 +155,8 @@ def _to_array(value: Any, name: str) -> tuple[Array, Labels]:
     if type(value) is not np.ndarray:
         if is_frame(value):
             value, labels = read_frame(value, name)
+        elif isinstance(value, dict):
+            raise TypeError(f"{name} is a dict. Pass an array, or make a data frame of it.")
         elif hasattr(value, "toarray"):
             raise TypeError(f"{name} is sparse. Pass {name}.toarray().")
         elif isinstance(value, np.ndarray) or not is_array(value):

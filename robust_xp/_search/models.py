@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from .._backend import (
@@ -215,6 +215,11 @@ class ScatterModel(Model):
     def settled(self) -> Self:
         # In float64, a covariance matrix cannot hold a direction thinner than this.
         return type(self)(self.columns, self.transform, clamp(self.noise, 1e-7))
+
+    def with_products(self, rough: bool = False) -> Self:
+        # Quadratic forms blur a thinner flat, and rounding would then decide the ranking.
+        model = replace(self, noise=clamp(self.noise, 1e-5)) if rough else self
+        return Model.with_products(model, rough)
 
     def shape(self, params: Array) -> Shape:
         xp = namespace(params)
