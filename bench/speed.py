@@ -13,6 +13,7 @@ import contextlib
 import functools
 import importlib.util
 import sys
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -40,6 +41,7 @@ from robust_xp._backend import to_host
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 from tests import search_cases
 
+LONGEST_TURNS = 8  # seconds, after which a case gets no further turn
 ESTIMATORS = ["mm", "s_scatter", "stahel_donoho", "lts", "mcd"]
 
 
@@ -94,17 +96,31 @@ class Rivals:
     """R on one BLAS thread and on all cores. The faster of the two is the one to beat."""
 
     def __init__(self, processes, options):
-        self.processes, self.options, self.known = processes, options, {}
+        self.processes, self.options = processes, options
 
-    def time(self, key, name, data):
+    def time(self, name, data):
         """R's fastest timing and its timing on one core, or None for both."""
-        if (key, name) not in self.known:
-            some = [x[: self.options.members] for x in data]
-            timings = [r.time(name, some, least=self.options.seconds) for r in self.processes]
-            found = timings and all(timings)
-            fastest = min(timings, key=lambda each: each.seconds) if found else None
-            self.known[key, name] = fastest, timings[0] if found else None
-        return self.known[key, name]
+        some = [x[: self.options.members] for x in data]
+        timings = [r.time(name, some, least=self.options.seconds) for r in self.processes]
+        if not (timings and all(timings)):
+            return None, None
+        return best_of(timings), timings[0]
+
+
+def best_of(timings):
+    return min(timings, key=lambda each: each.seconds) if all(timings) else None
+
+
+def in_turns(run, time_r, on_numpy, options):
+    """Our best time and R's, then the same on one core, from turns under the same load."""
+    turns, start = [], time.perf_counter()
+    while len(turns) < options.turns and time.perf_counter() - start < LONGEST_TURNS:
+        whole = median_time(run, options.seconds)
+        fastest, single = time_r()
+        on_one = functools.partial(median_time, run, options.seconds)
+        turns.append((whole, fastest, one_core(on_one) if on_numpy and single else 0, single))
+    whole, fastest, alone, single = zip(*turns, strict=True)
+    return min(whole), best_of(fastest), min(alone), best_of(single)
 
 
 def seconds_of(timing):
@@ -142,7 +158,8 @@ def against_r(jobs, backend, rivals, options):
     on_numpy = backend.name == "numpy"
     print_head(
         f"{backend.description or 'NumPy'}, beside R",
-        "Median milliseconds for one fit, after a warm-up. R is timed inside R, on the first "
+        f"Milliseconds for one fit, after a warm-up: each side's best median of up to {options.turns} "
+        "turns. R is timed inside R, on the first "
         f"{options.members} members of a stack, and the faster of one BLAS thread and {N_CORES} "
         "counts. Memory is the peak that our call allocates. The objectives are the S scale for "
         "MM, the trimmed sum for LTS and the log-determinant for scatter; lower is better."
@@ -155,11 +172,10 @@ def against_r(jobs, backend, rivals, options):
     for case, name in jobs:
         work, run = CASES[case], fitter(case, name, backend)
         first, fit = timed(run)
-        whole = median_time(run, 2 * options.seconds)
+        time_r = functools.partial(rivals.time, name, data_for(case, name))
+        whole, fastest, alone, single = in_turns(run, time_r, on_numpy, options)
         ours[case, name] = each = whole / work.count
-        fastest, single = rivals.time(case, name, data_for(case, name))
         if on_numpy:
-            alone = one_core(functools.partial(median_time, run, options.seconds)) if single else 0
             own = [figure(ratio(seconds_of(single), alone / work.count))]
         else:
             own = [figure(max(first - whole, 0)), disagreement(fit, fitter(case, name, NumPy())())]
@@ -217,7 +233,7 @@ def croux_cells(backend, rivals, options):
             if not theirs:
                 run()  # warm-up
             ours += timed(run)[0]
-            theirs.append(seconds_of(rivals.time(scheme, f"cov_regression_{percent}", data)[0]))
+            theirs.append(seconds_of(rivals.time(f"cov_regression_{percent}", data)[0]))
     in_r = sum(theirs) * count if all(theirs) else None
     print_head(
         "The ten S-CovReg cells of Croux, Van Aelst and Dehon",
@@ -260,6 +276,7 @@ def parse_options():
     )
     add = parser.add_argument
     add("--backend", choices=BACKENDS)
+    add("--turns", type=int, default=3, help="how often each side is timed")
     add("--device", help="such as cpu or cuda:0")
     add("--cases", nargs="*", choices=CASES, default=list(CASES))
     add("--estimators", nargs="+", choices=ESTIMATORS, default=ESTIMATORS)
