@@ -158,8 +158,8 @@ def against_r(jobs, backend, rivals, options):
     on_numpy = backend.name == "numpy"
     print_head(
         f"{backend.description or 'NumPy'}, beside R",
-        f"Milliseconds for one fit, after a warm-up: each side's best median of up to {options.turns} "
-        "turns. R is timed inside R, on the first "
+        f"Milliseconds for one fit, after a warm-up: each side's best median of up to "
+        f"{options.turns} turns. R is timed inside R, on the first "
         f"{options.members} members of a stack, and the faster of one BLAS thread and {N_CORES} "
         "counts. Memory is the peak that our call allocates. The objectives are the S scale for "
         "MM, the trimmed sum for LTS and the log-determinant for scatter; lower is better."

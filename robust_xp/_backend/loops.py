@@ -8,11 +8,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .arrays import Array, full, is_jax, is_numpy, namespace, select
+from .arrays import Array, full, is_jax, is_numpy, is_traced, namespace, select
+from .threads import on_cpu
 from .trees import first_leaf, leaves, tree_map, with_leaves
 
 State = TypeVar("State")
 Step = Callable[..., tuple[Any, Array]]
+
+# Compiled members wait for the slowest of their group, so on the CPU long loops take few at a time.
+_LONG_LOOP, _GROUP = 250, 24
 
 
 def iterate(
@@ -37,7 +41,15 @@ def iterate(
 
     carry = (state, n_iter, full(like.shape[:1], False, like) if done is None else done)
     if is_jax(like):
-        return _iterate_compiled(advance, carry, data, max_iter)
+        from .on_jax import map_slices
+
+        def run(group: Any) -> Any:
+            return _iterate_compiled(advance, *group, max_iter)
+
+        size = like.shape[0]
+        if max_iter < _LONG_LOOP or size < 2 * _GROUP or not (is_traced(like) and on_cpu(like)):
+            return run((carry, data))
+        return map_slices(run, (carry, data), 0, -(-size // (size // _GROUP)))
     for count in range(max_iter):
         if (count or done is not None) and bool(xp.all(carry[2])):
             break

@@ -9,7 +9,6 @@ from .._backend import (
     Array,
     add_to_diagonal,
     clamp,
-    constant,
     diagonal,
     eye,
     gather,
@@ -289,7 +288,7 @@ class ScatterModel(Model):
     def ridge(self, params: Array) -> Array:
         """The variance that rounding alone could give each coordinate but the first."""
         ridge = 16 * epsilon(params) * (1 + diagonal(params)) + self.noise[:, None, :] ** 2
-        return ridge * constant([0] + [1] * (params.shape[-1] - 1), params)
+        return ridge * (1 - eye(params.shape[-1], params)[0, :])
 
     def _volume(self, logdet: Array, n_flat: Array) -> Array:
         """The p-th root of the determinant.
