@@ -127,8 +127,8 @@ def _cause(data: Data, status: Status, usable: bool, columns: np.ndarray) -> str
     if usable:
         return (
             f"The rows that kept weight do not determine the coefficient for {named or 'a level'}, "
-            "as when all rows of one level are outliers. The other coefficients hold. (A fit from a "
-            "covariance ends so whenever most rows share a value; mm_regression does not.)"
+            "as when all rows of one level are outliers. The other coefficients hold. (A fit from "
+            "a covariance ends so whenever most rows share a value; mm_regression does not.)"
         )
     if not columns.size:
         return f"Too few rows have weight: at least {data.least_rows} are needed."
