@@ -44,7 +44,7 @@ def iterate(
         from .on_jax import map_slices
 
         def run(group: Any) -> Any:
-            return _iterate_compiled(advance, *group, max_iter)
+            return _iterate_compiled(advance, group[0], group[1], max_iter)
 
         size = like.shape[0]
         if max_iter < _LONG_LOOP or size < 2 * _GROUP or not (is_traced(like) and on_cpu(like)):
