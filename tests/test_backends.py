@@ -64,7 +64,9 @@ def test_jax_plain_and_compiled(estimator, jax):
     assert_agrees(jax.jit(estimator.on)(TABLE), expected(estimator.name))
 
 
-@every(lambda e: e.name not in ("lts_raw", "mcd_raw", "student", "schweppe"), quick={"mm"})
+@every(
+    lambda e: e.name not in ("lts_raw", "mcd_raw", "student", "schweppe"), quick={"stahel_donoho"}
+)
 def test_jax_vmap_with_omitted_rows(estimator, jax):
     mapped = jax.vmap(functools.partial(estimator.on, nan_policy="omit"))
     assert_agrees(mapped(jax.numpy.asarray(RAGGED)), expected(estimator.name, "ragged"))
@@ -85,7 +87,10 @@ def test_float32(estimator, name):
     check_float32(estimator, name)
 
 
-@every(lambda e: e.name in ("mm", "lts", "s_scatter", "stahel_donoho", "cov", "lad"), quick={"mm"})
+@every(
+    lambda e: e.name in ("mm", "lts", "s_scatter", "stahel_donoho", "cov", "lad"),
+    quick={"stahel_donoho"},
+)
 def test_jax_without_float64(estimator):
     check_float32(estimator, "jax32")
 

@@ -216,8 +216,10 @@ class ScatterModel(Model):
         return type(self)(self.columns, self.transform, clamp(self.noise, 1e-7))
 
     def with_products(self, rough: bool = False) -> Self:
-        # Quadratic forms blur a thinner flat, and rounding would then decide the ranking.
-        model = replace(self, noise=clamp(self.noise, 1e-5)) if rough else self
+        # An explicit inverse blurs a thinner flat, and rounding would then decide the ranking.
+        # Float32 has a ridge of that size already.
+        is_blurred = rough and self.columns.dtype == namespace(self.columns).float64
+        model = replace(self, noise=clamp(self.noise, 1e-3)) if is_blurred else self
         return Model.with_products(model, rough)
 
     def shape(self, params: Array) -> Shape:
@@ -252,8 +254,7 @@ class ScatterModel(Model):
         return xp.abs(quadratic_forms(precision, self.products))
 
     def floor(self, params: Array) -> Array:
-        least = 16 * epsilon(params) + namespace(params).min(self.noise, axis=-1) ** 2
-        return least[:, None] * params[..., 0, 0]
+        return self._least_variance(params) * params[..., 0, 0]
 
     def step(self, params: Array, weights: Array, bend: Array | None, pace: Array) -> Array:
         length = clamp(pace, high=1.0)
@@ -301,4 +302,7 @@ class ScatterModel(Model):
         if is_surely_none(n_flat > 0.25):
             return xp.exp(logdet / dim)
         shortfall = xp.where(n_flat > 0.25, clamp(0.5 - xp.round(n_flat + 0.25) / dim, 0.0), 0.0)
-        return xp.exp(logdet / dim + shortfall * math.log(16 * epsilon(logdet)))
+        return xp.exp(logdet / dim + shortfall * xp.log(self._least_variance(logdet)))
+
+    def _least_variance(self, like: Array) -> Array:
+        return 16 * epsilon(like) + namespace(like).min(self.noise, axis=-1, keepdims=True) ** 2
