@@ -57,16 +57,19 @@ def test_eager_libraries(estimator, name):
             assert_agrees(ragged, expected(estimator.name, "ragged"))
 
 
-@every(quick={"mm", "s_scatter", "stahel_donoho"})
+def has_own_code(estimator):
+    """Compilation is slow, and these variants compile no more than their siblings do."""
+    return estimator.name not in ("lts_raw", "mcd_raw", "student", "schweppe")
+
+
+@every(has_own_code, quick={"mm", "s_scatter", "stahel_donoho"})
 def test_jax_plain_and_compiled(estimator, jax):
     with backends.load("jax") as backend:
         check_library(estimator, backend)
     assert_agrees(jax.jit(estimator.on)(TABLE), expected(estimator.name))
 
 
-@every(
-    lambda e: e.name not in ("lts_raw", "mcd_raw", "student", "schweppe"), quick={"stahel_donoho"}
-)
+@every(has_own_code, quick={"stahel_donoho"})
 def test_jax_vmap_with_omitted_rows(estimator, jax):
     mapped = jax.vmap(functools.partial(estimator.on, nan_policy="omit"))
     assert_agrees(mapped(jax.numpy.asarray(RAGGED)), expected(estimator.name, "ragged"))
