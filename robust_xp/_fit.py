@@ -26,6 +26,13 @@ class Method:
     loss: Loss | None = None
 
 
+def stacked_details(data: Data, details: dict[str, Array]) -> dict[str, Array]:
+    """A fit's `_details` with the stack's shape, from numbers or arrays over the members."""
+    details = {"breakdown": 0.0, **details}
+    details = {key: data.each(x) if isinstance(x, float) else x for key, x in details.items()}
+    return tree_map(data.stacked, details)
+
+
 class Fit:
     """Selection from a stack, outlier flags and printing, for a frozen dataclass of arrays.
 

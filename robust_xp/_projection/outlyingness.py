@@ -21,7 +21,7 @@ from .._losses.chi import chi2_quantile
 from .._search.driver import blanked, run_kernel, status_of
 from .._search.frame import Frame
 from .directions import make_directions, plan_directions, unit_directions
-from .pursuit import cluster_directions
+from .pursuit import cluster_directions, sample_size
 from .univariate import UNIVARIATE, ModifiedMad
 
 
@@ -89,7 +89,7 @@ def projection_options(
     check_choice("univariate", univariate, UNIVARIATE)
     scheme, count, plan = plan_directions(data, directions, n_directions, rng)
     size = data.n_columns + 1
-    sampled = min(data.n_rows, max(512, 12 * size))
+    sampled = min(data.n_rows, sample_size(size))
     bytes_each = 40 * size * count + 48 * size * data.n_rows + 4 * size * (size + 12) * sampled
     return UNIVARIATE[univariate].of(data), {
         "shared": plan,

@@ -23,6 +23,11 @@ _N_KEPT = 3
 _FAR = 4.5  # MADs, or about 3 standard deviations
 
 
+def sample_size(n_coordinates: int) -> int:
+    """The rows on which clusters are looked for."""
+    return max(512, 12 * n_coordinates)
+
+
 def cluster_directions(frame: Frame) -> Array:
     """Discriminant directions between a core of the rows and those far from it.
 
@@ -30,7 +35,7 @@ def cluster_directions(frame: Frame) -> Array:
     """
     xp = namespace(frame.standard)
     size = frame.standard.shape[1]
-    (rows,) = row_samples(frame, (max(512, 12 * size),))
+    (rows,) = row_samples(frame, (sample_size(size),))
     model = frame.model.on_rows(rows).with_products()
     halves = xp.astype(central_halves(frame, rows), model.columns.dtype)
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from .._backend import Array, clamp, full, namespace, row_dot, select, solve, tree_map, when
 from .._data import Data, report
-from .._fit import Method
+from .._fit import Method, stacked_details
 from .._search.driver import blanked, status_of
 from .._search.frame import Frame, involved
 from .._search.levels import undetermined
@@ -124,9 +124,7 @@ def regression_fit(
     data: Data, solution: Solution, method: Method, *, initial: Any = None, **details: Array
 ) -> RegressionFit:
     """The result, with the stack's shape. `details` are numbers, or arrays over the members."""
-    details = {"breakdown": 0.0, **details}
-    details = {key: data.each(x) if isinstance(x, float) else x for key, x in details.items()}
-    arrays, details = tree_map(data.stacked, (solution[:8], details))
+    arrays, details = tree_map(data.stacked, solution[:8]), stacked_details(data, details)
     return RegressionFit(*arrays, initial, data.X, data.y, details, method, data.labels)  # type: ignore[call-arg]
 
 

@@ -69,7 +69,15 @@ def s_covariance(
     array([ 0,  1,  2,  3,  4,  5,  6,  7,  8,  9, 10, 11, 12, 13])
     """
     data = scatter_data(X, nan_policy)
-    return s_covariance_of(data, loss, breakdown, n_subsamples, max_iter, rng)
+    loss, breakdown = (
+        resolve_loss(loss, dim=data.n_columns, bounded=True),
+        check_breakdown(breakdown),
+    )
+    allowance, c = s_constants(data, loss, breakdown)
+    options = search_options(data, SMOOTH, n_subsamples, max_iter, rng)
+    solution = run_kernel(_s_kernel, data, (allowance, c), loss=loss, **options)
+    efficiency = s_tuning(loss, breakdown, data.n_columns)["efficiency"]
+    return reported(data, solution, s_method(loss), breakdown=breakdown, c=c, efficiency=efficiency)
 
 
 def mm_covariance(
@@ -132,25 +140,6 @@ def mm_covariance(
     initial = scatter_fit(data, start, s_method(loss), **details)
     details.update(c=wide_c, efficiency=loss_properties(loss, c, dim=dim).efficiency)
     return reported(data, solution, mm_method(loss), initial=initial, **details)
-
-
-def s_covariance_of(
-    data: Data,
-    loss: str | Loss,
-    breakdown: float,
-    n_subsamples: int | None,
-    max_iter: int,
-    rng: Any,
-) -> ScatterFit:
-    loss, breakdown = (
-        resolve_loss(loss, dim=data.n_columns, bounded=True),
-        check_breakdown(breakdown),
-    )
-    allowance, c = s_constants(data, loss, breakdown)
-    options = search_options(data, SMOOTH, n_subsamples, max_iter, rng)
-    solution = run_kernel(_s_kernel, data, (allowance, c), loss=loss, **options)
-    efficiency = s_tuning(loss, breakdown, data.n_columns)["efficiency"]
-    return reported(data, solution, s_method(loss), breakdown=breakdown, c=c, efficiency=efficiency)
 
 
 def s_method(loss: Loss) -> Method:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from .._backend import Array, full, invert, map_tiles, namespace, select, tree_map
 from .._data import Data, report
-from .._fit import Method
+from .._fit import Method, stacked_details
 from .._search.driver import blanked, status_of
 from .._search.frame import Frame, involved
 from .._search.models import ScatterModel, diagonal
@@ -103,9 +103,7 @@ def scatter_fit(
     data: Data, solution: Solution, method: Method, *, initial: Any = None, **details: Array
 ) -> ScatterFit:
     """The result, with the stack's shape. `details` are numbers, or arrays over the members."""
-    details = {"breakdown": 0.0, **details}
-    details = {key: data.each(x) if isinstance(x, float) else x for key, x in details.items()}
-    arrays, details = tree_map(data.stacked, (solution[:9], details))
+    arrays, details = tree_map(data.stacked, solution[:9]), stacked_details(data, details)
     return ScatterFit(*arrays, initial, data.X, details, method, data.labels)  # type: ignore[call-arg]
 
 
