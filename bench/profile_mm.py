@@ -31,12 +31,12 @@ def sampled_stacks(function, seconds):
     """The share of the time that `function` spends under each stack of robust_xp's functions."""
     times, last = collections.Counter(), time.perf_counter()
 
-    def sample(_, frame):
+    def sample(_, standardized):
         nonlocal last
         stack = []
-        while frame:
-            stack.append(frame.f_code)
-            frame = frame.f_back
+        while standardized:
+            stack.append(standardized.f_code)
+            standardized = standardized.f_back
         now = time.perf_counter()
         times[tuple(reversed(stack))] += now - last
         last = now

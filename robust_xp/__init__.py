@@ -5,30 +5,30 @@ import typing as _typing
 
 from . import datasets, losses, tuning
 from ._backend import configure
+from ._estimators.regression.autoregression import autoregression
+from ._estimators.regression.from_scatter import cov_regression
+from ._estimators.regression.gm import gm_regression
+from ._estimators.regression.hbr import hbr_regression
+from ._estimators.regression.lad import lad_regression
+from ._estimators.regression.m import m_regression
+from ._estimators.regression.mm import mm_regression
+from ._estimators.regression.repeated_median import repeated_median_regression
+from ._estimators.regression.s import s_regression
+from ._estimators.regression.trimmed import lms_regression, lts_regression
+from ._estimators.scatter.m import m_covariance
+from ._estimators.scatter.s import mm_covariance, s_covariance
+from ._estimators.scatter.stahel_donoho import stahel_donoho
+from ._estimators.scatter.trimmed import mcd, mve
 from ._formula import formula
 from ._inference.bootstrap import Bootstrap, bootstrap
 from ._inference.compare import Comparison, compare
 from ._monitor import Monitoring, monitor
 from ._projection.directions import n_subsamples_needed
 from ._projection.outlyingness import outlyingness
-from ._regression.autoregression import autoregression
-from ._regression.from_scatter import cov_regression
-from ._regression.gm import gm_regression
-from ._regression.hbr import hbr_regression
-from ._regression.lad import lad_regression
-from ._regression.m import m_regression
-from ._regression.mm import mm_regression
-from ._regression.repeated_median import repeated_median_regression
-from ._regression.result import RegressionFit
-from ._regression.s import s_regression
-from ._regression.trimmed import lms_regression, lts_regression
+from ._results.regression import RegressionFit
+from ._results.scatter import ScatterFit
 from ._reweight import reweight
 from ._scale import m_scale
-from ._scatter.m import m_covariance
-from ._scatter.result import ScatterFit
-from ._scatter.s import mm_covariance, s_covariance
-from ._scatter.stahel_donoho import stahel_donoho
-from ._scatter.trimmed import mcd, mve
 from ._status import FitWarning, Status
 from .tuning import loss_properties, tuning_constant
 

@@ -16,9 +16,9 @@ import numpy as np
 
 from ._data import Labels
 from ._data.frames import Labelled, as_table, holds_numbers, is_frame, present_values, select
+from ._estimators.regression.mm import mm_regression
 from ._extras import require
-from ._regression.mm import mm_regression
-from ._regression.result import RegressionFit
+from ._results.regression import RegressionFit
 
 # What formulaic's error holds when a formula is written as in R, and the advice.
 _FROM_R = {

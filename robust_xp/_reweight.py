@@ -8,19 +8,19 @@ from typing import Any, TypeVar
 from scipy import special
 
 from ._backend import Array, is_traced, median, namespace, when
+from ._core.driver import blanked, solve_stack
+from ._core.models import Model
+from ._core.standardize import Standardized
 from ._data import Data, check_share, report
-from ._fit import Method
+from ._estimators.regression import reweighted as regression
+from ._estimators.regression.initial import Start, start_in_model, start_of
+from ._estimators.regression.solution import regression_fit
+from ._estimators.scatter import reweighted as scatter
+from ._estimators.scatter.solution import scatter_fit
 from ._losses.chi import chi2_quantile
-from ._regression import reweighted as regression
-from ._regression.initial import Start, start_in_model, start_of
-from ._regression.result import RegressionFit
-from ._regression.solution import regression_fit
-from ._scatter import reweighted as scatter
-from ._scatter.result import ScatterFit
-from ._scatter.solution import scatter_fit
-from ._search.driver import blanked, run_kernel
-from ._search.frame import Frame
-from ._search.models import Model
+from ._results.fit import Method
+from ._results.regression import RegressionFit
+from ._results.scatter import ScatterFit
 from ._status import Status
 from .tuning import trimming_consistency_factor
 
@@ -83,7 +83,7 @@ def _refit_regression(
 ) -> tuple[Any, Array]:
     constants = functools.partial(regression.rejection_constants, data, name, level=level)
     cutoff, factor = constants(0.5)[0], _by_breakdown(lambda b: constants(b)[1], breakdown)
-    return run_kernel(_regression_kernel, data, (start_of(data, fit), (cutoff, factor))), cutoff
+    return solve_stack(_regression_kernel, data, (start_of(data, fit), (cutoff, factor))), cutoff
 
 
 def _refit_scatter(
@@ -96,7 +96,7 @@ def _refit_scatter(
         factor = _by_breakdown(lambda b: scatter.rejection_factor(data, name, b, level), breakdown)
     converged = data.flat(fit.status) != int(Status.MAX_ITER)
     inputs = data.flat(fit.distances, 1), threshold, factor, converged
-    return run_kernel(_scatter_kernel, data, inputs, by_median=bool(finite_sample))
+    return solve_stack(_scatter_kernel, data, inputs, by_median=bool(finite_sample))
 
 
 def _data_of(fit: RegressionFit | ScatterFit) -> Data:
@@ -140,11 +140,13 @@ def _finite_sample_constants(data: Data, level: float) -> tuple[Array, Array]:
     return data.by_count(threshold) / float(chi2_quantile(0.5, dim)), data.by_count(factor)
 
 
-def _regression_kernel(frame: Frame, inputs: tuple[Start, tuple[Array, Array]], _: None) -> Any:
+def _regression_kernel(
+    standardized: Standardized, inputs: tuple[Start, tuple[Array, Array]], _: None
+) -> Any:
     start, constants = inputs
-    params, scale, _ = start_in_model(frame, start)
+    params, scale, _ = start_in_model(standardized, start)
     solution = regression.reweighted_solution(
-        frame, frame.model, params, scale, constants, start.converged
+        standardized, standardized.model, params, scale, constants, start.converged
     )
     # Any k rows lie on a hyperplane, so with no more than those there is no fit, exact or other.
     xp = namespace(params)
@@ -159,14 +161,22 @@ def _regression_kernel(frame: Frame, inputs: tuple[Start, tuple[Array, Array]], 
     )
 
 
-def _scatter_kernel(frame: Frame, inputs: tuple[Array, ...], _: None, *, by_median: bool) -> Any:
+def _scatter_kernel(
+    standardized: Standardized, inputs: tuple[Array, ...], _: None, *, by_median: bool
+) -> Any:
     distances, threshold, factor, converged = inputs
     xp, squares = namespace(distances), distances**2
     if by_median:
-        threshold = threshold * median(squares, frame.sample.valid)
+        threshold = threshold * median(squares, standardized.sample.valid)
     kept = (squares <= threshold[:, None]) & (squares < xp.inf)
     # The rows kept may be far thinner than all rows, too thin for the frame's coordinates.
     weights = xp.astype(kept, factor.dtype)[:, None, :]
-    blurred, change = frame.model.refocus(frame.model.fit(weights), weights, factor[:, None])
-    model = when(blurred & frame.usable, Model.reframed, frame.model, change)
-    return scatter.reweighted_solution(frame, model, kept, factor, converged), xp.sqrt(threshold)
+    ill_conditioned, change = standardized.model.reconditioning(
+        standardized.model.fit(weights), weights, factor[:, None]
+    )
+    model = when(
+        ill_conditioned & standardized.usable, Model.transformed, standardized.model, change
+    )
+    return scatter.reweighted_solution(standardized, model, kept, factor, converged), xp.sqrt(
+        threshold
+    )

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ._backend import Array, clamp, full, is_traced, map_members, namespace, to_host
+from ._core.criteria import Criterion, MScale
 from ._data import check_breakdown, check_choice, to_arrays
 from ._losses import Loss, resolve_loss
-from ._search.criteria import Criterion, MScale
 from .tuning import tuning_constant
 
 
@@ -44,7 +44,7 @@ def m_scale(
         raise ValueError(f"x needs at least one value on each axis, but has shape {values.shape}.")
     xp = namespace(values)
     scale = map_members(
-        _kernel,
+        _solve,
         xp.reshape(values, (-1, values.shape[-1])),
         None,
         bytes_each=64 * values.shape[-1],
@@ -67,17 +67,17 @@ def _missing(values: Array) -> str:
     )
 
 
-def _kernel(values: Array, _: None, *, loss: Loss, breakdown: float, omit: bool) -> Array:
+def _solve(values: Array, _: None, *, loss: Loss, breakdown: float, omit: bool) -> Array:
     xp = namespace(values)
     finite = xp.isfinite(values)
     count = xp.count_nonzero(finite, axis=-1)
     sizes = xp.where(finite, xp.abs(values), 0.0)[:, None, :]
     criterion = MScale(breakdown * xp.astype(count, values.dtype), loss)
     # In units of the largest value that must be covered, so that no square that matters overflows.
-    unit = Criterion.level(criterion, sizes)
+    unit = Criterion.threshold(criterion, sizes)
     squares = clamp(sizes / unit[..., None], high=1e15) ** 2
-    level = criterion.settle(squares, full(unit.shape, 0.0, unit))
+    threshold = criterion.solve_threshold(squares, full(unit.shape, 0.0, unit))
     scale = xp.where(
-        unit > 0, unit * (xp.sqrt(level) / tuning_constant(loss, breakdown=breakdown)), 0.0
+        unit > 0, unit * (xp.sqrt(threshold) / tuning_constant(loss, breakdown=breakdown)), 0.0
     )
     return xp.where(count >= (1 if omit else values.shape[-1]), scale[:, 0], xp.nan)

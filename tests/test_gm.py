@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import robust_xp as rx
-from robust_xp._regression.krasker_welsch import krasker_welsch_constant
+from robust_xp._estimators.regression.krasker_welsch import krasker_welsch_constant
 
 from .catalogue import contaminated
 from .test_lad import with_ones

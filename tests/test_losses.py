@@ -64,7 +64,7 @@ def test_the_estimators_shortcuts_match_the_definitions(backend, loss):
     rho, psi = loss.rho([U, U / 2]), loss.psi([U, U / 2])
     assert_allclose(host(loss._total(t)), rho.sum(axis=-1), rtol=1e-11)
     per_weight = loss.weight(U).sum() / (psi[0] / U).sum()
-    assert_allclose(host(loss._bend(t))[0], per_weight * loss.psi_prime(U), atol=1e-9)
+    assert_allclose(host(loss._relative_curvature(t))[0], per_weight * loss.psi_prime(U), atol=1e-9)
     if loss.bounded:
         total, moment = map(host, loss._sums(t))
         assert_allclose(total, rho.sum(axis=-1), rtol=1e-11)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import robust_xp as rx
-from robust_xp._fit import _map_fields
+from robust_xp._results.fit import _map_fields
 
 from .backends import host
 from .catalogue import BY_NAME, contaminated, estimate, quietly

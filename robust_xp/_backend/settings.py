@@ -12,17 +12,18 @@ class _Settings:
     n_threads: int = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
+    compiled: bool = True
 
 
 settings = _Settings()
 
 
 def configure(
-    *, memory_budget: int | None = None, n_threads: int | None = None
+    *, memory_budget: int | None = None, n_threads: int | None = None, compiled: bool | None = None
 ) -> contextlib.AbstractContextManager[object]:
-    """Set the working memory and the thread count, for the process or for a ``with`` block.
+    """Set how fits are computed, for the process or for a ``with`` block.
 
-    Neither changes a result beyond rounding.
+    The memory and the threads change no result beyond rounding.
 
     Parameters
     ----------
@@ -31,6 +32,9 @@ def configure(
         a few GiB give larger tiles and so fewer launches.
     n_threads : int, optional
         Threads that share the tiles of a call on the CPU. At first, one for each available core.
+    compiled : bool, optional
+        False uses the array code even where a compiled stage exists. The two run the same search,
+        but rounding can lead them to different local minima.
 
     Examples
     --------
@@ -43,7 +47,12 @@ def configure(
     for name, (value, least) in changes.items():
         if value is not None and not (isinstance(value, Integral) and value >= least):
             raise ValueError(f"{name} must be an integer of at least {least:,}, not {value!r}.")
+    if not (compiled is None or isinstance(compiled, bool)):
+        raise ValueError(f"compiled must be True or False, not {compiled!r}.")
     restore = contextlib.ExitStack()
+    if compiled is not None:
+        restore.callback(setattr, settings, "compiled", settings.compiled)
+        settings.compiled = compiled
     for name, (value, _) in changes.items():
         if value is not None:
             restore.callback(setattr, settings, name, getattr(settings, name))

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from .._core.options import coverage
 from .._losses.chi import chi2_quantile
-from .._search.options import coverage
 
 TABLES = Path(__file__).with_name("tables.npz")
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._backend import Array, eye, full, inverse_cholesky, invert, namespace, row_dot
-from .._search.models import diagonal, epsilon
+from .._core.models import diagonal, epsilon
 
 # A combination of coefficients is undetermined if this share of it lies in a null space.
 _UNDETERMINED_SHARE = 0.01

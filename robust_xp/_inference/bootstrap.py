@@ -19,9 +19,9 @@ from .._backend import (
     to_host,
     weighted_moments,
 )
+from .._core.models import epsilon
 from .._data import check_count, check_share
-from .._regression.result import RegressionFit
-from .._search.models import epsilon
+from .._results.regression import RegressionFit
 from .basis import largest, lies_in, moments_of, per_reach
 from .diagnostics import HAVE_M_SCALE
 from .equations import psi_terms

@@ -18,18 +18,18 @@ from .._backend import (
     to_library,
 )
 from .._backend.special import f_tail
+from .._core.criteria import FixedScale
+from .._core.descent import descend
+from .._core.driver import solve_stack
+from .._core.models import epsilon
+from .._core.options import MAX_ITER
+from .._core.standardize import Standardized
 from .._data import check_choice
-from .._fit import STATIC
+from .._estimators.regression.solution import regression_solution, response_unit, to_model
+from .._estimators.regression.steps import descend_unbounded
 from .._losses import Loss
-from .._regression.result import RegressionFit
-from .._regression.solution import regression_solution, response_unit, to_model
-from .._regression.steps import descend_unbounded
-from .._search.criteria import FixedScale
-from .._search.descent import descend
-from .._search.driver import run_kernel
-from .._search.frame import Frame
-from .._search.models import epsilon
-from .._search.options import MAX_ITER
+from .._results.fit import STATIC
+from .._results.regression import RegressionFit
 from .basis import orthonormal, pseudo_inverse
 from .covariance import checked_kind
 from .equations import psi_terms
@@ -206,30 +206,41 @@ def _wald(
 def _deviance(reduced: RegressionFit, full: RegressionFit) -> Array:
     rows, data, loss = members_of(full), reduced._data(), full._method.loss
     inputs = data.flat(reduced.params, 1), rows.weights, rows.scale * rows.details["c"]
-    fitted = data.stacked(run_kernel(_refit, data, inputs, loss=loss))
+    fitted = data.stacked(solve_stack(_refit, data, inputs, loss=loss))
     rows = members_of(full, refit_residuals=full._y - fitted, gap=full.fitted - fitted)
     return run(_scaled_rise, full, rows, loss=loss)
 
 
-def _refit(frame: Frame, inputs: tuple[Array, Array, Array], _: None, *, loss: Loss) -> Array:
+def _refit(
+    standardized: Standardized, inputs: tuple[Array, Array, Array], _: None, *, loss: Loss
+) -> Array:
     """The fitted values of the better descent, from the reduced fit or the full one's weights."""
     params, weights, width = inputs
-    xp, model = namespace(params), frame.model
-    params = to_model(frame, model, params)
-    level = (width[:, None] / response_unit(frame, model)) ** 2
+    xp, model = namespace(params), standardized.model
+    params = to_model(standardized, model, params)
+    threshold = (width[:, None] / response_unit(standardized, model)) ** 2
     criterion = FixedScale(None, loss)
     if loss.bounded:
-        other = model.step(params, weights[:, None, :], None, full(level.shape, 1.0, level))
-        starts, levels = xp.concat([params, other], axis=1), xp.concat([level, level], axis=1)
-        end = descend(model, criterion, starts, levels, max_iter=MAX_ITER)
-        totals = criterion.total(end.squares, levels)[..., None]
+        other = model.step(params, weights[:, None, :], None, full(threshold.shape, 1.0, threshold))
+        starts, thresholds = (
+            xp.concat([params, other], axis=1),
+            xp.concat([threshold, threshold], axis=1),
+        )
+        end = descend(model, criterion, starts, thresholds, max_iter=MAX_ITER)
+        totals = criterion.total(end.squares, thresholds)[..., None]
         second_wins = totals[:, 1:, :] < totals[:, :1, :]
         params = xp.where(second_wins, end.params[:, 1:, :], end.params[:, :1, :])
     else:
-        params = descend_unbounded(model, criterion, params, level, max_iter=MAX_ITER).params
-    weights, exact = weights[:, None, :], full(level.shape, False, level)
+        params = descend_unbounded(model, criterion, params, threshold, max_iter=MAX_ITER).params
+    weights, exact = weights[:, None, :], full(threshold.shape, False, threshold)
     return regression_solution(
-        frame, model, params, scale=level, weights=weights, objective=level, exact=exact
+        standardized,
+        model,
+        params,
+        scale=threshold,
+        weights=weights,
+        objective=threshold,
+        exact=exact,
     ).fitted
 
 

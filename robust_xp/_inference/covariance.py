@@ -13,7 +13,7 @@ from .kinds import Kind, kind_of, members_for, why_none
 from .members import Members, is_single, refuse_exact, residual_df, run, unless_exact
 
 if TYPE_CHECKING:
-    from .._regression.result import RegressionFit
+    from .._results.regression import RegressionFit
 
 
 class Covariance(NamedTuple):

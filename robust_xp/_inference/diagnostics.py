@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._backend import Array, clamp, constant, namespace, numerics, row_dot
+from .._core.models import epsilon
 from .._losses import Loss
-from .._search.models import epsilon
 from . import equations
 from .basis import design_of, largest, lies_in, per_reach
 from .covariance import checked_kind
@@ -15,7 +15,7 @@ from .linearise import linearise
 from .members import Members, members_of, refuse_exact, run, unless_exact
 
 if TYPE_CHECKING:
-    from .._regression.result import RegressionFit
+    from .._results.regression import RegressionFit
 
 HAVE_M_SCALE = (*S_METHODS, "mm_regression")
 _ALSO_SMOOTH = (*S_METHODS, "m_regression")  # whose sandwich is not their default

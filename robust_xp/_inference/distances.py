@@ -8,7 +8,7 @@ from .._backend import Array, arange, clamp, full, median, namespace, numerics
 from .._backend.special import f_quantiles
 
 if TYPE_CHECKING:
-    from .._scatter.result import ScatterFit
+    from .._results.scatter import ScatterFit
 
 
 def normalized_distances(fit: "ScatterFit") -> Array:

@@ -42,7 +42,7 @@ def psi_terms(u: Array, loss: Loss, c: Array) -> tuple[Array, Array, Array]:
     """The weight, psi and psi' at `u`, scaled so that psi is u near zero."""
     t = (u / c[:, None]) ** 2
     weight = loss._weight(t)
-    return weight, weight * u, loss._bend(t)
+    return weight, weight * u, loss._relative_curvature(t)
 
 
 def m_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
@@ -224,7 +224,7 @@ def scatter_weights(rows: Members, loss: Loss | None) -> tuple[Array, Array, Arr
         return squares, weight * rows.used, weight * (weight - 1) * rows.used
     t = squares / rows.details["scatter_c"][:, None] ** 2
     weight = loss._weight(t)
-    return squares, weight * rows.used, (loss._bend(t) - weight) / 2 * rows.used
+    return squares, weight * rows.used, (loss._relative_curvature(t) - weight) / 2 * rows.used
 
 
 def _from_model(rows: Members, weights: Array, variance: Array) -> Equation:

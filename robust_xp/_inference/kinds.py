@@ -27,7 +27,7 @@ from .linearise import Linearisation, linearise, linearise_pairs
 from .members import Members, members_of
 
 if TYPE_CHECKING:
-    from .._regression.result import RegressionFit
+    from .._results.regression import RegressionFit
 
 Formula = Callable[[Members, Any, int], Equation]
 

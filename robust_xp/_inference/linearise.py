@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._backend import Array, clamp, eye, namespace, row_dot, select
-from .._search.models import diagonal
+from .._core.models import diagonal
 from .basis import Basis, design_of, moments_of, null_space, orthonormal, per_reach, pseudo_inverse
 from .equations import Equation, ScaleEffect, median_deviation
 from .members import Members

@@ -14,11 +14,11 @@ from .._backend import (
     to_library,
     tree_map,
 )
-from .._search.frame import Sample, make_frame
+from .._core.standardize import Sample, standardize
 from .._status import Status
 
 if TYPE_CHECKING:
-    from .._regression.result import RegressionFit
+    from .._results.regression import RegressionFit
 
 FAR = 1e15  # in scales: every loss is flat or linear out here, and the square fits float32
 _LEAST_WEIGHT = 1e-4
@@ -61,7 +61,7 @@ class Members(NamedTuple):
     def drawn_in(self, fit_intercept: bool) -> "Members":
         """With the very farthest rows where a kernel has them, which leverage weights refer to."""
         xp = namespace(self.X)
-        frame = make_frame(Sample(self.X, self.residuals, self.used > 0), fit_intercept, False)
+        frame = standardize(Sample(self.X, self.residuals, self.used > 0), fit_intercept, False)
         centre, spread = frame.centre[:, None, frame.of_X], frame.spread[:, None, frame.of_X]
         nearer = centre + spread * frame.standard[:, frame.of_X, :].mT
         X = xp.where(frame.shrinkage[..., None] < 1, nearer, self.X)

@@ -13,8 +13,8 @@ from .members import residual_df
 from .table import Summary
 
 if TYPE_CHECKING:
-    from .._regression.result import RegressionFit
-    from .._scatter.result import ScatterFit
+    from .._results.regression import RegressionFit
+    from .._results.scatter import ScatterFit
 
 _MOST_ROWS_NAMED = 20
 _MOST_CORRELATIONS = 8

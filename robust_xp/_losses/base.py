@@ -106,7 +106,7 @@ class Loss(ABC):
         with numerics(t):
             return float(t[np.searchsorted(self._rho(t), 0.5)])
 
-    def _bend(self, t: Array) -> Array:
+    def _relative_curvature(self, t: Array) -> Array:
         """`_curvature` in the units of `_weight`."""
         return self._curvature(t) / self._top_slope
 

@@ -36,7 +36,7 @@ class Biweight(PiecewisePolynomial):
         factor += 3
         return row_dot(t, factor)
 
-    def _bend(self, t: Array) -> Array:
+    def _relative_curvature(self, t: Array) -> Array:
         room = clamp(1 - t, 0.0)
         return room * (5 * room - 4)
 

@@ -7,13 +7,13 @@ from typing import Any
 
 from .._backend import is_traced, to_host
 from .._data import inner_fit, regression_data
-from .._regression.from_scatter import _joint_fit, cov_regression, regression_from
-from .._regression.mm import mm_regression
-from .._regression.result import RegressionFit
-from .._regression.s import s_regression
-from .._regression.trimmed import LMS, LTS, lms_regression, lts_regression
-from .._scatter.s import mm_covariance, s_covariance
-from .._scatter.trimmed import MCD, MVE, mcd, mve
+from .._estimators.regression.from_scatter import _joint_fit, cov_regression, regression_from
+from .._estimators.regression.mm import mm_regression
+from .._estimators.regression.s import s_regression
+from .._estimators.regression.trimmed import LMS, LTS, lms_regression, lts_regression
+from .._estimators.scatter.s import mm_covariance, s_covariance
+from .._estimators.scatter.trimmed import MCD, MVE, mcd, mve
+from .._results.regression import RegressionFit
 from .grid import Grid, is_unusable
 from .regression import mm_regressions, s_regressions
 from .result import Monitoring, monitoring

@@ -26,18 +26,18 @@ from .._backend import (
     tree_map,
     when,
 )
+from .._core.categories import place_categories
+from .._core.criteria import FixedScale, MScale
+from .._core.descent import Optimum
+from .._core.driver import solve_stack
+from .._core.models import Model, RegressionModel
+from .._core.options import search_options
+from .._core.plans import SMOOTH
+from .._core.search import search
+from .._core.standardize import Standardized
+from .._core.subsets import Draws, row_samples
 from .._data import Data
 from .._losses import Loss
-from .._search.criteria import FixedScale, MScale
-from .._search.descent import Optimum
-from .._search.driver import run_kernel
-from .._search.frame import Frame
-from .._search.levels import place_levels
-from .._search.models import Model, RegressionModel
-from .._search.options import search_options
-from .._search.plans import SMOOTH
-from .._search.staged import search
-from .._search.subsets import Draws, row_samples
 from .grid import grid_first, over_points, searching_bytes
 
 # Rival minima multiply towards 50% breakdown, so the first anchors are closer together there.
@@ -48,8 +48,8 @@ _SAME_WEIGHT = 0.1  # starts that agree this well on every row are one minimum
 _JUMP_WEIGHT = 0.25  # neighbours that differ by more on some row have a jump between them
 
 # (frame, model, S optimum, constants, loss, max_iter) to the solutions of one estimator.
-Finish = Callable[[Frame, Any, Optimum, tuple[Array, ...], Loss, int], Any]
-Search = Callable[[Frame, Array], tuple[Model, Optimum]]
+Finish = Callable[[Standardized, Any, Optimum, tuple[Array, ...], Loss, int], Any]
+Search = Callable[[Standardized, Array], tuple[Model, Optimum]]
 
 
 def s_along_grid(
@@ -75,7 +75,7 @@ def s_along_grid(
     on_sample = 8 * min(data.n_rows, _SAMPLE_ROWS) * data.n_params
     options["bytes_each"] += (48 * data.n_rows + on_sample) * len(breakdowns)
     options.update(finish=finish, anchors=_first_anchors(np.sort(breakdowns)), loss=loss)
-    found = run_kernel(_kernel, data, arranged(constants, order), **options)
+    found = solve_stack(_solve, data, arranged(constants, order), **options)
     return grid_first(arranged(found, np.argsort(order)))
 
 
@@ -89,8 +89,8 @@ def _first_anchors(breakdowns: np.ndarray) -> tuple[int, ...]:
     return tuple(sorted({*nearest.tolist(), breakdowns.size - 1}))
 
 
-def _kernel(
-    frame: Frame,
+def _solve(
+    standardized: Standardized,
     constants: tuple[Array, ...],
     draws: Draws,
     *,
@@ -99,29 +99,35 @@ def _kernel(
     loss: Loss,
     max_iter: int,
 ) -> Any:
-    def searched(frame: Frame, allowance: Array) -> tuple[Model, Optimum]:
-        return search(frame, MScale(allowance, loss), draws, SMOOTH, max_iter)
+    def searched(standardized: Standardized, max_rejected: Array) -> tuple[Model, Optimum]:
+        return search(standardized, MScale(max_rejected, loss), draws, SMOOTH, max_iter)
 
-    def finished(found: tuple[Frame, Model, Optimum], constants: tuple[Array, ...]) -> Any:
+    def finished(found: tuple[Standardized, Model, Optimum], constants: tuple[Array, ...]) -> Any:
         return finish(*found, constants, loss, max_iter)
 
     if len(anchors) == 1:
-        found = frame, *searched(frame, constants[0][:, 0])
-        return over_points(finished, found, constants, _data_bytes(frame))
+        found = standardized, *searched(standardized, constants[0][:, 0])
+        return over_points(finished, found, constants, _data_bytes(standardized))
 
-    def point(members: tuple[Frame, Array], own: tuple[Array, Array, Any]) -> Any:
-        (frame, delicate), (params, level, constants) = members, own
+    def point(members: tuple[Standardized, Array], own: tuple[Array, Array, Any]) -> Any:
+        (standardized, delicate), (params, threshold, constants) = members, own
         criterion = MScale(constants[0], loss)
-        optimum = _converged(frame, criterion, params[:, None, ...], level[:, None], max_iter)
-        needed = (delicate | _is_exact(frame.model, optimum)) & frame.usable
-        model, optimum = when(
-            needed, lambda _, *task: searched(*task), (frame.model, optimum), frame, constants[0]
+        optimum = _converged(
+            standardized, criterion, params[:, None, ...], threshold[:, None], max_iter
         )
-        return finished((frame, model, optimum), constants)
+        needed = (delicate | _is_exact(standardized.model, optimum)) & standardized.usable
+        model, optimum = when(
+            needed,
+            lambda _, *task: searched(*task),
+            (standardized.model, optimum),
+            standardized,
+            constants[0],
+        )
+        return finished((standardized, model, optimum), constants)
 
-    path = _explored(frame, constants[0], anchors, searched, loss, max_iter)
-    own = path.params, path.level, constants
-    return over_points(point, (frame, path.delicate), own, _data_bytes(frame))
+    path = _explored(standardized, constants[0], anchors, searched, loss, max_iter)
+    own = path.params, path.threshold, constants
+    return over_points(point, (standardized, path.delicate), own, _data_bytes(standardized))
 
 
 class _Path(NamedTuple):
@@ -132,83 +138,93 @@ class _Path(NamedTuple):
     optima: Array  # of the anchors
     around: Array  # the anchors below and above
     params: Array  # near the best minimum so far
-    level: Array
+    threshold: Array
     # For each member: very few rows, an exact fit, or one that needs coordinates of its own. Such
     # optima do not carry over, so every point gets a search.
     delicate: Array
 
 
 def _explored(
-    frame: Frame,
-    allowances: Array,
+    standardized: Standardized,
+    max_rejected_along: Array,
     anchors: tuple[int, ...],
     searched: Search,
     loss: Loss,
     max_iter: int,
 ) -> _Path:
     """Search the most urgent points and update the rest, until every jump has anchors beside it."""
-    xp, shape = namespace(allowances), allowances.shape
-    size = frame.standard.shape[1]
+    xp, shape = namespace(max_rejected_along), max_rejected_along.shape
+    size = standardized.standard.shape[1]
 
-    def point(members: tuple[Frame, Array | None], own: tuple[Array, ...]) -> tuple[Array, Array]:
-        starts, level, allowance, stale = own
-        return when(stale, update, (starts[:, -1, ...], level), *members, starts, allowance)
+    def point(
+        members: tuple[Standardized, Array | None], own: tuple[Array, ...]
+    ) -> tuple[Array, Array]:
+        starts, threshold, max_rejected, stale = own
+        return when(stale, update, (starts[:, -1, ...], threshold), *members, starts, max_rejected)
 
-    def update(_: Any, frame: Frame, rows: Array | None, starts: Array, allowance: Array) -> Any:
-        params, level = _best_start(frame, rows, MScale(allowance, loss), starts, max_iter)
-        return params[:, 0, ...], level[:, 0]
+    def update(
+        _: Any, standardized: Standardized, rows: Array | None, starts: Array, max_rejected: Array
+    ) -> Any:
+        params, threshold = _best_start(
+            standardized, rows, MScale(max_rejected, loss), starts, max_iter
+        )
+        return params[:, 0, ...], threshold[:, 0]
 
-    def advance(path: _Path, frame: Frame, rows: Array | None, allowances: Array) -> Any:
-        path = _with_new_anchors(path, frame, allowances, len(anchors), searched)
+    def advance(
+        path: _Path, standardized: Standardized, rows: Array | None, max_rejected_along: Array
+    ) -> Any:
+        path = _with_new_anchors(path, standardized, max_rejected_along, len(anchors), searched)
         below, above = _anchors_around(path.is_anchor)
         around = xp.stack([below, above], axis=-1)
         lower, upper = gather(path.optima, below), gather(path.optima, above)
-        starts = xp.stack([lower, upper, select(path.level > 0, path.params, lower)], axis=2)
-        own = starts, path.level, allowances, xp.any(around != path.around, axis=-1)
-        params, level = over_points(point, (frame, rows), own, _data_bytes(frame))
+        starts = xp.stack([lower, upper, select(path.threshold > 0, path.params, lower)], axis=2)
+        own = starts, path.threshold, max_rejected_along, xp.any(around != path.around, axis=-1)
+        params, threshold = over_points(point, (standardized, rows), own, _data_bytes(standardized))
 
-        weights = FixedScale(None, loss).weights(frame.model.on_rows(rows).squares(params), level)
+        weights = FixedScale(None, loss).weights(
+            standardized.model.on_rows(rows).squares(params), threshold
+        )
         steps = xp.max(xp.abs(weights[:, 1:, :] - weights[:, :-1, :]), axis=-1)
         none = xp.zeros_like(steps[:, :1])
         jumps = xp.maximum(xp.concat([none, steps], axis=1), xp.concat([steps, none], axis=1))
         urgency = xp.where((jumps > _JUMP_WEIGHT) & ~path.is_anchor, jumps, 0.0)
-        path = path._replace(urgency=urgency, around=around, params=params, level=level)
-        return path, path.delicate | ~frame.usable | xp.all(urgency == 0, axis=1)
+        path = path._replace(urgency=urgency, around=around, params=params, threshold=threshold)
+        return path, path.delicate | ~standardized.usable | xp.all(urgency == 0, axis=1)
 
-    tail = (size,) if isinstance(frame.model, RegressionModel) else (size, size)
-    blank = full((*shape, *tail), 0.0, allowances)
+    tail = (size,) if isinstance(standardized.model, RegressionModel) else (size, size)
+    blank = full((*shape, *tail), 0.0, max_rejected_along)
     start = _Path(
         urgency=xp.broadcast_to(constant(np.isin(range(shape[1]), anchors), blank), shape),
         is_anchor=full(shape, False, blank),
         optima=blank,
         around=full((*shape, 2), -1, arange(1, blank)),
         params=blank,
-        level=full(shape, 0.0, blank),
-        delicate=frame.count <= 2 * size,
+        threshold=full(shape, 0.0, blank),
+        delicate=standardized.count <= 2 * size,
     )
-    (rows,) = row_samples(frame, (max(_SAMPLE_ROWS, 40 * size),))
-    return iterate(advance, start, frame, rows, allowances, max_iter=_MAX_ROUNDS)[0]
+    (rows,) = row_samples(standardized, (max(_SAMPLE_ROWS, 40 * size),))
+    return iterate(advance, start, standardized, rows, max_rejected_along, max_iter=_MAX_ROUNDS)[0]
 
 
 def _with_new_anchors(
-    path: _Path, frame: Frame, allowances: Array, count: int, searched: Search
+    path: _Path, standardized: Standardized, max_rejected_along: Array, count: int, searched: Search
 ) -> _Path:
     """The path after a search at each of up to `count` points, the most urgent."""
-    xp = namespace(allowances)
+    xp = namespace(max_rejected_along)
 
-    def run(_: Any, frame: Frame, allowance: Array) -> tuple[Array, Array]:
-        model, optimum = searched(frame, allowance)
-        reframed = xp.any(model.transform != frame.model.transform, axis=(1, 2))
-        return optimum.params[:, 0, ...], reframed | _is_exact(model, optimum)
+    def run(_: Any, standardized: Standardized, max_rejected: Array) -> tuple[Array, Array]:
+        model, optimum = searched(standardized, max_rejected)
+        transformed = xp.any(model.transform != standardized.model.transform, axis=(1, 2))
+        return optimum.params[:, 0, ...], transformed | _is_exact(model, optimum)
 
-    def anchor(frame: Frame, own: tuple[Array, ...]) -> tuple[Array, Array]:
-        due, allowance, params = own
-        return when(due, run, (params, xp.zeros_like(due)), frame, allowance)
+    def anchor(standardized: Standardized, own: tuple[Array, ...]) -> tuple[Array, Array]:
+        due, max_rejected, params = own
+        return when(due, run, (params, xp.zeros_like(due)), standardized, max_rejected)
 
     places = smallest(-path.urgency, count)
-    own = tuple(gather(x, places) for x in (path.urgency > 0, allowances, path.optima))
-    optima, delicate = over_points(anchor, frame, own, searching_bytes(frame, SMOOTH))
-    matches = places[:, None, :] == arange(allowances.shape[1], places)[:, None]
+    own = tuple(gather(x, places) for x in (path.urgency > 0, max_rejected_along, path.optima))
+    optima, delicate = over_points(anchor, standardized, own, searching_bytes(standardized, SMOOTH))
+    matches = places[:, None, :] == arange(max_rejected_along.shape[1], places)[:, None]
     is_new = xp.any(matches, axis=-1) & (path.urgency > 0)
     optima = gather(optima, xp.argmax(xp.astype(matches, xp.int8), axis=-1))
     return path._replace(
@@ -228,45 +244,47 @@ def _anchors_around(is_anchor: Array) -> tuple[Array, Array]:
 
 
 def _best_start(
-    frame: Frame, rows: Array | None, criterion: MScale, starts: Array, max_iter: int
+    standardized: Standardized, rows: Array | None, criterion: MScale, starts: Array, max_iter: int
 ) -> tuple[Array, Array]:
     """Parameters near the best of the minima that the `starts` lead to, and about their level."""
-    xp, model = namespace(starts), frame.model
+    xp, model = namespace(starts), standardized.model
     sampled = model.on_rows(rows)
-    share = sampled.columns.shape[-1] / xp.astype(frame.count, starts.dtype)
+    share = sampled.columns.shape[-1] / xp.astype(standardized.count, starts.dtype)
     on_sample = criterion.for_share(clamp(share, high=1.0), starts)
     squares = sampled.squares(starts)
-    levels = on_sample.settle(squares, sampled.floor(starts))
-    weights = on_sample.weights(squares, levels)
+    thresholds = on_sample.solve_threshold(squares, sampled.floor(starts))
+    weights = on_sample.weights(squares, thresholds)
     rivals = xp.max(xp.max(weights, axis=1) - xp.min(weights, axis=1), axis=-1) > _SAME_WEIGHT
 
     def contest(_: Any, rough: tuple[Any, ...], model: Model, criterion: MScale) -> Any:
         params = SMOOTH.converge(*rough, max_iter=max_iter, tolerance=1e-2).params
-        levels = criterion.settle(model.squares(params), model.floor(params))
-        best = smallest(xp.where(xp.isnan(levels), xp.inf, levels), 1)
-        return gather(params, best), gather(levels, best)
+        thresholds = criterion.solve_threshold(model.squares(params), model.floor(params))
+        best = smallest(xp.where(xp.isnan(thresholds), xp.inf, thresholds), 1)
+        return gather(params, best), gather(thresholds, best)
 
     between = xp.mean(starts[:, :2, ...], axis=1, keepdims=True)
-    agreed = between, xp.min(levels, axis=1, keepdims=True)
-    return when(rivals, contest, agreed, (sampled, on_sample, starts, levels), model, criterion)
+    agreed = between, xp.min(thresholds, axis=1, keepdims=True)
+    return when(rivals, contest, agreed, (sampled, on_sample, starts, thresholds), model, criterion)
 
 
 def _converged(
-    frame: Frame, criterion: MScale, params: Array, level: Array, max_iter: int
+    standardized: Standardized, criterion: MScale, params: Array, threshold: Array, max_iter: int
 ) -> Optimum:
-    model = frame.model
+    model = standardized.model
     if isinstance(model, RegressionModel):
-        has_levels = frame.has_levels & frame.usable
-        params = when(has_levels, place_levels, params, model, criterion, level)
-    end = SMOOTH.converge(model, criterion, params, level, max_iter=max_iter)
-    return end._replace(level=criterion.settle(end.squares, model.floor(end.params), end.level))
+        has_categories = standardized.has_categories & standardized.usable
+        params = when(has_categories, place_categories, params, model, criterion, threshold)
+    end = SMOOTH.converge(model, criterion, params, threshold, max_iter=max_iter)
+    return end._replace(
+        threshold=criterion.solve_threshold(end.squares, model.floor(end.params), end.threshold)
+    )
 
 
-def _data_bytes(frame: Frame) -> int:
-    return 8 * frame.standard.shape[1] * frame.standard.shape[2]
+def _data_bytes(standardized: Standardized) -> int:
+    return 8 * standardized.standard.shape[1] * standardized.standard.shape[2]
 
 
 def _is_exact(model: Any, optimum: Optimum) -> Array:
     if isinstance(model, RegressionModel):
-        return (optimum.level <= model.floor(optimum.params))[:, 0]
-    return namespace(optimum.level).any(model.shape(optimum.params).flat, axis=(1, 2))
+        return (optimum.threshold <= model.floor(optimum.params))[:, 0]
+    return namespace(optimum.threshold).any(model.shape(optimum.params).flat, axis=(1, 2))

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from .._backend import Array, constant, is_traced, map_tiles, namespace, tree_map
 from .._backend.trees import leaves
+from .._core.plans import Plan, search_bytes
+from .._core.standardize import Standardized
 from .._data import Data, report
-from .._search.frame import Frame
-from .._search.plans import Plan, search_bytes
 
 
 class Grid(NamedTuple):
@@ -66,9 +66,9 @@ def over_points(
     return map_tiles(run, points, axis=1, bytes_each=n_members * bytes_each)
 
 
-def searching_bytes(frame: Frame, plan: Plan) -> int:
+def searching_bytes(standardized: Standardized, plan: Plan) -> int:
     """What `over_points` should count for a search, which keeps itself in the cache."""
-    _, size, n_rows = frame.standard.shape
+    _, size, n_rows = standardized.standard.shape
     return search_bytes(n_rows, size, plan) // 8
 
 

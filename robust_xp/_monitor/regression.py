@@ -3,16 +3,16 @@
 from typing import Any
 
 from .._backend import Array
+from .._core.criteria import MScale
+from .._core.descent import Optimum
+from .._core.models import RegressionModel
+from .._core.standardize import Standardized
 from .._data import Data, check_breakdown, check_share, regression_data
+from .._estimators.regression.mm import _m_step, mm_constant, mm_method
+from .._estimators.regression.s import s_max_rejected, s_method, s_solution
+from .._estimators.regression.solution import Solution, regression_fit
 from .._losses import Loss, resolve_loss
-from .._regression.mm import _m_step, mm_constant, mm_method
-from .._regression.result import RegressionFit
-from .._regression.s import s_allowance, s_method, s_solution
-from .._regression.solution import Solution, regression_fit
-from .._search.criteria import MScale
-from .._search.descent import Optimum
-from .._search.frame import Frame
-from .._search.models import RegressionModel
+from .._results.regression import RegressionFit
 from ..tuning import loss_properties, tuning_constant
 from .anchors import s_along_grid
 from .grid import Grid, grid_first, per_point, report_grid, side_by_side
@@ -32,8 +32,8 @@ def s_regressions(
     loss = resolve_loss(loss, bounded=True)
     breakdowns = [check_breakdown(b) for b in grid.of("breakdown", breakdown)]
     data = regression_data(X, y, fit_intercept, nan_policy)
-    allowance, details = _s_constants(data, loss, breakdowns, dof_correction)
-    constants = allowance, details["c"]
+    max_rejected, details = _s_constants(data, loss, breakdowns, dof_correction)
+    constants = max_rejected, details["c"]
     solution = s_along_grid(_finish_s, data, breakdowns, constants, loss, **search)
     report_grid(grid, data, solution, max(breakdowns))
     method = s_method(loss, dof_correction)
@@ -58,9 +58,9 @@ def mm_regressions(
     efficiencies = [check_share("efficiency", e) for e in grid.of("efficiency", efficiency)]
     mm_constant(loss, min(breakdowns), min(efficiencies))  # refuses a pair that is out of reach
     data = regression_data(X, y, fit_intercept, nan_policy)
-    allowance, first = _s_constants(data, loss, breakdowns, dof_correction)
+    max_rejected, first = _s_constants(data, loss, breakdowns, dof_correction)
     c = per_point(data, tuning_constant(loss, efficiency=efficiencies))
-    constants = allowance, first["c"], c
+    constants = max_rejected, first["c"], c
     start, solution = s_along_grid(_finish_mm, data, breakdowns, constants, loss, **search)
     report_grid(grid, data, solution, max(breakdowns))
 
@@ -71,7 +71,7 @@ def mm_regressions(
         "c": c,
         "efficiency": per_point(data, efficiencies),
         "scale_c": first["c"],
-        "allowance": allowance,
+        "allowance": max_rejected,
     }
     return regression_fit(spread, solution, mm_method(loss), initial=s_fits, **grid_first(details))
 
@@ -82,24 +82,24 @@ def _s_constants(
     """The allowance and the details of the S fits, as ``(members, points)``."""
     c = tuning_constant(loss, breakdown=breakdowns)
     details = {"breakdown": breakdowns, "c": c, "efficiency": loss_properties(loss, c).efficiency}
-    allowance = side_by_side([s_allowance(data, b, dof_correction) for b in breakdowns])
-    return allowance, {name: per_point(data, values) for name, values in details.items()}
+    max_rejected = side_by_side([s_max_rejected(data, b, dof_correction) for b in breakdowns])
+    return max_rejected, {name: per_point(data, values) for name, values in details.items()}
 
 
 def _finish_s(
-    frame: Frame,
+    standardized: Standardized,
     model: RegressionModel,
     optimum: Optimum,
     constants: tuple[Array, ...],
     loss: Loss,
     max_iter: int,
 ) -> Solution:
-    allowance, c = constants[:2]
-    return s_solution(frame, model, MScale(allowance, loss), optimum, c)
+    max_rejected, c = constants[:2]
+    return s_solution(standardized, model, MScale(max_rejected, loss), optimum, c)
 
 
 def _finish_mm(
-    frame: Frame,
+    standardized: Standardized,
     model: RegressionModel,
     optimum: Optimum,
     constants: tuple[Array, ...],
@@ -107,5 +107,5 @@ def _finish_mm(
     max_iter: int,
 ) -> tuple[Solution, Solution]:
     _, scale_c, c = constants
-    first = _finish_s(frame, model, optimum, constants, loss, max_iter)
-    return first, _m_step(frame, model, optimum, scale_c, c, loss, max_iter)
+    first = _finish_s(standardized, model, optimum, constants, loss, max_iter)
+    return first, _m_step(standardized, model, optimum, scale_c, c, loss, max_iter)

@@ -16,9 +16,9 @@ from .._backend import (
     register_result,
     to_host,
 )
-from .._fit import STATIC
-from .._regression.result import RegressionFit
-from .._scatter.result import ScatterFit
+from .._results.fit import STATIC
+from .._results.regression import RegressionFit
+from .._results.scatter import ScatterFit
 from .grid import Grid
 
 # In scales. A row that is this far beyond a typical one is an outlier, however far it goes.

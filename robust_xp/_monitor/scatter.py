@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, namespace
+from .._core.criteria import MScale
+from .._core.descent import Optimum
+from .._core.models import ScatterModel
+from .._core.standardize import Standardized
 from .._data import Data, check_breakdown, check_share, scatter_data
+from .._estimators.scatter.s import mm_method, mm_solution, s_constants, s_method, smooth_solution
+from .._estimators.scatter.solution import Solution, scatter_fit
 from .._losses import Loss, resolve_loss
-from .._scatter.result import ScatterFit
-from .._scatter.s import mm_method, mm_solution, s_constants, s_method, smooth_solution
-from .._scatter.solution import Solution, scatter_fit
-from .._search.criteria import MScale
-from .._search.descent import Optimum
-from .._search.frame import Frame
-from .._search.models import ScatterModel
+from .._results.scatter import ScatterFit
 from ..tuning import loss_properties, tuning_constant
 from .anchors import s_along_grid
 from .grid import Grid, grid_first, per_point, report_grid, side_by_side
@@ -25,8 +25,8 @@ def s_covariances(
     data = scatter_data(X, nan_policy)
     loss = resolve_loss(loss, dim=data.n_columns, bounded=True)
     breakdowns = [check_breakdown(b) for b in grid.of("breakdown", breakdown)]
-    allowance, details = _s_constants(data, loss, breakdowns)
-    constants = allowance, details["c"]
+    max_rejected, details = _s_constants(data, loss, breakdowns)
+    constants = max_rejected, details["c"]
     solution = s_along_grid(_finish_s, data, breakdowns, constants, loss, **search)
     report_grid(grid, data, solution, max(breakdowns))
     return scatter_fit(grid.spread(data), solution, s_method(loss), **grid_first(details))
@@ -56,9 +56,9 @@ def mm_covariances(
         tuning_constant(loss, dim=dim, **{measure: targets}),
         tuning_constant(loss, dim=dim, breakdown=breakdowns),
     )
-    allowance, first = _s_constants(data, loss, breakdowns)
-    c = namespace(allowance).maximum(first["c"], per_point(data, nominal))
-    constants = allowance, first["c"], c
+    max_rejected, first = _s_constants(data, loss, breakdowns)
+    c = namespace(max_rejected).maximum(first["c"], per_point(data, nominal))
+    constants = max_rejected, first["c"], c
     start, solution = s_along_grid(_finish_mm, data, breakdowns, constants, loss, **search)
     report_grid(grid, data, solution, max(breakdowns))
 
@@ -74,28 +74,32 @@ def _s_constants(data: Data, loss: Loss, breakdowns: list[float]) -> tuple[Array
     dim = data.n_columns
     nominal = tuning_constant(loss, dim=dim, breakdown=breakdowns)
     if data.valid is None and data.n_rows > 2 * data.n_params:
-        allowance = per_point(data, np.multiply(breakdowns, data.n_rows))
+        max_rejected = per_point(data, np.multiply(breakdowns, data.n_rows))
         c = per_point(data, nominal)
     else:  # a member may have too few rows for the breakdown point asked
-        allowance, c = side_by_side([s_constants(data, loss, b) for b in breakdowns])
+        max_rejected, c = side_by_side([s_constants(data, loss, b) for b in breakdowns])
     efficiency = per_point(data, loss_properties(loss, nominal, dim=dim).efficiency)
-    return allowance, {"breakdown": per_point(data, breakdowns), "c": c, "efficiency": efficiency}
+    return max_rejected, {
+        "breakdown": per_point(data, breakdowns),
+        "c": c,
+        "efficiency": efficiency,
+    }
 
 
 def _finish_s(
-    frame: Frame,
+    standardized: Standardized,
     model: ScatterModel,
     optimum: Optimum,
     constants: tuple[Array, ...],
     loss: Loss,
     max_iter: int,
 ) -> Solution:
-    allowance, c = constants[:2]
-    return smooth_solution(frame, model, MScale(allowance, loss), optimum, c)
+    max_rejected, c = constants[:2]
+    return smooth_solution(standardized, model, MScale(max_rejected, loss), optimum, c)
 
 
 def _finish_mm(
-    frame: Frame,
+    standardized: Standardized,
     model: ScatterModel,
     optimum: Optimum,
     constants: tuple[Array, ...],
@@ -103,5 +107,5 @@ def _finish_mm(
     max_iter: int,
 ) -> tuple[Solution, Solution]:
     _, scale_c, c = constants
-    first = _finish_s(frame, model, optimum, constants, loss, max_iter)
-    return first, mm_solution(frame, model, optimum, scale_c, c, loss, max_iter)
+    first = _finish_s(standardized, model, optimum, constants, loss, max_iter)
+    return first, mm_solution(standardized, model, optimum, scale_c, c, loss, max_iter)

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._backend import is_traced, namespace, tree_map
 from .._data import inner_fit, report
-from .._fit import Fit
-from .._regression.mm import mm_regression
+from .._estimators.regression.mm import mm_regression
+from .._results.fit import Fit
 from .._status import Status
 from .grid import Grid
 

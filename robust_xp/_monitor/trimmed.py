@@ -7,13 +7,13 @@ every point has a full search, and they run as one stack, on the same standardis
 from collections.abc import Callable
 from typing import Any
 
+from .._core.driver import solve_stack
+from .._core.options import MAX_ITER, search_options
+from .._core.standardize import Standardized
+from .._core.subsets import Draws
 from .._data import Data, check_breakdown, inner_fit, regression_data, scatter_data
-from .._regression import trimmed as regression
-from .._scatter import trimmed as scatter
-from .._search.driver import run_kernel
-from .._search.frame import Frame
-from .._search.options import MAX_ITER, search_options
-from .._search.subsets import Draws
+from .._estimators.regression import trimmed as regression
+from .._estimators.scatter import trimmed as scatter
 from .grid import (
     Grid,
     grid_first,
@@ -51,19 +51,24 @@ def _trimmed_fits(
     inputs = side_by_side([family.trimmed_inputs(kind, data, b, reweight) for b in breakdowns])
     options = search_options(data, kind.plan, n_subsamples, max_iter, rng)
     options["bytes_each"] += 48 * data.n_rows * len(breakdowns)
-    found = run_kernel(_kernel, data, inputs, single=family.trimmed_kernel, kind=kind, **options)
+    found = solve_stack(_solve, data, inputs, single=family.solve_trimmed, kind=kind, **options)
     inputs, (raw, solution), nominal = grid_first((inputs, found, per_point(data, breakdowns)))
     report_grid(grid, data, raw if solution is None else solution, max(breakdowns))
     with inner_fit():
         return family.trimmed_result(kind, grid.spread(data), inputs, raw, solution, nominal)
 
 
-def _kernel(
-    frame: Frame, inputs: Any, draws: Draws, *, single: Callable[..., Any], **options: Any
+def _solve(
+    standardized: Standardized,
+    inputs: Any,
+    draws: Draws,
+    *,
+    single: Callable[..., Any],
+    **options: Any,
 ) -> Any:
     return over_points(
-        lambda frame, own: single(frame, own, draws, **options),
-        frame,
+        lambda standardized, own: single(standardized, own, draws, **options),
+        standardized,
         inputs,
-        searching_bytes(frame, options["kind"].plan),
+        searching_bytes(standardized, options["kind"].plan),
     )

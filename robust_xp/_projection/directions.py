@@ -19,10 +19,10 @@ from .._backend import (
     null_vectors,
     row_dot,
 )
+from .._core.standardize import Standardized
+from .._core.subsets import all_subsets, draw_subsets, member_subsets, valid_rows
 from .._data import Data, check_breakdown, check_choice, check_count, check_share, new_rows
 from .._data.options import MAX_SUBSAMPLE_ROWS, MAX_SUBSAMPLES
-from .._search.frame import Frame
-from .._search.subsets import all_subsets, draw_subsets, member_subsets, valid_rows
 
 SCHEMES = ("auto", "subsample", "all", "grid", "blocks", "sphere")
 _DEFAULT_COUNT = 1000
@@ -126,23 +126,23 @@ def _given(data: Data, directions: Any) -> Array:
     return rows
 
 
-def make_directions(frame: Frame, scheme: str, plan: Any) -> Array:
+def make_directions(standardized: Standardized, scheme: str, plan: Any) -> Array:
     """Each member's directions, ``(members, K, p + 1)``."""
-    xp = namespace(frame.standard)
+    xp = namespace(standardized.standard)
     if scheme == "given":
-        standard = plan * frame.spread[:, None, 1:]
+        standard = plan * standardized.spread[:, None, 1:]
         standard = standard / xp.max(xp.abs(standard), axis=-1, keepdims=True)
-        return standard @ invert(frame.model.transform)[0][:, 1:, :]
+        return standard @ invert(standardized.model.transform)[0][:, 1:, :]
     if scheme == "fixed":
         padded = xp.concat([0 * plan[:, :1], plan], axis=-1)
-        return xp.broadcast_to(padded, (frame.count.shape[0], *padded.shape))
+        return xp.broadcast_to(padded, (standardized.count.shape[0], *padded.shape))
     if scheme != "blocks":
-        return _normals(frame.model.columns, member_subsets(frame, plan)[0])
+        return _normals(standardized.model.columns, member_subsets(standardized, plan)[0])
     ends, pattern = plan
-    count = frame.count[:1] if frame.sample.valid is None else frame.count
+    count = standardized.count[:1] if standardized.sample.valid is None else standardized.count
     ranks = (xp.minimum(ends, count[:, None]) - 2 * pattern.shape[1])[..., None, None] + pattern
     ranks = xp.reshape(xp.where(ranks < 0, 0, ranks), (count.shape[0], -1, pattern.shape[1]))
-    return _normals(frame.model.columns, valid_rows(frame, ranks))
+    return _normals(standardized.model.columns, valid_rows(standardized, ranks))
 
 
 def _normals(columns: Array, subsets: Array) -> Array:

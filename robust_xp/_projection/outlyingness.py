@@ -16,10 +16,10 @@ from .._backend import (
     to_library,
     when,
 )
+from .._core.driver import blanked, solve_stack, status_of
+from .._core.standardize import Standardized
 from .._data import Data, check_choice, new_rows, report, scatter_data
 from .._losses.chi import chi2_quantile
-from .._search.driver import blanked, run_kernel, status_of
-from .._search.frame import Frame
 from .directions import make_directions, plan_directions, unit_directions
 from .pursuit import cluster_directions, sample_size
 from .univariate import UNIVARIATE, ModifiedMad
@@ -62,7 +62,7 @@ def outlyingness(
         data, points = _with_points(data, points)
     statistic, options = projection_options(data, directions, n_directions, univariate, rng)
     options["bytes_each"] += 0 if points is None else 32 * math.prod(points.shape[1:])
-    values, status, usable, culprits = run_kernel(_kernel, data, (statistic, points), **options)
+    values, status, usable, culprits = solve_stack(_solve, data, (statistic, points), **options)
     report(data, status, usable, culprits, 0.0)
     return data.stacked(values)
 
@@ -85,7 +85,7 @@ def _with_points(data: Data, points: Any) -> tuple[Data, Array]:
 def projection_options(
     data: Data, directions: Any, n_directions: int | None, univariate: str, rng: Any
 ) -> tuple[ModifiedMad, dict[str, Any]]:
-    """The members' univariate statistic, and the other arguments of `run_kernel`."""
+    """The members' univariate statistic, and the other arguments of `solve_stack`."""
     check_choice("univariate", univariate, UNIVARIATE)
     scheme, count, plan = plan_directions(data, directions, n_directions, rng)
     size = data.n_columns + 1
@@ -132,19 +132,19 @@ def _largest_score(views: Array, columns: Array) -> Array:
     return map_candidates(largest, views, columns.mT, bytes_each=8 * views.shape[1])
 
 
-def _views(frame: Frame, statistic: ModifiedMad, directions: Array) -> Views:
+def _views(standardized: Standardized, statistic: ModifiedMad, directions: Array) -> Views:
     xp = namespace(directions)
-    columns, directions = frame.model.columns, unit_directions(directions)
+    columns, directions = standardized.model.columns, unit_directions(directions)
 
     def centre_and_spread(members: Any, directions: Array) -> tuple[Array, Array]:
         statistic, columns, valid = members
         return statistic(directions @ columns, valid)
 
-    members = statistic, columns, frame.sample.valid
+    members = statistic, columns, standardized.sample.valid
     centre, spread = map_candidates(
         centre_and_spread, members, directions, bytes_each=24 * columns.shape[-1]
     )
-    floor = row_dot(xp.abs(directions), frame.model.noise[:, None, :])
+    floor = row_dot(xp.abs(directions), standardized.model.noise[:, None, :])
     tied = (spread <= floor) & (floor > 0)
     centred = xp.concat([-centre[..., None], directions[..., 1:]], axis=-1)
     gains = xp.where(spread > floor, 1 / spread, 0.0), xp.where(tied, 1 / (16 * floor), 0.0)
@@ -152,44 +152,46 @@ def _views(frame: Frame, statistic: ModifiedMad, directions: Array) -> Views:
     return Views(regular, flat, xp.any(tied, axis=-1))
 
 
-def fit_views(frame: Frame, statistic: ModifiedMad, plan: Any, scheme: str) -> tuple[Array, Any]:
+def fit_views(
+    standardized: Standardized, statistic: ModifiedMad, plan: Any, scheme: str
+) -> tuple[Array, Any]:
     """The rows' outlyingness, and the views that it is the maximum over."""
-    xp = namespace(frame.standard)
-    columns = frame.model.columns
-    views = _views(frame, statistic, make_directions(frame, scheme, plan))
+    xp = namespace(standardized.standard)
+    columns = standardized.model.columns
+    views = _views(standardized, statistic, make_directions(standardized, scheme, plan))
     values = views.at(columns)
     if scheme != "auto" or columns.shape[1] == 2:
         return values, [views]
 
     # These directions depend on the coordinates, so they count only where they show outliers that
     # the random ones understate. Elsewhere the result stays affine equivariant.
-    pursued = _views(frame, statistic, cluster_directions(frame))
+    pursued = _views(standardized, statistic, cluster_directions(standardized))
     found = pursued.at(columns)
     cutoff = math.sqrt(chi2_quantile(0.99, columns.shape[1] - 1))
-    news = frame.kept((found > cutoff) & (found > 1.2 * values), False)
-    needed = 25 * (xp.count_nonzero(news, axis=-1) - 1) >= frame.count
+    news = standardized.kept((found > cutoff) & (found > 1.2 * values), False)
+    needed = 25 * (xp.count_nonzero(news, axis=-1) - 1) >= standardized.count
     regular = select(needed, pursued.regular, full((), 0.0, columns))
     pursued = Views(regular, pursued.flat, needed & pursued.has_flat)
     return select(needed, xp.maximum(values, found), values), [views, pursued]
 
 
-def _kernel(
-    frame: Frame, inputs: tuple[ModifiedMad, Array | None], plan: Any, *, scheme: str
+def _solve(
+    standardized: Standardized, inputs: tuple[ModifiedMad, Array | None], plan: Any, *, scheme: str
 ) -> tuple[Array, ...]:
     statistic, points = inputs
-    xp = namespace(frame.standard)
-    values, all_views = fit_views(frame, statistic, plan, scheme)
+    xp = namespace(standardized.standard)
+    values, all_views = fit_views(standardized, statistic, plan, scheme)
     if points is None:
-        values = frame.kept(values / frame.shrinkage, xp.nan)
+        values = standardized.kept(values / standardized.shrinkage, xp.nan)
     else:
-        standard = (points.mT - frame.centre[:, 1:, None]) / frame.spread[:, 1:, None]
+        standard = (points.mT - standardized.centre[:, 1:, None]) / standardized.spread[:, 1:, None]
         bound = float(xp.finfo(points.dtype).max) ** 0.4
         standard = xp.concat(
             [xp.ones_like(standard[:, :1, :]), clamp(standard, -bound, bound)], axis=1
         )
-        columns = frame.model.transform @ standard
+        columns = standardized.model.transform @ standard
         values = xp.max(xp.stack([views.at(columns) for views in all_views]), axis=0)
         values = xp.where(xp.all(xp.isfinite(points), axis=-1), values, xp.nan)
-    yes = full(frame.usable.shape, True, values)
-    status = status_of(frame, in_range=yes, singular=~yes, exact=~yes, converged=yes)
-    return blanked(frame.usable, values), status, frame.usable, frame.collinear
+    yes = full(standardized.usable.shape, True, values)
+    status = status_of(standardized, in_range=yes, singular=~yes, exact=~yes, converged=yes)
+    return blanked(standardized.usable, values), status, standardized.usable, standardized.collinear

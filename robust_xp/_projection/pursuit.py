@@ -13,10 +13,10 @@ from .._backend import (
     smallest,
     solve,
 )
-from .._search.frame import Frame
-from .._search.models import ScatterModel
-from .._search.starts import central_halves
-from .._search.subsets import row_samples
+from .._core.models import ScatterModel
+from .._core.standardize import Standardized
+from .._core.starts import central_halves
+from .._core.subsets import row_samples
 from .directions import unit_directions
 
 _N_KEPT = 3
@@ -28,16 +28,16 @@ def sample_size(n_coordinates: int) -> int:
     return max(512, 12 * n_coordinates)
 
 
-def cluster_directions(frame: Frame) -> Array:
+def cluster_directions(standardized: Standardized) -> Array:
     """Discriminant directions between a core of the rows and those far from it.
 
     Each of the search's deterministic halves is a first core. The direction then gives the next.
     """
-    xp = namespace(frame.standard)
-    size = frame.standard.shape[1]
-    (rows,) = row_samples(frame, (sample_size(size),))
-    model = frame.model.on_rows(rows).with_products()
-    halves = xp.astype(central_halves(frame, rows), model.columns.dtype)
+    xp = namespace(standardized.standard)
+    size = standardized.standard.shape[1]
+    (rows,) = row_samples(standardized, (sample_size(size),))
+    model = standardized.model.on_rows(rows).with_products()
+    halves = xp.astype(central_halves(standardized, rows), model.columns.dtype)
 
     def start(model: ScatterModel, halves: Array) -> tuple[Array, Array]:
         directions = _discriminant(model, halves, 1 - halves)

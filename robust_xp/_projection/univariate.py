@@ -19,8 +19,8 @@ from .._backend import (
     row_dot,
     row_sum,
 )
+from .._core.models import epsilon
 from .._data import Data
-from .._search.models import epsilon
 
 
 @dataclass(frozen=True)

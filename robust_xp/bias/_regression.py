@@ -14,8 +14,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from .._data import check_breakdown, check_choice, check_share
+from .._estimators.regression.mm import mm_constant
 from .._losses import Loss, resolve_loss
-from .._regression.mm import mm_constant
 from ..tuning import tuning_constant
 from ._numerics import FAR, bisect, peak
 

@@ -10,8 +10,8 @@ import numpy as np
 from .._backend import Array, namespace
 from .._data import check_count, to_arrays
 from .._data.frames import check_alignment, is_frame, read_frame
-from .._regression.result import RegressionFit
-from .._scatter.result import ScatterFit
+from .._results.regression import RegressionFit
+from .._results.scatter import ScatterFit
 
 MAX_VALUES = 500_000_000  # in the stack of contaminated data sets
 

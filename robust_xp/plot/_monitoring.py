@@ -6,8 +6,8 @@ import numpy as np
 
 from .._backend import to_host
 from .._monitor.result import Monitoring, trajectories
-from .._regression.result import RegressionFit
-from .._scatter.result import ScatterFit
+from .._results.regression import RegressionFit
+from .._results.scatter import ScatterFit
 from ._canvas import (
     BLUE,
     DARK,

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._backend import to_host
-from .._regression.result import RegressionFit
-from .._scatter.result import ScatterFit
+from .._results.regression import RegressionFit
+from .._results.scatter import ScatterFit
 from ._canvas import (
     BLUE,
     Axes,

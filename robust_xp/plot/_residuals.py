@@ -8,7 +8,7 @@ from scipy import special
 
 from .._backend import to_host
 from .._extras import require
-from .._regression.result import RegressionFit
+from .._results.regression import RegressionFit
 from ._canvas import (
     BLUE,
     DARK,

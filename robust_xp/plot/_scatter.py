@@ -9,8 +9,8 @@ from scipy import special
 
 from .._backend import to_host
 from .._losses.chi import chi2_quantile
-from .._regression.result import RegressionFit
-from .._scatter.result import ScatterFit
+from .._results.regression import RegressionFit
+from .._results.scatter import ScatterFit
 from ._canvas import (
     BLUE,
     Axes,

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._backend import Array, as_float, full, invert, is_array, namespace, numerics, to_host
+from .._core.models import diagonal
 from .._data import check_share
-from .._search.models import diagonal
 
 
 @dataclass(frozen=True, eq=False)

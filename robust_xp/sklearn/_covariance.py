@@ -12,8 +12,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 import robust_xp as rx
 
+from .._core.options import MAX_ITER, coverage
 from .._data.frames import Labelled
-from .._search.options import MAX_ITER, coverage
 from ..losses import Loss
 from ._arguments import FLOATS, keywords, named, validated
 

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 import robust_xp as rx
 
-from .._search.options import MAX_ITER
+from .._core.options import MAX_ITER
 from ..losses import Loss
 from ._arguments import FLOATS, check_order, keywords, named, validated
 

@@ -1,0 +1,134 @@
+"""Regression on dummy columns, where a few rows alone determine a coefficient."""
+
+from typing import NamedTuple
+
+from .._backend import (
+    Array,
+    arange,
+    constant,
+    eye,
+    full,
+    gather,
+    invert,
+    iterate,
+    kth_smallest,
+    map_candidates,
+    namespace,
+    repeat,
+    row_dot,
+    select,
+    weighted_moments,
+)
+from .criteria import Criterion
+from .models import RegressionModel, epsilon, ridged
+
+_PRIME = 32749  # its square fits 32 bits
+
+
+def nonsingular_subsets(design: Array, numbers: Array) -> Array:
+    """For each candidate, the first linearly independent rows in a random order of its own.
+
+    This is Koller and Stahel's (2017) non-singular subsampling, for all candidates at once. A row
+    is independent of those chosen if it meets a generic vector that is orthogonal to them.
+    """
+    xp = namespace(design)
+    _, size, n_rows = design.shape
+    tolerance = 30 * epsilon(design) ** 0.5
+    generic = xp.sin(xp.astype(arange(size, design) + 1, design.dtype) ** 2)
+
+    def build(design: Array, seeds: Array) -> Array:
+        row = arange(n_rows, design) % _PRIME
+        mixed = (row * (seeds[..., :1] % (_PRIME - 1) + 1) + seeds[..., 1:] % _PRIME) % _PRIME
+        priority = xp.astype(mixed * mixed % _PRIME * mixed % _PRIME + 1, xp.int16)
+        lengths = xp.sqrt(xp.sum(design * design, axis=1, keepdims=True))
+        design = design / xp.where(lengths > 0, lengths, 1.0)
+        shape = (design.shape[0], seeds.shape[1])
+
+        def extend(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            complement, chosen = state
+            probe = row_dot(complement, generic)
+            reach = xp.abs((probe / xp.sqrt(row_dot(probe, probe))[..., None]) @ design)
+            pick = xp.argmax(priority * xp.astype(reach > tolerance, xp.int16), axis=-1)
+            novel = row_dot(complement, gather(design.mT, pick)[..., None, :])
+            length2 = row_dot(novel, novel)[..., None]
+            unit = xp.where(length2 > tolerance**2, novel / xp.sqrt(length2), 0.0)
+            complement = complement - unit[..., :, None] * unit[..., None, :]
+            return complement, xp.concat([chosen[..., 1:], pick[..., None]], axis=-1)
+
+        complement = xp.broadcast_to(eye(size, design), (*shape, size, size))
+        return repeat(extend, (complement, full((*shape, size), 0, numbers)), size)[1]
+
+    bytes_each = 32 * n_rows + 24 * size * size
+    return map_candidates(build, design, numbers[None, :, -2:], bytes_each=bytes_each)
+
+
+def undetermined(design: Array, weights: Array) -> Array:
+    """The projector on the directions in which the rows with weight leave the coefficients free."""
+    moments = weighted_moments(design, weights)[:, 0, ...]
+    regular = ridged(moments, epsilon(design) ** 0.6)
+    near = invert(regular)[0] @ (regular - moments)
+    return near @ near
+
+
+class _Placement(NamedTuple):
+    params: Array
+    weights: Array
+
+
+def place_categories(
+    params: Array, model: RegressionModel, criterion: Criterion, threshold: Array
+) -> Array:
+    """Move each category that rests on one row, or none, to the median of all its rows.
+
+    Reweighting never would: the category's other rows have no weight, and so no say. No row with
+    weight moves, and a move is kept only if it does not raise the objective.
+    """
+    xp = namespace(params)
+    weights = criterion.weights(model.squares(params), threshold)
+    inverse = invert(ridged(weighted_moments(model.design, weights)))[0][:, 0, ...]
+    leverage = weights * xp.sum((inverse @ model.design) * model.design, axis=1, keepdims=True)
+    weights = xp.where(leverage > 0.999, 0.0, weights)
+    return place_free_categories(params, weights, model, criterion, threshold)
+
+
+def place_free_categories(
+    params: Array,
+    weights: Array,
+    model: RegressionModel,
+    criterion: Criterion | None,
+    threshold: Array,
+) -> Array:
+    """Move each category that `weights` leave undetermined to the median of its rows."""
+    start, limit = _Placement(params, weights), model.design.shape[1] + 1
+    return iterate(_place_one, start, model, criterion, threshold, max_iter=limit)[0].params
+
+
+def _place_one(
+    state: _Placement, model: RegressionModel, criterion: Criterion | None, threshold: Array
+) -> tuple[_Placement, Array]:
+    xp = namespace(threshold)
+    design = model.design
+    pull = undetermined(design, state.weights) @ design
+    freedom = xp.sum(pull * design, axis=1)
+    direction = gather(pull.mT, xp.argmax(freedom, axis=-1, keepdims=True))
+    reach = (direction @ design)[:, 0, :]
+    strongest = xp.max(reach, axis=-1, keepdims=True)
+    in_category = xp.abs(reach) > strongest / 2
+    is_free = strongest[:, 0] > 0.01
+
+    shifts = xp.where(in_category, model.residuals(state.params)[:, 0, :] / reach, xp.inf)
+    n_in_category = xp.count_nonzero(in_category, axis=-1)
+    shift = kth_smallest(shifts, xp.where(is_free, (n_in_category - 1) // 2, 0))[:, None]
+    moved = state.params - shift[..., None] * xp.concat(
+        [direction, 0 * threshold[..., None]], axis=-1
+    )
+
+    # A coefficient so large that its rounding error would swamp the other rows is left alone.
+    better = is_free & ((shift * strongest * 1e3 * epsilon(threshold)) ** 2 < threshold)[:, 0]
+    if criterion is not None:
+        before, after = (
+            criterion.total(model.squares(p), threshold) for p in (state.params, moved)
+        )
+        better = better & (after <= before * (1 + 1e3 * epsilon(threshold)))[:, 0]
+    weights = xp.where(in_category[:, None, :], constant(1.0, threshold), state.weights)
+    return _Placement(select(better, moved, state.params), weights), ~is_free

@@ -1,0 +1,140 @@
+"""The one reweighting loop, which takes candidates to the nearest minimum of their criterion."""
+
+from typing import NamedTuple
+
+from .._backend import (
+    Array,
+    clamp,
+    full,
+    is_surely_none,
+    iterate,
+    namespace,
+    repeat,
+    row_dot,
+    select,
+)
+from .criteria import Criterion
+from .models import Model, RegressionModel, epsilon
+
+
+class Optimum(NamedTuple):
+    """Where the candidates ``(members, K, ...)`` ended, and how each member's iteration went."""
+
+    params: Array
+    squares: Array
+    threshold: Array
+    n_iter: Array
+    converged: Array
+
+
+class _Iterate(NamedTuple):
+    params: Array
+    squares: Array
+    threshold: Array
+    weights: Array
+    step_size: Array
+    change: Array
+
+
+def descend(
+    model: Model,
+    criterion: Criterion,
+    params: Array,
+    threshold: Array,
+    *,
+    max_iter: int,
+    tolerance: float | None = None,
+    step_size: float = 1.0,
+) -> Optimum:
+    """Iterate until no weight changes by more than `tolerance`.
+
+    A step is kept only if it does not raise the objective, and is otherwise halved, as in Yohai
+    (1987, Section 5). Near the minimum, steps turn from reweighting into Newton's. Candidates that
+    are already near it can start at a higher `step_size`; see `Model.step`.
+    """
+    xp = namespace(params)
+    slack = 1 + 16 * epsilon(params)
+    limit = tolerance or (1e-9 if params.dtype == xp.float64 else 1e-5)
+
+    def advance(state: _Iterate, model: Model, criterion: Criterion) -> tuple[_Iterate, Array]:
+        params, squares, threshold, weights, step_size, last_change = state
+        proposal = model.step(params, weights, criterion.curvature(squares, threshold), step_size)
+        proposed = model.squares(proposal)
+        before, after = criterion.total(squares, threshold), criterion.total(proposed, threshold)
+        accepted = after <= before * slack
+        params, squares = select(accepted, proposal, params), select(accepted, proposed, squares)
+        threshold = xp.maximum(criterion.update_threshold(squares, threshold), model.floor(params))
+        new_weights = criterion.weights(squares, threshold)
+        change = xp.max(xp.abs(new_weights - weights), axis=-1)
+
+        # Once rounding error is all that moves, neither the objective nor the change shrinks.
+        stalled = (after >= before) & ((change >= last_change) | (step_size < 0.01))
+        done = (accepted & (change <= limit)) | stalled | ~(before < xp.inf)
+        faster = clamp(xp.where(change < 0.1, 4 * step_size * step_size, step_size), high=1e9)
+        if not is_surely_none(~accepted | (step_size < 1)):
+            faster = xp.where(step_size < 1, 2 * step_size, faster)
+            faster = xp.where(accepted, faster, clamp(step_size / 2, high=1.0))
+            change = xp.where(accepted, change, xp.inf)
+        return _Iterate(params, squares, threshold, new_weights, faster, change), xp.all(
+            done, axis=-1
+        )
+
+    squares = model.squares(params)
+    ones = full(threshold.shape, 1.0, threshold)
+    start = _Iterate(
+        params,
+        squares,
+        threshold,
+        criterion.weights(squares, threshold),
+        ones * step_size,
+        ones * xp.inf,
+    )
+    end, n_iter, converged = iterate(advance, start, model, criterion, max_iter=max_iter)
+    return Optimum(end.params, end.squares, end.threshold, n_iter, converged)
+
+
+class _Minimax(NamedTuple):
+    params: Array
+    threshold: Array
+    weights: Array
+
+
+def minimax(
+    model: Model,
+    criterion: Criterion,
+    params: Array,
+    threshold: Array,
+    *,
+    max_iter: int,
+    tolerance: float | None = None,
+) -> Optimum:
+    """Shrink the narrowest band, or smallest ellipsoid, that covers each candidate's h rows.
+
+    A quantile has no reweighting step. Instead the weights of the covered rows grow with their
+    residuals, which is Lawson's algorithm for a band and Titterington's for an ellipsoid. They run
+    for a fixed number of steps, and the best iterate is kept.
+    """
+    xp = namespace(params)
+    n_passes, n_steps = 3, 12 if tolerance else 40
+
+    def advance(state: _Minimax) -> _Minimax:
+        proposal = model.fit(state.weights, state.params)
+        squares, floor = model.squares(proposal), model.floor(proposal)
+        threshold = criterion.solve_threshold(squares, floor)
+        better = threshold < state.threshold
+        growth = xp.sqrt(squares + floor[..., None]) if is_band else squares + floor[..., None]
+        weights = state.weights * growth
+        weights = weights / (row_dot(state.weights, growth) / squares.shape[-1])[..., None]
+        params = select(better, proposal, state.params)
+        return _Minimax(params, xp.where(better, threshold, state.threshold), weights)
+
+    def cover(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        params, threshold = state
+        weights = criterion.rough_weights(model.squares(params), threshold)
+        return repeat(advance, _Minimax(params, threshold, weights * present), n_steps)[:2]
+
+    is_band = isinstance(model, RegressionModel)
+    present = xp.astype(xp.any(model.columns != 0, axis=1, keepdims=True), params.dtype)
+    params, threshold = repeat(cover, (params, threshold), n_passes)
+    n_iter = full(threshold.shape[:1], n_passes * n_steps, threshold, xp.int32)
+    return Optimum(params, model.squares(params), threshold, n_iter, n_iter > 0)

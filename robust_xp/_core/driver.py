@@ -1,0 +1,74 @@
+"""From checked data to an estimator's solver, one tile of the stack at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._backend import Array, full, map_members, namespace, select, tree_map
+from .._data import Data
+from .._status import Status
+from .standardize import Sample, Standardized, standardize
+
+
+def solve_stack(
+    solver: Callable[..., Any],
+    data: Data,
+    inputs: Any = None,
+    shared: Any = None,
+    *,
+    bytes_each: int = 0,
+    high_breakdown: bool = False,
+    **options: Any,
+) -> Any:
+    """``solver(standardized, inputs, shared, **options)``, joined over all tiles.
+
+    `inputs` has one entry for each member on the first axis of its arrays, as the result has.
+    `shared` holds arrays that all members share, and `options` must be hashable. `bytes_each` is
+    the memory that the solver needs for one member, beyond a few copies of its data. A
+    `high_breakdown` solver can reject any number of far rows, so it gets a crowd of them as it is.
+    """
+    y = None if data.y is None else data.flat(data.y, 1)
+    valid = None if data.valid is None else data.flat(data.valid, 1)
+    return map_members(
+        _run_tile,
+        (Sample(data.flat(data.X, 2), y, valid), inputs),
+        shared,
+        bytes_each=max(bytes_each, 48 * data.n_rows * (data.n_columns + 3)),
+        solver=solver,
+        standardizing=(data.fit_intercept, high_breakdown),
+        **options,
+    )
+
+
+def _run_tile(
+    members: Any,
+    shared: Any,
+    *,
+    solver: Callable[..., Any],
+    standardizing: tuple[bool, bool],
+    **options: Any,
+) -> Any:
+    sample, inputs = members
+    return solver(standardize(sample, *standardizing), inputs, shared, **options)
+
+
+def status_of(
+    standardized: Standardized, *, in_range: Array, singular: Array, exact: Array, converged: Array
+) -> Array:
+    """Each member's status: the gravest that applies."""
+    xp = namespace(converged)
+    status = full(converged.shape, int(Status.OK), converged, xp.int32)
+    for applies, code in [
+        (~converged, Status.MAX_ITER),
+        (singular, Status.SINGULAR),
+        (exact, Status.EXACT_FIT),
+        (~in_range, Status.NON_FINITE),
+        (~standardized.usable, Status.SINGULAR),
+        (~standardized.finite, Status.NON_FINITE),
+    ]:
+        status = xp.where(applies, int(code), status)
+    return status
+
+
+def blanked(usable: Array, arrays: Any) -> Any:
+    """The float `arrays`, with NaN for each member that is not usable."""
+    return tree_map(lambda x: select(usable, x, full((), float("nan"), x)), arrays)

@@ -1,0 +1,46 @@
+"""How hard each kind of criterion is searched."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from .descent import Optimum, descend, minimax
+from .trimming import concentrate
+
+
+class Stage(NamedTuple):
+    steps: int  # of reweighting
+    keep: int  # candidates
+
+
+class Plan(NamedTuple):
+    """How hard to search. It ignores n, so omitting rows is the same as deleting them."""
+
+    n_subsamples: int  # by default
+    shortlist: int  # random candidates that survive their first score
+    stages: tuple[Stage, ...]
+    converge: Callable[..., Optimum]
+    in_float32: bool = True
+    trims: bool = False  # whether the moves between sets of h rows apply
+    # A factor on the scores of the deterministic starts, which are not affine equivariant.
+    handicap: float = 1.0
+
+
+# A smooth criterion has few local minima, a trimmed sum has many, and a quantile has no descent.
+SMOOTH = Plan(500, 40, (Stage(1, 16), Stage(3, 5)), partial(descend, step_size=16.0))
+TRIMMED = Plan(500, 200, (Stage(2, 40), Stage(3, 5)), concentrate, trims=True)
+QUANTILE = Plan(3000, 10, (Stage(0, 10),), minimax, in_float32=False, handicap=2.0)
+
+
+def sample_sizes(n_coordinates: int) -> tuple[int, int]:
+    """Rows for ranking candidates, and for converging the finalists."""
+    return max(256, 12 * n_coordinates), max(2048, 40 * n_coordinates)
+
+
+def search_bytes(n_rows: int, n_coordinates: int, plan: Plan) -> int:
+    """About how much memory one member's search holds at a time, outside its inner tiles."""
+    small, large = (min(n_rows, size) for size in sample_sizes(n_coordinates))
+    n_finalists, pool = plan.stages[-1].keep, plan.shortlist + 2 * n_coordinates
+    per_row = 8 * (5 * n_coordinates + 6 * n_finalists)
+    pooled = 12 * pool * (small + n_coordinates**2) + 4 * small * n_coordinates**2
+    return n_rows * per_row + 8 * large * n_finalists * n_coordinates + pooled

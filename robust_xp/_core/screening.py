@@ -1,0 +1,198 @@
+"""From hundreds of candidates to a few finalists, on a sample of the rows and in float32."""
+
+from typing import NamedTuple
+
+from .._backend import (
+    Array,
+    arange,
+    clamp,
+    gather,
+    map_candidates,
+    namespace,
+    repeat,
+    select,
+    smallest,
+    when,
+)
+from .categories import nonsingular_subsets
+from .criteria import Criterion
+from .models import Model, RegressionModel
+from .plans import Plan, Stage
+from .standardize import is_crowd
+from .subsets import Draws
+
+
+class Task(NamedTuple):
+    """What a search knows about each member before it starts."""
+
+    criterion: Criterion
+    count: Array
+    small: Array | None  # the rows that rank candidates; None for all
+    large: Array | None  # the rows that finalists converge on
+    halves: Array
+    subsets: Array | None  # None if all members share them
+    padding: Array | None
+    has_categories: Array
+    usable: Array
+
+    def criterion_for(self, model: Model) -> Criterion:
+        """The criterion for the sample of rows that `model` holds."""
+        xp = namespace(self.count)
+        share = model.columns.shape[-1] / xp.astype(self.count, self.criterion.max_rejected.dtype)
+        return self.criterion.for_share(clamp(share, high=1.0), model.columns)
+
+
+class _Pool(NamedTuple):
+    params: Array
+    threshold: Array
+
+
+def screen(model: Model, task: Task, subsets: Array, draws: Draws, plan: Plan) -> Array:
+    """The finalists among the random candidates and the deterministic starts."""
+    xp = namespace(model.columns)
+    precise = model.on_rows(task.small)
+    sampled = (precise.in_float32() if plan.in_float32 else precise).with_products(rough=True)
+    criterion = task.criterion_for(sampled)
+    starts = _pool(sampled, criterion, sampled.fit(xp.astype(task.halves, sampled.columns.dtype)))
+
+    source, subsets = _elemental_rows(model, task, subsets, draws)
+    if source is model and task.small is None:
+        source = sampled
+    elif plan.in_float32:
+        source = source.in_float32()
+    reference = xp.min(ranked(starts.threshold), axis=-1, keepdims=True)
+    scores = _first_scores(source, sampled, criterion, reference, subsets)
+    if task.padding is not None:
+        scores = xp.where(task.padding, xp.inf, scores)
+    shortlist = gather(subsets, smallest(scores, plan.shortlist))
+
+    drawn = _pool(sampled, criterion, source.fit_subsets(shortlist))
+    pool = _joined(starts._replace(threshold=starts.threshold * plan.handicap), drawn)
+    for stage in plan.stages:
+        pool = _run_stage(sampled, criterion, pool, stage)
+    return (
+        _in_full_precision(precise, sampled, criterion, pool, starts)
+        if plan.in_float32
+        else pool.params
+    )
+
+
+def _first_scores(
+    source: Model, sampled: Model, criterion: Criterion, reference: Array, subsets: Array
+) -> Array:
+    """A rough score, on the `sampled` rows, for the fit to each subset of the rows of `source`."""
+
+    def score(members: tuple[Model, Model, Criterion, Array], subsets: Array) -> Array:
+        source, sampled, criterion, reference = members
+        return criterion.rough_score(sampled.squares(source.fit_subsets(subsets)), reference)
+
+    members = source, sampled, criterion, reference
+    return ranked(map_candidates(score, members, subsets, bytes_each=_candidate_bytes(sampled)))
+
+
+def _in_full_precision(
+    precise: Model, sampled: Model, criterion: Criterion, pool: _Pool, starts: _Pool
+) -> Array:
+    xp = namespace(pool.params)
+    # A crowd of far rows looks tighter than it is, so a fit without them must get a hearing.
+    crowded = is_crowd(precise.is_far_in_float32())
+    last = (
+        select(~crowded, x[:, -1:, ...], central[:, :1, ...])
+        for x, central in zip(pool, starts, strict=True)
+    )
+    params, threshold = _joined(_Pool(*(x[:, :-1, ...] for x in pool)), _Pool(*last))
+    # It is the weights that carry over: rounded parameters would lose far rows and flat shapes.
+    squares = sampled.squares(params)
+    threshold = xp.maximum(criterion.update_threshold(squares, threshold), sampled.floor(params))
+    weights = criterion.rough_weights(squares, threshold)
+    return precise.fit(*(xp.astype(x, precise.columns.dtype) for x in (weights, params)))
+
+
+def _joined(first: _Pool, second: _Pool) -> _Pool:
+    xp = namespace(first.params)
+    return _Pool(*(xp.concat(pair, axis=1) for pair in zip(first, second, strict=True)))
+
+
+def _candidate_bytes(model: Model) -> int:
+    _, size, n_rows = model.columns.shape
+    is_direct = not model.is_rough and not isinstance(model, RegressionModel)
+    return 8 * n_rows * (size if is_direct else 1) + 12 * size * size
+
+
+def _elemental_rows(model: Model, task: Task, subsets: Array, draws: Draws) -> tuple[Model, Array]:
+    """The subsets, rebuilt for members with dummy columns, and a model that holds their rows."""
+    xp = namespace(model.columns)
+    subsets = subsets if task.subsets is None else task.subsets
+
+    def rebuild(_: Array, design: Array, rows: Array | None) -> Array:
+        if rows is None:
+            return nonsingular_subsets(design, draws.numbers)
+        found = nonsingular_subsets(gather(design, rows, axis=-1), draws.numbers)
+        return xp.reshape(gather(rows, xp.reshape(found, (found.shape[0], -1))), found.shape)
+
+    if isinstance(model, RegressionModel):
+        needed = task.has_categories & (task.count > draws.n_listed)
+        subsets = when(needed, rebuild, subsets, model.design, task.large)
+    n_sets, n_subsets, subset_size = subsets.shape
+    if model.columns.shape[-1] <= n_subsets * subset_size:
+        return model, subsets
+    places = xp.reshape(arange(n_subsets * subset_size, subsets), (1, n_subsets, subset_size))
+    return model.on_rows(xp.reshape(subsets, (n_sets, -1))), places
+
+
+def _pool(model: Model, criterion: Criterion, params: Array) -> _Pool:
+    """The candidates, each with a first guess at its threshold."""
+    xp = namespace(params)
+
+    def threshold(members: tuple[Model, Criterion], params: Array) -> Array:
+        model, criterion = members
+        return xp.maximum(criterion.threshold(model.squares(params)), model.floor(params))
+
+    bytes_each = _candidate_bytes(model)
+    return _Pool(
+        params, map_candidates(threshold, (model, criterion), params, bytes_each=bytes_each)
+    )
+
+
+def _run_stage(model: Model, criterion: Criterion, pool: _Pool, stage: Stage) -> _Pool:
+    xp = namespace(model.columns)
+
+    def improve(members: tuple[Model, Criterion], pool: _Pool) -> tuple[Array, Array, Array]:
+        model, criterion = members
+
+        def reweight(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            params, threshold, squares = state
+            params = model.fit(criterion.rough_weights(squares, threshold), params)
+            squares = model.squares(params)
+            threshold = xp.maximum(
+                criterion.update_threshold(squares, threshold), model.floor(params)
+            )
+            return params, threshold, squares
+
+        params, threshold, squares = repeat(
+            reweight, (*pool, model.squares(pool.params)), stage.steps
+        )
+        threshold = xp.maximum(criterion.refine_threshold(squares, threshold), model.floor(params))
+        return params, threshold, criterion.score(squares, threshold)
+
+    params, threshold, scores = map_candidates(
+        improve, (model, criterion), pool, bytes_each=2 * _candidate_bytes(model)
+    )
+    best = _best_distinct(ranked(scores), stage.keep)
+    return _Pool(gather(params, best), gather(threshold, best))
+
+
+def ranked(scores: Array) -> Array:
+    """The scores, with those of failed candidates last."""
+    xp = namespace(scores)
+    return xp.where(xp.isnan(scores), xp.inf, scores)
+
+
+def _best_distinct(scores: Array, count: int) -> Array:
+    """The best candidates. One that only repeats the score of a better one goes to the back."""
+    xp = namespace(scores)
+    order = smallest(scores, 4 * count)
+    scores = gather(scores, order)
+    previous = xp.concat([xp.full_like(scores[:, :1], -xp.inf), scores[:, :-1]], axis=1)
+    repeats = scores - previous < 1e-5 * scores
+    return gather(order, smallest(xp.where(repeats, 1e30, scores), count))

@@ -1,0 +1,117 @@
+"""Autoregression through any estimator of regression."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._backend import Array, is_traced, namespace, to_host
+from ..._data import Labels, check_count, to_arrays
+from ..._data.frames import is_frame
+from ..._data.options import MAX_COLUMNS
+from ..._results.regression import RegressionFit
+from .mm import mm_regression
+
+
+def autoregression(
+    series: Any,
+    order: int,
+    *,
+    estimator: Callable[..., RegressionFit] = mm_regression,
+    fit_intercept: bool = True,
+    nan_policy: str | None = None,
+    **options: Any,
+) -> RegressionFit:
+    """An autoregression: each value of a series is regressed on the `order` values before it.
+
+    One bad value spoils up to ``order + 1`` rows, so the breakdown point in terms of values is the
+    estimator's divided by that number. As a lag, it is also a far row of X that favours a zero
+    coefficient. If values are often misrecorded, pass ``estimator=rx.cov_regression``.
+
+    Parameters
+    ----------
+    series : (..., n) array or Series
+        Equally spaced values, the oldest first. Leading axes are a stack of series.
+    order : int
+    estimator : callable
+        Any of the library's regression functions.
+    fit_intercept : bool
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        As in `s_regression`. "omit" leaves out every row that holds a missing value, as response
+        or as lag. The gap is not closed, so no value gets the wrong lag.
+    **options
+        For the estimator.
+
+    Returns
+    -------
+    RegressionFit
+        ``coef[..., j]`` is the coefficient of lag ``j + 1``. It has ``n - order`` rows, and row i
+        belongs to value ``i + order``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import robust_xp as rx
+    >>> series = np.random.default_rng(0).normal(size=2000)
+    >>> for t in range(1, 2000):
+    ...     series[t] += 0.7 * series[t - 1]
+    >>> series[::20] = 50
+    >>> rx.autoregression(series, 1).coef.round(1)
+    array([0.7])
+    """
+    order = check_count("order", order)
+    if order > MAX_COLUMNS:
+        raise ValueError(f"order={order:,} is past the limit of {MAX_COLUMNS}.")
+    values, labels = _as_series(series)
+    length = values.shape[-1]
+    least = 2 * order + bool(fit_intercept) + 1
+    if length < least:
+        raise ValueError(
+            f"The series is too short: order={order} needs at least {least} values, but there are "
+            f"{length}. Time runs along the last axis."
+        )
+    if nan_policy == "raise" or (nan_policy is None and values.ndim == 1):
+        _check_complete(values, labels)
+
+    lags = range(1, order + 1)
+    X = namespace(values).stack([values[..., order - lag : length - lag] for lag in lags], axis=-1)
+    y = values[..., order:]
+    fit = estimator(X, y, fit_intercept=fit_intercept, nan_policy=nan_policy, **options)
+    names = tuple(f"lag{lag}" for lag in lags)
+    rows = None if labels.rows is None else labels.rows[order:]
+    return _relabelled(fit, Labels(names, labels.columns and labels.columns[0], rows))
+
+
+def _as_series(series: Any) -> tuple[Array, Labels]:
+    (values,), (labels,) = to_arrays(series=series)
+    if values.ndim == 0:
+        raise ValueError("The series must have at least one axis, but is a single number.")
+    if values.ndim == 2 and values.shape[-1] == 1:
+        values = values[:, 0]
+    if values.ndim > 1 and is_frame(series):
+        raise ValueError(
+            f"The data frame has {values.shape[-1]} columns. Pass one of them, or fit them all as "
+            "a stack with frame.to_numpy().T."
+        )
+    return values, labels
+
+
+def _check_complete(values: Array, labels: Labels) -> None:
+    xp = namespace(values)
+    complete = xp.all(xp.isfinite(values))
+    if is_traced(complete) or bool(complete):
+        return
+    *member, place = map(int, np.argwhere(~np.isfinite(to_host(values)))[0])
+    in_member = f" of member {member[0] if len(member) == 1 else tuple(member)}" if member else ""
+    raise ValueError(
+        f"The series has a missing value (NaN, inf or masked) in {labels.describe_row(place)}"
+        f"{in_member}. Pass nan_policy='omit' to leave out the lags that span it."
+    )
+
+
+def _relabelled(fit: RegressionFit, labels: Labels) -> RegressionFit:
+    initial = fit.initial
+    if isinstance(initial, RegressionFit):
+        initial = _relabelled(initial, labels)
+    return replace(fit, initial=initial, _labels=labels)

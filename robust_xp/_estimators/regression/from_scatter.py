@@ -1,0 +1,187 @@
+"""Regression from a robust covariance of the predictors and the response together."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ..._backend import Array, clamp, full, namespace, row_dot, select, when
+from ..._core.categories import place_free_categories
+from ..._core.driver import solve_stack
+from ..._core.models import RegressionModel
+from ..._core.options import MAX_ITER
+from ..._core.standardize import Standardized
+from ..._data import Data, Labels, inner_fit, regression_data
+from ..._losses import Loss
+from ..._results.fit import Method
+from ..._results.regression import RegressionFit
+from ..._results.scatter import ScatterFit
+from ..._status import Status
+from ..scatter.s import s_covariance
+from .solution import Solution, regression_solution, reported, response_unit, to_model
+
+_DEFAULTS = {"loss": "biweight", "breakdown": 0.5, "n_subsamples": None, "max_iter": MAX_ITER}
+
+
+def cov_regression(
+    X: Any,
+    y: Any,
+    *,
+    fit_intercept: bool = True,
+    nan_policy: str | None = None,
+    loss: str | Loss = "biweight",
+    breakdown: float = 0.5,
+    scatter: Callable[..., ScatterFit] | None = None,
+    n_subsamples: int | None = None,
+    max_iter: int = MAX_ITER,
+    rng: Any = 0,
+) -> RegressionFit:
+    """Regression from a robust location m and covariance S of the predictors u and the response.
+
+    The slopes are ``inv(S_uu) S_uy`` and the intercept is ``m_y - slopes' m_u``. The estimator has
+    a high breakdown point and bounded influence, as it also distrusts good leverage points.
+    It suits continuous predictors: if most rows share one value of a column, the covariance is
+    singular and the status is ``SINGULAR``. Use `mm_regression` for dummy columns.
+
+    Parameters
+    ----------
+    X, y, fit_intercept, nan_policy
+        As in `s_regression`. Without an intercept, ``S + m m'`` takes the place of S.
+    scatter : callable, optional
+        Any estimator of location and scatter, such as `mcd`; by default `s_covariance`.
+    loss, breakdown, n_subsamples, max_iter, rng
+        Passed on to `scatter`, where they are not at their defaults.
+
+    Returns
+    -------
+    RegressionFit
+        Its `initial` is the joint `ScatterFit`, whose `weights` and `objective` it shares.
+
+    References
+    ----------
+    Croux, C., Van Aelst, S. and Dehon, C. (2003). Bounded influence regression using high breakdown
+    scatter matrices. *Annals of the Institute of Statistical Mathematics* 55, 265-285.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> hbk = rx.datasets.hbk()
+    >>> rx.cov_regression(hbk.X, hbk.y).params.round(3)
+    array([-0.018,  0.097,  0.004, -0.13 ])
+    """
+    data = regression_data(X, y, fit_intercept, nan_policy)
+    given = {
+        "loss": loss,
+        "breakdown": breakdown,
+        "n_subsamples": n_subsamples,
+        "max_iter": max_iter,
+    }
+    joint = _joint_fit(data, s_covariance if scatter is None else scatter, given, rng)
+    return regression_from(data, joint, breakdown)
+
+
+def regression_from(data: Data, joint: ScatterFit, breakdown: float = 0.0) -> RegressionFit:
+    """The regression that a fit to the columns of X and y together implies."""
+    parts = _Joint(
+        data.flat(joint.location, 1),
+        data.flat(joint._whitener, 2),
+        data.flat(joint._flat, 1),
+        data.flat(joint.weights, 1),
+        data.flat(joint.objective),
+        data.flat(joint.status),
+        data.flat(joint.n_iter),
+    )
+    solution = solve_stack(_solve, data, parts)
+    method = Method("cov_regression", f"from {joint._method.title} covariance", joint._method.loss)
+    nominal = data.flat(joint._details["breakdown"])
+    fit = reported(data, solution, method, breakdown=breakdown, initial=joint)
+    return replace(fit, _details={**fit._details, "breakdown": data.stacked(nominal)})
+
+
+def _joint_fit(data: Data, scatter: Any, given: dict[str, Any], rng: Any) -> ScatterFit:
+    if not callable(scatter):
+        raise TypeError(f"scatter must be a function such as rx.mcd, not {scatter!r}.")
+    accepted = inspect.signature(scatter).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
+    options = {name: value for name, value in given.items() if value != _DEFAULTS[name]}
+    unknown = [name for name in options if name not in accepted and not takes_any]
+    if unknown:
+        raise ValueError(f"This scatter estimator has no option {unknown[0]}, so leave it out.")
+    if ("rng" in accepted or takes_any) and not (isinstance(rng, int) and rng == 0):
+        options["rng"] = rng
+    if "nan_policy" in accepted or takes_any or data.valid is not None:
+        options["nan_policy"] = "propagate" if data.valid is None else "omit"
+    with inner_fit():
+        joint = scatter(namespace(data.X).concat([data.X, data.y[..., None]], axis=-1), **options)  # type: ignore[index]
+    if not isinstance(joint, ScatterFit):
+        raise TypeError(f"scatter must return a ScatterFit, not {type(joint).__name__}.")
+    columns = data.labels.columns and (*data.labels.columns, data.labels.response or "y")
+    return replace(joint, _labels=Labels(columns=columns, rows=data.labels.rows))
+
+
+class _Joint(NamedTuple):
+    location: Array
+    whitener: Array
+    flat: Array
+    weights: Array
+    objective: Array
+    status: Array
+    n_iter: Array
+
+
+def _solve(standardized: Standardized, joint: _Joint, _: None) -> Solution:
+    xp, model = namespace(joint.location), standardized.model
+    # The whitener's last row is the residual of y on the other columns, over its scale.
+    normal, scale = joint.whitener[:, -1, :], 1 / joint.whitener[:, -1:, -1]
+    if standardized.has_intercept:
+        params = xp.concat([row_dot(normal, joint.location)[:, None], -normal[:, :-1]], axis=-1)
+        params = params * scale
+    else:  # Sherman and Morrison's update for the added m m'
+        centre = row_dot(joint.whitener, joint.location[:, None, :])
+        pull = centre[:, -1:] / (1 + row_dot(centre[:, :-1], centre[:, :-1]))[:, None]
+        normal = normal - pull * (centre[:, None, :-1] @ joint.whitener[:, :-1, :])[:, 0, :]
+        params, scale = -normal[:, :-1] * scale, scale * xp.sqrt(1 + pull * centre[:, -1:])
+
+    # If y is a linear function of X in every row, the joint columns are collinear.
+    collinear = joint.status == int(Status.SINGULAR)
+    weights = standardized.kept(
+        select(collinear, full(joint.weights.shape, 1.0, scale), joint.weights)
+    )
+    state = to_model(standardized, model, params), scale / response_unit(standardized, model)
+    degenerate = (collinear | xp.any(joint.flat != 0, axis=-1)) & standardized.usable
+    params, scale = when(degenerate, _on_weighted_rows, state, model, weights[:, None, :])
+
+    exact = scale**2 <= model.floor(params)
+    # Otherwise the cause is a constant column, which a model without an intercept could have had.
+    X = standardized.standard[:, standardized.of_X, :]
+    is_constant = xp.max(standardized.kept(X, -xp.inf), axis=-1) == xp.min(
+        standardized.kept(X, xp.inf), axis=-1
+    )
+    failed = standardized.usable & collinear & ~exact[:, 0]
+    solution = regression_solution(
+        standardized._replace(
+            usable=standardized.usable & ~failed,
+            collinear=select(failed, is_constant, standardized.collinear),
+        ),
+        model,
+        params,
+        scale=scale,
+        weights=weights[:, None, :],
+        objective=xp.zeros_like(scale),
+        exact=exact,
+        n_iter=joint.n_iter,
+        converged=joint.status != int(Status.MAX_ITER),
+    )
+    objective = xp.where(degenerate, -xp.inf, joint.objective)
+    return solution._replace(objective=xp.where(solution.usable, objective, xp.nan))
+
+
+def _on_weighted_rows(_: Any, model: RegressionModel, weights: Array) -> tuple[Array, Array]:
+    """Least squares with the scatter's weights, which needs no inverse of a singular matrix."""
+    xp = namespace(weights)
+    params = model.fit(weights)
+    params = model.step(params, weights, None, xp.ones_like(params[..., 0]))
+    squares = xp.where(weights > 0, model.squares(params), 0.0)
+    variance = row_dot(weights, squares) / clamp(xp.sum(weights, axis=-1), 1e-30)
+    threshold = 25 * xp.maximum(variance, model.floor(params))
+    return place_free_categories(params, weights, model, None, threshold), xp.sqrt(variance)

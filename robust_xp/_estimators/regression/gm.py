@@ -1,0 +1,197 @@
+"""Generalised M regression, which bounds the influence of far rows of X as well as of residuals."""
+
+from typing import Any
+
+from ..._backend import Array, clamp, full, median, namespace, row_dot, select
+from ..._calibration import variance_factor
+from ..._core.driver import blanked, solve_stack
+from ..._core.options import MAX_ITER
+from ..._core.standardize import Standardized
+from ..._data import check_breakdown, check_choice, check_count, regression_data
+from ..._losses import resolve_loss
+from ..._losses.named import Hampel
+from ..._results.fit import Method
+from ..._results.regression import RegressionFit
+from .initial import Start, lts_start, start_in_model, start_of
+from .krasker_welsch import Schweppe, krasker_welsch_constant, solve_with_scale
+from .leverage import Ellipsoid, design_ellipsoid, leverage_weights, squared_leverage
+from .residuals import MEDIAN_TO_SCALE, huber_weights
+from .s import s_max_rejected
+from .solution import Solution, regression_solution, reported
+from .steps import newton_step
+
+_HUBER, _HAMPEL = resolve_loss("huber"), Hampel(1.5, 3, 8)
+_HUBER_C, _HAMPEL_C = 1.345, 8.0
+_METHODS = {
+    "mallows": Method("gm_mallows", "one-step Mallows GM", _HAMPEL),
+    "schweppe": Method("gm_schweppe", "one-step Schweppe GM", _HUBER),
+    "krasker_welsch": Method("gm_krasker_welsch", "Krasker-Welsch", _HUBER),
+}
+
+
+def gm_regression(
+    X: Any,
+    y: Any,
+    *,
+    fit_intercept: bool = True,
+    nan_policy: str | None = None,
+    kind: str = "mallows",
+    breakdown: float = 0.5,
+    n_subsamples: int | None = None,
+    max_iter: int = MAX_ITER,
+    rng: Any = 0,
+) -> RegressionFit:
+    """A generalised M-estimator of regression, in which no row has more than a bounded influence.
+
+    All kinds start from the raw LTS fit, and weigh the rows by the distances d of X from its MCD.
+    The one-step kinds keep the start's breakdown point. They use ``w = min(1, b / d^2)``, with b
+    the 95% quantile of chi-square, and the start's ``s = 1.4826 (1 + 5 / (n - k)) median(|r|)``.
+
+    Parameters
+    ----------
+    X, y, fit_intercept, nan_policy, n_subsamples, max_iter, rng
+        As in `s_regression`.
+    kind : {"mallows", "schweppe", "krasker_welsch"}
+        "mallows" takes one scoring step on ``sum(w psi(r / s) x)``, with Hampel's psi at 1.5, 3 and
+        8. "schweppe" takes one Newton step on ``sum(w psi(r / (s w)) x)``, with Huber's psi at
+        1.345. "krasker_welsch" solves the latter equation for ``w = (1 + d^2)^(-1/2)`` and 95%
+        efficiency, together with that of the residuals' M-scale. Its breakdown point is low, and
+        falls as columns are added.
+    breakdown : float
+        That of the LTS and the MCD.
+
+    Returns
+    -------
+    RegressionFit
+        Its `scale` is s corrected for small samples, its `objective` is the sum of the weighted
+        loss, and its `initial` is the LTS fit.
+
+    Notes
+    -----
+    If the MCD is singular, or 40% of a column is tied at its median, as with dummy columns, d comes
+    from a covariance that downweights the rows far from the coordinatewise median.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> stars = rx.datasets.stars()
+    >>> rx.gm_regression(stars.X, stars.y).coef.round(1)
+    array([3.2])
+    """
+    check_choice("kind", kind, _METHODS)
+    breakdown, max_iter = check_breakdown(breakdown), check_count("max_iter", max_iter)
+    data = regression_data(X, y, fit_intercept, nan_policy)
+    initial = lts_start(data, breakdown, n_subsamples, max_iter, rng)
+    start, ellipsoid = start_of(data, initial), None
+    # Through the origin, Krasker and Welsch's distances are from the origin too.
+    if kind != "krasker_welsch" or data.fit_intercept:
+        ellipsoid = design_ellipsoid(data, breakdown, n_subsamples, rng)
+    if kind == "krasker_welsch":
+        c, breakdown = krasker_welsch_constant(data.n_columns, data.fit_intercept), 0.0
+        inputs = start, ellipsoid, s_max_rejected(data, 0.5, True)
+        solution, weights = solve_stack(_krasker_welsch, data, inputs, c=c, max_iter=max_iter)
+    else:
+        c = _HAMPEL_C if kind == "mallows" else _HUBER_C
+        solution, weights = solve_stack(_one_step, data, (start, ellipsoid), kind=kind)
+    # The fit reports s without its small-sample bias, and c in units of that.
+    method = _METHODS[kind]
+    factor = data.by_count(lambda n: variance_factor(method.name, n, data.n_columns, breakdown))
+    solution = solution._replace(scale=solution.scale * factor**0.5)
+    details = {"c": c / factor**0.5, "leverage_weights": weights}
+    return reported(data, solution, method, breakdown=breakdown, initial=initial, **details)
+
+
+def _one_step(
+    standardized: Standardized, inputs: tuple[Start, Ellipsoid | None], _: None, *, kind: str
+) -> tuple[Solution, Array]:
+    start, ellipsoid = inputs
+    model, xp = standardized.model, namespace(standardized.standard)
+    first, _, exact = start_in_model(standardized, start)
+    w, scale = leverage_weights(standardized, ellipsoid), _start_scale(standardized, first)
+    if kind == "mallows":
+        params = select(exact[:, 0], first, _mallows_step(standardized, first, scale, w))
+        residuals, c = model.residuals(params), _HAMPEL_C * scale[..., None]
+        weights = w * _HAMPEL.weight(residuals, c)
+        total = row_dot(w, _HAMPEL.rho(residuals, c))
+    else:
+        params = select(exact[:, 0], first, _schweppe_step(standardized, first, scale, w))
+        weights = huber_weights(model.residuals(params), _HUBER_C * scale[..., None] * w)
+        total = Schweppe(None, _HUBER, w**2).total(model.squares(params), (_HUBER_C * scale) ** 2)
+    solution = regression_solution(
+        standardized,
+        model,
+        params,
+        scale=scale,
+        weights=weights,
+        objective=xp.where(exact, 0.0, total),
+        exact=exact,
+        n_iter=full(exact.shape[:1], 1, scale, xp.int32),
+        converged=start.converged,
+    )
+    return solution, blanked(solution.usable, standardized.kept(w[:, 0, :], xp.nan))
+
+
+def _start_scale(standardized: Standardized, params: Array) -> Array:
+    xp = namespace(params)
+    spare = xp.astype(standardized.count - standardized.model.design.shape[1], params.dtype)[
+        :, None
+    ]
+    typical = median(xp.abs(standardized.model.residuals(params)), standardized.sample.valid)
+    least = xp.sqrt(standardized.model.floor(params))
+    return xp.maximum(MEDIAN_TO_SCALE * (1 + 5 / spare) * typical, least)
+
+
+def _mallows_step(standardized: Standardized, params: Array, scale: Array, w: Array) -> Array:
+    xp = namespace(params)
+    residuals = standardized.model.residuals(params)
+    ratios = (residuals / (_HAMPEL_C * scale[..., None])) ** 2
+    slopes = xp.sum(standardized.kept(_HAMPEL._relative_curvature(ratios)), axis=-1)
+    mean_slope = slopes / xp.astype(standardized.count, params.dtype)[:, None]
+    pull = w * _HAMPEL._weight(ratios) * residuals
+    return newton_step(standardized.model, params, pull, w * mean_slope[..., None])
+
+
+def _schweppe_step(standardized: Standardized, params: Array, scale: Array, w: Array) -> Array:
+    xp = namespace(params)
+    residuals = standardized.model.residuals(params)
+    bound = _HUBER_C * scale[..., None] * w
+    # The very farthest rows are within their bound only by an accident of rounding.
+    within = (xp.abs(residuals) <= bound) & (standardized.shrinkage[:, None, :] == 1)
+    pull = xp.minimum(xp.maximum(residuals, -bound), bound)
+    return newton_step(standardized.model, params, pull, xp.astype(within, params.dtype))
+
+
+def _krasker_welsch(
+    standardized: Standardized,
+    inputs: tuple[Start, Ellipsoid | None, Array],
+    _: None,
+    *,
+    c: float,
+    max_iter: int,
+) -> tuple[Solution, Array]:
+    start, ellipsoid, max_rejected = inputs
+    xp = namespace(max_rejected)
+    first, _, exact = start_in_model(standardized, start)
+    w = 1 / xp.sqrt(
+        clamp(squared_leverage(standardized, ellipsoid) + int(standardized.has_intercept), 1e-6)
+    )
+    # LTS may pass right through a far row, and reweighting would take long to let go of it.
+    params = _mallows_step(
+        standardized, first, _start_scale(standardized, first), clamp(w**2, high=1.0)
+    )
+    criterion = Schweppe(max_rejected, _HUBER, w**2)
+    end = solve_with_scale(
+        standardized.model, criterion, params, c, exact[:, 0] | ~standardized.usable, max_iter
+    )
+    solution = regression_solution(
+        standardized,
+        standardized.model,
+        select(exact[:, 0], first, end.params),
+        scale=xp.sqrt(end.threshold) / c,
+        weights=criterion.weights(end.squares, end.threshold),
+        objective=xp.where(exact, 0.0, criterion.total(end.squares, end.threshold)),
+        exact=exact,
+        n_iter=end.n_iter,
+        converged=end.converged,
+    )
+    return solution, blanked(solution.usable, standardized.kept(w[:, 0, :], xp.nan))

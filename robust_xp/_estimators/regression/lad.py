@@ -1,0 +1,96 @@
+"""Least absolute deviations."""
+
+from dataclasses import replace
+from typing import Any
+
+from ..._backend import Array, clamp, namespace
+from ..._core.driver import solve_stack
+from ..._core.options import MAX_ITER
+from ..._core.standardize import Standardized
+from ..._data import Data, check_count, regression_data
+from ..._results.fit import Method
+from ..._results.regression import RegressionFit
+from .absolute import least_absolute
+from .residuals import huber_weights, scale_factor, typical_residual, with_median_intercept
+from .solution import Solution, regression_solution, reported
+
+LAD = Method("lad_regression", "LAD")
+
+
+def lad_regression(
+    X: Any,
+    y: Any,
+    *,
+    fit_intercept: bool = True,
+    nan_policy: str | None = None,
+    max_iter: int = MAX_ITER,
+) -> RegressionFit:
+    """Least absolute deviations: minimise ``sum(|r|)``. It is also called L1 or median regression.
+
+    It resists outliers in y, but one far row of X can carry it away. It is 64% efficient at normal
+    errors. Where several hyperplanes share the minimum, one between the extreme ones is returned.
+
+    Parameters
+    ----------
+    X, y, fit_intercept, nan_policy, max_iter
+        As in `s_regression`.
+
+    Returns
+    -------
+    RegressionFit
+        Its `objective` is the sum. Its `scale` is 1.4826 times the median ``|r|``, without the k
+        smallest, and its `weights` are ``min(1, scale / |r|)``.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> calls = rx.datasets.telephone()
+    >>> round(float(rx.lad_regression(calls.X, calls.y).objective), 2)
+    84.4
+    """
+    return lad_fit(regression_data(X, y, fit_intercept, nan_policy), max_iter)
+
+
+def lad_fit(data: Data, max_iter: int = MAX_ITER) -> RegressionFit:
+    solution = solve_stack(
+        _solve,
+        data,
+        scale_factor(data, LAD.name, 0.0),
+        bytes_each=data.n_rows * (256 + 48 * data.n_params),
+        max_iter=check_count("max_iter", max_iter),
+    )
+    return reported(data, solution, LAD)
+
+
+def _solve(standardized: Standardized, factor: Array, _: None, *, max_iter: int) -> Solution:
+    xp = namespace(factor)
+    # A row's pull grows with its distance, so far rows go back out as far as precision allows.
+    stretch = clamp(1 / standardized.shrinkage, high=1e6 if factor.dtype == xp.float64 else 250.0)
+    model = replace(standardized.model, columns=standardized.model.columns * stretch[:, None, :])
+    params, n_iter, converged = least_absolute(model, max_iter)
+    if standardized.sample.X.shape[-1] == 0:  # of all the medians of an even number, the usual one
+        params = with_median_intercept(standardized, params)
+    solution = median_solution(standardized, params, factor, n_iter=n_iter, converged=converged)
+    return solution._replace(
+        objective=xp.sum(standardized.kept(xp.abs(solution.residuals)), axis=-1)
+    )
+
+
+def median_solution(
+    standardized: Standardized, params: Array, factor: Array, **progress: Array
+) -> Solution:
+    """The solution for an estimator with no scale or weights of its own."""
+    typical, exact = typical_residual(standardized, params)
+    scale = typical * factor[:, None]
+    weights = huber_weights(standardized.model.residuals(params), scale[..., None])
+    solution = regression_solution(
+        standardized,
+        standardized.model,
+        params,
+        scale=scale,
+        weights=weights,
+        objective=scale,
+        exact=exact,
+        **progress,
+    )
+    return solution._replace(objective=solution.scale)

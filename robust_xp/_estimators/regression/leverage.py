@@ -1,0 +1,66 @@
+"""How far out each row of X is, for the estimators that bound the influence of leverage."""
+
+from typing import Any, NamedTuple
+
+from ..._backend import Array, clamp, full, namespace, select
+from ..._core.standardize import Standardized
+from ..._data import Data, inner_fit
+from ..._losses.chi import chi2_quantile
+from ..._results.scatter import mahalanobis
+from ..._status import Status
+from ..scatter.trimmed import MCD, trimmed_fit
+
+# With this share of the rows at one value, the MCD all but leaves out the other values.
+_MOST_TIED = 0.4
+
+
+class Ellipsoid(NamedTuple):
+    """Each member's reweighted MCD of X, and whether it has full rank."""
+
+    location: Array
+    whitener: Array
+    regular: Array
+
+
+def design_ellipsoid(
+    data: Data, breakdown: float, n_subsamples: int | None, rng: Any
+) -> Ellipsoid | None:
+    if data.n_columns == 0 or data.n_rows < data.n_columns + 2:
+        return None
+    predictors = Data(data.X, None, data.valid, True, data.labels)
+    with inner_fit():
+        fit = trimmed_fit(MCD, predictors, breakdown, True, n_subsamples, rng=rng)
+    regular = (fit.status == int(Status.OK)) | (fit.status == int(Status.MAX_ITER))
+    return Ellipsoid(data.flat(fit.location, 1), data.flat(fit._whitener, 2), data.flat(regular))
+
+
+def squared_leverage(standardized: Standardized, ellipsoid: Ellipsoid | None) -> Array:
+    """The squared robust distances ``(members, 1, n)`` of the rows of X as the model holds them.
+
+    The MCD fails on dummy columns and heavy ties. The frame's own coordinates then stand in: they
+    whiten the covariance in which rows far from the coordinatewise median have little weight. It
+    is singular only if X is, and its breakdown point is one half, but it is not affine equivariant.
+    """
+    xp = namespace(standardized.standard)
+    fallback = xp.sum(standardized.model.columns[:, standardized.of_X, :] ** 2, axis=1)
+    if ellipsoid is None:
+        return fallback[:, None, :]
+    location, whitener, regular = ellipsoid
+    centre, spread = (
+        standardized.centre[:, standardized.of_X],
+        standardized.spread[:, standardized.of_X],
+    )
+    distances = mahalanobis(
+        standardized.standard[:, standardized.of_X, :].mT,
+        (location - centre) / spread,
+        whitener * spread[:, None, :],
+        full(location.shape, 0.0, location),
+    )
+    regular = regular & xp.all(standardized.tied_share < _MOST_TIED, axis=-1)
+    return select(regular, distances**2, fallback)[:, None, :]
+
+
+def leverage_weights(standardized: Standardized, ellipsoid: Ellipsoid | None) -> Array:
+    """``min(1, b / d^2)``, where b is the 95% quantile of chi-square."""
+    bound = float(chi2_quantile(0.95, max(standardized.sample.X.shape[-1], 1)))
+    return 1 / clamp(squared_leverage(standardized, ellipsoid) / bound, 1.0)

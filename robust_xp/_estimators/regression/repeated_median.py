@@ -1,0 +1,195 @@
+"""Siegel's repeated median."""
+
+import bisect
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._backend import (
+    Array,
+    eye,
+    gather,
+    indices,
+    map_candidates,
+    median,
+    namespace,
+    row_dot,
+    solve,
+)
+from ..._core.driver import solve_stack
+from ..._core.models import RegressionModel
+from ..._core.standardize import Standardized
+from ..._core.subsets import all_subsets
+from ..._data import Data, regression_data
+from ..._results.fit import Method
+from ..._results.regression import RegressionFit
+from .lad import median_solution
+from .residuals import scale_factor, with_median_intercept
+from .solution import Solution, reported
+
+REPEATED_MEDIAN = Method("repeated_median", "repeated median")
+_MOST_HYPERPLANES, _MOST_SUBSET_ROWS = 10**9, 6_000_000
+
+
+def repeated_median_regression(
+    X: Any, y: Any, *, fit_intercept: bool = True, nan_policy: str | None = None
+) -> RegressionFit:
+    """Siegel's (1982) repeated median, computed exactly. Its breakdown point is one half.
+
+    Any k rows fix a hyperplane, where k is the number of coefficients. Each slope is the median
+    over the first row, of the median over the second, and so on, of that hyperplane's. Rows that
+    fix no hyperplane, such as two with the same x, are passed over. The intercept is the median
+    residual. With several predictors, the fit depends on the axes chosen for them.
+
+    With an intercept, the limit is 31,622 rows for one predictor, 1,260 for two, 229 for three and
+    78 for four, and it falls from there.
+
+    Parameters
+    ----------
+    X, y, fit_intercept, nan_policy
+        As in `s_regression`.
+
+    Returns
+    -------
+    RegressionFit
+        Its `scale` and `weights` are as in `lad_regression`. Nothing is minimised, and `objective`
+        repeats the scale.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> calls = rx.datasets.telephone()
+    >>> rx.repeated_median_regression(calls.X, calls.y).coef.round(3)
+    array([0.14])
+    """
+    return repeated_median_fit(regression_data(X, y, fit_intercept, nan_policy))
+
+
+def repeated_median_fit(data: Data) -> RegressionFit:
+    n_rows, size = data.n_rows, data.n_params - 1
+    _check_size(data)
+    subsets = all_subsets(n_rows, size) if size else np.zeros((1, 0), int)
+    extensions = tuple(indices(_extensions(n_rows, j), data.X) for j in reversed(range(size)))
+    solution = solve_stack(
+        _solve,
+        data,
+        scale_factor(data, REPEATED_MEDIAN.name, 0.5),
+        (indices(subsets, data.X), extensions),
+        bytes_each=16 * _most_subsets(n_rows, size) * (size + 2),
+    )
+    return reported(data, solution, REPEATED_MEDIAN, breakdown=0.5)
+
+
+def _most_subsets(n_rows: int, size: int) -> int:
+    """The number of subsets at the widest level of the nested medians."""
+    return math.comb(n_rows, min(size, n_rows // 2))
+
+
+def _check_size(data: Data) -> None:
+    size = data.n_params - 1
+
+    def is_within(n_rows: int) -> bool:
+        count = _most_subsets(n_rows, size)
+        return count * n_rows <= _MOST_HYPERPLANES and count * size <= _MOST_SUBSET_ROWS
+
+    if not is_within(data.n_rows):
+        most = bisect.bisect(range(data.n_rows), False, key=lambda n: not is_within(n)) - 1
+        limit = (
+            f"its limit is {most:,} rows" if most >= data.least_rows else "that is past its limit"
+        )
+        raise ValueError(
+            f"The repeated median visits every set of {data.n_params} rows. With {data.n_columns} "
+            f"columns {limit}, and there are {data.n_rows:,} rows. Use mm_regression or "
+            "lts_regression, which have the same breakdown point."
+        )
+
+
+def _extensions(n_rows: int, size: int) -> np.ndarray:
+    """Where each subset with each row added is in the next size's list; -1 if it has the row."""
+    subsets = all_subsets(n_rows, size) if size else np.zeros((1, 0), int)
+    rows = np.arange(n_rows)
+    # The place of a subset is the sum of comb(row, j) over its j-th smallest rows.
+    combs = np.array([[math.comb(row, j) for j in range(size + 2)] for row in range(n_rows)])
+    places = np.zeros((len(subsets), n_rows), int)
+    n_before, repeated = np.zeros_like(places), np.zeros(places.shape, bool)
+    for j in range(size):
+        member = subsets[:, j : j + 1]
+        places += combs[member, j + 1 + (rows < member)]
+        n_before += member < rows
+        repeated |= member == rows
+    return np.where(repeated, -1, places + combs[rows, n_before + 1])
+
+
+def _solve(
+    standardized: Standardized, factor: Array, tables: tuple[Array, tuple[Array, ...]]
+) -> Solution:
+    subsets, extensions = tables
+    model = standardized.model
+    _, size, n_rows = model.columns.shape
+    normals = map_candidates(
+        _innermost, model, subsets[None, ...], bytes_each=32 * n_rows + 64 * size * size
+    )
+    for places in extensions:
+        normals = map_candidates(
+            _next_medians, normals, places[None, ...], bytes_each=32 * n_rows * size
+        )
+    params = solve(model.transform.mT, normals[:, 0, :])[:, None, :]
+    params = with_median_intercept(standardized, params / params[..., -1:])
+    return median_solution(standardized, params, factor)
+
+
+def _innermost(model: RegressionModel, subsets: Array) -> Array:
+    """For each subset of k - 1 rows, the median over a last row of the hyperplane through all.
+
+    Those hyperplanes lie on one line in the space of parameters, so one median along that line
+    serves every coefficient. The result is in standardised coordinates, and NaN if there is none.
+    """
+    xp = namespace(model.columns)
+    base, direction, tolerance = _line_through(model, subsets)
+    reach = direction @ model.columns
+    lengths = xp.sqrt(xp.sum(model.design**2, axis=1, keepdims=True))
+    distance = _median_of(model.residuals(base) / reach, xp.abs(reach) > tolerance * lengths)
+    return (base - distance[..., None] * direction) @ model.transform
+
+
+def _line_through(model: RegressionModel, subsets: Array) -> tuple[Array, Array, Array]:
+    """A hyperplane through each subset, the direction it can turn in, and that one's error."""
+    xp = namespace(model.columns)
+    members, size, _ = model.columns.shape
+    identity = eye(size, model.columns)
+    in_design = 1 - identity[-1, :]
+    noise = xp.sum(model.noise[:, :-1], axis=-1)[:, None, None] / 8
+    tolerance = noise
+    # The rows of `basis` span the hyperplanes through the rows so far. Only the last has any y.
+    basis = xp.broadcast_to(identity, (members, subsets.shape[1], size, size))
+    for j in range(subsets.shape[-1]):
+        row = gather(model.columns.mT, subsets[..., j])
+        misfit = row_dot(basis, row[..., None, :])
+        novel = misfit * in_design
+        novelty = row_dot(novel, novel)[..., None]
+        length = xp.sqrt(row_dot(row * in_design, row * in_design))[..., None]
+        tolerance = tolerance + noise * length / xp.sqrt(novelty)
+        basis = basis - misfit[..., :, None] * (novel / novelty)[..., None, :]
+    free = basis[..., :-1, :]
+    longest = xp.argmax(row_dot(free, free), axis=-1)[..., None, None]
+    longest = xp.broadcast_to(longest, (*longest.shape[:-1], size))
+    direction = xp.take_along_axis(free, longest, axis=-2)[..., 0, :]
+    return basis[..., -1, :], direction, tolerance
+
+
+def _next_medians(normals: Array, places: Array) -> Array:
+    """For each smaller subset, the coordinatewise median over the rows that extend it."""
+    xp = namespace(normals)
+    members, _, size = normals.shape
+    taken = gather(normals.mT, xp.reshape(xp.abs(places), (1, -1)), axis=-1)
+    taken = xp.reshape(taken, (members, size, *places.shape[1:]))
+    return _median_of(taken, (places >= 0)[:, None, ...] & ~xp.isnan(taken)).mT
+
+
+def _median_of(values: Array, defined: Array) -> Array:
+    """The median of the `defined` values along the last axis, or NaN if there are none."""
+    xp = namespace(values)
+    rows = (-1, values.shape[-1])
+    medians = median(xp.reshape(values, rows), xp.reshape(defined, rows))
+    return xp.where(xp.any(defined, axis=-1), xp.reshape(medians, values.shape[:-1]), xp.nan)

@@ -1,0 +1,233 @@
+"""M-estimators of location and scatter: Student's and Cauchy's likelihood, and Tyler's."""
+
+import functools
+import math
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..._backend import (
+    Array,
+    clamp,
+    eye,
+    full,
+    gather,
+    invert,
+    iterate,
+    median,
+    namespace,
+    select,
+)
+from ..._calibration import variance_factor
+from ..._core.driver import solve_stack
+from ..._core.models import ScatterModel, epsilon
+from ..._core.options import MAX_ITER
+from ..._core.standardize import Standardized
+from ..._data import check_choice, check_count, scatter_data
+from ..._losses.chi import chi2_quantile
+from ..._results.fit import Method
+from ..._results.scatter import ScatterFit
+from .solution import Solution, reported, scatter_solution
+
+_TITLES = {"cauchy": "Cauchy ML", "student": "Student ML", "tyler": "Tyler's M"}
+
+
+def m_covariance(
+    X: Any,
+    *,
+    nan_policy: str | None = None,
+    kind: str = "cauchy",
+    df: float | None = None,
+    consistency: bool = True,
+    max_iter: int = MAX_ITER,
+) -> ScatterFit:
+    """An M-estimator of multivariate location and scatter.
+
+    It needs no search and suits heavy tails. But its breakdown point is at most about ``1 / p``, so
+    to find outliers prefer `s_covariance` or `mcd`.
+
+    Parameters
+    ----------
+    X, nan_policy, max_iter
+        As in `s_covariance`.
+    kind : {"cauchy", "student", "tyler"}
+        "student" is maximum likelihood for the multivariate t, in which a row has the weight
+        ``df / (df + d^2)``, and "cauchy" is that with ``df=1``. "tyler" finds the location and
+        shape under which the rows' directions have mean 0 and a spherical covariance. Its size is
+        set so that the median ``d^2`` is that of chi-square.
+    df : float
+        The degrees of freedom for "student", at least 1.
+    consistency : bool
+        Rescale the matrix so that it estimates the covariance of normal data. False gives the t
+        distribution's own scatter matrix, for which `outliers` does not hold its level.
+
+    Returns
+    -------
+    ScatterFit
+        Its `objective` is the log-determinant of the covariance.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> fit = rx.m_covariance(rx.datasets.bushfire().X)
+    >>> fit.distances.argsort()[::-1][:5] + 1
+    array([ 9,  8, 10,  7, 11])
+    """
+    check_choice("kind", kind, _TITLES)
+    df, max_iter = _checked_df(kind, df), check_count("max_iter", max_iter)
+    data = scatter_data(X, nan_policy)
+    dim, method = data.n_columns, Method(f"m_covariance_{kind}", _TITLES[kind])
+    factor = data.each(1.0)
+    if consistency:
+        at_normal = _normal_scatter(df, dim) if df else 1.0
+        factor = data.by_count(lambda n: _small_sample_factor(df, n, dim) / at_normal)
+    solution = solve_stack(_solve, data, factor, df=df, max_iter=max_iter)
+    return reported(data, solution, method, **({"df": df} if df else {}))
+
+
+def _checked_df(kind: str, df: Any) -> float:
+    """The degrees of freedom, where 0 stands for Tyler's estimator."""
+    if kind != "student":
+        if df is not None:
+            raise ValueError(f"df is for kind='student', but kind is {kind!r}.")
+        return float(kind == "cauchy")
+    if isinstance(df, bool) or not (isinstance(df, Real) and 1 <= float(df) < math.inf):
+        raise ValueError(f"kind='student' needs df, a finite number of at least 1, not {df!r}.")
+    return float(df)
+
+
+def _small_sample_factor(df: float, n_rows: Any, dim: int) -> Any:
+    if not df:
+        return variance_factor("m_covariance_tyler", n_rows, dim, 0.0)
+    # The tables are for 1 and for 4 degrees of freedom.
+    at_one, at_four = (
+        variance_factor(f"m_covariance_{kind}", n_rows, dim, 0.0) for kind in ("cauchy", "student")
+    )
+    return at_four * (at_one / at_four) ** ((4 / df - 1) / 3)
+
+
+@functools.lru_cache(maxsize=256)
+def _normal_scatter(df: float, dim: int) -> float:
+    """The multiple of the covariance that Student's estimator tends to on normal data."""
+    # The equation is E[(df + p) d^2 / (df v + d^2)] = p, and d^2 adds two degrees of freedom.
+    logs = math.log(dim + 2) + np.linspace(-30, 5, 4001) / math.sqrt(1 + dim / 10)
+    squares = np.exp(logs)
+    mass = special.softmax((dim / 2 + 1) * logs - squares / 2)
+    low, high = 0.0, 1.0
+    for _ in range(50):
+        scatter = (low + high) / 2
+        excess = mass @ ((df * (1 - scatter) + dim - squares) / (df * scatter + squares))
+        low, high = (scatter, high) if excess > 0 else (low, scatter)
+    return scatter
+
+
+class _State(NamedTuple):
+    params: Array
+    change: Array
+
+
+def _solve(
+    standardized: Standardized, factor: Array, _: None, *, df: float, max_iter: int
+) -> Solution:
+    model, xp = standardized.model, namespace(factor)
+    members, size, _ = model.columns.shape
+    tolerance = 1e-10 if factor.dtype == xp.float64 else 1e-5
+
+    def advance(state: _State, model: ScatterModel, valid: Array | None) -> tuple[_State, Array]:
+        step = functools.partial(_student_step, df=df) if df else _tyler_step
+        params, change = step(model, state.params, valid)
+        # Once rounding error is all that moves, the change stops shrinking.
+        stalled = (change >= state.change) & (change < 100 * tolerance)
+        collapsed = xp.any(model.shape(params).flat, axis=(1, 2))
+        return _State(params, change), ~(change > tolerance) | stalled | collapsed
+
+    # The coordinatewise median, and the shape that the frame has made spherical.
+    spherical = xp.broadcast_to(eye(size - 1, factor), (members, size - 1, size - 1))
+    valid = standardized.sample.valid
+    centre = model.transform[:, 1:, :] @ median(standardized.standard, valid)[..., None]
+    start = _State(_moments(centre, spherical), xp.full_like(factor, xp.inf))
+    (params, _), n_iter, converged = iterate(advance, start, model, valid, max_iter=max_iter)
+
+    squares = _squared_distances(model, params)
+    if df:
+        weights = df / (df + squares)
+    else:
+        typical = median(squares, valid)
+        weights = 1 / clamp(squares / typical[..., None], 1.0)
+        factor = factor * typical[:, 0] / float(chi2_quantile(0.5, size - 1))
+    # With too many rows on a hyperplane, the iterates shrink onto it and leave the others behind.
+    near = xp.astype(standardized.kept(squares < 1e3 * (df + size), False), factor.dtype)
+    limit = model.fit(near * weights)
+    exact = xp.any(model.shape(limit).flat, axis=(1, 2))
+    return scatter_solution(
+        standardized,
+        model,
+        select(exact, limit, params),
+        factor=xp.where(factor > 0, factor, 1.0)[:, None],
+        weights=weights,
+        n_iter=n_iter,
+        converged=converged,
+    )
+
+
+def _student_step(
+    model: ScatterModel, params: Array, valid: Array | None, df: float
+) -> tuple[Array, Array]:
+    """A step of EM, sped up by dividing by the sum of the weights and not by n, and its size."""
+    xp = namespace(params)
+    stepped = model.fit(1 / (1 + _squared_distances(model, params) / df))
+    whitener = model.shape(params).whitener
+    first = xp.broadcast_to(eye(params.shape[-1], params)[:1, :], whitener[..., :1, :].shape)
+    change = whitener @ (stepped - params) @ xp.concat([first, whitener], axis=-2).mT
+    return stepped, xp.max(xp.abs(change), axis=(1, 2, 3))
+
+
+def _tyler_step(model: ScatterModel, params: Array, valid: Array | None) -> tuple[Array, Array]:
+    """A step towards directions with mean 0 and a spherical covariance, and its size."""
+    xp = namespace(params)
+    dim, present = params.shape[-1] - 1, model.columns[:, :1, :]
+    whitener = model.shape(params).whitener[:, 0, ...]
+    scores = whitener @ model.columns
+    squares = xp.sum(scores * scores, axis=1, keepdims=True)
+    size = median(squares, valid)[..., None] / float(chi2_quantile(0.5, dim))
+    shift, directions = _towards_spatial_median(scores, xp.sqrt(squares), present)
+    spread = directions @ directions.mT
+    spread = spread * (dim / xp.sum(directions * directions, axis=(1, 2), keepdims=True))
+
+    root = invert(whitener[:, :, 1:])[0]
+    stepped = _moments(params[:, 0, 1:, :1] + root @ shift, size * (root @ spread @ root.mT))
+    change = xp.concat([shift, spread - eye(dim, params)], axis=-1)
+    return stepped, xp.max(xp.abs(change), axis=(1, 2))
+
+
+def _towards_spatial_median(scores: Array, lengths: Array, present: Array) -> tuple[Array, Array]:
+    """Weiszfeld's step from the origin, and the rows' directions.
+
+    That step stalls near a row, so the nearest one is treated exactly, as by Vardi and Zhang. The
+    location may settle on it, and its direction is then whatever balances the others.
+    """
+    xp = namespace(scores)
+    place = xp.argmin(xp.where(present > 0, lengths, xp.inf), axis=-1)
+    nearest = gather(scores, place, axis=-1)
+    is_nearest = present * xp.astype(xp.all(scores == nearest, axis=1, keepdims=True), scores.dtype)
+    weights = (present - is_nearest) / clamp(lengths, epsilon(scores))
+    n_nearest, total = (xp.sum(x, axis=-1, keepdims=True) for x in (is_nearest, weights))
+    pull = scores @ weights.mT - total * nearest
+    strength = xp.maximum(xp.sqrt(xp.sum(pull * pull, axis=1, keepdims=True)), n_nearest)
+    shift = nearest + (1 - n_nearest / strength) * pull / total
+    return shift, scores * weights - is_nearest * (pull / strength)
+
+
+def _squared_distances(model: ScatterModel, params: Array) -> Array:
+    scores = model.shape(params).whitener[:, 0, ...] @ model.columns
+    return namespace(params).sum(scores * scores, axis=1, keepdims=True)
+
+
+def _moments(location: Array, covariance: Array) -> Array:
+    """The model's parameters for a `location` ``(members, p, 1)`` and a `covariance`."""
+    xp = namespace(location)
+    top = xp.concat([full((location.shape[0], 1, 1), 1.0, location), location.mT], axis=-1)
+    rest = xp.concat([location, covariance + location * location.mT], axis=-1)
+    return xp.concat([top, rest], axis=1)[:, None, ...]

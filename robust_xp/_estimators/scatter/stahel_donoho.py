@@ -1,0 +1,120 @@
+"""The Stahel-Donoho estimator: a mean and covariance weighted by outlyingness."""
+
+import math
+from numbers import Real
+from typing import Any
+
+from ..._backend import Array, median, namespace
+from ..._core.driver import blanked, solve_stack
+from ..._core.standardize import Standardized
+from ..._data import check_choice, scatter_data
+from ..._losses.chi import chi2_quantile
+from ..._projection.outlyingness import fit_views, projection_options
+from ..._projection.univariate import ModifiedMad
+from ..._projection.weights import WEIGHTS
+from ..._results.fit import Method
+from ..._results.scatter import ScatterFit
+from .solution import Solution, reported, scatter_solution
+
+
+def stahel_donoho(
+    X: Any,
+    *,
+    nan_policy: str | None = None,
+    weight: str = "huber",
+    q: float = 2,
+    c: float | None = None,
+    directions: Any = "auto",
+    n_directions: int | None = None,
+    univariate: str = "mad",
+    consistency: bool = True,
+    rng: Any = 0,
+) -> ScatterFit:
+    """The Stahel-Donoho estimator of location and scatter.
+
+    It is the mean and covariance with weights ``w(r / c)``, where r is a row's `outlyingness`.
+
+    Parameters
+    ----------
+    X, nan_policy, rng
+        As in `s_covariance`.
+    weight : {"huber", "rational", "soft", "hard"}
+        ``min(1, u^-q)``, ``1 / (1 + u^q)``, ``max(1 - u^q, 0)``, or 1 up to ``u = 1`` and then 0.
+    q : float
+        The first two weights need at least 2 to keep far rows from inflating the covariance.
+    c : float, optional
+        By default the root of the 95% quantile of chi-square with p degrees of freedom.
+    directions : str or (K, p) array
+        ``"subsample"``: normals of the hyperplanes through random sets of p rows, as in the paper.
+        ``"auto"``: those, and directions towards clusters of outliers where they miss one.
+        ``"all"``: every set of p rows. ``"blocks"``: every such set within each block of 2p rows,
+        which guarantees the breakdown point. ``"grid"`` (evenly spaced, for p = 2) and ``"sphere"``
+        (uniformly random) apply to the robustly standardised and decorrelated data.
+    n_directions : int, optional
+        1,000 by default, and 200 on a grid. See `n_subsamples_needed`.
+    univariate : {"mad", "student"}
+        The location and scale of a projection: the median and a MAD modified for p, or Student's
+        maximum likelihood. Both are consistent at the normal.
+    consistency : bool
+        Scale the covariance so that the median squared distance is that of chi-square. False gives
+        the weighted covariance as it is.
+
+    Returns
+    -------
+    ScatterFit
+
+    References
+    ----------
+    Maronna, R. A. and Yohai, V. J. (1995). The behavior of the Stahel-Donoho robust multivariate
+    estimator. *Journal of the American Statistical Association* 90, 330-341.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> fit = rx.stahel_donoho(rx.datasets.bushfire().X)
+    >>> sorted(fit.distances.argsort()[-2:].tolist())
+    [7, 8]
+    """
+    check_choice("weight", weight, WEIGHTS)
+    data = scatter_data(X, nan_policy)
+    c = math.sqrt(chi2_quantile(0.95, data.n_columns)) if c is None else _positive("c", c)
+    statistic, options = projection_options(data, directions, n_directions, univariate, rng)
+    options.update(weight=weight, q=_positive("q", q), consistency=bool(consistency))
+    solution, outlyingness = solve_stack(_solve, data, (statistic, data.each(c)), **options)
+    method = Method("stahel_donoho", "Stahel-Donoho")
+    return reported(data, solution, method, breakdown=0.5, c=c, outlyingness=outlyingness)
+
+
+def _positive(name: str, value: Any) -> float:
+    if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def _solve(
+    standardized: Standardized,
+    inputs: tuple[ModifiedMad, Array],
+    plan: Any,
+    *,
+    scheme: str,
+    weight: str,
+    q: float,
+    consistency: bool,
+) -> tuple[Solution, Array]:
+    statistic, c = inputs
+    xp, model = namespace(c), standardized.model
+    dim = standardized.sample.X.shape[-1]
+    outlyingness, _ = fit_views(standardized, statistic, plan, scheme)
+    weights = standardized.kept(WEIGHTS[weight](outlyingness / c[:, None], q))[:, None, :]
+    enough = xp.count_nonzero(weights, axis=-1) > dim
+    params = xp.where(enough[..., None, None], model.fit(weights), xp.nan)
+
+    factor = xp.ones_like(c[:, None])
+    if consistency:
+        shape = model.shape(params)
+        middle = median(model.squares(params), standardized.sample.valid) / shape.volume
+        factor = xp.where(xp.any(shape.flat, axis=-1), 1.0, middle / float(chi2_quantile(0.5, dim)))
+    solution = scatter_solution(standardized, model, params, factor=factor, weights=weights)
+    return solution, blanked(
+        solution.usable, standardized.kept(outlyingness / standardized.shrinkage, xp.nan)
+    )

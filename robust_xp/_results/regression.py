@@ -1,0 +1,189 @@
+"""The result of every regression estimator."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._backend import Array, namespace, numerics, to_library
+from .._data import Data, Labels, new_rows
+from .._inference import covariance, diagnostics
+from .._inference.summary import regression_summary
+from .._inference.table import Summary
+from .fit import STATIC, Fit, Method
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RegressionFit(Fit):
+    """A robust regression, or a stack of them. ``fit[i]`` selects from a stack.
+
+    Every array has the stack's axes first. Omitted rows are NaN.
+
+    Attributes
+    ----------
+    params : (..., k)
+        The intercept, if there is one, and then the coefficients.
+    scale : (...)
+        The robust estimate of the errors' standard deviation.
+    residuals, fitted : (..., n)
+    weights : (..., n)
+        From 0, for a row that the fit ignores, to 1.
+    objective : (...)
+        What the estimator minimised.
+    status : (...)
+        Integers, which compare with `Status`.
+    n_iter : (...)
+        The steps of the last iteration.
+    initial : RegressionFit, ScatterFit or None
+        The fit that this one was built on.
+    """
+
+    params: Array
+    scale: Array
+    residuals: Array
+    fitted: Array
+    weights: Array
+    objective: Array
+    status: Array
+    n_iter: Array
+    initial: Any
+    _X: Array
+    _y: Array
+    _details: dict[str, Array]
+    _method: Method = field(metadata=STATIC)
+    _labels: Labels = field(metadata=STATIC)
+
+    @property
+    def coef(self) -> Array:
+        """The coefficients of the columns of X, ``(..., p)``."""
+        return self.params[..., int(self._fit_intercept) :]
+
+    @property
+    def intercept(self) -> Array:
+        """The intercept; 0 if none was fitted."""
+        return self.params[..., 0] * int(self._fit_intercept) + 0.0
+
+    def predict(self, X: Any) -> Array:
+        """The fitted values at the rows of `X`. A data frame's columns are matched by name."""
+        rows = new_rows(X, self.params, self._X.shape[-1], self._labels)
+        rows, coef, intercept = to_library([rows, self.coef, self.intercept])
+        with numerics(rows):
+            return (rows @ coef[..., None])[..., 0] + intercept[..., None]
+
+    def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Any:
+        """Which rows have a residual too large for the fitted normal model.
+
+        Cut-offs are calibrated for the estimator and the sample's size, so that a share `level` of
+        clean rows passes. With `simultaneous`, `level` is the chance that all of them do. After an
+        exact fit, the rows off the hyperplane are flagged.
+
+        Returns
+        -------
+        (..., n) booleans
+            A Series with the data's index, if the data had a pandas index.
+        """
+        xp = namespace(self.residuals)
+        scale = self.scale[..., None]
+        with numerics(self.residuals):
+            far = xp.abs(self.residuals) > self._cutoff(level, simultaneous, 1)[..., None] * scale
+        return self._labelled(xp.where(scale == 0, self.weights == 0, far))
+
+    def cov_params(self, kind: str | None = None) -> Array:
+        """The estimated covariance of `params`, ``(..., k, k)``.
+
+        The default kind is behind `stderr` and every interval and test. Where no covariance is
+        valid, as for raw LMS or an exact fit, one fit raises `ValueError` and a member of a stack
+        gets NaN. A coefficient that the rows with weight do not determine has infinite variance.
+
+        Parameters
+        ----------
+        kind : {"sandwich", "iid", "normal", "least_squares"}, optional
+            "sandwich" lets the errors' spread vary between rows, and is the default for MM, GM, HBR
+            and `cov_regression`. "iid" takes it as constant, and is the default for S, M and LAD.
+            "normal" also takes the errors as normal, and is the default for LTS and reweighted
+            fits. For the latter, "least_squares" ignores that the data chose the rows to keep.
+
+        Examples
+        --------
+        >>> import robust_xp as rx
+        >>> calls = rx.datasets.telephone()
+        >>> fit = rx.mm_regression(calls.X, calls.y)
+        >>> (fit.cov_params().diagonal() ** 0.5).round(4)
+        array([0.2481, 0.0043])
+        """
+        return covariance.cov_params(self, kind)
+
+    @property
+    def stderr(self) -> Array:
+        """The standard errors of `params`, ``(..., k)``; see `cov_params`."""
+        return covariance.stderr(self)
+
+    @property
+    def tvalues(self) -> Array:
+        """`params` over `stderr`."""
+        return covariance.tvalues(self, self.stderr)
+
+    @property
+    def pvalues(self) -> Array:
+        """Two-sided p-values of `tvalues`, from Student's t on ``n - k`` degrees of freedom."""
+        return covariance.pvalues(self, self.stderr)
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """Student's confidence intervals for `params`, ``(..., k, 2)``."""
+        return covariance.interval(self, self.params, self.stderr, level)
+
+    def predict_interval(self, X: Any, *, kind: str = "confidence", level: float = 0.95) -> Array:
+        """Intervals at the m rows of `X`, ``(..., m, 2)``.
+
+        A "confidence" interval is for the regression's value. A "prediction" interval is for a new
+        response that is no outlier, and takes its error as normal with the fit's `scale`.
+        """
+        return covariance.predict_interval(self, X, kind, level)
+
+    @property
+    def scale_stderr(self) -> Array:
+        """The standard error of an S or MM fit's `scale` (Rousseeuw and Yohai, Theorem 3)."""
+        return diagnostics.scale_stderr(self)
+
+    @property
+    def studentized_residuals(self) -> Array:
+        """Each residual over its own standard deviation, which allows for leverage, ``(..., n)``.
+
+        For `cov_regression` they are Croux, Van Aelst and Dehon's (4.6), with a biweight A-estimate
+        of scale. After an exact fit they are 0 on the hyperplane and infinite off it.
+        """
+        return diagnostics.studentized_residuals(self)
+
+    @property
+    def empirical_influence(self) -> Array:
+        """The influence function at each row, ``(..., n, k)``.
+
+        Deleting a row moves `params` by about ``-1 / n`` times its values. It is defined for the
+        estimators that have a "sandwich" covariance.
+        """
+        return diagnostics.empirical_influence(self)
+
+    @property
+    def r_squared(self) -> Array:
+        """The share of the variance of y that the fit explains, among the rows with weight.
+
+        It is ``v / (v + e)``, for the weighted variance v of the fitted values (about 0 if there is
+        no intercept) and the errors' variance e. For S and MM fits e comes from the weighted
+        residuals, as in R's ``lmrob``, and for others it is the square of `scale`.
+        """
+        return diagnostics.r_squared(self)
+
+    def summary(self) -> Summary:
+        """A table of the fit, which prints as text and shows as HTML in a notebook.
+
+        For a stack it gives quantiles across the members.
+        """
+        return regression_summary(self)
+
+    @property
+    def _fit_intercept(self) -> bool:
+        return self.params.shape[-1] > self._X.shape[-1]
+
+    def _data(self) -> Data:
+        return Data(self._X, self._y, self._used_rows(), self._fit_intercept, self._labels)
+
+    def __repr__(self) -> str:
+        return self._brief(params=self.params, scale=self.scale)

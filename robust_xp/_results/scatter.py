@@ -1,0 +1,145 @@
+"""The result of every estimator of location and scatter."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._backend import Array, clamp, eye, is_surely_none, namespace, numerics, to_library
+from .._core.models import diagonal
+from .._data import Data, Labels, new_rows
+from .._inference.distances import f_ratios, normalized_distances
+from .._inference.summary import scatter_summary
+from .._inference.table import Summary
+from .fit import STATIC, Fit, Method
+
+# Stahel-Donoho's weights only decay, so a large cluster keeps enough weight to shorten its own
+# distances. Its outlyingness still shows it, and this margin keeps clean rows from showing too.
+_OUTLYINGNESS_MARGIN = 1.25
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ScatterFit(Fit):
+    """A robust location and covariance, or a stack of them. ``fit[i]`` selects from a stack.
+
+    Every array has the stack's axes first. Omitted rows are NaN.
+
+    Attributes
+    ----------
+    location : (..., p)
+    covariance : (..., p, p)
+    distances : (..., n)
+        The rows' Mahalanobis distances, not squared. After an exact fit they are measured within
+        the hyperplane, and are infinite off it.
+    weights : (..., n)
+        From 0, for a row that the fit ignores, to 1.
+    objective : (...)
+        What the estimator minimised; the log-determinant of `covariance` unless it says otherwise.
+    status : (...)
+        Integers, which compare with `Status`.
+    n_iter : (...)
+        The steps of the last iteration.
+    initial : ScatterFit or None
+        The fit that this one was built on.
+    """
+
+    location: Array
+    covariance: Array
+    distances: Array
+    weights: Array
+    objective: Array
+    status: Array
+    n_iter: Array
+    _whitener: Array
+    _flat: Array
+    initial: Any
+    _X: Array
+    _details: dict[str, Array]
+    _method: Method = field(metadata=STATIC)
+    _labels: Labels = field(metadata=STATIC)
+
+    @property
+    def correlation(self) -> Array:
+        """The correlation matrix; NaN for a column with no variance."""
+        xp = namespace(self.covariance)
+        with numerics(self.covariance):
+            spread = xp.sqrt(diagonal(self.covariance))
+            ratios = self.covariance / spread[..., :, None] / spread[..., None, :]
+            on_diagonal = eye(spread.shape[-1], spread) == 1
+            return xp.where(on_diagonal, xp.round(ratios), clamp(ratios, -1.0, 1.0))
+
+    def mahalanobis(self, X: Any) -> Array:
+        """The distances, not squared, of the rows of `X`. A frame's columns are matched by name."""
+        rows = new_rows(X, self.location, self._X.shape[-1], self._labels)
+        with numerics(rows):
+            return mahalanobis(*to_library([rows, self.location, self._whitener, self._flat]))
+
+    def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Any:
+        """Which rows are too far out for the fitted normal model.
+
+        Cut-offs are calibrated for the estimator and the sample's size, so that a share `level` of
+        clean rows passes. With `simultaneous`, `level` is the chance that all of them do.
+        A Stahel-Donoho fit also flags rows whose outlyingness is 1.25 times the cut-off.
+
+        Returns
+        -------
+        (..., n) booleans
+            A Series with the data's index, if the data had a pandas index.
+        """
+        cutoff = self._cutoff(level, simultaneous, self._X.shape[-1])
+        return self._labelled(self._remoteness() > cutoff[..., None])
+
+    @property
+    def normalized_distances(self) -> Array:
+        """Maronna and Yohai's D, ``(..., n)``, in the order of the rows.
+
+        They are the squared distances, rescaled so that their median is that of F on p and
+        ``n - p`` degrees of freedom. For normal data they follow that distribution closely.
+        """
+        return normalized_distances(self)
+
+    @property
+    def f_ratios(self) -> Array:
+        """Maronna and Yohai's R, ``(..., n)``, in the order of the rows.
+
+        The i-th smallest of `normalized_distances` is divided by the ``i / (n + 1)`` quantile of
+        their F distribution. Ratios well above 1 mark outliers.
+        """
+        return f_ratios(self)
+
+    def summary(self) -> Summary:
+        """A table of the fit, which prints as text and shows as HTML in a notebook.
+
+        For a stack it gives quantiles across the members.
+        """
+        return scatter_summary(self)
+
+    def _remoteness(self) -> Array:
+        """What `outliers` holds against its cut-off."""
+        if "outlyingness" not in self._details:
+            return self.distances
+        outlyingness = self._details["outlyingness"] / _OUTLYINGNESS_MARGIN
+        return namespace(outlyingness).maximum(self.distances, outlyingness)
+
+    def _data(self) -> Data:
+        return Data(self._X, None, self._used_rows(), True, self._labels)
+
+    def __repr__(self) -> str:
+        return self._brief(location=self.location)
+
+
+def mahalanobis(rows: Array, location: Array, whitener: Array, flat: Array) -> Array:
+    """The length of ``whitener @ (row - location)``, or inf if a `flat` score of it exceeds 1."""
+    xp = namespace(rows)
+    scores = whitener @ (rows - location[..., None, :]).mT
+    if is_surely_none(flat != 0):
+        length = xp.sqrt(xp.sum(scores * scores, axis=-2))
+        if is_surely_none(~xp.isfinite(length)):
+            return length
+    scores = xp.abs(scores)
+    flat = (flat != 0)[..., None]
+    free = xp.where(flat, 0 * scores, scores)
+    # Scaled so that a row at 1e300 does not overflow when it is squared.
+    largest = clamp(xp.max(free, axis=-2, keepdims=True), 1.0)
+    length = largest[..., 0, :] * xp.sqrt(xp.sum((free / largest) ** 2, axis=-2))
+    off_flat = xp.any(flat & (scores > clamp(length / 3, 1.0)[..., None, :]), axis=-2)
+    overflowed = xp.isnan(length) & ~xp.isnan(xp.sum(rows * 0, axis=-1) + location[..., :1])
+    return xp.where(off_flat | overflowed, xp.inf, length)
