@@ -1,18 +1,60 @@
-"""How much memory and how many threads a call may use."""
+"""How fits are computed: settings of the process, which a ``with`` block overrides locally."""
 
 import contextlib
+import contextvars
+import dis
 import os
+import sys
+import types
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
+
+# The open blocks of this thread or task with their values, innermost first.
+_Blocks = tuple[tuple[object, dict[str, Any]], ...]
+_blocks = contextvars.ContextVar[_Blocks]("blocks", default=())
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @dataclass
+class _Value(Generic[T]):
+    """A value for the process. Once withdrawn, it points to the one that it had replaced."""
+
+    value: T
+    instead: "_Value[T] | None" = None
+
+
+class _Setting(Generic[T]):
+    """Reads as the innermost open block has it, or else as the process has it."""
+
+    def __init__(self, default: T) -> None:
+        self.latest = _Value(default)
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> T:
+        for _, values in _blocks.get():
+            if self._name in values:
+                return values[self._name]
+        latest = self.latest
+        while latest.instead is not None:
+            latest = latest.instead
+        return latest.value
+
+    def __set__(self, instance: object, value: T) -> None:
+        self.latest = _Value(value)
+
+
 class _Settings:
-    memory_budget: int = 256 * 2**20
-    n_threads: int = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    compiled: bool = True
+    memory_budget = _Setting(256 * 2**20)
+    n_threads = _Setting(available_cores())
+    compiled = _Setting(True)
 
 
 settings = _Settings()
@@ -23,7 +65,9 @@ def configure(
 ) -> contextlib.AbstractContextManager[object]:
     """Set how fits are computed, for the process or for a ``with`` block.
 
-    The memory and the threads change no result beyond rounding.
+    A plain call holds for every thread of the process. A ``with`` block holds for the thread or
+    asyncio task that enters it, and for the workers of the fits made inside. The memory and the
+    threads change no result beyond rounding.
 
     Parameters
     ----------
@@ -43,18 +87,83 @@ def configure(
     >>> with rx.configure(memory_budget=32 * 2**20, n_threads=1):
     ...     fit = rx.mm_regression(stars.X, stars.y)
     """
-    changes = {"memory_budget": (memory_budget, 2**20), "n_threads": (n_threads, 1)}
-    for name, (value, least) in changes.items():
-        if value is not None and not (isinstance(value, Integral) and value >= least):
+    changes: dict[str, Any] = {}
+    counts = {"memory_budget": (memory_budget, 2**20), "n_threads": (n_threads, 1)}
+    for name, (value, least) in counts.items():
+        if value is None:
+            continue
+        if not (isinstance(value, Integral) and value >= least):
             raise ValueError(f"{name} must be an integer of at least {least:,}, not {value!r}.")
-    if not (compiled is None or isinstance(compiled, bool)):
-        raise ValueError(f"compiled must be True or False, not {compiled!r}.")
-    restore = contextlib.ExitStack()
-    if compiled is not None:
-        restore.callback(setattr, settings, "compiled", settings.compiled)
-        settings.compiled = compiled
-    for name, (value, _) in changes.items():
-        if value is not None:
-            restore.callback(setattr, settings, name, getattr(settings, name))
-            setattr(settings, name, int(value))
-    return restore
+        changes[name] = int(value)
+    for name, switch in {"compiled": compiled}.items():
+        if switch is None:
+            continue
+        if not isinstance(switch, bool):
+            raise ValueError(f"{name} must be True or False, not {switch!r}.")
+        changes[name] = switch
+    block = Block(changes)
+    if not _is_about_to_enter(sys._getframe().f_back):
+        block.publish()
+    return block
+
+
+def block_settings() -> dict[str, Any]:
+    """What the open blocks set, as a `Block` takes it to another thread or process."""
+    return {name: x for _, values in reversed(_blocks.get()) for name, x in values.items()}
+
+
+class Block:
+    """Settings for the thread or task that enters. Blocks may end in any order."""
+
+    def __init__(self, values: dict[str, Any]) -> None:
+        self._values = values
+        self._published: list[tuple[_Value[Any], _Value[Any]]] = []
+        self._outranked: tuple[_Blocks, _Blocks] = ((), ())
+
+    def publish(self) -> None:
+        """Set the values for the process, until the block is entered or closed."""
+        for name, value in self._values.items():
+            setting, new = vars(_Settings)[name], _Value(value)
+            self._published.append((new, setting.latest))
+            setting.latest = new
+        # A plain call inside a block takes effect there too.
+        before = _blocks.get()
+        after = tuple(
+            (block, {name: x for name, x in values.items() if name not in self._values})
+            for block, values in before
+        )
+        _blocks.set(after)
+        self._outranked = before, after
+
+    def _withdraw(self) -> None:
+        for new, replaced in self._published:
+            new.instead = replaced
+        before, after = self._outranked
+        if _blocks.get() is after:
+            _blocks.set(before)
+
+    def __enter__(self) -> "Block":
+        self._withdraw()
+        _blocks.set(((self, self._values), *_blocks.get()))
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._withdraw()
+        _blocks.set(tuple(entry for entry in _blocks.get() if entry[0] is not self))
+
+
+def _is_about_to_enter(caller: types.FrameType | None) -> bool:
+    """Whether the call under way in `caller` is the subject of a ``with`` statement.
+
+    Any other call is published, and withdrawn if it is entered after all, as by an `ExitStack`.
+    Other threads can see its values for that instant, which this look ahead spares a ``with``.
+    """
+    if caller is None:
+        return False
+    start = caller.f_lasti + 2
+    following = (dis.opname[code] for code in caller.f_code.co_code[start : start + 64 : 2])
+    operation = next((name for name in following if name not in ("CACHE", "COPY")), None)
+    return operation in ("BEFORE_WITH", "LOAD_SPECIAL")  # the second from Python 3.14

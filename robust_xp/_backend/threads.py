@@ -1,7 +1,9 @@
 """The threads that share a call's tiles on the CPU."""
 
 import contextlib
+import contextvars
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -41,7 +43,7 @@ def workers(like: Array) -> Iterator[None]:
     )
     try:
         # BLAS's own threads gain little on such thin products, and spin on the cores afterwards.
-        with _blas.single_threaded():
+        with single_threaded_blas():
             try:
                 yield
             finally:
@@ -53,10 +55,11 @@ def workers(like: Array) -> Iterator[None]:
 def map_on_threads(
     function: Callable[[Any], Any], starts: Iterable[Any], like: Array
 ) -> Iterator[Any]:
-    """`map`, inside `workers`."""
+    """`map`, inside `workers`. Each call has the caller's context, and so its settings."""
     if free_threads(like) == 1:
         return map(function, starts)
-    return _this_thread.pool.map(function, starts)
+    context = contextvars.copy_context()
+    return _this_thread.pool.map(lambda start: context.copy().run(function, start), starts)
 
 
 @functools.cache
@@ -66,12 +69,22 @@ def keep_freed_memory() -> None:
 
 
 class _Blas:
-    """BLAS's own threads, held at one while any call is running."""
+    """BLAS's own threads, held at one by a single call at a time.
+
+    Most builds have one limit for the process, so a call that overlaps the holder leaves it alone.
+    The holder itself lifts it: threadpoolctl ignores any other thread, and MKL has one for each.
+    """
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limiter: Any = None
+        self._lock = threading.RLock()
+        self._holder: int | None = None
+        self._limit = contextlib.ExitStack()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(
+                before=self._lock.acquire,
+                after_in_parent=self._lock.release,
+                after_in_child=self._after_fork,
+            )
 
     @functools.cached_property
     def _controller(self) -> Any:
@@ -82,16 +95,26 @@ class _Blas:
     @contextlib.contextmanager
     def single_threaded(self) -> Iterator[None]:
         with self._lock:
-            self._users += 1
-            if self._users == 1:
-                self._limiter = self._controller.limit(limits=1)
+            holds = self._holder is None
+            if holds:
+                self._limit.enter_context(self._controller.limit(limits=1))
+                self._holder = threading.get_ident()
         try:
             yield
         finally:
-            with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._limiter.restore_original_limits()
+            if holds:
+                self._lift()
+
+    def _lift(self) -> None:
+        with self._lock:
+            self._holder = None
+            self._limit.close()
+
+    def _after_fork(self) -> None:
+        """A child has only the thread that forked, so another's call never ends in it."""
+        self._lock.release()
+        if self._holder != threading.get_ident():
+            self._lift()
 
 
-_blas = _Blas()
+single_threaded_blas = _Blas().single_threaded
