@@ -19,6 +19,7 @@ from .arrays import (
     is_traced,
     namespace,
     numerics,
+    on_host,
     row_dot,
     row_sum,
     select,
@@ -35,9 +36,20 @@ from .linalg import (
     solve,
 )
 from .loops import iterate, repeat, when
-from .order import gather, kth_smallest, median, midpoint, smallest, sort
+from .order import (
+    RANK_SLACK,
+    first_reaching,
+    gather,
+    kth_smallest,
+    median,
+    midpoint,
+    smallest,
+    sort,
+    value_at_weight,
+)
 from .products import (
     as_columns,
+    overwrite_by_blocks,
     pair_products,
     quadratic_forms,
     squared_lengths,
@@ -50,6 +62,7 @@ from .tiles import map_candidates, map_members, map_tiles
 from .trees import register_result, tree_map
 
 __all__ = [
+    "RANK_SLACK",
     "Array",
     "add_to_diagonal",
     "arange",
@@ -62,6 +75,7 @@ __all__ = [
     "diagonal",
     "eigenvectors",
     "eye",
+    "first_reaching",
     "full",
     "gather",
     "indices",
@@ -80,6 +94,8 @@ __all__ = [
     "namespace",
     "null_vectors",
     "numerics",
+    "on_host",
+    "overwrite_by_blocks",
     "pair_products",
     "quadratic_forms",
     "register_result",
@@ -96,6 +112,7 @@ __all__ = [
     "to_host",
     "to_library",
     "tree_map",
+    "value_at_weight",
     "weighted_moments",
     "when",
 ]

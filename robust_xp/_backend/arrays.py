@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
@@ -144,6 +144,19 @@ def to_host(x: Array) -> np.ndarray:
         return np.asarray(x)
     host = namespace(x).__array_namespace_info__().default_device()
     return np.asarray(compat.to_device(x, host))
+
+
+def on_host(function: Callable[[np.ndarray], np.ndarray], x: Array) -> Array:
+    """An elementwise NumPy `function` of a few numbers, such as one for each member."""
+    if not is_traced(x):
+        return constant(function(to_host(x)), x)
+    jax = sys.modules["jax"]
+    return jax.pure_callback(
+        lambda values: np.asarray(function(np.asarray(values)), x.dtype),
+        jax.ShapeDtypeStruct(x.shape, x.dtype),
+        jax.lax.stop_gradient(x),
+        vmap_method="expand_dims",
+    )
 
 
 @contextlib.contextmanager

@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from .arrays import Array, arange, is_jax, is_numpy, namespace
+from .arrays import Array, arange, clamp, full, is_jax, is_numpy, namespace
 from .selection import neighbours
+
+# Sums of weights are rounded, so one this near to a rank has reached it.
+RANK_SLACK = 1e-3
 
 
 def sort(x: Array) -> Array:
@@ -83,9 +86,43 @@ def midpoint(x: Array, low: Array | int, high: Array | int) -> Array:
     return first / 2 + xp.where(tied, first, above) / 2
 
 
-def median(x: Array, valid: Array | None = None) -> Array:
-    """The median of each row of ``(members, ..., n)``, over the `valid` ``(members, n)``."""
+def value_at_weight(x: Array, weights: Array, amount: Array) -> Array:
+    """The smallest value of each row at or below which lies an `amount` of the weight.
+
+    `x` is ``(members, ..., n)``, `weights` ``(members, n)``, and `amount` spans the leading axes.
+    """
     xp = namespace(x)
+    order = xp.argsort(x, axis=-1, stable=False)
+    weights = xp.reshape(weights, (x.shape[0], *(1,) * (x.ndim - 2), -1))
+    weights = xp.take_along_axis(xp.broadcast_to(weights, x.shape), order, axis=-1)
+    cumulative = xp.cumulative_sum(weights, axis=-1)
+    amount = xp.reshape(amount, (*amount.shape, *(1,) * (x.ndim - amount.ndim)))
+    amount = xp.minimum(clamp(amount, xp.finfo(amount.dtype).smallest_normal), cumulative[..., -1:])
+    place = xp.count_nonzero(cumulative < amount, axis=-1, keepdims=True)
+    return xp.take_along_axis(x, xp.take_along_axis(order, place, axis=-1), axis=-1)[..., 0]
+
+
+def first_reaching(ascending: Array, amounts: Array) -> Array:
+    """Where each member's `ascending` values first reach its `amounts`, or else the last place."""
+    xp = namespace(ascending)
+    last = ascending.shape[-1] - 1
+    place = full(amounts.shape, 0, amounts, arange(1, amounts).dtype)
+    for bit in reversed(range(last.bit_length())):  # bisection, for all members at once
+        trial = xp.where(place + 2**bit > last, last, place + 2**bit)
+        place = xp.where(gather(ascending, trial - 1) < amounts, trial, place)
+    return place
+
+
+def median(x: Array, valid: Array | None = None, weights: Array | None = None) -> Array:
+    """The median of each row of ``(members, ..., n)``, over the `valid` ``(members, n)``.
+
+    Frequency `weights` ``(members, n)`` take the place of `valid`.
+    """
+    xp = namespace(x)
+    if weights is not None:
+        half = xp.sum(weights, axis=-1) / 2
+        low, high = (value_at_weight(x, weights, half + s) for s in (-RANK_SLACK, RANK_SLACK))
+        return low / 2 + high / 2
     count = x.shape[-1]
     if valid is not None and not (is_numpy(valid) and valid.all()):
         count = xp.maximum(xp.count_nonzero(valid, axis=-1), arange(2, x)[1:])

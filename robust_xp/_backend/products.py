@@ -6,7 +6,7 @@ which is cheaper for few candidates and more exact.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -35,6 +35,25 @@ def as_columns(tables: Sequence[Array]) -> Array:
     for start in range(0, n_rows, _BLOCK_ROWS):  # blocks stay in the cache while they are turned
         rows = slice(start, start + _BLOCK_ROWS)
         np.concatenate([table[:, rows].mT for table in tables], axis=1, out=columns[..., rows])
+    return columns
+
+
+def overwrite_by_blocks(function: Callable[..., Array], columns: Array, *by_row: Array) -> Array:
+    """``function(columns, *by_row)``, which treats each row by itself and keeps the shape.
+
+    The caller gives `columns` up: a long NumPy array is overwritten, to spare a second copy.
+    """
+    if not is_numpy(columns) or columns.shape[-1] <= 2 * _BLOCK_ROWS or not columns.flags.writeable:
+        return function(columns, *by_row)
+
+    def overwrite(starts: np.ndarray) -> np.ndarray:
+        for start in starts:
+            block = ..., slice(start, start + _BLOCK_ROWS)
+            columns[block] = function(columns[block], *(x[block] for x in by_row))
+        return starts
+
+    starts = np.arange(0, columns.shape[-1], _BLOCK_ROWS)
+    map_tiles(overwrite, starts, axis=0, bytes_each=columns[..., :_BLOCK_ROWS].nbytes)
     return columns
 
 

@@ -46,8 +46,8 @@ def by_blocks(x: np.ndarray, low: int, high: int) -> tuple[np.ndarray, np.ndarra
 
     # The rank within a block is hypergeometric. The window is wide enough for nearly every row.
     spread = math.sqrt(length * (1 - 1 / n_blocks)) / 2
-    reach = int(spread * math.sqrt(2 * math.log(60 * n_blocks))) + 2
-    start, stop = max(low // n_blocks - reach, 0), min(high // n_blocks + reach + 1, length)
+    margin = int(spread * math.sqrt(2 * math.log(60 * n_blocks))) + 2
+    start, stop = max(low // n_blocks - margin, 0), min(high // n_blocks + margin + 1, length)
     kept = blocks[..., start:stop].reshape(len(x), -1)
     inner = neighbours if kept.shape[-1] <= BLOCK else by_partition
     first, second = inner(kept, low - start * n_blocks, high - start * n_blocks)

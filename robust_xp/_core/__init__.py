@@ -2,5 +2,6 @@
 
 Arrays here have the members of one tile on their first axis, candidates on the second where there
 are several, and rows on the last. An omitted row is all zeros, so it adds to no moment and its
-squared residual is 0: only counts need to know about it.
+squared residual is 0: only counts need to know about it. Frequency weights, where there are any,
+travel in the model and the criterion; see `rows`.
 """

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from .._backend import (
+    RANK_SLACK,
     Array,
     arange,
     constant,
@@ -17,29 +18,42 @@ from .._backend import (
     repeat,
     row_dot,
     select,
+    value_at_weight,
     weighted_moments,
 )
 from .criteria import Criterion
 from .models import RegressionModel, epsilon, ridged
+from .rows import weight_of
+from .subsets import SPARE_NUMBERS
 
-_PRIME = 32749  # its square fits 32 bits
+PRIME = 32749  # its square fits 32 bits
+INDEPENDENCE = 30  # roots of epsilon: a unit row with less outside a span lies in it
+RIDGE_POWER = 0.6  # of epsilon: a ridge far above rounding, and far below one row's weight
+FULL_LEVERAGE = 0.999  # a row with more determines a coefficient by itself
+LEAST_FREEDOM = 0.01  # a row with less in the undetermined directions has only rounding there
+PLACING_ROUNDING = 1e3  # epsilons of error that moving a category may bring to the other rows
 
 
-def nonsingular_subsets(design: Array, numbers: Array) -> Array:
+def nonsingular_subsets(design: Array, numbers: Array, freq_weights: Array | None = None) -> Array:
     """For each candidate, the first linearly independent rows in a random order of its own.
 
     This is Koller and Stahel's (2017) non-singular subsampling, for all candidates at once. A row
     is independent of those chosen if it meets a generic vector that is orthogonal to them.
+    A row comes early in proportion to its frequency weight (Efraimidis and Spirakis 2006).
     """
     xp = namespace(design)
     _, size, n_rows = design.shape
-    tolerance = 30 * epsilon(design) ** 0.5
+    tolerance = INDEPENDENCE * epsilon(design) ** 0.5
     generic = xp.sin(xp.astype(arange(size, design) + 1, design.dtype) ** 2)
 
-    def build(design: Array, seeds: Array) -> Array:
-        row = arange(n_rows, design) % _PRIME
-        mixed = (row * (seeds[..., :1] % (_PRIME - 1) + 1) + seeds[..., 1:] % _PRIME) % _PRIME
-        priority = xp.astype(mixed * mixed % _PRIME * mixed % _PRIME + 1, xp.int16)
+    def build(members: tuple[Array, Array | None], seeds: Array) -> Array:
+        design, freq_weights = members
+        row = arange(n_rows, design) % PRIME
+        mixed = (row * (seeds[..., :1] % (PRIME - 1) + 1) + seeds[..., 1:] % PRIME) % PRIME
+        priority = xp.astype(mixed * mixed % PRIME * mixed % PRIME + 1, xp.int16)
+        if freq_weights is not None:
+            uniform = xp.astype(priority, design.dtype) / (PRIME + 1)
+            priority = freq_weights[:, None, :] / -xp.log(uniform)
         lengths = xp.sqrt(xp.sum(design * design, axis=1, keepdims=True))
         design = design / xp.where(lengths > 0, lengths, 1.0)
         shape = (design.shape[0], seeds.shape[1])
@@ -47,8 +61,8 @@ def nonsingular_subsets(design: Array, numbers: Array) -> Array:
         def extend(state: tuple[Array, Array]) -> tuple[Array, Array]:
             complement, chosen = state
             probe = row_dot(complement, generic)
-            reach = xp.abs((probe / xp.sqrt(row_dot(probe, probe))[..., None]) @ design)
-            pick = xp.argmax(priority * xp.astype(reach > tolerance, xp.int16), axis=-1)
+            overlap = xp.abs((probe / xp.sqrt(row_dot(probe, probe))[..., None]) @ design)
+            pick = xp.argmax(priority * xp.astype(overlap > tolerance, priority.dtype), axis=-1)
             novel = row_dot(complement, gather(design.mT, pick)[..., None, :])
             length2 = row_dot(novel, novel)[..., None]
             unit = xp.where(length2 > tolerance**2, novel / xp.sqrt(length2), 0.0)
@@ -59,13 +73,15 @@ def nonsingular_subsets(design: Array, numbers: Array) -> Array:
         return repeat(extend, (complement, full((*shape, size), 0, numbers)), size)[1]
 
     bytes_each = 32 * n_rows + 24 * size * size
-    return map_candidates(build, design, numbers[None, :, -2:], bytes_each=bytes_each)
+    return map_candidates(
+        build, (design, freq_weights), numbers[None, :, -SPARE_NUMBERS:], bytes_each=bytes_each
+    )
 
 
 def undetermined(design: Array, weights: Array) -> Array:
     """The projector on the directions in which the rows with weight leave the coefficients free."""
     moments = weighted_moments(design, weights)[:, 0, ...]
-    regular = ridged(moments, epsilon(design) ** 0.6)
+    regular = ridged(moments, epsilon(design) ** RIDGE_POWER)
     near = invert(regular)[0] @ (regular - moments)
     return near @ near
 
@@ -84,11 +100,12 @@ def place_categories(
     weight moves, and a move is kept only if it does not raise the objective.
     """
     xp = namespace(params)
-    weights = criterion.weights(model.squares(params), threshold)
+    criterion = criterion.on(model)
+    weights = model.counted(criterion.weights(model.squares(params), threshold))
     inverse = invert(ridged(weighted_moments(model.design, weights)))[0][:, 0, ...]
     leverage = weights * xp.sum((inverse @ model.design) * model.design, axis=1, keepdims=True)
-    weights = xp.where(leverage > 0.999, 0.0, weights)
-    return place_free_categories(params, weights, model, criterion, threshold)
+    weights = xp.where(leverage > FULL_LEVERAGE, 0.0, weights)
+    return _place_all(params, weights, model, criterion, threshold)
 
 
 def place_free_categories(
@@ -99,6 +116,16 @@ def place_free_categories(
     threshold: Array,
 ) -> Array:
     """Move each category that `weights` leave undetermined to the median of its rows."""
+    return _place_all(params, model.counted(weights), model, criterion, threshold)
+
+
+def _place_all(
+    params: Array,
+    weights: Array,
+    model: RegressionModel,
+    criterion: Criterion | None,
+    threshold: Array,
+) -> Array:
     start, limit = _Placement(params, weights), model.design.shape[1] + 1
     return iterate(_place_one, start, model, criterion, threshold, max_iter=limit)[0].params
 
@@ -111,24 +138,30 @@ def _place_one(
     pull = undetermined(design, state.weights) @ design
     freedom = xp.sum(pull * design, axis=1)
     direction = gather(pull.mT, xp.argmax(freedom, axis=-1, keepdims=True))
-    reach = (direction @ design)[:, 0, :]
-    strongest = xp.max(reach, axis=-1, keepdims=True)
-    in_category = xp.abs(reach) > strongest / 2
-    is_free = strongest[:, 0] > 0.01
+    loading = (direction @ design)[:, 0, :]
+    strongest = xp.max(loading, axis=-1, keepdims=True)
+    in_category = xp.abs(loading) > strongest / 2
+    is_free = strongest[:, 0] > LEAST_FREEDOM
 
-    shifts = xp.where(in_category, model.residuals(state.params)[:, 0, :] / reach, xp.inf)
-    n_in_category = xp.count_nonzero(in_category, axis=-1)
-    shift = kth_smallest(shifts, xp.where(is_free, (n_in_category - 1) // 2, 0))[:, None]
+    shifts = xp.where(in_category, model.residuals(state.params)[:, 0, :] / loading, xp.inf)
+    size = weight_of(in_category, model.freq_weights)
+    if model.freq_weights is None:
+        shift = kth_smallest(shifts, xp.where(is_free, (size - 1) // 2, 0))[:, None]
+    else:
+        shift = value_at_weight(shifts, model.freq_weights, size / 2 - RANK_SLACK)[:, None]
     moved = state.params - shift[..., None] * xp.concat(
         [direction, 0 * threshold[..., None]], axis=-1
     )
 
     # A coefficient so large that its rounding error would swamp the other rows is left alone.
-    better = is_free & ((shift * strongest * 1e3 * epsilon(threshold)) ** 2 < threshold)[:, 0]
+    better = (
+        is_free
+        & ((shift * strongest * PLACING_ROUNDING * epsilon(threshold)) ** 2 < threshold)[:, 0]
+    )
     if criterion is not None:
         before, after = (
-            criterion.total(model.squares(p), threshold) for p in (state.params, moved)
+            criterion.on(model).total(model.squares(p), threshold) for p in (state.params, moved)
         )
-        better = better & (after <= before * (1 + 1e3 * epsilon(threshold)))[:, 0]
+        better = better & (after <= before * (1 + PLACING_ROUNDING * epsilon(threshold)))[:, 0]
     weights = xp.where(in_category[:, None, :], constant(1.0, threshold), state.weights)
     return _Placement(select(better, moved, state.params), weights), ~is_free

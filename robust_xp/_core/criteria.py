@@ -5,21 +5,70 @@ M-scale s, and the h-th smallest square for the trimmed ones. At a fixed thresho
 loss over the rows, and lowering that `total` lowers the score.
 """
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, NamedTuple, Self
 
-from .._backend import Array, arange, clamp, iterate, kth_smallest, namespace, row_sum, when
+from .._backend import (
+    RANK_SLACK,
+    Array,
+    clamp,
+    iterate,
+    kth_smallest,
+    namespace,
+    row_dot,
+    row_sum,
+    value_at_weight,
+    when,
+)
 from .._losses import Loss
+from .models import Model
+from .rows import Rows, counted, whole_rows
+
+# These margins keep the h-th row in when its square is computed again, with other rounding.
+COVER_MARGIN, COVER_MARGIN_IN_FLOAT32 = 1e-10, 1e-4
+# Rough scores truncate squares at these multiples of a good candidate's h-th smallest: wide enough
+# that an elemental fit, which is never close, still shows how many rows it is near.
+TRIMMED_TRUNCATION, SMOOTH_TRUNCATION = 4, 2
+NEWTON_FACTORS = 0.25, 1e3  # the bounds on a step for the scale that no bracket guards
+BRACKETED_FACTORS = 1e-3, 1e6  # and on one that a bracket does
+SCALE_TOLERANCE, SCALE_TOLERANCE_IN_FLOAT32 = 1e-8, 3e-4  # Newton's error is their square
+MAX_SCALE_STEPS = 200  # enough for bisection alone to cross the range of floats
+TINY = 1e-30  # stands for zero in a ratio, and float32 holds it
 
 
 @dataclass(frozen=True)
 class Criterion:
     """The h-th smallest square, as in LMS and MVE. The others refine it.
 
-    `max_rejected` is the number of rows that each member may reject.
+    `max_rejected` is the number of rows that each member may reject. With `freq_weights` it is
+    an amount of weight, every sum counts each row that many times, and `weights` are for one copy.
     """
 
     max_rejected: Array
+    freq_weights: Array | None = field(default=None, kw_only=True)
+
+    rejects_whole_rows: ClassVar[bool] = True
+
+    def on(self, model: Model) -> Self:
+        """The criterion with the frequency weights of the `model`'s rows."""
+        if model.freq_weights is self.freq_weights:
+            return self
+        return replace(self, freq_weights=model.freq_weights)
+
+    def on_sample(self, sampled: Model, rows: Rows) -> Self:
+        """The criterion for the sample of the `rows` that `sampled` holds."""
+        xp, size = namespace(sampled.columns), sampled.columns.shape[-1]
+        is_part = rows.n_used > size
+        share = xp.where(is_part, size / xp.astype(rows.total, self.max_rejected.dtype), 1.0)
+        amount = self.max_rejected * share
+        if rows.weights is not None and self.rejects_whole_rows:
+            amount = xp.where(is_part, xp.floor(amount + RANK_SLACK), amount)
+        amount = xp.astype(amount, sampled.columns.dtype)
+        return replace(self, max_rejected=amount, freq_weights=sampled.freq_weights)
+
+    def sum(self, values: Array) -> Array:
+        """The sum of `values` ``(members, K, n)`` over the rows, each as often as it counts."""
+        return row_sum(counted(values, self.freq_weights))
 
     def for_share(self, share: Array, like: Array) -> Self:
         """The criterion for a `share` of each member's rows, in the dtype of `like`."""
@@ -29,7 +78,10 @@ class Criterion:
 
     def threshold(self, squares: Array) -> Array:
         """The threshold, or a first guess at it."""
-        return kth_smallest(squares, squares.shape[-1] - 1 - self._n_rejected())
+        if self.freq_weights is None:
+            return kth_smallest(squares, squares.shape[-1] - 1 - whole_rows(self.max_rejected))
+        covered = row_sum(self.freq_weights) - self.max_rejected
+        return value_at_weight(squares, self.freq_weights, covered - RANK_SLACK)
 
     def update_threshold(self, squares: Array, threshold: Array) -> Array:
         """The threshold, or a better guess at it."""
@@ -51,17 +103,21 @@ class Criterion:
         return self.threshold(squares)
 
     def total(self, squares: Array, threshold: Array) -> Array:
-        return row_sum(namespace(squares).minimum(squares, threshold[..., None]))
+        return self.sum(namespace(squares).minimum(squares, threshold[..., None]))
 
     def rough_weights(self, squares: Array, threshold: Array) -> Array:
-        # The margin keeps the h-th row in when its square is computed again, with other rounding.
         xp = namespace(squares)
-        margin = 1 + (1e-4 if squares.dtype == xp.float32 else 1e-10)
+        margin = 1 + (COVER_MARGIN_IN_FLOAT32 if squares.dtype == xp.float32 else COVER_MARGIN)
         return xp.astype(squares <= (threshold * margin)[..., None], squares.dtype)
 
     def weights(self, squares: Array, threshold: Array) -> Array:
-        """1 for the h smallest squares, where ties go to the first rows."""
+        """1 for the h smallest squares, where ties go to the first rows.
+
+        With frequency weights, the last row to be covered may be so only in part.
+        """
         xp = namespace(squares)
+        if self.freq_weights is not None:
+            return self._covered_shares(squares, threshold, self.freq_weights[:, None, :])
 
         def break_ties(covered: Array, squares: Array, threshold: Array, surplus: Array) -> Array:
             tied = xp.astype(squares == threshold[..., None], squares.dtype)
@@ -69,7 +125,7 @@ class Criterion:
             return covered - tied * xp.astype(later < surplus[..., None], squares.dtype)
 
         covered = xp.astype(squares <= threshold[..., None], squares.dtype)
-        n_rejected = xp.astype(self._n_rejected(), squares.dtype)[:, None]
+        n_rejected = self._rejected(squares)
         surplus = row_sum(covered) - (squares.shape[-1] - n_rejected)
         return when(xp.any(surplus > 0, axis=-1), break_ties, covered, squares, threshold, surplus)
 
@@ -77,9 +133,19 @@ class Criterion:
         """The loss's second derivative in the units of `weights`, if it differs from them."""
         return None
 
-    def _n_rejected(self) -> Array:
-        xp = namespace(self.max_rejected)
-        return xp.astype(self.max_rejected + 1e-3, arange(1, self.max_rejected).dtype)
+    def _covered_shares(self, squares: Array, threshold: Array, frequency: Array) -> Array:
+        xp = namespace(squares)
+        covered = xp.astype(squares <= threshold[..., None], squares.dtype)
+        surplus = self._rejected(squares) - row_dot(1 - covered, frequency)
+        tied = xp.where(squares == threshold[..., None], frequency, 0.0)
+        so_far = xp.cumulative_sum(tied, axis=-1)
+        dropped = xp.minimum(clamp(surplus[..., None] - (so_far[..., -1:] - so_far), 0.0), tied)
+        return covered - dropped / xp.where(tied > 0, tied, 1.0)
+
+    def _rejected(self, like: Array) -> Array:
+        """The weight that is trimmed, ``(members, 1)``."""
+        amount = whole_rows(self.max_rejected) if self.freq_weights is None else self.max_rejected
+        return namespace(like).astype(amount, like.dtype)[:, None]
 
 
 @dataclass(frozen=True)
@@ -87,11 +153,10 @@ class TrimmedSum(Criterion):
     """The sum of the h smallest squares, as in LTS and MCD."""
 
     def score(self, squares: Array, threshold: Array) -> Array:
-        n_rejected = namespace(threshold).astype(self._n_rejected(), threshold.dtype)
-        return self.total(squares, threshold) - n_rejected[:, None] * threshold
+        return self.total(squares, threshold) - self._rejected(threshold) * threshold
 
     def rough_score(self, squares: Array, reference: Array) -> Array:
-        return self.total(squares, 4 * reference)
+        return self.total(squares, TRIMMED_TRUNCATION * reference)
 
 
 @dataclass(frozen=True)
@@ -100,6 +165,8 @@ class FixedScale(Criterion):
 
     loss: Loss
 
+    rejects_whole_rows: ClassVar[bool] = False
+
     def update_threshold(self, squares: Array, threshold: Array) -> Array:
         return threshold
 
@@ -107,7 +174,8 @@ class FixedScale(Criterion):
         return self.total(squares, threshold)
 
     def total(self, squares: Array, threshold: Array) -> Array:
-        return self.loss._total(squares * (1 / threshold)[..., None])
+        t = squares * (1 / threshold)[..., None]
+        return self.loss._total(t) if self.freq_weights is None else self.sum(self.loss._rho(t))
 
     def weights(self, squares: Array, threshold: Array) -> Array:
         return self.loss._weight(squares * (1 / threshold)[..., None])
@@ -139,26 +207,26 @@ class MScale(FixedScale):
 
     def rough_score(self, squares: Array, reference: Array) -> Array:
         # A truncated square ranks as well as the loss itself, in fewer passes.
-        return Criterion.total(self, squares, 2 * self.loss._halfway * reference)
+        return Criterion.total(self, squares, SMOOTH_TRUNCATION * self.loss._halfway * reference)
 
     def update_threshold(self, squares: Array, threshold: Array) -> Array:
         # The total is concave in 1 / threshold for most losses, so Newton's steps there are safe.
         if self.loss._concave:
-            return threshold / clamp(self._newton_factor(squares, threshold), 0.25, 1e3)
-        return self.solve_threshold(squares, threshold * 1e-30, threshold)
+            return threshold / clamp(self._newton_factor(squares, threshold), *NEWTON_FACTORS)
+        return self.solve_threshold(squares, threshold * TINY, threshold)
 
     def refine_threshold(self, squares: Array, threshold: Array) -> Array:
         return self.update_threshold(squares, threshold)
 
     def solve_threshold(self, squares: Array, floor: Array, guess: Array | None = None) -> Array:
         xp = namespace(squares)
-        tolerance = 1e-8 if squares.dtype == xp.float64 else 3e-4  # Newton's error is its square
+        tolerance = SCALE_TOLERANCE if squares.dtype == xp.float64 else SCALE_TOLERANCE_IN_FLOAT32
 
         def narrow(state: _Bracket, criterion: MScale, squares: Array) -> tuple[_Bracket, Array]:
             threshold, low, high = state
             factor = criterion._newton_factor(squares, threshold)
             low, high = xp.where(factor < 1, threshold, low), xp.where(factor > 1, threshold, high)
-            newton = threshold / clamp(factor, 1e-3, 1e6)
+            newton = threshold / clamp(factor, *BRACKETED_FACTORS)
             inside = (newton >= low) & (newton <= high)
             moving = (xp.abs(factor - 1) > tolerance) & (high > low * (1 + tolerance**2))
             threshold = xp.where(inside, newton, xp.sqrt(low) * xp.sqrt(high))
@@ -174,10 +242,17 @@ class MScale(FixedScale):
         guess = xp.where(exact, low, guess)
         start = _Bracket(guess, low, xp.where(exact, low, xp.inf))
         return xp.where(
-            exact, floor, iterate(narrow, start, self, squares, max_iter=200)[0].threshold
+            exact,
+            floor,
+            iterate(narrow, start, self, squares, max_iter=MAX_SCALE_STEPS)[0].threshold,
         )
 
     def _newton_factor(self, squares: Array, threshold: Array) -> Array:
         """What Newton's method would divide the threshold by."""
-        total, moment = self.loss._sums(squares * (1 / threshold)[..., None])
-        return 1 + (self.max_rejected[:, None] - total) / (moment + 1e-30)
+        t = squares * (1 / threshold)[..., None]
+        if self.freq_weights is None:
+            total, moment = self.loss._sums(t)
+        else:
+            t = clamp(t, high=1.0)
+            total, moment = self.sum(self.loss._rho(t)), self.sum(t * self.loss._slope(t))
+        return 1 + (self.max_rejected[:, None] - total) / (moment + TINY)

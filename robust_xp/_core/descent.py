@@ -14,7 +14,17 @@ from .._backend import (
     select,
 )
 from .criteria import Criterion
-from .models import Model, RegressionModel, epsilon
+from .models import Model, epsilon
+
+OBJECTIVE_ROUNDING = 16  # epsilons by which a step may raise the objective and still be kept
+TOLERANCE, TOLERANCE_IN_FLOAT32 = 1e-9, 1e-5  # on a weight's change: well above its rounding
+LEAST_STEP_SIZE = 0.01  # if a step this short does not lower the objective, none will
+NEAR_MINIMUM = 0.1  # once no weight changes by more, Newton's steps are safe to approach
+STEP_GROWTH = 4  # times the squared step size is the next, which keeps convergence quadratic
+MOST_STEP_SIZE = 1e9  # Newton's step to rounding, and its square is finite in float32
+MINIMAX_PASSES = 3  # choices of the covered rows; later ones seldom differ
+# Steps in a pass, to rank candidates and to finish one. They converge only linearly.
+ROUGH_MINIMAX_STEPS, MINIMAX_STEPS = 12, 40
 
 
 class Optimum(NamedTuple):
@@ -53,8 +63,9 @@ def descend(
     are already near it can start at a higher `step_size`; see `Model.step`.
     """
     xp = namespace(params)
-    slack = 1 + 16 * epsilon(params)
-    limit = tolerance or (1e-9 if params.dtype == xp.float64 else 1e-5)
+    criterion = criterion.on(model)
+    slack = 1 + OBJECTIVE_ROUNDING * epsilon(params)
+    limit = tolerance or (TOLERANCE if params.dtype == xp.float64 else TOLERANCE_IN_FLOAT32)
 
     def advance(state: _Iterate, model: Model, criterion: Criterion) -> tuple[_Iterate, Array]:
         params, squares, threshold, weights, step_size, last_change = state
@@ -68,9 +79,10 @@ def descend(
         change = xp.max(xp.abs(new_weights - weights), axis=-1)
 
         # Once rounding error is all that moves, neither the objective nor the change shrinks.
-        stalled = (after >= before) & ((change >= last_change) | (step_size < 0.01))
+        stalled = (after >= before) & ((change >= last_change) | (step_size < LEAST_STEP_SIZE))
         done = (accepted & (change <= limit)) | stalled | ~(before < xp.inf)
-        faster = clamp(xp.where(change < 0.1, 4 * step_size * step_size, step_size), high=1e9)
+        grown = STEP_GROWTH * step_size * step_size
+        faster = clamp(xp.where(change < NEAR_MINIMUM, grown, step_size), high=MOST_STEP_SIZE)
         if not is_surely_none(~accepted | (step_size < 1)):
             faster = xp.where(step_size < 1, 2 * step_size, faster)
             faster = xp.where(accepted, faster, clamp(step_size / 2, high=1.0))
@@ -115,16 +127,19 @@ def minimax(
     for a fixed number of steps, and the best iterate is kept.
     """
     xp = namespace(params)
-    n_passes, n_steps = 3, 12 if tolerance else 40
+    criterion = criterion.on(model)
+    n_steps = ROUGH_MINIMAX_STEPS if tolerance else MINIMAX_STEPS
 
     def advance(state: _Minimax) -> _Minimax:
         proposal = model.fit(state.weights, state.params)
         squares, floor = model.squares(proposal), model.floor(proposal)
         threshold = criterion.solve_threshold(squares, floor)
         better = threshold < state.threshold
-        growth = xp.sqrt(squares + floor[..., None]) if is_band else squares + floor[..., None]
+        growth = model.minimax_growth(squares + floor[..., None])
         weights = state.weights * growth
-        weights = weights / (row_dot(state.weights, growth) / squares.shape[-1])[..., None]
+        weights = (
+            weights / (row_dot(model.counted(state.weights), growth) / squares.shape[-1])[..., None]
+        )
         params = select(better, proposal, state.params)
         return _Minimax(params, xp.where(better, threshold, state.threshold), weights)
 
@@ -133,8 +148,7 @@ def minimax(
         weights = criterion.rough_weights(model.squares(params), threshold)
         return repeat(advance, _Minimax(params, threshold, weights * present), n_steps)[:2]
 
-    is_band = isinstance(model, RegressionModel)
     present = xp.astype(xp.any(model.columns != 0, axis=1, keepdims=True), params.dtype)
-    params, threshold = repeat(cover, (params, threshold), n_passes)
-    n_iter = full(threshold.shape[:1], n_passes * n_steps, threshold, xp.int32)
+    params, threshold = repeat(cover, (params, threshold), MINIMAX_PASSES)
+    n_iter = full(threshold.shape[:1], MINIMAX_PASSES * n_steps, threshold, xp.int32)
     return Optimum(params, model.squares(params), threshold, n_iter, n_iter > 0)

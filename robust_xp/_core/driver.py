@@ -1,52 +1,63 @@
 """From checked data to an estimator's solver, one tile of the stack at a time."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 from .._backend import Array, full, map_members, namespace, select, tree_map
 from .._data import Data
 from .._status import Status
+from .models import Model
 from .standardize import Sample, Standardized, standardize
+
+Result = TypeVar("Result")
+
+# Any solver holds about six float64 copies of each row, with its 1, its response and its weight.
+_BYTES_PER_ENTRY, _EXTRA_COLUMNS = 48, 3
 
 
 def solve_stack(
-    solver: Callable[..., Any],
+    solver: Callable[..., Result],
     data: Data,
-    inputs: Any = None,
-    shared: Any = None,
+    inputs: object = None,
+    shared: object = None,
     *,
     bytes_each: int = 0,
     high_breakdown: bool = False,
-    **options: Any,
-) -> Any:
+    model_type: type[Model] | None = None,
+    **options: Hashable,
+) -> Result:
     """``solver(standardized, inputs, shared, **options)``, joined over all tiles.
 
     `inputs` has one entry for each member on the first axis of its arrays, as the result has.
     `shared` holds arrays that all members share, and `options` must be hashable. `bytes_each` is
     the memory that the solver needs for one member, beyond a few copies of its data. A
     `high_breakdown` solver can reject any number of far rows, so it gets a crowd of them as it is.
+    `model_type` is by default regression if there is a response, and otherwise scatter.
     """
     y = None if data.y is None else data.flat(data.y, 1)
     valid = None if data.valid is None else data.flat(data.valid, 1)
+    weights = None if data.freq_weights is None else data.flat(data.freq_weights, 1)
     return map_members(
         _run_tile,
-        (Sample(data.flat(data.X, 2), y, valid), inputs),
+        (Sample(data.flat(data.X, 2), y, valid, weights), inputs),
         shared,
-        bytes_each=max(bytes_each, 48 * data.n_rows * (data.n_columns + 3)),
+        bytes_each=max(
+            bytes_each, _BYTES_PER_ENTRY * data.n_rows * (data.n_columns + _EXTRA_COLUMNS)
+        ),
         solver=solver,
-        standardizing=(data.fit_intercept, high_breakdown),
+        standardizing=(data.fit_intercept, high_breakdown, model_type),
         **options,
     )
 
 
 def _run_tile(
-    members: Any,
-    shared: Any,
+    members: tuple[Sample, object],
+    shared: object,
     *,
-    solver: Callable[..., Any],
-    standardizing: tuple[bool, bool],
-    **options: Any,
-) -> Any:
+    solver: Callable[..., Result],
+    standardizing: tuple[bool, bool, type[Model] | None],
+    **options: Hashable,
+) -> Result:
     sample, inputs = members
     return solver(standardize(sample, *standardizing), inputs, shared, **options)
 
@@ -69,6 +80,6 @@ def status_of(
     return status
 
 
-def blanked(usable: Array, arrays: Any) -> Any:
+def blanked(usable: Array, arrays: Result) -> Result:
     """The float `arrays`, with NaN for each member that is not usable."""
     return tree_map(lambda x: select(usable, x, full((), float("nan"), x)), arrays)

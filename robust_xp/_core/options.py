@@ -1,6 +1,7 @@
 """The options that every searching estimator takes, turned into what the search needs."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 from .._backend import Array
@@ -8,18 +9,20 @@ from .._data import Data, check_count
 from .._losses import Loss
 from ..tuning import loss_properties, tuning_constant
 from .plans import Plan, search_bytes
-from .subsets import draw_subsets
+from .subsets import Seed, draw_subsets
 
-MAX_ITER = 500
+MAX_ITER = 500  # far more steps than a fit that converges needs
+_WHOLE = 1e-9  # keeps rounding from taking a whole number down to the one below
 
 
 def search_options(
-    data: Data, plan: Plan, n_subsamples: int | None, max_iter: int, rng: Any
+    data: Data, plan: Plan, n_subsamples: int | None, max_iter: int, rng: Seed
 ) -> dict[str, Any]:
     """The arguments of `solve_stack` for a solver that searches."""
     count = plan.n_subsamples if n_subsamples is None else n_subsamples
     n_coordinates = data.n_params + (data.y is not None)
     draws = draw_subsets(data, data.n_params, count, rng)
+    # Two index arrays, of each member's own subsets or of their scores.
     own_subsets = 16 * draws.subsets.shape[0] * (data.n_params if data.valid is not None else 1)
     return {
         "shared": draws,
@@ -29,13 +32,13 @@ def search_options(
     }
 
 
-def coverage(n_rows: Any, size: int, breakdown: float) -> Any:
+def coverage(n_rows: Array, size: int, breakdown: float) -> Array:
     """The h of LTS and MCD: how many rows the fit must cover, as in R's robustbase."""
     half = (n_rows + size + 1) // 2
-    return (2 * half - n_rows + 2 * (n_rows - half) * (1 - breakdown) + 1e-9) // 1
+    return (2 * half - n_rows + 2 * (n_rows - half) * (1 - breakdown) + _WHOLE) // 1
 
 
-def trimming(data: Data, breakdown: float) -> tuple[Array, Any]:
+def trimming(data: Data, breakdown: float) -> tuple[Array, Callable[[Array], Array]]:
     """Each member's number of trimmed rows, and h as a function of the number of rows."""
     size = data.n_columns if data.y is None else data.n_params
     covered = functools.partial(coverage, size=size, breakdown=breakdown)

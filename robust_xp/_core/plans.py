@@ -7,6 +7,12 @@ from typing import NamedTuple
 from .descent import Optimum, descend, minimax
 from .trimming import concentrate
 
+# The least rows in a sample, and the least for each coordinate: enough to tell a clean candidate
+# from a spoilt one, and then to tell the finalists' minima apart.
+SMALL_SAMPLE, SMALL_SAMPLE_PER_COORDINATE = 256, 12
+LARGE_SAMPLE, LARGE_SAMPLE_PER_COORDINATE = 2048, 40
+FINALIST_STEP_SIZE = 16.0  # finalists are near their minimum, so their steps start near Newton's
+
 
 class Stage(NamedTuple):
     steps: int  # of reweighting
@@ -27,20 +33,24 @@ class Plan(NamedTuple):
 
 
 # A smooth criterion has few local minima, a trimmed sum has many, and a quantile has no descent.
-SMOOTH = Plan(500, 40, (Stage(1, 16), Stage(3, 5)), partial(descend, step_size=16.0))
+SMOOTH = Plan(500, 40, (Stage(1, 16), Stage(3, 5)), partial(descend, step_size=FINALIST_STEP_SIZE))
 TRIMMED = Plan(500, 200, (Stage(2, 40), Stage(3, 5)), concentrate, trims=True)
 QUANTILE = Plan(3000, 10, (Stage(0, 10),), minimax, in_float32=False, handicap=2.0)
 
 
 def sample_sizes(n_coordinates: int) -> tuple[int, int]:
     """Rows for ranking candidates, and for converging the finalists."""
-    return max(256, 12 * n_coordinates), max(2048, 40 * n_coordinates)
+    return (
+        max(SMALL_SAMPLE, SMALL_SAMPLE_PER_COORDINATE * n_coordinates),
+        max(LARGE_SAMPLE, LARGE_SAMPLE_PER_COORDINATE * n_coordinates),
+    )
 
 
 def search_bytes(n_rows: int, n_coordinates: int, plan: Plan) -> int:
     """About how much memory one member's search holds at a time, outside its inner tiles."""
     small, large = (min(n_rows, size) for size in sample_sizes(n_coordinates))
     n_finalists, pool = plan.stages[-1].keep, plan.shortlist + 2 * n_coordinates
+    # Bytes times live arrays: copies of the data, the finalists' rows, the pool, the products.
     per_row = 8 * (5 * n_coordinates + 6 * n_finalists)
     pooled = 12 * pool * (small + n_coordinates**2) + 4 * small * n_coordinates**2
     return n_rows * per_row + 8 * large * n_finalists * n_coordinates + pooled

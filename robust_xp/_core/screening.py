@@ -5,7 +5,6 @@ from typing import NamedTuple
 from .._backend import (
     Array,
     arange,
-    clamp,
     gather,
     map_candidates,
     namespace,
@@ -16,17 +15,22 @@ from .._backend import (
 )
 from .categories import nonsingular_subsets
 from .criteria import Criterion
-from .models import Model, RegressionModel
+from .models import Model
 from .plans import Plan, Stage
+from .rows import Rows, sample_weights
 from .standardize import is_crowd
 from .subsets import Draws
+
+DISTINCT_AMONG = 4  # times as many candidates as are kept are looked at for distinct ones
+SAME_SCORE = 1e-5  # a relative gap that float32 cannot tell from none
+REPEATED_SCORE = 1e30  # ranks a repeat behind every distinct candidate, but before a failed one
 
 
 class Task(NamedTuple):
     """What a search knows about each member before it starts."""
 
     criterion: Criterion
-    count: Array
+    rows: Rows
     small: Array | None  # the rows that rank candidates; None for all
     large: Array | None  # the rows that finalists converge on
     halves: Array
@@ -34,12 +38,6 @@ class Task(NamedTuple):
     padding: Array | None
     has_categories: Array
     usable: Array
-
-    def criterion_for(self, model: Model) -> Criterion:
-        """The criterion for the sample of rows that `model` holds."""
-        xp = namespace(self.count)
-        share = model.columns.shape[-1] / xp.astype(self.count, self.criterion.max_rejected.dtype)
-        return self.criterion.for_share(clamp(share, high=1.0), model.columns)
 
 
 class _Pool(NamedTuple):
@@ -52,7 +50,7 @@ def screen(model: Model, task: Task, subsets: Array, draws: Draws, plan: Plan) -
     xp = namespace(model.columns)
     precise = model.on_rows(task.small)
     sampled = (precise.in_float32() if plan.in_float32 else precise).with_products(rough=True)
-    criterion = task.criterion_for(sampled)
+    criterion = task.criterion.on_sample(sampled, task.rows)
     starts = _pool(sampled, criterion, sampled.fit(xp.astype(task.halves, sampled.columns.dtype)))
 
     source, subsets = _elemental_rows(model, task, subsets, draws)
@@ -95,7 +93,7 @@ def _in_full_precision(
 ) -> Array:
     xp = namespace(pool.params)
     # A crowd of far rows looks tighter than it is, so a fit without them must get a hearing.
-    crowded = is_crowd(precise.is_far_in_float32())
+    crowded = is_crowd(precise.is_far_in_float32(), precise.freq_weights)
     last = (
         select(~crowded, x[:, -1:, ...], central[:, :1, ...])
         for x, central in zip(pool, starts, strict=True)
@@ -115,8 +113,7 @@ def _joined(first: _Pool, second: _Pool) -> _Pool:
 
 def _candidate_bytes(model: Model) -> int:
     _, size, n_rows = model.columns.shape
-    is_direct = not model.is_rough and not isinstance(model, RegressionModel)
-    return 8 * n_rows * (size if is_direct else 1) + 12 * size * size
+    return model.bytes_per_square * n_rows + 12 * size * size  # and three float32 matrices
 
 
 def _elemental_rows(model: Model, task: Task, subsets: Array, draws: Draws) -> tuple[Model, Array]:
@@ -124,15 +121,17 @@ def _elemental_rows(model: Model, task: Task, subsets: Array, draws: Draws) -> t
     xp = namespace(model.columns)
     subsets = subsets if task.subsets is None else task.subsets
 
-    def rebuild(_: Array, design: Array, rows: Array | None) -> Array:
+    def rebuild(_: Array, design: Array, weights: Array | None, rows: Array | None) -> Array:
         if rows is None:
-            return nonsingular_subsets(design, draws.numbers)
-        found = nonsingular_subsets(gather(design, rows, axis=-1), draws.numbers)
+            return nonsingular_subsets(design, draws.numbers, weights)
+        found = nonsingular_subsets(
+            gather(design, rows, axis=-1), draws.numbers, sample_weights(weights, rows)
+        )
         return xp.reshape(gather(rows, xp.reshape(found, (found.shape[0], -1))), found.shape)
 
-    if isinstance(model, RegressionModel):
-        needed = task.has_categories & (task.count > draws.n_listed)
-        subsets = when(needed, rebuild, subsets, model.design, task.large)
+    if model.fits_categories:
+        needed = task.has_categories & (task.rows.n_used > draws.n_listed)
+        subsets = when(needed, rebuild, subsets, model.design, model.freq_weights, task.large)
     n_sets, n_subsets, subset_size = subsets.shape
     if model.columns.shape[-1] <= n_subsets * subset_size:
         return model, subsets
@@ -191,8 +190,8 @@ def ranked(scores: Array) -> Array:
 def _best_distinct(scores: Array, count: int) -> Array:
     """The best candidates. One that only repeats the score of a better one goes to the back."""
     xp = namespace(scores)
-    order = smallest(scores, 4 * count)
+    order = smallest(scores, DISTINCT_AMONG * count)
     scores = gather(scores, order)
     previous = xp.concat([xp.full_like(scores[:, :1], -xp.inf), scores[:, :-1]], axis=1)
-    repeats = scores - previous < 1e-5 * scores
-    return gather(order, smallest(xp.where(repeats, 1e30, scores), count))
+    repeats = scores - previous < SAME_SCORE * scores
+    return gather(order, smallest(xp.where(repeats, REPEATED_SCORE, scores), count))

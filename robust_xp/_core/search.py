@@ -5,7 +5,7 @@ Whatever is returned has converged on all rows in the input's precision.
 
 from typing import Any, NamedTuple
 
-from .._backend import Array, eye, full, gather, iterate, namespace, smallest, when
+from .._backend import Array, eye, full, gather, iterate, map_candidates, namespace, smallest, when
 from .categories import place_categories
 from .criteria import Criterion
 from .descent import Optimum
@@ -17,7 +17,8 @@ from .starts import central_halves
 from .subsets import Draws, member_subsets, row_samples
 from .trimming import exchange, relaxed
 
-_MAX_ROUNDS = 3
+MAX_ROUNDS = 3  # each gains the digits of float32, so three exhaust float64
+FINALIST_TOLERANCE = 1e-3  # on a weight's change: enough to tell the finalists' minima apart
 
 
 class _Round(NamedTuple):
@@ -30,12 +31,34 @@ class _Round(NamedTuple):
 def search(
     standardized: Standardized, criterion: Criterion, draws: Draws, plan: Plan, max_iter: int
 ) -> tuple[Any, Optimum]:
-    """The best candidate ``(members, 1, ...)``, and the model whose coordinates it is in.
+    """The best candidate ``(members, 1, ...)``, and the model whose coordinates it is in."""
+    model, optimum = find_optimum(standardized, criterion, draws, plan, max_iter)
+    if not model.fits_categories:
+        return model, optimum
+    xp = namespace(optimum.params)
 
-    If that fit is too thin for float32 to have ranked its rivals fairly, the search runs again in
-    coordinates that make it round.
+    def converge(old: Optimum, params: Array, model: Model, criterion: Criterion) -> Optimum:
+        new = _converged(model, criterion, params, old.threshold, plan, max_iter)
+        return new._replace(converged=old.converged & new.converged)
+
+    def place(optimum: Optimum, model: RegressionModel, criterion: Criterion) -> Optimum:
+        params = place_categories(optimum.params, model, criterion, optimum.threshold)
+        moved = xp.any(params != optimum.params, axis=(1, 2))
+        return when(moved, converge, optimum, params, model, criterion)
+
+    needed = standardized.has_categories & standardized.usable
+    return model, when(needed, place, optimum, model, criterion.on(model))
+
+
+def find_optimum(
+    standardized: Standardized, criterion: Criterion, draws: Draws, plan: Plan, max_iter: int
+) -> tuple[Model, Optimum]:
+    """The search up to the placing of categories.
+
+    If the best fit is too thin for float32 to have ranked its rivals fairly, the search runs again
+    in coordinates that make it round.
     """
-    xp = namespace(standardized.standard)
+    xp = namespace(standardized.centre)
     model = standardized.model
     members, size, n_rows = model.columns.shape
     small, large = row_samples(standardized, sample_sizes(size))
@@ -44,8 +67,8 @@ def search(
     has_categories = standardized.has_categories & standardized.usable
     halves = central_halves(standardized, small)
     task = Task(
-        criterion,
-        standardized.count,
+        criterion.on(model),
+        standardized.rows,
         small,
         large,
         halves,
@@ -64,14 +87,14 @@ def search(
         ill_conditioned = ill_conditioned & task.usable
         return _Round(model, optimum, ill_conditioned, change), ~ill_conditioned
 
-    params_shape = (size,) if isinstance(model, RegressionModel) else (size, size)
     zeros = [
-        full((members, 1, *tail), 0.0, model.columns) for tail in (params_shape, (n_rows,), ())
+        full((members, 1, *tail), 0.0, model.columns)
+        for tail in (model.params_shape, (n_rows,), ())
     ]
     no = full((members,), False, model.columns)
     blank = Optimum(*zeros, xp.astype(no, xp.int32), no)  # type: ignore[call-arg]
     identity = xp.broadcast_to(eye(size, model.columns), (members, size, size))
-    end = iterate(run, _Round(model, blank, no, identity), task, max_iter=_MAX_ROUNDS)[0]
+    end = iterate(run, _Round(model, blank, no, identity), task, max_iter=MAX_ROUNDS)[0]
     return end.model, end.optimum
 
 
@@ -79,7 +102,7 @@ def _polish(model: Model, task: Task, finalists: Array, plan: Plan, max_iter: in
     """Converge the finalists far enough to tell them apart, and then the best one fully."""
     xp = namespace(finalists)
     sampled = model.on_rows(task.large).with_products()
-    criterion = task.criterion_for(sampled)
+    criterion = task.criterion.on_sample(sampled, task.rows)
     if plan.trims:
         restart = relaxed(sampled, criterion, finalists[:, :1, ...])
         finalists = xp.concat([finalists, restart], axis=1)
@@ -87,22 +110,45 @@ def _polish(model: Model, task: Task, finalists: Array, plan: Plan, max_iter: in
         criterion.threshold(sampled.squares(finalists)), sampled.floor(finalists)
     )
     rough = plan.converge(
-        sampled, criterion, finalists, threshold, max_iter=max_iter, tolerance=1e-3
+        sampled, criterion, finalists, threshold, max_iter=max_iter, tolerance=FINALIST_TOLERANCE
     )
 
     params = rough.params
     if plan.trims:  # among more rows than the sample holds, one swap is too small to matter
-        params = when(task.count <= sampled.columns.shape[-1], exchange, params, sampled, criterion)
+        params = when(
+            task.rows.n_used <= sampled.columns.shape[-1], exchange, params, sampled, criterion
+        )
 
     criterion = task.criterion
-    squares = rough.squares if task.large is None and not plan.trims else model.squares(params)
-    threshold = criterion.solve_threshold(squares, model.floor(params), rough.threshold)
-    best = smallest(ranked(criterion.score(squares, threshold)), 1)
-    params, threshold = gather(params, best), gather(threshold, best)
-    del squares
+    if task.large is None:
+        squares = model.squares(params) if plan.trims else rough.squares
+        threshold, scores = _scored(model, criterion, params, rough.threshold, squares)
+    else:  # in tiles, or the finalists' residuals would outweigh the data
+        threshold, scores = map_candidates(
+            lambda members, own: _scored(*members, *own),
+            (model, criterion),
+            (params, rough.threshold),
+            bytes_each=8 * model.columns.shape[-1],
+        )
+    best = smallest(ranked(scores), 1)
+    end = _converged(
+        model, criterion, gather(params, best), gather(threshold, best), plan, max_iter
+    )
+    return end._replace(converged=rough.converged & end.converged)
 
-    if isinstance(model, RegressionModel):
-        params = when(task.has_categories, place_categories, params, model, criterion, threshold)
+
+def _scored(
+    model: Model, criterion: Criterion, params: Array, guess: Array, squares: Array | None = None
+) -> tuple[Array, Array]:
+    """The candidates' thresholds and scores on all rows."""
+    squares = model.squares(params) if squares is None else squares
+    threshold = criterion.solve_threshold(squares, model.floor(params), guess)
+    return threshold, criterion.score(squares, threshold)
+
+
+def _converged(
+    model: Model, criterion: Criterion, params: Array, threshold: Array, plan: Plan, max_iter: int
+) -> Optimum:
     end = plan.converge(model, criterion, params, threshold, max_iter=max_iter)
     threshold = criterion.solve_threshold(end.squares, model.floor(end.params), end.threshold)
-    return end._replace(threshold=threshold, converged=rough.converged & end.converged)
+    return end._replace(threshold=threshold)

@@ -3,10 +3,12 @@
 from typing import Any, NamedTuple
 
 from .._backend import (
+    RANK_SLACK,
     Array,
     arange,
     as_columns,
     clamp,
+    diagonal,
     eye,
     full,
     gather,
@@ -16,34 +18,56 @@ from .._backend import (
     kth_smallest,
     map_tiles,
     namespace,
+    overwrite_by_blocks,
     select,
     squared_lengths,
+    value_at_weight,
     weighted_moments,
-    when,
 )
-from .models import Model, RegressionModel, ScatterModel, diagonal
+from .models import Model, RegressionModel, ScatterModel
+from .rows import Rows, weight_of
+
+LARGEST, LARGEST_IN_FLOAT32 = (
+    1e100,
+    1e15,
+)  # standardised values, so that no sum of squares overflows
+# The squared radius of X at which a row's square leaves the others about two digits in a sum.
+FARTHEST_SQUARED, FARTHEST_SQUARED_IN_FLOAT32 = 1e14, 1.6e7
+LARGEST_SQUARED_RADIUS = 1e38  # float32 holds it, and infinity is left for the omitted rows
+CROWD = 2  # more far rows than this, once drawn in, could pass for a tight cluster
+NOISE, NOISE_PER_OFFSET = 32, 2  # epsilons in a value: from arithmetic, and from its centre
+TYPICAL_SQUARE = 2  # of a standardised value, whose unit is a MAD
+DEPENDENT_NOISE = 0.5  # a whitened column with this much rounding error is nothing else
+WHITENING_RIDGE = 64  # epsilons, so that the Cholesky factor of dependent columns exists
+WHITENING_POWER = -1 / 3  # of epsilon: a pass that inflates a variance by more is repeated
+MAX_WHITENINGS = 4  # each resolves half the digits, so more would find nothing
+INVOLVED_SHARE = 0.01  # of a relation's largest coefficient, below which a column has no part
+# A column has categories if more than this many rows tie at its centre, and more than this share
+# of a subset's rows are expected to.
+TIED_ROWS, TIED_PER_SUBSET = 1.5, 0.5
 
 
 class Sample(NamedTuple):
-    """A tile of data sets as the user gave them."""
+    """A tile of data sets as the user gave them. `valid` is set wherever `freq_weights` is."""
 
     X: Array
     y: Array | None
     valid: Array | None
+    freq_weights: Array | None = None
 
 
 class Standardized(NamedTuple):
     """A tile of data sets, ready to fit.
 
     A row's coordinates are 1 for the intercept, then X, then y. `standard` is those less `centre`
-    and over `spread`, and `model` holds them decorrelated too.
+    and over `spread`, and `model` holds them decorrelated: the one copy that is stored.
     """
 
     sample: Sample
-    count: Array  # rows in use
+    count: Array  # rows in use; `rows.total` is their weight
     centre: Array
     spread: Array
-    standard: Array
+    squared_radii: Array  # of the rows of `standard`, in float32
     shrinkage: Array  # what each row was scaled by: below 1 only for the very farthest
     model: Any
     tied_share: Array  # of the rows at the centre of each column of X
@@ -52,8 +76,29 @@ class Standardized(NamedTuple):
     collinear: Array  # the columns of X in the first linear dependence
 
     @property
+    def rows(self) -> Rows:
+        return Rows(self.sample.valid, self.sample.freq_weights, self.count)
+
+    @property
+    def standard(self) -> Array:
+        """The standardised rows ``(members, q, n)``, made anew at each use."""
+        return self.standard_at(None)
+
+    def standard_at(self, rows: Array | None) -> Array:
+        """Each member's own `rows` of `standard`; None stands for all."""
+        X, y, valid, _ = self.sample
+        shrinkage = self.shrinkage
+        if rows is not None:
+            X, y, valid, shrinkage = (
+                None if x is None else gather(x, rows) for x in (X, y, valid, shrinkage)
+            )
+        columns = select(self.finite, _coordinates(X, y, self.has_intercept), full((), 0.0, X))
+        standard = _scaled(columns, self.centre, self.spread, valid)[0]
+        return _draw_in(standard, shrinkage, type(self.model))
+
+    @property
     def has_intercept(self) -> bool:
-        return self.standard.shape[1] > self.sample.X.shape[-1] + (self.sample.y is not None)
+        return self.centre.shape[1] > self.sample.X.shape[-1] + (self.sample.y is not None)
 
     @property
     def of_X(self) -> slice:
@@ -63,75 +108,80 @@ class Standardized(NamedTuple):
     @property
     def has_categories(self) -> Array:
         """Whether a member's X has enough ties to make many subsets singular."""
-        xp = namespace(self.standard)
-        rows = xp.astype(self.count, self.standard.dtype)[:, None]
-        least = xp.maximum(1.5 / rows, xp.full_like(rows, 0.5 / self.standard.shape[1]))
+        xp = namespace(self.centre)
+        rows = xp.astype(self.rows.n_ranks, self.centre.dtype)[:, None]
+        least = clamp(TIED_ROWS / rows, TIED_PER_SUBSET / self.centre.shape[1])
         return xp.any(self.tied_share > least, axis=-1)
 
-    def kept(self, x: Array, fill: Any = 0.0) -> Array:
+    def kept(self, x: Array, fill: float = 0.0) -> Array:
         """`x` ``(members, ..., n)`` with `fill` in the omitted rows."""
-        return _masked(x, self.sample.valid, fill)
+        return self.rows.kept(x, fill)
 
 
-def standardize(sample: Sample, fit_intercept: bool, high_breakdown: bool = False) -> Standardized:
+def standardize(
+    sample: Sample,
+    fit_intercept: bool,
+    high_breakdown: bool = False,
+    model_type: type[Model] | None = None,
+) -> Standardized:
     xp = namespace(sample.X)
     members, n_rows, n_columns = sample.X.shape
-    is_regression = sample.y is not None
-    tables = [sample.X] if sample.y is None else [sample.X, sample.y[..., None]]
-    ones = [full((members, n_rows, 1), 1.0, sample.X)] if fit_intercept else []
-    standard = as_columns([*ones, *tables])
+    model_type = model_type or (ScatterModel if sample.y is None else RegressionModel)
+    skip = int(fit_intercept)
+    standard = _coordinates(sample.X, sample.y, fit_intercept)
     if sample.valid is None:
         count = full((members,), n_rows, standard, arange(1, standard).dtype)
         finite = xp.all(xp.isfinite(standard), axis=(1, 2))
-        standard = select(finite, standard, full((), 0.0, standard))
     else:
         count = xp.count_nonzero(sample.valid, axis=-1)
         finite = count > 0
+        if sample.freq_weights is not None:  # `valid` may then say nothing of missing values
+            finite = finite & xp.all(xp.isfinite(standard) | ~sample.valid[:, None, :], axis=(1, 2))
+    standard = select(finite, standard, full((), 0.0, standard))
+    rows = Rows(sample.valid, sample.freq_weights, count)
 
-    centre, spread, n_tied = map_tiles(
-        lambda columns: _centre_and_spread(columns, sample.valid, count, fit_intercept),
-        standard[:, len(ones) :, :],
+    centre, spread, tied = map_tiles(
+        lambda columns: _centre_and_spread(columns, rows, fit_intercept),
+        standard[:, skip:, :],
         axis=1,
-        bytes_each=24 * members * n_rows,
+        bytes_each=24 * members * n_rows,  # three float64 copies of a column
     )
     if fit_intercept:
         centre = xp.concat([xp.zeros_like(centre[:, :1]), centre], axis=1)
         spread = xp.concat([xp.ones_like(spread[:, :1]), spread], axis=1)
-    standard -= centre[..., None]
-    standard /= spread[..., None]
-    standard = _masked(standard, sample.valid, 0.0)
-    bound = 1e100 if standard.dtype == xp.float64 else 1e15  # so that no sum of squares overflows
-    if not is_surely_none(squared_lengths(standard) > bound**2):
-        standard = clamp(standard, -bound, bound)
+    standard, squared_radii = _scaled(standard, centre, spread, sample.valid)
 
-    radius2 = squared_lengths(standard[:, len(ones) : len(ones) + n_columns, :])
-    farthest2 = 1e14 if standard.dtype == xp.float64 else 1.6e7
+    radius2 = squared_lengths(standard[:, skip : skip + n_columns, :])
+    farthest2 = FARTHEST_SQUARED if standard.dtype == xp.float64 else FARTHEST_SQUARED_IN_FLOAT32
     shrinkage = 1 / xp.sqrt(clamp(radius2 / farthest2, 1.0))
     if high_breakdown:
-        shrinkage = xp.where(is_crowd(shrinkage < 1)[:, None], 1.0, shrinkage)
-    standard = _draw_in(standard, shrinkage, is_regression)
+        shrinkage = xp.where(is_crowd(shrinkage < 1, rows.weights)[:, None], 1.0, shrinkage)
+    if not is_surely_none(shrinkage < 1):
+        standard = _draw_in(standard, shrinkage, model_type)
+        squared_radii = squared_lengths(standard)
+    squared_radii = xp.astype(clamp(squared_radii, high=LARGEST_SQUARED_RADIUS), xp.float32)
 
     eps = xp.finfo(standard.dtype).eps
-    noise = float(eps) * (32 + 2 * xp.abs(centre) / spread)
+    noise = float(eps) * (NOISE + NOISE_PER_OFFSET * xp.abs(centre) / spread)
     size = standard.shape[1]
-    model: Model = (RegressionModel if is_regression else ScatterModel)(
-        standard, xp.broadcast_to(eye(size, standard), (members, size, size)), noise
-    )
+    identity = xp.broadcast_to(eye(size, standard), (members, size, size))
+    model = model_type(standard, identity, noise, freq_weights=rows.weights)
     # No row counts for more than one at a typical radius would.
-    weights = _masked(1 / clamp(radius2 * shrinkage**2 / (2 * size), 1.0), sample.valid, 0.0)
+    weights = rows.counted(1 / clamp(radius2 * shrinkage**2 / (TYPICAL_SQUARE * size), 1.0))
     n_design = n_columns + fit_intercept
     model = _decorrelate(model, weights, n_design)
 
-    dependent = ~(model.noise[:, :n_design] < 0.5)
+    dependent = ~(model.noise[:, :n_design] < DEPENDENT_NOISE)
     first = xp.argmax(xp.astype(dependent, xp.int8), axis=-1, keepdims=True)
-    relation = xp.abs(gather(model.transform, first)[:, 0, int(fit_intercept) : n_design])
-    enough, singular = count > n_design, xp.any(dependent, axis=-1)
+    relation = xp.abs(gather(model.transform, first)[:, 0, skip:n_design])
+    total = xp.astype(rows.total, standard.dtype)
+    enough, singular = total > n_design, xp.any(dependent, axis=-1)
     collinear = (enough & singular)[:, None] & involved(relation)
-    tied_share = n_tied[:, :n_columns] / clamp(xp.astype(count, standard.dtype), 1.0)[:, None]
+    tied_share = tied[:, :n_columns] / clamp(total, 1.0)[:, None]
     usable = finite & enough & ~singular
     return Standardized(
-        sample, count, centre, spread, standard, shrinkage, model.with_least_noise(), tied_share,
-        finite, usable, collinear,
+        sample, count, centre, spread, squared_radii, shrinkage, model.with_least_noise(),
+        tied_share, finite, usable, collinear,
     )  # fmt: skip
 
 
@@ -140,64 +190,77 @@ def involved(relation: Array) -> Array:
     xp = namespace(relation)
     if relation.shape[-1] == 0:
         return relation > 0
-    return relation > 0.01 * xp.max(relation, axis=-1, keepdims=True)
+    return relation > INVOLVED_SHARE * xp.max(relation, axis=-1, keepdims=True)
 
 
-def _masked(x: Array, valid: Array | None, fill: Any) -> Array:
-    if valid is None:
-        return x
-    xp = namespace(x)
-    return xp.where(xp.reshape(valid, (x.shape[0], *(1,) * (x.ndim - 2), x.shape[-1])), x, fill)
+def _coordinates(X: Array, y: Array | None, fit_intercept: bool) -> Array:
+    ones = [full((*X.shape[:2], 1), 1.0, X)] if fit_intercept else []
+    return as_columns([*ones, X] if y is None else [*ones, X, y[..., None]])
 
 
-def _centre_and_spread(
-    columns: Array, valid: Array | None, count: Array, centred: bool
-) -> tuple[Array, Array, Array]:
-    """Each column's median, its median nonzero deviation, and its number of ties at the median."""
+def _scaled(
+    columns: Array, centre: Array, spread: Array, valid: Array | None
+) -> tuple[Array, Array]:
+    """The standardised rows, which take the place of `columns`, and their squared lengths."""
+    xp = namespace(columns)
+    columns -= centre[..., None]
+    columns /= spread[..., None]
+    if valid is not None:
+        columns = overwrite_by_blocks(lambda x, v: xp.where(v[:, None, :], x, 0.0), columns, valid)
+    bound = LARGEST if columns.dtype == xp.float64 else LARGEST_IN_FLOAT32
+    lengths = squared_lengths(columns)
+    if is_surely_none(lengths > bound**2):
+        return columns, lengths
+    columns = overwrite_by_blocks(lambda x: clamp(x, -bound, bound), columns)
+    return columns, squared_lengths(columns)
+
+
+def _centre_and_spread(columns: Array, rows: Rows, centred: bool) -> tuple[Array, Array, Array]:
+    """Each column's lower median, its median nonzero deviation, and the weight at the median."""
     xp = namespace(columns)
     members, n_columns, n_rows = columns.shape
-    columns = _masked(columns, valid, xp.inf)
-    last = xp.where(count > 0, count - 1, count)
+    columns = rows.kept(columns, xp.inf)
+    last = xp.where(rows.n_used > 0, rows.n_used - 1, rows.n_used)
     centre = full((members, n_columns), 0.0, columns)
     if centred:
-        centre = kth_smallest(columns, last // 2)
+        if rows.weights is None:
+            centre = kth_smallest(columns, last // 2)
+        else:
+            centre = value_at_weight(columns, rows.weights, rows.total / 2 - RANK_SLACK)
         centre = xp.where(xp.isfinite(centre), centre, 0.0)
         columns = columns - centre[..., None]
     deviations = xp.abs(columns)
-    n_tied = xp.count_nonzero(deviations == 0, axis=-1)
-    ranks = xp.reshape((n_tied + last[:, None]) // 2, (-1,))
-    spread = xp.reshape(kth_smallest(xp.reshape(deviations, (-1, n_rows)), ranks), centre.shape)
+    tied = weight_of(deviations == 0, rows.weights)
+    if rows.weights is None:
+        ranks = xp.reshape((tied + last[:, None]) // 2, (-1,))
+        spread = xp.reshape(kth_smallest(xp.reshape(deviations, (-1, n_rows)), ranks), centre.shape)
+    else:
+        middle = (tied + rows.total[:, None]) / 2
+        spread = value_at_weight(deviations, rows.weights, middle - RANK_SLACK)
     spread = xp.where((spread > 0) & xp.isfinite(spread), spread, 1.0)
-    return centre, spread, xp.astype(n_tied, columns.dtype)
+    return centre, spread, xp.astype(tied, columns.dtype)
 
 
-def is_crowd(far: Array) -> Array:
+def is_crowd(far: Array, freq_weights: Array | None) -> Array:
     """Whether the `far` rows are enough that, drawn in, they could pass for a tight cluster."""
-    return namespace(far).count_nonzero(far, axis=-1) > 2
+    return weight_of(far, freq_weights) > CROWD
 
 
-def _draw_in(standard: Array, shrinkage: Array, is_regression: bool) -> Array:
+def _draw_in(standard: Array, shrinkage: Array, model_type: type[Model]) -> Array:
     """Scale down the rows whose X is so far out that it would swamp every sum it enters.
 
-    A row there acts as one at infinity in its direction does. For regression the whole row
-    shrinks, so it still lies on the same hyperplanes.
+    A row there acts as one at infinity in its direction does.
     """
-    xp = namespace(standard)
-
-    def shrink(standard: Array, shrinkage: Array) -> Array:
-        shrunk = standard * shrinkage[:, None, :]
-        return (
-            shrunk if is_regression else xp.concat([standard[:, :1, :], shrunk[:, 1:, :]], axis=1)
-        )
-
-    return when(xp.any(shrinkage < 1, axis=-1), shrink, standard, shrinkage)
+    if is_surely_none(shrinkage < 1):
+        return standard
+    return overwrite_by_blocks(model_type.shrunk, standard, shrinkage)
 
 
 def _decorrelate(model: Model, weights: Array, n_design: int) -> Model:
     """Whiten the first `n_design` coordinates, again and again while that was ill-conditioned.
 
     Each pass resolves what rounding hid from the one before, as in Cholesky QR. A dependent column
-    ends as amplified rounding error, which the model's `noise` shows.
+    ends as amplified rounding error, which the model's `noise` shows. The rows are overwritten.
     """
     xp = namespace(weights)
     eps = float(xp.finfo(weights.dtype).eps)
@@ -210,9 +273,11 @@ def _decorrelate(model: Model, weights: Array, n_design: int) -> Model:
         moments = weighted_moments(model.columns, weights[:, None, :])[:, 0, ...]
         moments = xp.where(in_design[:, None] & in_design, moments, identity)
         variances = diagonal(moments)
-        change = inverse_cholesky(moments + identity * (64 * eps * (variances + eps))[..., None])
-        model = model.transformed(change)
-        hard = xp.any(diagonal(change) ** 2 * variances > eps ** (-1 / 3), axis=-1)
-        return model, ~(hard & xp.all(model.noise[:, :n_design] < 0.5, axis=-1))
+        change = inverse_cholesky(
+            moments + identity * (WHITENING_RIDGE * eps * (variances + eps))[..., None]
+        )
+        model = model.transformed(change, overwrite_by_blocks(lambda x: change @ x, model.columns))
+        hard = xp.any(diagonal(change) ** 2 * variances > eps**WHITENING_POWER, axis=-1)
+        return model, ~(hard & xp.all(model.noise[:, :n_design] < DEPENDENT_NOISE, axis=-1))
 
-    return iterate(whiten, model, weights, max_iter=4)[0]
+    return iterate(whiten, model, weights, max_iter=MAX_WHITENINGS)[0]

@@ -4,8 +4,13 @@ A random subset is clean with probability ``(1 - e)^(p + 1)``, which vanishes as
 halves need no luck: a cluster of outliers is far out along some coordinate or principal direction.
 """
 
-from .._backend import Array, clamp, eigenvectors, gather, kth_smallest, namespace, weighted_moments
+from .._backend import Array, clamp, eigenvectors, namespace, weighted_moments
+from .rows import counted
 from .standardize import Standardized
+
+LARGEST_IN_STARTS = 1e12  # a standardised value whose square, summed, stays finite in float32
+LEAST_SQUARED_RADIUS = 1e-6  # a row nearer the median has no direction to speak of
+LEAST_SPREAD = 1e-9  # stands for the spread of scores that mostly tie
 
 
 def central_halves(standardized: Standardized, rows: Array | None) -> Array:
@@ -13,33 +18,24 @@ def central_halves(standardized: Standardized, rows: Array | None) -> Array:
 
     The first start is the half nearest the median.
     """
-    xp = namespace(standardized.standard)
-    columns, valid = (
-        standardized.standard[:, int(standardized.has_intercept) :, :],
-        standardized.sample.valid,
-    )
-    if rows is not None:
-        columns = gather(columns, rows, axis=-1)
-        valid = None if valid is None else gather(valid, rows)
-    count = xp.where(standardized.count > columns.shape[-1], columns.shape[-1], standardized.count)
-    middle = count // 2
-    columns = xp.astype(clamp(columns, -1e12, 1e12), xp.float32)
-
-    def masked(values: Array) -> Array:
-        return values if valid is None else xp.where(valid[:, None, :], values, xp.inf)
+    xp = namespace(standardized.centre)
+    sample = standardized.rows.sampled(rows)
+    columns = standardized.standard_at(rows)[:, int(standardized.has_intercept) :, :]
+    columns = xp.astype(clamp(columns, -LARGEST_IN_STARTS, LARGEST_IN_STARTS), xp.float32)
 
     def median(values: Array) -> Array:
-        return kth_smallest(masked(values), middle)[..., None]
+        return sample.upper_median(values)[..., None]
 
     radius2 = xp.sum(columns * columns, axis=1, keepdims=True)
-    sign_covariance = weighted_moments(columns, 1 / clamp(radius2, 1e-6))[:, 0, ...]
+    weights = counted(1 / clamp(radius2, LEAST_SQUARED_RADIUS), sample.weights)
+    sign_covariance = weighted_moments(columns, weights)[:, 0, ...]
     scores = eigenvectors(sign_covariance) @ columns
     scores = scores - median(scores)
     along_axes = xp.abs(xp.concat([columns, scores], axis=1))
     spreads = median(along_axes)
 
     dim = columns.shape[1]
-    rescaled = along_axes[:, dim:, :] / clamp(spreads[:, dim:, :], 1e-9)
+    rescaled = along_axes[:, dim:, :] / clamp(spreads[:, dim:, :], LEAST_SPREAD)
     distances = xp.concat([radius2, xp.sum(rescaled * rescaled, axis=1, keepdims=True)], axis=1)
     leading = scores[:, -1:, :]
     halves = [distances <= median(distances), along_axes <= spreads, leading <= 0, leading >= 0]

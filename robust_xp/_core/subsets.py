@@ -3,14 +3,20 @@
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._backend import Array, arange, clamp, gather, indices, namespace, smallest, squared_lengths
+from .._backend import Array, arange, gather, indices, namespace, smallest
 from .._data import Data, check_count
 from .._data.options import MAX_SUBSAMPLE_ROWS, MAX_SUBSAMPLES
 from .standardize import Standardized
+
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+SPARE_NUMBERS = 2  # for each candidate, which seed its own order of the rows
+_NUMBER_LIMIT = 2**31 - 1  # every backend has 32-bit integers
+_MOST_CACHED = 2**16  # entries in a draw that is worth its memory in the cache
 
 
 class Draws(NamedTuple):
@@ -26,7 +32,7 @@ class Draws(NamedTuple):
 
 
 def draw_subsets(
-    data: Data, size: int, count: int, rng: Any, option: str = "n_subsamples"
+    data: Data, size: int, count: int, rng: Seed, option: str = "n_subsamples"
 ) -> Draws:
     """`count` random subsets of `size` rows, or every subset if there are no more than that."""
     count = check_count(option, count)
@@ -36,16 +42,15 @@ def draw_subsets(
             f"{option}={count:,} is past the limit of {most:,} for subsets of {size} rows. Use "
             "fewer, or the default, whose data-driven starts reach what random subsets miss."
         )
-    draw = _draw_cached if type(rng) is int and count * size <= 2**16 else _draw
+    draw = _draw_cached if type(rng) is int and count * size <= _MOST_CACHED else _draw
     draws = draw(data.n_rows, size, count, data.valid is not None, rng)
     return Draws(*(indices(x, data.X) for x in draws))
 
 
-def _draw(n_rows: int, size: int, count: int, ragged: bool, rng: Any) -> Draws:
+def _draw(n_rows: int, size: int, count: int, ragged: bool, rng: Seed) -> Draws:
     generator = np.random.default_rng(rng)
     count = min(count, math.comb(n_rows, size))
-    # Two spare columns seed each candidate's own order of the rows.
-    numbers = generator.integers(2**31 - 1, size=(count, size + 2))
+    numbers = generator.integers(_NUMBER_LIMIT, size=(count, size + SPARE_NUMBERS))
     n_listed = size
     while n_listed < n_rows and math.comb(n_listed + 1, size) <= count:
         n_listed += 1
@@ -89,8 +94,13 @@ def member_subsets(standardized: Standardized, draws: Draws) -> tuple[Array, Arr
     is_listed = (standardized.count <= draws.n_listed)[:, None]
     padding = is_listed & (draws.subsets[:, -1] >= standardized.count[:, None])
     listed = xp.where(padding[..., None], draws.subsets[0, :], draws.subsets)
-    drawn = _floyd(draws.numbers[:, :-2], standardized.count)
-    return valid_rows(standardized, xp.where(is_listed[..., None], listed, drawn)), padding
+    rows = standardized.rows
+    drawn = _floyd(draws.numbers[:, :-SPARE_NUMBERS], rows.n_ranks)
+    if rows.weights is None:
+        return valid_rows(standardized, xp.where(is_listed[..., None], listed, drawn)), padding
+    drawn = xp.reshape(rows.at_ranks(xp.reshape(drawn, (drawn.shape[0], -1))), drawn.shape)
+    listed = valid_rows(standardized, xp.where(is_listed[..., None], listed, 0))
+    return xp.where(is_listed[..., None], listed, drawn), padding
 
 
 def valid_rows(standardized: Standardized, ranks: Array) -> Array:
@@ -107,18 +117,22 @@ def row_samples(standardized: Standardized, sizes: tuple[int, ...]) -> list[Arra
     """For each size, rows that stand for the whole member; None if that is all of them.
 
     They are evenly spaced in the order of distance from the median. A sample so has the same share
-    of far outliers as the data, where a random one could push 45% past one half.
+    of far outliers as the data, where a random one could push 45% past one half. The spacing
+    counts weight, so a heavy row may come several times, unless all rows in use fit the sample.
     """
-    xp = namespace(standardized.standard)
-    n_rows = standardized.standard.shape[-1]
+    xp, rows = namespace(standardized.centre), standardized.rows
+    n_rows = standardized.squared_radii.shape[-1]
     if n_rows <= min(sizes):
         return [None] * len(sizes)
-    radius2 = xp.astype(clamp(squared_lengths(standardized.standard), high=1e38), xp.float32)
-    order = smallest(standardized.kept(radius2, xp.inf), n_rows)
+    order = smallest(rows.kept(standardized.squared_radii, xp.inf), n_rows)
 
     def sample(size: int) -> Array:
-        count = xp.where(standardized.count < size, size, standardized.count)[:, None]
+        fits = (rows.n_used <= size)[:, None]
+        count = xp.where(fits, size, rows.n_ranks[:, None])
         place, stride = arange(size, order), count // size
-        return gather(order, place * stride + place * (count % size) // size + stride // 2)
+        ranks = place * stride + place * (count % size) // size + stride // 2
+        if rows.weights is None:
+            return gather(order, ranks)
+        return xp.where(fits, order[:, :size], rows.at_ranks(ranks, order))
 
     return [sample(size) if size < n_rows else None for size in sizes]

@@ -1,7 +1,7 @@
 """Local search for the trimmed criteria, whose state is a set of h rows."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._backend import (
     Array,
@@ -18,16 +18,25 @@ from .._backend import (
     smallest,
     squared_norms,
     tree_map,
-    weighted_moments,
 )
 from .._losses.chi import chi2_quantile
 from .criteria import Criterion
 from .descent import Optimum
-from .models import Model, RegressionModel, epsilon, ridged
+from .models import Model, epsilon, ridged
 
-_BORDER_ROWS = 20  # on each side of the set, among which exchanges are made
-_TRIED_ROWS = 6  # of those, in one exchange
-_MOST_EXCHANGES = 12
+SCORE_ROUNDING = 1e3  # epsilons by which a full C-step may seem to raise the score
+STRETCH, STRETCH_ROWS = 4.0, 200  # a step's first stretch, once more rows than this make it short
+# A row is clearly rejected beyond this quantile of the squares, times a margin for a raw scale
+# that is too small.
+CLEAR_QUANTILE, CLEAR_MARGIN = 0.9999, 1.5
+RELAXED_REFITS = 2  # the second sheds what the first inherits from its start
+BORDER_ROWS = 20  # on each side of the set, among which exchanges are made
+TRIED_ROWS = 6  # of those, in one exchange
+MOST_EXCHANGES = 12  # few searches gain from more
+LEAST_REMAINDER = 1e-4  # of 1 less a leverage, which is 0 for a row that a coefficient rests on
+LARGEST_COST = 1e9  # ranks a row last on its side, but before those of the other
+LEAST_DESIGN_RATIO = 1e-3  # a swap that shrinks the design's determinant more makes it singular
+LEAST_GAIN, LEAST_GAIN_POWER = 100, 0.75  # times a power of epsilon: a swap's gain above rounding
 
 
 class _Concentration(NamedTuple):
@@ -52,7 +61,7 @@ def concentrate(
     With many rows a regression's step covers only a seventh of the way, so it is stretched while
     that pays. With a `tolerance`, a step that gains less than its square is the last.
     """
-    xp = namespace(params)
+    xp, criterion = namespace(params), criterion.on(model)
 
     def at(params: Array, model: Model, criterion: Criterion) -> _Concentration:
         squares = model.squares(params)
@@ -70,16 +79,16 @@ def concentrate(
         gain = 1 - new.score / old.score
         stuck = xp.all(new.weights == old.weights, axis=-1) | ~(gain > (tolerance or 0) ** 2)
         # A full step cannot raise the score, except by rounding.
-        accepted = gain > xp.where(stretch == 1, -1e3 * epsilon(gain), 0 * gain)
+        accepted = gain > xp.where(stretch == 1, -SCORE_ROUNDING * epsilon(gain), 0 * gain)
         new = tree_map(lambda a, b: select(accepted, a, b), new, old)
         done = xp.all(stuck & (stretch == 1), axis=-1)
         return (new, xp.where(stuck, clamp(stretch / 2, 1.0), stretch)), done
 
     start = at(params, model, criterion)
-    n_covered = xp.sum(start.weights * xp.astype(start.squares > 0, params.dtype), axis=-1)
     stretch = full(threshold.shape, 1.0, threshold)
-    if isinstance(model, RegressionModel):
-        stretch = xp.where(n_covered > 200, 4.0, stretch)
+    if model.stretches_steps:
+        n_covered = criterion.sum(start.weights * xp.astype(start.squares > 0, params.dtype))
+        stretch = xp.where(n_covered > STRETCH_ROWS, STRETCH, stretch)
     (end, _), n_iter, converged = iterate(
         advance, (start, stretch), model, criterion, max_iter=max_iter
     )
@@ -92,16 +101,16 @@ def relaxed(model: Model, criterion: Criterion, params: Array) -> Array:
     With many columns a covered row shortens its own distance, so C-steps keep much of their first
     set. This start favours no clean row over another.
     """
-    xp = namespace(params)
-    dim = 1 if isinstance(model, RegressionModel) else model.columns.shape[1] - 1
-    reach = 1.5 * float(chi2_quantile(0.9999, dim) / chi2_quantile(0.5, dim))
+    xp, criterion = namespace(params), criterion.on(model)
+    dim = model.residual_dim
+    widening = CLEAR_MARGIN * float(chi2_quantile(CLEAR_QUANTILE, dim) / chi2_quantile(0.5, dim))
 
     def refit(params: Array) -> Array:
         squares = model.squares(params)
         threshold = xp.maximum(criterion.threshold(squares), model.floor(params))
-        return model.fit(criterion.rough_weights(squares, reach * threshold), params)
+        return model.fit(criterion.rough_weights(squares, widening * threshold), params)
 
-    return repeat(refit, params, 2)
+    return repeat(refit, params, RELAXED_REFITS)
 
 
 def exchange(params: Array, model: Model, criterion: Criterion) -> Array:
@@ -109,70 +118,98 @@ def exchange(params: Array, model: Model, criterion: Criterion) -> Array:
 
     It leaves most local minima of the C-steps. MCD minimises the determinant of the rows' moments,
     and LTS that over the determinant of the design's, and a swap changes both in closed form.
+    Both are concave in the weights, so a swap of weighted rows moves as much weight as it can.
     """
-    xp = namespace(params)
+    xp, criterion = namespace(params), criterion.on(model)
     squares = model.squares(params)
     weights = criterion.weights(squares, criterion.threshold(squares))
     members, n_candidates, n_rows = weights.shape
     size = model.columns.shape[1]
-    n_design = size - 1 if isinstance(model, RegressionModel) else 0
-    moments = weighted_moments(model.columns, weights, model.products)
+    n_design = model.n_design
+    moments = model.moments(weights)
 
     # Only rows near the border can move, and each candidate is a member that stops in its own time.
     whitener = inverse_cholesky(ridged(moments))
-    leverages = [squared_norms(whitener, model.columns), xp.zeros_like(weights)]
+    leverage = squared_norms(whitener, model.columns)
+    in_design = xp.zeros_like(weights)
     if n_design:
-        leverages[1] = squared_norms(whitener[..., :n_design, :], model.columns)
-    costs = xp.reshape(_cost_of_moving(weights, *leverages), (-1, n_rows))
-    weights = xp.reshape(weights, (-1, n_rows))
-    border = xp.concat(_cheapest(costs, weights, _BORDER_ROWS), axis=-1)
+        in_design = squared_norms(whitener[..., :n_design, :], model.columns)
+    capacity = None
+    if model.freq_weights is not None:
+        capacity = xp.reshape(model.counted(xp.ones_like(weights)), (-1, n_rows))
+    covered, leverage, in_design = (
+        xp.reshape(x, (-1, n_rows)) for x in (model.counted(weights), leverage, in_design)
+    )
+    border = xp.concat(_cheapest(covered, capacity, leverage, in_design, BORDER_ROWS), axis=-1)
     rows = gather(model.columns.mT, xp.reshape(border, (members, -1)))
     rows = xp.reshape(rows, (members * n_candidates, -1, size))
-    # With few rows a side is short of members, and the other side's must not be taken twice.
-    side = xp.astype(arange(border.shape[-1], border) < border.shape[-1] // 2, weights.dtype)
-    rows = rows * xp.astype(gather(weights, border) == side, rows.dtype)[..., None]
+    # A row brings only its part on that side. With few rows a side is short of members, and this
+    # keeps the other side's from being taken twice.
+    inside = arange(border.shape[-1], border) < border.shape[-1] // 2
+    covered = gather(covered, border)
+    part = xp.where(
+        inside, covered, (1 if capacity is None else gather(capacity, border)) - covered
+    )
+    rows = rows * xp.astype(part > 0, rows.dtype)[..., None]
 
-    start = xp.reshape(moments, (-1, size, size)), xp.broadcast_to(side, border.shape)
+    start = xp.reshape(moments, (-1, size, size)), xp.where(inside, part, 0.0)
     swap = functools.partial(_swap, n_design=n_design)
-    moments = iterate(swap, start, rows, max_iter=_MOST_EXCHANGES)[0][0]
+    capacity = None if capacity is None else part
+    moments = iterate(swap, start, rows, capacity, max_iter=MOST_EXCHANGES)[0][0]
     return model.from_moments(xp.reshape(moments, (members, n_candidates, size, size)), params)
 
 
-def _cost_of_moving(weights: Array, leverage: Array, in_design: Array) -> Array:
-    """What adding or removing each row alone would multiply the objective by."""
-    xp, sign = namespace(weights), 1 - 2 * weights
-    change = sign * (leverage - in_design) / clamp(1 + sign * in_design, 1e-4)
-    return xp.astype(xp.where(leverage > 0, clamp(change, high=1e9), 1e9), xp.float32)
+def _cheapest(
+    covered: Array, capacity: Array | None, leverage: Array, in_design: Array, count: int
+) -> list[Array]:
+    """The covered rows that are best removed, and the trimmed rows that are best added.
+
+    `covered` is how much of each row's weight is, out of its `capacity`; None stands for 1.
+    """
+    xp = namespace(covered)
+
+    def cost(sign: Array | float, moved: Array) -> Array:
+        """By what share moving each row alone would change the objective, per unit of weight."""
+        change = sign * (leverage - in_design) / clamp(1 + moved * in_design, LEAST_REMAINDER)
+        change = xp.where(leverage > 0, clamp(change, high=LARGEST_COST), LARGEST_COST)
+        return xp.astype(change, xp.float32)
+
+    if capacity is None:
+        sign = 1 - 2 * covered
+        costs = cost(sign, sign)
+        return [smallest(xp.where(covered == side, costs, xp.inf), count) for side in (1, 0)]
+    return [
+        smallest(xp.where(part > 0, cost(sign, sign * part), xp.inf), count)
+        for sign, part in ((-1.0, covered), (1.0, capacity - covered))
+    ]
 
 
-def _cheapest(costs: Array, weights: Array, count: int) -> list[Array]:
-    """The covered rows that are best removed, and the trimmed rows that are best added."""
-    xp = namespace(costs)
-    return [smallest(xp.where(weights == side, costs, xp.inf), count) for side in (1, 0)]
-
-
-def _swap(state: tuple[Array, Array], rows: Array, n_design: int) -> tuple[Any, Array]:
-    moments, weights = state
-    xp = namespace(weights)
+def _swap(
+    state: tuple[Array, Array], rows: Array, capacity: Array | None, n_design: int
+) -> tuple[tuple[Array, Array], Array]:
+    moments, covered = state
+    xp = namespace(covered)
     scores = rows @ inverse_cholesky(ridged(moments)).mT
     parts = scores, scores[..., :n_design]
-    costs = _cost_of_moving(weights, *(row_dot(part, part) for part in parts))
-    leaving, entering = _cheapest(costs, weights, _TRIED_ROWS)
+    leverage, in_design = (row_dot(part, part) for part in parts)
+    leaving, entering = _cheapest(covered, capacity, leverage, in_design, TRIED_ROWS)
+    trimmed = (1 if capacity is None else capacity) - covered
+    spare, room = (xp.where(leverage > 0, x, 0.0) for x in (covered, trimmed))
+    amount = xp.minimum(gather(spare, leaving)[..., None], gather(room, entering)[:, None, :])
 
-    def determinant_ratios(scores: Array) -> Array:
-        out, into = gather(scores, leaving), gather(scores, entering)
-        alone = (1 - row_dot(out, out))[..., None] * (1 + row_dot(into, into))[:, None, :]
-        return alone + (out @ into.mT) ** 2
+    def determinant_ratios(scores: Array, leverage: Array) -> Array:
+        out, into = gather(leverage, leaving)[..., None], gather(leverage, entering)[:, None, :]
+        overlap = gather(scores, leaving) @ gather(scores, entering).mT
+        return (1 - amount * out) * (1 + amount * into) + (amount * overlap) ** 2
 
-    whole, design = (determinant_ratios(part) for part in parts)
-    side = xp.where(xp.any(rows != 0, axis=-1), weights, xp.nan)
-    allowed = gather(side, leaving)[..., None] > gather(side, entering)[:, None, :]
-    ratios = xp.where(allowed & (design > 1e-3) & (whole < design), whole / design, 1.0)
-    ratios = xp.reshape(ratios, (weights.shape[0], -1))
+    whole, design = determinant_ratios(parts[0], leverage), determinant_ratios(parts[1], in_design)
+    allowed = (amount > 0) & (design > LEAST_DESIGN_RATIO) & (whole < design)
+    ratios = xp.reshape(xp.where(allowed, whole / design, 1.0), (covered.shape[0], -1))
     best, size = smallest(ratios, 1), entering.shape[-1]
-    pays = gather(ratios, best) < 1 - 100 * epsilon(weights) ** 0.75
+    pays = gather(ratios, best) < 1 - LEAST_GAIN * epsilon(covered) ** LEAST_GAIN_POWER
 
-    places = arange(weights.shape[-1], weights)
-    moved = (places == gather(leaving, best // size)) | (places == gather(entering, best % size))
-    change = xp.where(moved & pays, 1 - 2 * weights, 0.0)
-    return (moments + (rows * change[..., None]).mT @ rows, weights + change), ~pays[:, 0]
+    places = arange(covered.shape[-1], covered)
+    moved = xp.where(pays, gather(xp.reshape(amount, ratios.shape), best), 0.0)
+    change = xp.where(places == gather(entering, best % size), moved, 0.0)
+    change = change - xp.where(places == gather(leaving, best // size), moved, 0.0)
+    return (moments + (rows * change[..., None]).mT @ rows, covered + change), ~pays[:, 0]

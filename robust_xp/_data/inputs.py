@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Number
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from .._backend import (
     is_array,
     is_traced,
     namespace,
+    on_host,
     to_host,
     to_library,
 )
@@ -24,16 +25,30 @@ from .frames import check_alignment, is_frame, read_frame
 from .labels import Labels
 from .options import MAX_COLUMNS, MAX_ROWS, check_choice
 
+_SUM_ROUNDING = 16  # epsilons: a total weight this near to a whole number is that number
+
 
 @dataclass(frozen=True)
 class Data:
-    """A stack of data sets. `y` is None for scatter, and `valid` is None if no row is omitted."""
+    """A stack of data sets. `y` is None for scatter, and `valid` is None if no row is omitted.
+
+    `freq_weights` says how many times each row counts. Set it by `weighted`.
+    """
 
     X: Array
     y: Array | None
     valid: Array | None
     fit_intercept: bool
     labels: Labels
+    freq_weights: Array | None = None
+
+    def weighted(self, freq_weights: Array) -> Self:
+        """The data with finite, non-negative weights ``(..., n)``. A row of weight 0 is omitted."""
+        xp = namespace(self.X)
+        weights = xp.broadcast_to(xp.astype(freq_weights, self.X.dtype), self.X.shape[:-1])
+        if self.valid is not None:
+            weights = xp.where(self.valid, weights, 0.0)
+        return replace(self, valid=weights > 0, freq_weights=weights)
 
     @property
     def stack(self) -> tuple[int, ...]:
@@ -78,7 +93,20 @@ class Data:
         return full((self.n_members,), value, self.X)
 
     def by_count(self, function: Callable[[Any], Any]) -> Array:
-        """A host function of the number of rows, for each member's own number."""
+        """A host function of the number of rows, for each member's own number.
+
+        With `freq_weights` that is the total weight, which need not be whole.
+        """
+        if self.freq_weights is not None:
+
+            def at_totals(totals: np.ndarray) -> np.ndarray:
+                rounding = _SUM_ROUNDING * np.finfo(totals.dtype).eps * totals
+                totals = np.where(abs(totals - totals.round()) <= rounding, totals.round(), totals)
+                counts = np.fmax(totals.astype(float).ravel(), self.least_rows)
+                return np.broadcast_to(function(counts), counts.shape).reshape(totals.shape)
+
+            weights = self.flat(self.freq_weights, 1)
+            return on_host(at_totals, namespace(weights).sum(weights, axis=-1))
         if self.valid is None:
             return self.each(float(function(self.n_rows)))
         xp = namespace(self.X)

@@ -1,7 +1,7 @@
 """The schemes that choose directions without looking for outliers."""
 
 import math
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy import special
@@ -20,13 +20,20 @@ from .._backend import (
     row_dot,
 )
 from .._core.standardize import Standardized
-from .._core.subsets import all_subsets, draw_subsets, member_subsets, valid_rows
+from .._core.subsets import Draws, Seed, all_subsets, draw_subsets, member_subsets, valid_rows
 from .._data import Data, check_breakdown, check_choice, check_count, check_share, new_rows
 from .._data.options import MAX_SUBSAMPLE_ROWS, MAX_SUBSAMPLES
 
+# Random subsets, the ends and the pattern of blocks, or the directions themselves.
+DirectionPlan: TypeAlias = Draws | tuple[Array, Array] | Array
+
 SCHEMES = ("auto", "subsample", "all", "grid", "blocks", "sphere")
-_DEFAULT_COUNT = 1000
-_DEFAULT_ON_GRID = 200
+_DEFAULT_COUNT = 1000  # keeps the breakdown point up to about six columns
+_DEFAULT_ON_GRID = 200  # under a degree apart
+_LEAST_CLEAN = 1e-290  # a rarer clean subsample makes the count overflow
+_POISSON_CLEAN = 1e-12  # below it, the Poisson limit is exact to rounding
+_LONGEST_SHOWN = 10**15  # a larger count is shown as a power of ten
+LEAST_LENGTH = 1e-30  # stands for zero in a ratio, and float32 holds it
 
 
 def n_subsamples_needed(dim: int, *, breakdown: float = 0.5, probability: float = 0.999) -> int:
@@ -43,11 +50,11 @@ def n_subsamples_needed(dim: int, *, breakdown: float = 0.5, probability: float 
     """
     dim, risk = check_count("dim", dim), 1 - check_share("probability", probability)
     clean = (1 - check_breakdown(breakdown)) ** dim
-    if clean < 1e-290:
+    if clean < _LEAST_CLEAN:
         raise ValueError(f"With dim={dim}, the number of subsamples is past 1e290.")
 
     def too_few(count: int) -> bool:
-        if clean < 1e-12:  # the Poisson limit is exact to rounding here
+        if clean < _POISSON_CLEAN:
             return special.gammaincc(dim, count * clean) > risk
         return special.betaincc(dim, float(count - dim + 1), clean) > risk
 
@@ -61,8 +68,8 @@ def n_subsamples_needed(dim: int, *, breakdown: float = 0.5, probability: float 
 
 
 def plan_directions(
-    data: Data, directions: Any, count: int | None, rng: Any
-) -> tuple[str, int, Any]:
+    data: Data, directions: str | Array, count: int | None, rng: Seed
+) -> tuple[str, int, DirectionPlan]:
     """The scheme, its number of directions, and the arrays from which each member makes them."""
     n_rows, dim = data.n_rows, data.n_columns
     if isinstance(directions, str):
@@ -107,14 +114,14 @@ def plan_directions(
 def _check_limit(what: str, count: int, dim: int) -> None:
     most = min(MAX_SUBSAMPLES, MAX_SUBSAMPLE_ROWS // dim)
     if count > most:
-        size = f"{count:,}" if count < 10**15 else f"about 1e{math.log10(count):.0f}"
+        size = f"{count:,}" if count < _LONGEST_SHOWN else f"about 1e{math.log10(count):.0f}"
         raise ValueError(
             f"{what} asks for {size} directions, but the limit with {dim} columns is {most:,}. Use "
             "directions='auto' or 'subsample', with a smaller n_directions."
         )
 
 
-def _given(data: Data, directions: Any) -> Array:
+def _given(data: Data, directions: str | Array) -> Array:
     rows = new_rows(directions, data.X, data.n_columns, data.labels, "directions")
     if rows.ndim != 2 or rows.shape[0] == 0:
         raise ValueError(f"directions must have shape (K, p), not {tuple(rows.shape)}.")
@@ -126,9 +133,9 @@ def _given(data: Data, directions: Any) -> Array:
     return rows
 
 
-def make_directions(standardized: Standardized, scheme: str, plan: Any) -> Array:
+def make_directions(standardized: Standardized, scheme: str, plan: Array) -> Array:
     """Each member's directions, ``(members, K, p + 1)``."""
-    xp = namespace(standardized.standard)
+    xp = namespace(standardized.centre)
     if scheme == "given":
         standard = plan * standardized.spread[:, None, 1:]
         standard = standard / xp.max(xp.abs(standard), axis=-1, keepdims=True)
@@ -163,6 +170,6 @@ def unit_directions(directions: Array) -> Array:
     """`directions` without their offset, and of length 1 or else 0."""
     xp = namespace(directions)
     slopes = directions[..., 1:]
-    slopes = slopes / clamp(xp.sqrt(row_dot(slopes, slopes)), 1e-30)[..., None]
+    slopes = slopes / clamp(xp.sqrt(row_dot(slopes, slopes)), LEAST_LENGTH)[..., None]
     slopes = xp.where(xp.isfinite(slopes), slopes, 0.0)
     return xp.concat([xp.zeros_like(slopes[..., :1]), slopes], axis=-1)

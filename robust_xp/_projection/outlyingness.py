@@ -17,23 +17,31 @@ from .._backend import (
     when,
 )
 from .._core.driver import blanked, solve_stack, status_of
+from .._core.rows import Rows
 from .._core.standardize import Standardized
+from .._core.subsets import Seed
 from .._data import Data, check_choice, new_rows, report, scatter_data
 from .._losses.chi import chi2_quantile
-from .directions import make_directions, plan_directions, unit_directions
+from .directions import DirectionPlan, make_directions, plan_directions, unit_directions
 from .pursuit import cluster_directions, sample_size
 from .univariate import UNIVARIATE, ModifiedMad
 
+OFF_THE_FLAT = 16  # times its rounding error, a row's distance from a flat is real
+# A pursued direction shows a row anew if it puts it past this quantile, and this much further out.
+PURSUIT_QUANTILE, PURSUIT_GAIN = 0.99, 1.2
+PURSUIT_ROWS = 25  # pursuit counts if it shows one row in so many, beyond one that chance may give
+_BOUND_POWER = 0.4  # of the largest float, so that a sum of squares stays finite
+
 
 def outlyingness(
-    X: Any,
-    points: Any = None,
+    X: Array,
+    points: Array | None = None,
     *,
     nan_policy: str | None = None,
-    directions: Any = "auto",
+    directions: str | Array = "auto",
     n_directions: int | None = None,
     univariate: str = "mad",
-    rng: Any = 0,
+    rng: Seed = 0,
 ) -> Array:
     """How far each point is from the bulk of `X`, in the projection where it is farthest.
 
@@ -67,7 +75,7 @@ def outlyingness(
     return data.stacked(values)
 
 
-def _with_points(data: Data, points: Any) -> tuple[Data, Array]:
+def _with_points(data: Data, points: Array) -> tuple[Data, Array]:
     points = new_rows(points, data.X, data.n_columns, data.labels, "points")
     try:
         stack = np.broadcast_shapes(data.stack, tuple(points.shape[:-2]))
@@ -78,18 +86,21 @@ def _with_points(data: Data, points: Any) -> tuple[Data, Array]:
     xp = namespace(X)
     X = xp.broadcast_to(X, (*stack, data.n_rows, data.n_columns))
     valid = None if data.valid is None else xp.all(xp.isfinite(X), axis=-1)
-    data = Data(X, None, valid, True, data.labels)
+    weights = data.freq_weights
+    data = Data(X, None, valid if weights is None else None, True, data.labels)
+    data = data if weights is None else data.weighted(to_library([weights, X])[0])
     return data, data.flat(xp.astype(points, X.dtype), 2)
 
 
 def projection_options(
-    data: Data, directions: Any, n_directions: int | None, univariate: str, rng: Any
+    data: Data, directions: str | Array, n_directions: int | None, univariate: str, rng: Seed
 ) -> tuple[ModifiedMad, dict[str, Any]]:
     """The members' univariate statistic, and the other arguments of `solve_stack`."""
     check_choice("univariate", univariate, UNIVARIATE)
     scheme, count, plan = plan_directions(data, directions, n_directions, rng)
     size = data.n_columns + 1
     sampled = min(data.n_rows, sample_size(size))
+    # Bytes times live arrays: the views, copies of the data, and the pursuit's sample.
     bytes_each = 40 * size * count + 48 * size * data.n_rows + 4 * size * (size + 12) * sampled
     return UNIVARIATE[univariate].of(data), {
         "shared": plan,
@@ -136,27 +147,32 @@ def _views(standardized: Standardized, statistic: ModifiedMad, directions: Array
     xp = namespace(directions)
     columns, directions = standardized.model.columns, unit_directions(directions)
 
-    def centre_and_spread(members: Any, directions: Array) -> tuple[Array, Array]:
-        statistic, columns, valid = members
-        return statistic(directions @ columns, valid)
+    def centre_and_spread(
+        members: tuple[ModifiedMad, Array, Rows], directions: Array
+    ) -> tuple[Array, Array]:
+        statistic, columns, rows = members
+        return statistic(directions @ columns, rows)
 
-    members = statistic, columns, standardized.sample.valid
+    members = statistic, columns, standardized.rows
     centre, spread = map_candidates(
         centre_and_spread, members, directions, bytes_each=24 * columns.shape[-1]
     )
     floor = row_dot(xp.abs(directions), standardized.model.noise[:, None, :])
     tied = (spread <= floor) & (floor > 0)
     centred = xp.concat([-centre[..., None], directions[..., 1:]], axis=-1)
-    gains = xp.where(spread > floor, 1 / spread, 0.0), xp.where(tied, 1 / (16 * floor), 0.0)
+    gains = (
+        xp.where(spread > floor, 1 / spread, 0.0),
+        xp.where(tied, 1 / (OFF_THE_FLAT * floor), 0.0),
+    )
     regular, flat = (centred * gain[..., None] for gain in gains)
     return Views(regular, flat, xp.any(tied, axis=-1))
 
 
 def fit_views(
-    standardized: Standardized, statistic: ModifiedMad, plan: Any, scheme: str
-) -> tuple[Array, Any]:
+    standardized: Standardized, statistic: ModifiedMad, plan: DirectionPlan, scheme: str
+) -> tuple[Array, list[Views]]:
     """The rows' outlyingness, and the views that it is the maximum over."""
-    xp = namespace(standardized.standard)
+    xp = namespace(standardized.centre)
     columns = standardized.model.columns
     views = _views(standardized, statistic, make_directions(standardized, scheme, plan))
     values = views.at(columns)
@@ -167,25 +183,29 @@ def fit_views(
     # the random ones understate. Elsewhere the result stays affine equivariant.
     pursued = _views(standardized, statistic, cluster_directions(standardized))
     found = pursued.at(columns)
-    cutoff = math.sqrt(chi2_quantile(0.99, columns.shape[1] - 1))
-    news = standardized.kept((found > cutoff) & (found > 1.2 * values), False)
-    needed = 25 * (xp.count_nonzero(news, axis=-1) - 1) >= standardized.count
+    cutoff = math.sqrt(chi2_quantile(PURSUIT_QUANTILE, columns.shape[1] - 1))
+    shown = standardized.rows.weight_of((found > cutoff) & (found > PURSUIT_GAIN * values))
+    needed = PURSUIT_ROWS * (shown - 1) >= standardized.rows.total
     regular = select(needed, pursued.regular, full((), 0.0, columns))
     pursued = Views(regular, pursued.flat, needed & pursued.has_flat)
     return select(needed, xp.maximum(values, found), values), [views, pursued]
 
 
 def _solve(
-    standardized: Standardized, inputs: tuple[ModifiedMad, Array | None], plan: Any, *, scheme: str
+    standardized: Standardized,
+    inputs: tuple[ModifiedMad, Array | None],
+    plan: DirectionPlan,
+    *,
+    scheme: str,
 ) -> tuple[Array, ...]:
     statistic, points = inputs
-    xp = namespace(standardized.standard)
+    xp = namespace(standardized.centre)
     values, all_views = fit_views(standardized, statistic, plan, scheme)
     if points is None:
         values = standardized.kept(values / standardized.shrinkage, xp.nan)
     else:
         standard = (points.mT - standardized.centre[:, 1:, None]) / standardized.spread[:, 1:, None]
-        bound = float(xp.finfo(points.dtype).max) ** 0.4
+        bound = float(xp.finfo(points.dtype).max) ** _BOUND_POWER
         standard = xp.concat(
             [xp.ones_like(standard[:, :1, :]), clamp(standard, -bound, bound)], axis=1
         )

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -12,15 +12,18 @@ from .._backend import (
     arange,
     clamp,
     iterate,
-    median,
-    midpoint,
     namespace,
     register_result,
     row_dot,
     row_sum,
 )
 from .._core.models import epsilon
+from .._core.rows import Rows
 from .._data import Data
+
+STUDENT_TOLERANCE_POWER = 0.6  # of epsilon: as fine as a linear iteration gets above rounding
+MAX_STUDENT_STEPS = 300  # it is slow only where nearly half the scores tie
+_BISECTIONS = 50  # one for each bit of a float64
 
 
 @dataclass(frozen=True)
@@ -40,23 +43,23 @@ class ModifiedMad:
     def _constants(data: Data) -> tuple[Array, ...]:
         xp = namespace(data.X)
 
-        def rank(n: Any, offset: int) -> Any:
+        def rank(n: Array, offset: int) -> Array:
             return np.minimum(data.n_columns - 1 + (n + offset) // 2, n)
 
         ranks = (data.by_count(functools.partial(rank, offset=k)) - 1 for k in (1, 2))
+        if data.freq_weights is None:  # a total weight could overflow an index
+            ranks = (xp.astype(x, arange(1, x).dtype) for x in ranks)
         return (
-            *(xp.astype(x, arange(1, x).dtype) for x in ranks),
+            *ranks,
             data.by_count(lambda n: special.ndtri((1 + np.minimum(rank(n, 1), n - 0.5) / n) / 2)),
         )
 
-    def __call__(self, scores: Array, valid: Array | None) -> tuple[Array, Array]:
+    def __call__(self, scores: Array, rows: Rows) -> tuple[Array, Array]:
         """The centre and the spread of each row of `scores` ``(members, K, n)``."""
         xp = namespace(scores)
-        centre = median(scores, valid)
+        centre = rows.median(scores)
         deviations = xp.abs(scores - centre[..., None])
-        if valid is not None:
-            deviations = xp.where(valid[:, None, :], deviations, xp.inf)
-        return centre, midpoint(deviations, self.low, self.high) / self.at_normal[:, None]
+        return centre, rows.midpoint(deviations, self.low, self.high) / self.at_normal[:, None]
 
 
 @dataclass(frozen=True)
@@ -68,23 +71,22 @@ class Student(ModifiedMad):
 
     @staticmethod
     def _constants(data: Data) -> tuple[Array, ...]:
-        def df(n: Any) -> Any:
+        def df(n: Array) -> Array:
             return (n + data.n_columns) / (n - data.n_columns)
 
         at_normal = data.by_count(lambda n: _student_scale_at_normal(df(n)))
         return *ModifiedMad._constants(data), data.by_count(df), at_normal
 
-    def __call__(self, scores: Array, valid: Array | None) -> tuple[Array, Array]:
+    def __call__(self, scores: Array, rows: Rows) -> tuple[Array, Array]:
         xp = namespace(scores)
-        tolerance = epsilon(scores) ** 0.6
+        tolerance = epsilon(scores) ** STUDENT_TOLERANCE_POWER
 
         def reweight(
-            state: Any, scores: Array, valid: Array | None, df: Array
-        ) -> tuple[Any, Array]:
+            state: tuple[Array, Array], scores: Array, rows: Rows, df: Array
+        ) -> tuple[tuple[Array, Array], Array]:
             centre, spread = state
             u = (scores - centre[..., None]) / spread[..., None]
-            weights = 1 / (df[:, None, None] + u * u)
-            weights = weights if valid is None else xp.where(valid[:, None, :], weights, 0.0)
+            weights = rows.counted(1 / (df[:, None, None] + u * u))
             total, pull = row_sum(weights), weights * u
             # Dividing by the weights' sum, not by n, reaches the same fixed point sooner.
             shift, ratio = row_sum(pull) / total, xp.sqrt(row_dot(pull, u) / total)
@@ -92,15 +94,17 @@ class Student(ModifiedMad):
             centre = xp.where(moving, centre + spread * shift, centre)
             return (centre, xp.where(moving, spread * ratio, spread)), ~xp.any(moving, axis=-1)
 
-        start = super().__call__(scores, valid)
-        centre, spread = iterate(reweight, start, scores, valid, self.df, max_iter=300)[0]
+        start = super().__call__(scores, rows)
+        centre, spread = iterate(
+            reweight, start, scores, rows, self.df, max_iter=MAX_STUDENT_STEPS
+        )[0]
         return centre, clamp(spread, 0.0) / self.t_at_normal[:, None]
 
 
-def _student_scale_at_normal(df: Any) -> Any:
+def _student_scale_at_normal(df: Array) -> Array:
     """The s with ``E[(df + 1) z^2 / (df s^2 + z^2)] = 1``, by bisection."""
     low, width = np.full(np.shape(df), 0.5), 0.5
-    for _ in range(50):
+    for _ in range(_BISECTIONS):
         width /= 2
         root = (low + width) * np.sqrt(df / 2)
         low = low + width * (np.sqrt(np.pi) * root * special.erfcx(root) < df / (df + 1))

@@ -1,0 +1,175 @@
+"""Multivariate location and scatter."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+from ..._backend import (
+    Array,
+    add_to_diagonal,
+    clamp,
+    diagonal,
+    eye,
+    inverse_cholesky,
+    invert,
+    is_surely_none,
+    namespace,
+    quadratic_forms,
+    row_dot,
+    squared_norms,
+    when,
+)
+from .base import BOUND_IN_FLOAT32, RIDGE, Model, epsilon
+
+LEAST_NOISE = 1e-7  # in float64, a covariance matrix cannot hold a thinner direction
+# An explicit inverse cannot resolve a thinner flat, and rounding would then decide the ranking.
+LEAST_ROUGH_NOISE = 1e-3
+FLAT_SHARE = 0.25  # a direction is flat if the ridge gives it more than this share of its variance
+FLAT_MARGIN = 30  # on the variances of a flat shape, so that rounding cannot make it look thinner
+MOST_SHORTFALL = 0.45  # of a reweighting step that is made up for: it is then not quite doubled
+MOST_PRECISION = 3e3  # of a score, beyond which float32 cannot rank shapes
+RESOLVABLE_NOISE = 0.05  # in a score: with more, new coordinates would only magnify rounding
+
+
+class Shape(NamedTuple):
+    """Scatter parameters, factored. `whitener` maps a row's coordinates to independent scores."""
+
+    whitener: Array
+    flat: Array  # the scores along which the weighted rows do not vary
+    volume: Array  # what turns a squared distance into the model's square
+
+
+@dataclass(frozen=True)
+class ScatterModel(Model):
+    """The first coordinate is 1, and the parameters are the weighted mean of ``z z'``.
+
+    Their first row holds the location. A square is a squared Mahalanobis distance under the shape
+    matrix of determinant 1, so minimising a scale of the squares minimises the determinant.
+    """
+
+    @property
+    def residual_dim(self) -> int:
+        return self.columns.shape[1] - 1
+
+    @property
+    def params_shape(self) -> tuple[int, ...]:
+        return (self.columns.shape[1],) * 2
+
+    @property
+    def bytes_per_square(self) -> int:
+        return 8 if self.is_rough else 8 * self.columns.shape[1]
+
+    def with_least_noise(self) -> Self:
+        return replace(self, noise=clamp(self.noise, LEAST_NOISE))
+
+    def with_products(self, rough: bool = False) -> Self:
+        # Float32 has a ridge of that size already.
+        is_coarse = rough and self.columns.dtype == namespace(self.columns).float64
+        model = replace(self, noise=clamp(self.noise, LEAST_ROUGH_NOISE)) if is_coarse else self
+        return Model.with_products(model, rough)
+
+    def shape(self, params: Array) -> Shape:
+        xp = namespace(params)
+        ridge = self.ridge(params)
+        whitener = inverse_cholesky(add_to_diagonal(params, ridge))
+        precisions, whitener = diagonal(whitener)[..., 1:] ** 2, whitener[..., 1:, :]
+        flat = row_dot(whitener * whitener, ridge[..., None, :]) > FLAT_SHARE
+        logs = -xp.log(precisions)
+        logdet = xp.sum(logs, axis=-1)
+        if is_surely_none(flat):
+            return Shape(whitener, flat, xp.exp(logdet / flat.shape[-1]))
+        # A flat's thickness is rounding error, so a generous constant stands for it. The shape
+        # within the flat is normalised by itself, and so converges as it would in fewer columns.
+        dim, n_flat = flat.shape[-1], xp.sum(xp.astype(flat, params.dtype), axis=-1)
+        within = xp.sum(xp.where(flat, 0.0, logs), axis=-1) / clamp(dim - n_flat, 1.0)
+        nominal = dim * (within + math.log(FLAT_MARGIN)) + n_flat * math.log(
+            RIDGE * epsilon(params)
+        )
+        logdet = xp.where(n_flat > 0, xp.maximum(logdet, nominal), logdet)
+        return Shape(whitener, flat, self._volume(logdet, n_flat))
+
+    def squares(self, params: Array) -> Array:
+        xp = namespace(params)
+        size = params.shape[-1]
+        if not self.is_rough:
+            whitener, _, volume = self.shape(params)
+            return squared_norms(whitener * xp.sqrt(volume)[..., None, None], self.columns)
+        ridge = self.ridge(params)
+        precision, logdet = invert(add_to_diagonal(params, ridge))
+        volume = self._volume(logdet, xp.sum(ridge * diagonal(precision), axis=-1))
+        # The form in z = (1, x) is 1 more than the squared distance of x.
+        precision = add_to_diagonal(precision, -eye(size, params)[0, :]) * volume[..., None, None]
+        return xp.abs(quadratic_forms(precision, self.products))
+
+    def floor(self, params: Array) -> Array:
+        return self._least_variance(params) * params[..., 0, 0]
+
+    def step(
+        self, params: Array, weights: Array, curvature: Array | None, step_size: Array
+    ) -> Array:
+        length = clamp(step_size, high=1.0)
+        if curvature is not None:
+            # Reweighting covers only part of the way. Fisher scoring tells how much is left.
+            present = self.counted(self.columns[:, :1, :])
+            left = (1 - row_dot(curvature, present) / row_dot(weights, present)) / (
+                params.shape[-1] - 1
+            )
+            length = length / (
+                1 - clamp(left, 0.0, MOST_SHORTFALL) * (1 - 1 / clamp(step_size, 1.0))
+            )
+        return params + length[..., None, None] * (self.fit(weights) - params)
+
+    def reconditioning(
+        self, params: Array, weights: Array, threshold: Array
+    ) -> tuple[Array, Array]:
+        xp = namespace(params)
+        whitener = self.shape(params).whitener[:, 0, ...]
+        gain = row_dot(whitener, whitener)
+        resolvable = row_dot(xp.abs(whitener), self.noise[:, None, :]) < RESOLVABLE_NOISE
+        ill_conditioned = xp.any((gain > MOST_PRECISION) & resolvable, axis=-1)
+        first = xp.broadcast_to(eye(params.shape[-1], params)[:1, :], whitener[:, :1, :].shape)
+        return ill_conditioned, xp.concat([first, whitener], axis=1)
+
+    def from_moments(self, moments: Array, previous: Array | None) -> Array:
+        return moments / moments[..., :1, :1]
+
+    def minimax_growth(self, squares: Array) -> Array:
+        """Titterington's algorithm for the smallest ellipsoid."""
+        return squares
+
+    @staticmethod
+    def shrunk(columns: Array, shrinkage: Array) -> Array:
+        moved = columns[:, 1:, :] * shrinkage[:, None, :]
+        return namespace(columns).concat([columns[:, :1, :], moved], axis=1)
+
+    def _drawn_in(self) -> Array:
+        xp = namespace(self.columns)
+
+        def shrink(columns: Array, excess: Array) -> Array:
+            return xp.concat([columns[:, :1, :], columns[:, 1:, :] / clamp(excess, 1.0)], axis=1)
+
+        excess = xp.max(xp.abs(self.columns), axis=1, keepdims=True) / BOUND_IN_FLOAT32
+        return when(xp.any(excess > 1, axis=(1, 2)), shrink, self.columns, excess)
+
+    def ridge(self, params: Array) -> Array:
+        """The variance that rounding alone could give each coordinate but the first."""
+        ridge = RIDGE * epsilon(params) * (1 + diagonal(params)) + self.noise[:, None, :] ** 2
+        return ridge * (1 - eye(params.shape[-1], params)[0, :])
+
+    def _volume(self, logdet: Array, n_flat: Array) -> Array:
+        """The p-th root of the determinant.
+
+        A singular shape's is 0, which the ridge hides when p is large. It is pushed down far enough
+        to win if most rows lie in its flat, yet not so far as to win if they do not.
+        """
+        xp = namespace(logdet)
+        dim = self.columns.shape[1] - 1
+        if is_surely_none(n_flat > FLAT_SHARE):
+            return xp.exp(logdet / dim)
+        shortfall = xp.where(
+            n_flat > FLAT_SHARE, clamp(0.5 - xp.round(n_flat + FLAT_SHARE) / dim, 0.0), 0.0
+        )
+        return xp.exp(logdet / dim + shortfall * xp.log(self._least_variance(logdet)))
+
+    def _least_variance(self, like: Array) -> Array:
+        return RIDGE * epsilon(like) + namespace(like).min(self.noise, axis=-1, keepdims=True) ** 2
