@@ -240,15 +240,20 @@ CLEAN = "regression(n=20, p=1, contamination=0)"
     ("change", "message"),
     [
         ({"rng": 8}, "seed was 7 and is now 8"),
-        ({"n_replications": 12}, "n_replications was 10 and is now 12"),
+        ({"n_replications": 8}, "n_replications was 10 and is now 8"),
         ({"chunk_size": 5}, "chunk_size was 4 and is now 5"),
         ({"dtype": "float32"}, "dtype was float64"),
         ({"estimators": {"LS": sim.least_squares}}, "estimator 'S' is gone"),
-        (replaced("estimators", "MM", rx.mm_regression), "estimator 'MM' is new"),
+        (replaced("measures", "mse", sim.mse()), "measure 'mse' is new"),
         (
             replaced("estimators", "S", partial(study()["estimators"]["S"], breakdown=0.3)),
             "in estimator 'S', keywords.breakdown was 0.25 and is now 0.3",
         ),
+        (
+            replaced("estimators", "S", rx.mm_regression) | {"n_replications": 20},
+            "in estimator 'S'",
+        ),
+        ({"scenarios": {CLEAN: study()["scenarios"][CLEAN]}}, "scenario .* is gone"),
         (
             replaced("estimators", "S", partial(study()["estimators"]["S"], loss=rx.losses.Tanh())),
             "in estimator 'S', keywords.loss",
@@ -406,7 +411,7 @@ def test_built_in_measures_keep_their_version_1_definitions(name, keywords, summ
         ("study.json", '{"format": "robust_xp st', "is damaged.*line 1 column 12"),
         ("study.json", "[]", "is damaged"),
         ("study.json", '{"format": "robust_xp study", "version": 1}', "is damaged"),
-        ("study.json", '{"format": "robust_xp study", "version": 2}', "Upgrade"),
+        ("study.json", '{"format": "robust_xp study", "version": 3}', "Upgrade"),
     ],
 )
 def test_a_folder_that_is_not_a_checkpoint_is_left_alone(name, content, message, tmp_path):

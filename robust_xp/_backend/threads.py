@@ -111,10 +111,9 @@ class _Blas:
             self._limit.close()
 
     def _after_fork(self) -> None:
-        """A child has only the thread that forked, so another's call never ends in it."""
+        """The holder's call ends in the parent, and never in the child."""
         self._lock.release()
-        if self._holder != threading.get_ident():
-            self._lift()
+        self._lift()
 
 
 single_threaded_blas = _Blas().single_threaded

@@ -5,6 +5,8 @@ as `regression` or `multivariate` with its parameters bound by `grid` or `functo
 """
 
 from ._classical import least_squares, mean_covariance
+from ._each import each
+from ._load import load
 from ._measures import (
     Measure,
     bias,
@@ -30,10 +32,12 @@ __all__ = [
     "condition_number",
     "coverage",
     "detection_rate",
+    "each",
     "efficiency",
     "false_alarm_rate",
     "grid",
     "least_squares",
+    "load",
     "mean_covariance",
     "median_error",
     "mse",

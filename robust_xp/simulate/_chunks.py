@@ -1,104 +1,148 @@
 """One chunk of one scenario: draw it, fit it with every estimator, and measure the fits."""
 
 import contextlib
-import importlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array, copy, is_array, namespace, to_host
+import robust_xp
+
+from .._backend import copy, is_array, to_host
 from .._data import collected_warnings
 from .._status import Status
+from ._each import Each, Fits, stacked
 from ._measures import Measure
-from ._scenarios import Sample, Scenario
+from ._placement import Placement
+from ._results import RAISED
+from ._scenarios import Sample, Scenario, members_of
 
 FAILURES = [Status.SINGULAR, Status.NON_FINITE]
 
-
-class Chunk(NamedTuple):
-    """What is kept of a chunk's fits, by the names of estimators and measures."""
-
-    status: dict[str, np.ndarray]  # (size,)
-    values: dict[tuple[str, str], np.ndarray]  # (size, width), NaN for a failed fit
-    warnings: dict[str, str]  # the first that each estimator gave
+# Faults of the machine, not of the data: a checkpoint must not keep them as failed fits.
+_STOPPING = (MemoryError, ImportError)
 
 
-@dataclass(frozen=True)
-class Placement:
-    """Where samples are fitted. The library goes by its name, as a module does not pickle."""
+class Outcome(NamedTuple):
+    """What is kept of one estimator's fits of one chunk."""
 
-    library: str
-    device: Any
-    dtype: str
+    status: np.ndarray  # (size,)
+    values: dict[str, np.ndarray]  # (size, width) for each measure, NaN for a failed fit
+    message: str | None  # its first exception, or else its first warning
+    version: str  # of this package, where the fits were made
 
-    @classmethod
-    def resolve(cls, xp: Any, device: Any, dtype: Any) -> "Placement":
-        xp = np if xp is None else xp
-        if not (hasattr(xp, "asarray") and hasattr(xp, "__name__")):
-            raise TypeError(f"xp must be an array library, such as jax.numpy or cupy, not {xp!r}.")
-        if dtype is None:
-            dtype = to_host(cls(xp.__name__, device, "float64")._array(np.zeros(1))).dtype
-        names = ("float32", "float64")
-        name = next((x for x in names if dtype is getattr(xp, x)), None)
-        with contextlib.suppress(TypeError):
-            name = name or np.dtype(dtype).name
-        if name not in names:
-            raise ValueError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
-        return cls(xp.__name__, device, name)
+    @property
+    def has_raised(self) -> bool:
+        return self.message is not None and self.message.startswith(RAISED)
 
-    def place(self, sample: Sample) -> Sample:
-        fields = {name: x if x is None else self._array(x) for name, x in vars(sample).items()}
-        placed = Sample(**fields)
-        if placed.X.dtype != getattr(namespace(placed.X), self.dtype):
-            raise ValueError(
-                f"The study is in {self.dtype}, which {self.library} does not offer in this "
-                "process. Pass dtype='float32', or for JAX set JAX_ENABLE_X64=1 on every worker."
-            )
-        return placed
+    @property
+    def is_void(self) -> bool:
+        """Whether the estimator raised, and made no fit at all."""
+        return self.has_raised and bool(np.all(self.status == Status.NON_FINITE))
 
-    def _array(self, x: Array) -> Array:
-        x = to_host(x)
-        xp = namespace(importlib.import_module(self.library).asarray(0))
-        return xp.asarray(x.astype(bool if x.dtype == bool else self.dtype), device=self.device)
+
+Chunk = dict[str, Outcome]  # by the names of estimators
 
 
 @dataclass(frozen=True)
-class Task:
-    """All that a worker needs to compute one chunk."""
+class Methods:
+    """What all the chunks of a study share."""
 
-    name: str
-    index: int
-    size: int
     seed: int
-    scenario: Scenario
     estimators: dict[str, Callable[..., Any]]
     measures: dict[str, Measure]
     placement: Placement
 
-    def __call__(self) -> Chunk:
-        sample = self.placement.place(
-            draw(self.name, self.scenario, self.seed, self.index, self.size)
-        )
-        chunk = Chunk({}, {}, {})
-        for name, estimator in self.estimators.items():
-            where = f"estimator {name!r}, scenario {self.name!r}, chunk {self.index}"
-            with collected_warnings() as messages:
-                with _noted(where):
-                    # Copies, so that an estimator that writes to its input harms no other.
-                    fit = estimator(*(copy(x) for x in (sample.X, sample.y) if x is not None))
-                    if isinstance(fit, list) and all(is_array(x) or np.isscalar(x) for x in fit):
-                        fit = np.array([to_host(x) for x in fit])  # from a loop over the stack
-                    status = chunk.status[name] = _status(fit, self.size)
-                failed = np.isin(status, FAILURES)[:, None]
-                for label, measure in self.measures.items():
-                    with _noted(f"measure {label!r}, {where}"):
-                        values = _values(measure, fit, sample)
-                    chunk.values[name, label] = np.where(failed, np.nan, values)
-            if messages:
-                chunk.warnings[name] = messages[0]
-        return chunk
+
+class Task(NamedTuple):
+    """A chunk of the scenario `name`, and the estimators that have yet to fit it."""
+
+    name: str
+    number: int
+    size: int
+    estimators: tuple[str, ...]
+    raises: bool = False  # whether an estimator's exception stops the task
+
+
+def compute(task: Task, scenario: Scenario, methods: Methods) -> Chunk:
+    drawn = draw(task.name, scenario, methods.seed, task.number, task.size)
+    sample = methods.placement.place(drawn)
+    return {name: _outcome(name, task, drawn, sample, methods) for name in task.estimators}
+
+
+def _outcome(name: str, task: Task, drawn: Sample, whole: Sample, methods: Methods) -> Outcome:
+    def part(members: np.ndarray) -> Sample:
+        is_whole = len(members) == task.size
+        return whole if is_whole else methods.placement.place(members_of(drawn, members))
+
+    where = f"estimator {name!r}, scenario {task.name!r}, chunk {task.number}"
+    status = np.full(task.size, Status.NON_FINITE, np.int8)
+    values: dict[str, np.ndarray] = {}
+    errors: list[str] = []
+
+    def attempt(function: Callable[..., Any], *data: Any, is_single: bool) -> Any:
+        """The fit, or `_NO_FIT`. An exception counts once it is traced to one data set."""
+        try:
+            with _noted(where):
+                return function(*data)
+        except Exception as error:
+            if is_single and (task.raises or isinstance(error, _STOPPING)):
+                raise
+            if is_single and not errors:
+                errors.append(f"{RAISED}{type(error).__name__}: {error}")
+            return _NO_FIT
+
+    estimator = methods.estimators[name]
+    fitted = _one_by_one if isinstance(estimator, Each) else _by_halves
+    with collected_warnings() as warnings:
+        for members, sample, fit in fitted(estimator, np.arange(task.size), part, attempt):
+            with _noted(where):
+                status[members] = _status(fit, len(members))
+            for label, measure in methods.measures.items():
+                with _noted(f"measure {label!r}, {where}"):
+                    found = _values(measure, fit, sample)
+                    if label not in values:
+                        values[label] = np.full((task.size, found.shape[1]), np.nan)
+                    if found.shape[1] != values[label].shape[1]:
+                        raise ValueError("The length of the measure differs between data sets.")
+                    values[label][members] = found
+    failed = np.isin(status, FAILURES)[:, None]
+    values = {x: np.where(failed, np.nan, values.get(x, np.nan)) for x in methods.measures}
+    return Outcome(status, values, next(iter(errors + warnings), None), robust_xp.__version__)
+
+
+_NO_FIT = object()
+_Part = Callable[[np.ndarray], Sample]
+_Fitted = Iterator[tuple[np.ndarray, Sample, Any]]
+
+
+def _by_halves(
+    estimator: Callable[..., Any], members: np.ndarray, part: _Part, attempt: Callable[..., Any]
+) -> _Fitted:
+    """Fit a stack, and if that raises each half of it, down to the data sets at fault."""
+    sample = part(members)
+    # Copies, so that an estimator that writes to its input harms no other.
+    data = (copy(x) for x in (sample.X, sample.y) if x is not None)
+    fit = attempt(estimator, *data, is_single=len(members) == 1)
+    if fit is not _NO_FIT:
+        if isinstance(fit, list) and all(is_array(x) or np.isscalar(x) for x in fit):
+            fit = np.array([to_host(x) for x in fit])  # from a loop over the stack
+        yield members, sample, fit
+    elif len(members) > 1:
+        for half in np.array_split(members, 2):
+            yield from _by_halves(estimator, half, part, attempt)
+
+
+def _one_by_one(
+    estimator: Any, members: np.ndarray, part: _Part, attempt: Callable[..., Any]
+) -> _Fitted:
+    sample = part(members)
+    stacks = [to_host(x) for x in (sample.X, sample.y) if x is not None]
+    fits = {i: attempt(estimator.fit_one, *(x[i] for x in stacks), is_single=True) for i in members}
+    if made := {i: fit for i, fit in fits.items() if fit is not _NO_FIT}:
+        members = np.array(list(made))
+        yield members, part(members), stacked(list(made.values()))
 
 
 def draw(name: str, scenario: Scenario, seed: int, index: int, size: int) -> Sample:
@@ -133,8 +177,9 @@ def _noted(where: str) -> Iterator[None]:
 
 def _status(fit: Any, size: int) -> np.ndarray:
     """The fit's own status, or for a fit that has none, whether its estimates are finite."""
-    if hasattr(fit, "status"):
-        status = to_host(fit.status)
+    own = fit.statuses() if isinstance(fit, Fits) else getattr(fit, "status", None)
+    if own is not None:
+        status = to_host(own)
         if status.shape != (size,) or not np.isin(status, list(Status)).all():
             raise ValueError(
                 f"The fit's status must hold one robust_xp.Status for each of the {size} "
@@ -148,7 +193,8 @@ def _status(fit: Any, size: int) -> np.ndarray:
         if estimate.shape[:1] != (size,):
             raise ValueError(
                 f"An estimator gets a stack of {size} data sets and must return a stack of fits, "
-                f"not one of the shape {estimate.shape}."
+                f"not one of the shape {estimate.shape}. For an estimator of one data set, use "
+                "simulate.each."
             )
         status[~np.isfinite(estimate).reshape(size, -1).all(axis=1)] = Status.NON_FINITE
     return status

@@ -5,11 +5,10 @@ They hold no address, path, line number or private name of this package.
 """
 
 import dataclasses
-import dis
 import enum
 import functools
 import hashlib
-import itertools
+import inspect
 import json
 import os
 import site
@@ -23,14 +22,16 @@ import numpy as np
 
 from .._backend import is_array, to_host
 from .._losses import Loss
+from ._bytecode import all_steps, instructions, outline
+from ._each import Each
 from ._measures import BuiltIn, Measure
+from ._names import exported_name, is_ours, public_name
 
 # Bytecode differs between interpreters, so it is compared only when this is the same.
 _INTERPRETER = f"{sys.implementation.name} {'.'.join(map(str, sys.version_info[:3]))}"
-_BYTECODE = "bytecode of "
+BYTECODE = "bytecode of "
 _LONGEST_LIST = 32
 _LONGEST_TEXT = 200
-_LAYOUT_ONLY = {"NOP", "EXTENDED_ARG", "PUSH_NULL", "NOT_TAKEN"}
 _METHODS = (types.FunctionType, staticmethod, classmethod, property, functools.cached_property)
 
 
@@ -41,25 +42,6 @@ def describe(value: Any) -> Any:
 
 def digest(description: Any) -> str:
     return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()
-
-
-def difference(stored: Any, current: Any, path: tuple[str, ...] = ()) -> str | None:
-    """Where two descriptions first differ, in words; None if they agree."""
-    if isinstance(stored, list) and isinstance(current, list) and len(stored) == len(current):
-        stored, current = ({str(i): x for i, x in enumerate(xs)} for xs in (stored, current))
-    if isinstance(stored, dict) and isinstance(current, dict):
-        for key in sorted(stored.keys() | current.keys()):
-            if key in stored and key in current:
-                if found := difference(stored[key], current[key], (*path, key)):
-                    return found
-            elif not key.startswith(_BYTECODE):
-                return f"{'.'.join((*path, key))} is {'gone' if key in stored else 'new'}"
-        return None
-    if stored == current:
-        return None
-    if path and (path[-1] == "outline" or path[-1].startswith(_BYTECODE)):
-        return f"the code of {'.'.join(path[:-1]) or 'the function'} has changed"
-    return f"{'.'.join(path) or 'it'} was {stored!r:.80} and is now {current!r:.80}"
 
 
 class _Describer:
@@ -87,9 +69,11 @@ class _Describer:
             self._open.pop()
 
     def _compound(self, value: Any) -> Any:
+        if callable(value) and (name := exported_name(value)):
+            return name
         if isinstance(value, list | tuple):
             items = [self.describe(item) for item in value]
-            is_long = len(items) > _LONGEST_LIST and _BYTECODE not in json.dumps(items)
+            is_long = len(items) > _LONGEST_LIST and BYTECODE not in json.dumps(items)
             return {"sha256": digest(items)} if is_long else items
         if isinstance(value, set | frozenset):
             return {"set": sorted(json.dumps(describe(item), sort_keys=True) for item in value)}
@@ -109,6 +93,8 @@ class _Describer:
             return self._parts(function=value.function, summary=value.summary, baseline=baseline)
         if isinstance(value, BuiltIn):
             return self._parts(function=f"robust_xp.simulate.{value.name}", keywords=value.options)
+        if isinstance(value, Each):
+            return self._parts(function="robust_xp.simulate.each", args=[value.function])
         if isinstance(value, Loss):
             shape = value.rho(np.linspace(0.03, 1.23, 25))
             return {"loss": value.name, "rho": [round(x, 8) for x in shape.tolist()]}
@@ -133,15 +119,14 @@ class _Describer:
     def _definition(self, value: Any) -> Any:
         is_class = isinstance(value, type)
         module = value.__module__ if is_class else value.__globals__.get("__name__")
-        is_ours = str(module).partition(".")[0] == "robust_xp"
-        if is_ours or _is_installed(module):
-            if is_class or is_ours:
-                return _public_name(value)
+        if _is_installed(module):
+            if is_class or is_ours(module):
+                return public_name(value)
             if hasattr(value, "__wrapped__"):  # what `jax.jit` and the like wrap stands for them
                 return self.describe(value.__wrapped__)
             if "<locals>" not in value.__qualname__:
-                return _public_name(value)
-            return self._parts(function=_public_name(value), uses=_closure(value))
+                return public_name(value)
+            return self._parts(function=public_name(value), uses=_closure(value))
         if value in self._code:
             return {"repeat": self._code[value]}
         self._code[value] = len(self._code)
@@ -151,8 +136,8 @@ class _Describer:
         code = value.__code__
         attributes = {k: x for k, x in vars(value).items() if not k.startswith("__")}
         return {
-            "outline": digest(sorted(set(_outline(code)))),
-            _BYTECODE + _INTERPRETER: digest(_instructions(code)),
+            "outline": digest(sorted(set(outline(code)))),
+            BYTECODE + _INTERPRETER: digest(instructions(code, describe)),
             **self._parts(
                 defaults=value.__defaults__,
                 keywords=value.__kwdefaults__,
@@ -172,6 +157,8 @@ class _Describer:
                 return f"ufunc {value.__name__}"
         if value is np.random.mtrand._rand:  # seeded anew in each process, and held by SciPy's laws
             return "numpy.random"
+        if is_ours(kind.__module__) and not callable(value) and (own := self._own_object(value)):
+            return own
         if dataclasses.is_dataclass(value):
             state = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
             return self._parts(type=kind, state=state)
@@ -186,11 +173,22 @@ class _Describer:
         contents = [list(part) if isinstance(part, Iterator) else part for part in recipe[1:5]]
         return self._parts(type=kind, state=contents)
 
-
-def _public_name(value: Any) -> str:
-    package, *inner = str(value.__module__).split(".")
-    public = itertools.takewhile(lambda name: not name.startswith("_"), inner)
-    return ".".join([package, *public, value.__qualname__])
+    def _own_object(self, value: Any) -> dict[str, Any] | None:
+        """A fit, data set or scikit-learn estimator of this package, by its public attributes."""
+        kind, chosen = type(value), []
+        if dataclasses.is_dataclass(value):
+            names = [field.name for field in dataclasses.fields(value)]
+        elif hasattr(value, "get_params"):
+            names = list(vars(value))
+            chosen = [
+                name
+                for name, option in inspect.signature(kind).parameters.items()
+                if describe(getattr(value, name)) != describe(option.default)
+            ]
+        else:
+            return None
+        state = {name: getattr(value, name) for name in names if not name.startswith("_")}
+        return self._parts(type=kind, state=state, chosen=chosen) if state else None
 
 
 @functools.cache
@@ -235,7 +233,7 @@ def _closure(function: Any) -> dict[str, Any]:
 
 def _used(function: Any) -> dict[str, Any]:
     """The globals and enclosed variables that a function reads, also through the user's modules."""
-    steps = list(_all_steps(function.__code__))
+    steps = list(all_steps(function.__code__))
     names = {value for name, value in steps if name in ("LOAD_GLOBAL", "LOAD_NAME")}
     used = {name: function.__globals__[name] for name in names & function.__globals__.keys()}
     used |= _closure(function)
@@ -250,54 +248,3 @@ def _used(function: Any) -> dict[str, Any]:
             if isinstance(member, types.ModuleType) and member not in parents:
                 modules.append((f"{name}.{attribute}", member, [*parents, member]))
     return used
-
-
-def _steps(code: types.CodeType) -> Iterator[tuple[str, Any]]:
-    """Operations and their arguments, whatever the layout, comments and docstring."""
-    steps = [step for step in dis.get_instructions(code) if step.opname not in _LAYOUT_ONLY]
-    offsets = [step.offset for step in steps]
-    for step in steps:
-        if step.opcode in dis.hasconst:
-            yield "LOAD_CONST", code.co_consts[step.arg or 0]
-        elif step.opname == "LOAD_SMALL_INT":
-            yield "LOAD_CONST", step.argval
-        elif step.opcode in dis.hasjrel:
-            yield step.opname, int(np.searchsorted(offsets, step.argval))
-        else:
-            argument = step.argval if isinstance(step.argval, str | tuple) else step.arg
-            yield step.opname.replace("LOAD_METHOD", "LOAD_ATTR"), argument
-
-
-def _all_steps(code: types.CodeType) -> Iterator[tuple[str, Any]]:
-    for name, value in _steps(code):
-        if isinstance(value, types.CodeType):
-            yield from _all_steps(value)
-        else:
-            yield name, value
-
-
-def _instructions(code: types.CodeType) -> list[Any]:
-    n_arguments = code.co_argcount + code.co_kwonlyargcount
-    return [code.co_varnames[:n_arguments]] + [
-        [name, _instructions(value) if isinstance(value, types.CodeType) else describe(value)]
-        for name, value in _steps(code)
-    ]
-
-
-def _outline(code: types.CodeType) -> Iterator[str]:
-    """The names, numbers and strings in the code, which are the same for every interpreter."""
-    for name, value in _all_steps(code):
-        if name in ("LOAD_GLOBAL", "LOAD_ATTR"):
-            yield value
-        elif name == "LOAD_CONST":
-            yield from _literals(value)
-
-
-def _literals(value: Any) -> Iterator[str]:
-    if isinstance(value, slice):
-        value = (value.start, value.stop, value.step)
-    if isinstance(value, tuple | frozenset):
-        for item in value:
-            yield from _literals(item)
-    elif type(value) in (int, float, str):
-        yield ascii(value)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import re
+import textwrap
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -12,7 +13,10 @@ import numpy as np
 from .._data import check_choice
 from .._extras import require
 
+RAISED = "Raised "  # starts the message of an estimator that raised an exception
+
 _AXES = ("scenario", "estimator", "measure")
+_LONGEST_NOTE = 80
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class Cell:
     n_used : int
         The replications behind `value`: all but the failed fits and those whose measure is NaN.
     n_failed : int
-        Fits whose status is ``SINGULAR`` or ``NON_FINITE``.
+        Fits whose status is ``SINGULAR`` or ``NON_FINITE``, and those that raised an exception.
     n_exact_fit, n_max_iter : int
         Fits with those statuses. They are estimates, and so are used.
     """
@@ -42,18 +46,25 @@ class Cell:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Results:
-    """A finished study, which prints as a table.
+    """The table of a study, which prints as one.
 
     ``results[scenario, estimator, measure]`` is a `Cell`.
 
     Attributes
     ----------
     n_replications : int
+        Those that the study asks for in each scenario.
     seed : int
         As `rng`, it repeats the study.
     warnings : dict
-        For each ``(scenario, estimator)`` that would have given a `FitWarning`, the first one's
-        text, which speaks of one chunk.
+        For each ``(scenario, estimator)`` that raised an exception, the first one's text. Otherwise
+        that of the first `FitWarning` it would have given, which speaks of one chunk.
+    versions : tuple of str
+        The releases of robust_xp that made the fits. A resumed study may have several.
+    n_missing : dict
+        For each ``(scenario, estimator)`` that `load` found unfinished, the replications to come.
+    chunk_sizes : dict
+        The size of each scenario's chunks, which with the seed decides the samples.
     """
 
     n_replications: int
@@ -61,6 +72,13 @@ class Results:
     warnings: dict[tuple[str, str], str]
     _cells: dict[tuple[str, str, str], Cell]
     _parameters: dict[str, dict[str, Any]]
+    versions: tuple[str, ...] = ()
+    n_missing: dict[tuple[str, str], int] = dataclasses.field(default_factory=dict)
+    chunk_sizes: dict[str, int] = dataclasses.field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle of version 1 has no later field.
+        vars(self).update({"versions": (), "n_missing": {}, "chunk_sizes": {}} | state)
 
     def __getitem__(self, key: tuple[str, str, str]) -> Cell:
         if not (isinstance(key, tuple) and len(key) == 3):
@@ -158,20 +176,29 @@ class Results:
                 line(x, self._note(scenario, e, measures))
                 for x, e in zip(block, estimators, strict=True)
             ]
+        if self.n_missing:
+            lines.insert(0, "An unfinished study")
+        if len(self.versions) > 1:
+            lines.append(f"Mixes fits by versions {' and '.join(self.versions)} of robust_xp")
         return "\n".join(lines)
 
     def _note(self, scenario: str, estimator: str, measures: list[str]) -> str:
         cells = {measure: self._cells[scenario, estimator, measure] for measure in measures}
         first = cells[measures[0]]
+        n_missing = self.n_missing.get((scenario, estimator), 0)
         counts = {
+            "to come": n_missing,
             "failed": first.n_failed,
             "exact": first.n_exact_fit,
             "not converged": first.n_max_iter,
         }
         for measure, cell in cells.items():
-            counts[f"without {measure}"] = self.n_replications - cell.n_failed - cell.n_used
+            n_fits = self.n_replications - n_missing - cell.n_failed
+            counts[f"without {measure}"] = n_fits - cell.n_used
         notes = [f"{count:,} {what}" for what, count in counts.items() if count]
-        if (scenario, estimator) in self.warnings:
+        if (message := self.warnings.get((scenario, estimator))) is not None:
+            if message.startswith(RAISED):
+                notes.append(textwrap.shorten(message.removeprefix(RAISED), _LONGEST_NOTE))
             notes.append("see .warnings")
         return ", ".join(notes)
 

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -12,14 +12,16 @@ from typing import Any
 import numpy as np
 
 from .._data import check_count
-from ._checkpoint import Checkpoint, stored_study
-from ._chunks import Chunk, Placement, Task, draw
-from ._executors import as_executor, computed
-from ._identity import describe
+from ._checkpoint import Checkpoint, size_of
+from ._chunks import Chunk, Methods, Task, draw
+from ._executors import check_executor, computed
+from ._lock import locked
+from ._manifest import Manifest, manifest_of, stored_study
 from ._measures import Measure, Relative, as_measure, default_measures
-from ._results import Cell, Results
+from ._placement import Placement
+from ._results import Results
 from ._scenarios import Sample, Scenario, parameters_of
-from ._tally import Tally
+from ._tally import Layout, Table
 
 MAX_REPLICATIONS = 10**9
 
@@ -27,6 +29,8 @@ MAX_REPLICATIONS = 10**9
 _MOST_REPLICATIONS_IN_A_CHUNK = 250
 _MOST_VALUES_IN_A_CHUNK = 2**21
 _SECONDS_BEFORE_A_BAR = 2.0
+# A study in which nothing fits this many data sets of any scenario has a mistake in it.
+_REPLICATIONS_ON_TRIAL = 100
 
 
 def run(
@@ -49,6 +53,7 @@ def run(
     Samples are drawn, fitted and measured in chunks, so memory does not grow with
     `n_replications`. The table depends on `rng` and `chunk_size`, but not on the executor, its
     workers or interruptions. A `FitWarning` is not given: the results count and show its cause.
+    They also count the replications on which an estimator raises, and keep its first message.
 
     Parameters
     ----------
@@ -57,7 +62,8 @@ def run(
         `Sample`, or just ``X`` or ``(X, y)``. See `grid`, `regression` and `multivariate`.
     estimators : dict of functions
         ``estimator(X, y)`` or ``estimator(X)`` fits a stack. The built-in measures read the
-        result's `params`, `location` or `covariance`, or take an array as the first two.
+        result's `params`, `location` or `covariance`, or take an array as the first two. For
+        an estimator of one data set, see `each`.
     measures : dict, optional
         Each is a `Measure` or a function ``(fit, sample)``. By default `bias` and `mse` for
         regression, and `median_error` and `nonsphericity` for location and scatter.
@@ -67,7 +73,7 @@ def run(
         Whatever `numpy.random.default_rng` takes. None takes a checkpoint's seed, or a fresh one.
     chunk_size : int, optional
         Data sets in one stack. By default at most 250, and fewer if they are large. A GPU wants
-        many thousands.
+        many thousands. A study that resumes or grows keeps its checkpoint's.
     xp, device : optional
         The array library, such as ``jax.numpy``, ``cupy`` or ``torch``, and its device. Samples
         are drawn on the host and moved there.
@@ -76,7 +82,8 @@ def run(
     executor : concurrent.futures.Executor or distributed.Client, optional
         Where chunks are computed; by default here, one after another. It is left open.
     checkpoint : path, optional
-        A folder that keeps finished chunks. The same call then resumes where it stopped.
+        A folder that keeps finished chunks. The same call then resumes where it stopped, and one
+        with more replications, scenarios or estimators computes only what is new. See also `load`.
     progress : bool
         Show a bar once the work has taken two seconds, if tqdm is installed.
 
@@ -88,6 +95,8 @@ def run(
     ------
     ValueError
         If `checkpoint` holds a different study. The message names what differs.
+    RuntimeError
+        If another run is using `checkpoint`, or the executor cancels or loses a chunk.
 
     Examples
     --------
@@ -107,104 +116,105 @@ def run(
             "several studies with different seeds."
         )
     if chunk_size is not None:
-        chunk_size = min(check_count("chunk_size", chunk_size), n_replications)
-    executor, placement = as_executor(executor), Placement.resolve(xp, device, dtype)
+        chunk_size = check_count("chunk_size", chunk_size)
+    check_executor(executor)
+    placement = Placement.resolve(xp, device, dtype)
     folder = None if checkpoint is None else Path(checkpoint).expanduser()
-    stored = None if folder is None else stored_study(folder)
-    seed = stored["seed"] if stored and rng is None else _seed(rng)
 
-    # One data set from each scenario shows its mistakes before any work is done.
-    chunk_sizes, has_response = {}, set()
-    for name, scenario in scenarios.items():
-        sample = draw(name, scenario, seed, 0, 1)
-        chunk_sizes[name] = chunk_size or _default_chunk_size(sample, n_replications)
-        has_response.add(sample.y is not None)
-    if measures is None and len(has_response) > 1:
-        raise ValueError("Some scenarios have a y and some have none. Run them as two studies.")
-    placement.place(sample)
-    chosen = _measures(default_measures(sample) if measures is None else measures, estimators)
+    with contextlib.ExitStack() as stack:
+        stored = store = None
+        if folder is not None:
+            stored_study(folder)  # a folder that is no checkpoint is refused before it is locked
+            stack.enter_context(locked(folder))
+            stored = stored_study(folder)
+        seed = stored["seed"] if stored and rng is None else _seed(rng)
 
-    store = None
-    if folder is not None:
-        study = {
-            "n_replications": n_replications,
-            "seed": seed,
-            "dtype": placement.dtype,
-            "scenarios": [x | {"chunk_size": chunk_sizes[x["name"]]} for x in _entries(scenarios)],
-            "estimators": _entries(estimators),
-            "measures": _entries(chosen),
-        }
-        store = Checkpoint(folder, study)
+        # One data set from each scenario shows its mistakes before any work is done.
+        most, has_response = {}, set()
+        for name, scenario in scenarios.items():
+            sample = draw(name, scenario, seed, 0, 1)
+            most[name] = _most_in_a_chunk(sample)
+            has_response.add(sample.y is not None)
+        if measures is None and len(has_response) > 1:
+            raise ValueError("Some scenarios have a y and some have none. Run them as two studies.")
+        placement.place(sample)
+        chosen = _measures(default_measures(sample) if measures is None else measures, estimators)
 
-    task = functools.partial(
-        Task, seed=seed, estimators=estimators, measures=chosen, placement=placement
-    )
-    tasks = (
-        task(name, index, min(size, n_replications - start), scenario=scenarios[name])
-        for name, size in chunk_sizes.items()
-        for index, start in enumerate(range(0, n_replications, size))
-    )
-    with contextlib.closing(_Table(n_replications, chunk_sizes)) as table:
-        with _progress_bar(progress, n_replications * len(scenarios)) as advance:
-            _fill(table, tasks, executor, store, advance)
-        keys = [(s, e, m) for s in scenarios for e in estimators for m in chosen]
-        return Results(
+        methods = Methods(seed, estimators, chosen, placement)
+        layout = Layout(
             n_replications,
             seed,
-            dict(sorted(table.warnings.items())),
-            {key: table.cells[key] for key in keys},
+            _chunk_sizes(chunk_size, most, n_replications, stored),
             {name: parameters_of(scenario) for name, scenario in scenarios.items()},
+            list(estimators),
+            {name: (x.summary, getattr(x, "baseline", None)) for name, x in chosen.items()},
         )
+        if folder is not None:
+            store = Checkpoint.open(folder, stored, manifest_of(layout, scenarios, methods))
+        compute = functools.partial(
+            computed, scenarios=scenarios, methods=methods, executor=executor, folder=folder
+        )
+        table = stack.enter_context(contextlib.closing(Table(layout)))
+        with _progress_bar(progress, n_replications * len(scenarios)) as advance:
+            _fill(table, layout, compute, store, advance)
+        return table.results()
 
 
-class _Table:
-    """The cells of finished scenarios, and the tallies of those under way."""
+_Compute = Callable[[Iterator[Task]], Generator[tuple[Task, Chunk], None, None]]
 
-    def __init__(self, n_replications: int, chunk_sizes: dict[str, int]) -> None:
-        self.cells: dict[tuple[str, str, str], Cell] = {}
-        self.warnings: dict[tuple[str, str], str] = {}
-        self._n_replications, self._chunk_sizes = n_replications, chunk_sizes
-        self._tallies: dict[str, Tally] = {}
 
-    def add(self, task: Task, chunk: Chunk) -> None:
-        if task.name not in self._tallies:
-            self._tallies[task.name] = Tally(self._n_replications, chunk)
-        tally = self._tallies[task.name]
-        tally.add(task.index * self._chunk_sizes[task.name], chunk)
-        if tally.n_missing:
-            return
-        for name, label in chunk.values:
-            self.cells[task.name, name, label] = tally.cell(name, label, task.measures[label])
-        self.warnings |= {(task.name, name): text for name, text in tally.warnings().items()}
-        self._tallies.pop(task.name).close()
-
-    def close(self) -> None:
-        for tally in self._tallies.values():
-            tally.close()
+def _tasks(layout: Layout, n_first: int) -> Iterator[Task]:
+    """The chunks that hold the first replications of each scenario."""
+    for name, size in layout.chunk_sizes.items():
+        for number, start in enumerate(range(0, min(n_first, layout.n_replications), size)):
+            length = min(size, layout.n_replications - start)
+            yield Task(name, number, length, tuple(layout.estimators))
 
 
 def _fill(
-    table: _Table,
-    tasks: Iterator[Task],
-    executor: Any,
+    table: Table,
+    layout: Layout,
+    compute: _Compute,
     store: Checkpoint | None,
     advance: Callable[[int], Any],
 ) -> None:
-    def unfinished() -> Iterator[Task]:
-        for task in tasks:
-            chunk = None if store is None else store.load(task.name, task.index, task.size)
-            if chunk is None:
-                yield task
-            else:
-                table.add(task, chunk)
-                advance(task.size)
+    def kept(task: Task) -> Chunk:
+        chunk = {} if store is None else store.load(task.name, task.number)
+        # The samples depend on a chunk's size, so one that has grown is drawn anew.
+        return chunk if size_of(chunk) == task.size else {}
 
-    with contextlib.closing(computed(unfinished(), executor)) as chunks:
-        for task, chunk in chunks:
+    def add(task: Task, chunk: Chunk) -> None:
+        table.add(task.name, task.number * layout.chunk_sizes[task.name], chunk)
+        advance(task.size)
+
+    def unfinished() -> Iterator[Task]:
+        for task in _tasks(layout, layout.n_replications):
+            chunk = kept(task)
+            if missing := tuple(name for name in task.estimators if name not in chunk):
+                earlier[task.name, task.number] = chunk
+                yield task._replace(estimators=missing)
+            else:
+                add(task, chunk)
+
+    earlier: dict[tuple[str, int], Chunk] = {}
+    is_first = True
+    with contextlib.closing(compute(unfinished())) as chunks:
+        for task, new in chunks:
+            chunk = earlier.pop((task.name, task.number)) | new
+            if is_first and all(outcome.is_void for outcome in chunk.values()):
+                _raise_if_nothing_fits(layout, compute)
+            is_first = False
             if store is not None:
-                store.save(task.name, task.index, chunk)
-            table.add(task, chunk)
-            advance(task.size)
+                store.save(task.name, task.number, chunk)
+            add(task, chunk)
+
+
+def _raise_if_nothing_fits(layout: Layout, compute: _Compute) -> None:
+    """Let an estimator's exception through, with its traceback, if the table would be empty."""
+    with contextlib.closing(compute(_tasks(layout, _REPLICATIONS_ON_TRIAL))) as chunks:
+        if not all(outcome.is_void for _, chunk in chunks for outcome in chunk.values()):
+            return
+    list(compute(iter([next(_tasks(layout, 1))._replace(raises=True)])))
 
 
 def _named(what: str, functions: Any) -> dict[str, Any]:
@@ -232,20 +242,32 @@ def _measures(measures: Any, estimators: Mapping[str, Any]) -> dict[str, Measure
     return chosen
 
 
-def _entries(functions: Mapping[str, Any]) -> list[dict[str, Any]]:
-    return [{"name": name, "definition": describe(x)} for name, x in functions.items()]
-
-
 def _seed(rng: Any) -> int:
     generator = np.random.default_rng(rng)
     return int(rng) if isinstance(rng, Integral) else int.from_bytes(generator.bytes(16), "little")
 
 
-def _default_chunk_size(sample: Sample, n_replications: int) -> int:
-    """Chunks as nearly equal as may be, so that JAX seldom compiles for a second shape."""
-    fitting = _MOST_VALUES_IN_A_CHUNK // max(math.prod(np.shape(sample.X)), 1)
-    n_chunks = math.ceil(n_replications / min(max(fitting, 1), _MOST_REPLICATIONS_IN_A_CHUNK))
-    return math.ceil(n_replications / n_chunks)
+def _most_in_a_chunk(sample: Sample) -> int:
+    """How many such data sets a chunk has room for."""
+    return max(_MOST_VALUES_IN_A_CHUNK // max(math.prod(np.shape(sample.X)), 1), 1)
+
+
+def _chunk_sizes(
+    chosen: int | None, most: dict[str, int], n_replications: int, stored: Manifest | None
+) -> dict[str, int]:
+    if chosen is not None:
+        return dict.fromkeys(most, chosen)
+    # Chunks as nearly equal as may be, so that JAX seldom compiles for a second shape.
+    sizes = {}
+    for name, room in most.items():
+        n_chunks = math.ceil(n_replications / min(room, _MOST_REPLICATIONS_IN_A_CHUNK))
+        sizes[name] = math.ceil(n_replications / n_chunks)
+    kept = {x["name"]: x["chunk_size"] for x in stored["scenarios"]} if stored else {}
+    if kept.items() <= sizes.items():
+        return sizes
+    # New scenarios follow the stored ones, so that one `chunk_size` repeats the whole study.
+    shared = max(kept.values())
+    return {x: kept.get(x, shared if shared <= most[x] else sizes[x]) for x in most}
 
 
 @contextlib.contextmanager

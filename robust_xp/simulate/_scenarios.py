@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array
+from .._backend import Array, to_host
 from .._data import check_choice, check_count
 
 Scenario = Callable[[np.random.Generator, int], Any]
@@ -166,6 +166,16 @@ def grid(generator: Callable[..., Any], /, **parameters: Any) -> dict[str, Scena
             )
         scenarios[name] = scenario
     return scenarios
+
+
+def members_of(sample: Sample, members: np.ndarray) -> Sample:
+    """Some data sets of a stack, on the host. Truth that they all share stays whole."""
+    size = np.shape(sample.X)[0]
+    parts = {name: to_host(x) for name, x in vars(sample).items() if x is not None}
+    for name, x in parts.items():
+        if x.ndim == (3 if name in ("X", "covariance") else 2) and len(x) == size:
+            parts[name] = x[members]
+    return Sample(**parts)
 
 
 def parameters_of(scenario: Scenario) -> dict[str, Any]:
