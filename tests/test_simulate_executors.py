@@ -48,6 +48,17 @@ def test_a_pools_workers_share_the_threads_and_get_the_callers_block(n_workers, 
         assert settings_on(pool) == [share, 1, False]
 
 
+def test_drawing_ahead_changes_no_cell_and_keeps_a_users_scenario_on_the_calling_thread():
+    def scenario(rng, size):
+        assert threading.current_thread() is caller
+        return LINE["line"](rng, size)
+
+    caller = threading.current_thread()
+    run = partial(sim.run, estimators=LS, n_replications=7, chunk_size=2)
+    with rx.configure(n_threads=2):
+        assert table(run(LINE)) == table(run({"line": scenario}))
+
+
 def test_processes_get_the_callers_block_and_their_death_says_how_to_resume(tmp_path):
     pytest.importorskip("cloudpickle")
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:

@@ -42,6 +42,14 @@ def test_a_released_study_resumes_and_loads_without_a_fit(name, tmp_path):
     assert contents(folder) == contents(RELEASE / name)
 
 
+@pytest.mark.parametrize(("name", "estimator"), [("regression", "LS"), ("scatter", "classical")])
+def test_a_seed_draws_the_samples_that_it_drew_in_the_release(name, estimator):
+    options = STUDIES[name]()
+    options["estimators"] = {estimator: options["estimators"][estimator]}
+    stored = sim.load(RELEASE / name).to_frame().query("estimator == @estimator")
+    np.testing.assert_allclose(sim.run(**options).to_frame()["value"], stored["value"], rtol=1e-9)
+
+
 def test_every_public_name_is_described_as_the_release_described_it():
     names = json.loads((RELEASE / "names.json").read_text())
     assert {name: describe(pkgutil.resolve_name(name)) for name in names} == names

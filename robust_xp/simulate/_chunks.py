@@ -65,8 +65,11 @@ class Task(NamedTuple):
     raises: bool = False  # whether an estimator's exception stops the task
 
 
-def compute(task: Task, scenario: Scenario, methods: Methods) -> Chunk:
-    drawn = draw(task.name, scenario, methods.seed, task.number, task.size)
+def sample_for(task: Task, scenario: Scenario, methods: Methods) -> Sample:
+    return draw(task.name, scenario, methods.seed, task.number, task.size)
+
+
+def compute(task: Task, drawn: Sample, methods: Methods) -> Chunk:
     sample = methods.placement.place(drawn)
     return {name: _outcome(name, task, drawn, sample, methods) for name in task.estimators}
 

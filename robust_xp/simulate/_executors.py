@@ -7,14 +7,14 @@ import queue
 import uuid
 import warnings
 from collections.abc import Generator, Iterator, Mapping
-from concurrent.futures import BrokenExecutor, CancelledError
+from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 from .._backend.settings import Block, block_settings, settings
 from .._backend.threads import single_threaded_blas
-from ._chunks import Chunk, Methods, Task, compute
-from ._scenarios import Scenario
+from ._chunks import Chunk, Methods, Task, compute, sample_for
+from ._scenarios import Scenario, is_built_in
 
 # Enough to keep a large cluster busy, and a bound on the chunks that wait in memory.
 _MOST_IN_FLIGHT = 1024
@@ -39,7 +39,7 @@ def computed(
 ) -> Generator[tuple[Task, Chunk], None, None]:
     """Each task with its chunk, as it finishes. Closing the iterator cancels the rest."""
     if executor is None:
-        yield from ((task, compute(task, scenarios[task.name], methods)) for task in tasks)
+        yield from _computed_here(tasks, scenarios, methods)
         return
     sender = _Sender(executor, scenarios, methods)
     pending: dict[Any, Task] = {}
@@ -74,6 +74,22 @@ def computed(
     finally:
         sender.cancel(list(pending))
     raise _how_to_resume(loss, folder) from loss
+
+
+def _computed_here(
+    tasks: Iterator[Task], scenarios: Mapping[str, Scenario], methods: Methods
+) -> Iterator[tuple[Task, Chunk]]:
+    """The next chunk is drawn while one is fitted, unless a user's code would run on a thread."""
+    if settings.n_threads == 1 or not all(map(is_built_in, scenarios.values())):
+        for task in tasks:
+            yield task, compute(task, sample_for(task, scenarios[task.name], methods), methods)
+        return
+    with ThreadPoolExecutor(1) as pool:
+        started = ((x, pool.submit(sample_for, x, scenarios[x.name], methods)) for x in tasks)
+        ahead = next(started, None)
+        while ahead is not None:
+            (task, drawn), ahead = ahead, next(started, None)
+            yield task, compute(task, drawn.result(), methods)
 
 
 class _Sender:
@@ -169,7 +185,8 @@ def _work(order: _Order, scenario: _Parcel, methods: _Parcel) -> Chunk:
     n_threads = order.settings.get("n_threads", settings.n_threads)
     share = max(n_threads // order.n_workers, 1) if order.n_workers else 1
     with Block(order.settings | {"n_threads": share}), single_threaded_blas():
-        return compute(order.task, scenario.open(), methods.open())
+        drawn = sample_for(order.task, scenario.open(), methods.open())
+        return compute(order.task, drawn, methods.open())
 
 
 def _done(pending: Mapping[Any, Task], finished: "queue.SimpleQueue[Any]", wait: bool) -> list[Any]:

@@ -88,11 +88,13 @@ def regression(
     check_choice("outliers", outliers, ("vertical", "leverage"))
     _check_finite(shift=shift, spread=spread, slope=slope)
     normal, bad, tails = _draws(rng, size, n, check_count("p", p) + 1, contamination, df)
-    X, errors = normal[..., :-1], normal[..., -1]
+    X, y = normal[..., :-1].copy(), normal[..., -1] * tails
+    # Only the bad rows are touched, as a pass over the stack costs a tenth of a compiled fit.
+    rows = np.flatnonzero(bad)
+    drawn = spread * normal.reshape(-1, p + 1).take(rows, axis=0)
     if outliers == "leverage":
-        X = np.where(bad[..., None], shift + spread * X, X)
-    height = slope * shift if outliers == "leverage" else shift
-    y = np.where(bad, height + spread * errors, errors * tails)
+        X.reshape(-1, p)[rows] = shift + drawn[:, :-1]
+    y.reshape(-1)[rows] = (slope * shift if outliers == "leverage" else shift) + drawn[:, -1]
     return Sample(X, y, params=np.zeros(p + 1), outliers=bad)
 
 
@@ -131,8 +133,10 @@ def multivariate(
     """
     _check_finite(shift=shift, spread=spread)
     normal, bad, tails = _draws(rng, size, n, check_count("p", p), contamination, df)
-    cluster = shift * np.eye(p)[0] + spread * normal
-    X = np.where(bad[..., None], cluster, normal * tails[..., None])
+    X, rows = normal * tails[..., None], np.flatnonzero(bad)
+    X.reshape(-1, p)[rows] = shift * np.eye(p)[0] + spread * normal.reshape(-1, p).take(
+        rows, axis=0
+    )
     return Sample(X, location=np.zeros(p), covariance=np.eye(p), outliers=bad)
 
 
@@ -166,6 +170,10 @@ def grid(generator: Callable[..., Any], /, **parameters: Any) -> dict[str, Scena
             )
         scenarios[name] = scenario
     return scenarios
+
+
+def is_built_in(scenario: Scenario) -> bool:
+    return isinstance(scenario, functools.partial) and scenario.func in (regression, multivariate)
 
 
 def members_of(sample: Sample, members: np.ndarray) -> Sample:
@@ -224,7 +232,7 @@ def _draws(
     places = rng.permuted(np.broadcast_to(np.arange(n), shape), axis=1)
     bad = places < math.floor(contamination * n + 1e-9)
     if df is None or math.isinf(df):
-        return normal, bad, np.ones(shape)
+        return normal, bad, np.ones(())
     return normal, bad, np.sqrt(df / rng.chisquare(df, shape))
 
 
