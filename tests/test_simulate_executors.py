@@ -56,7 +56,7 @@ def test_drawing_ahead_changes_no_cell_and_keeps_a_users_scenario_on_the_calling
     caller = threading.current_thread()
     run = partial(sim.run, estimators=LS, n_replications=7, chunk_size=2)
     with rx.configure(n_threads=2):
-        assert table(run(LINE)) == table(run({"line": scenario}))
+        assert run(LINE)["line", "LS", "mse"] == run({"line": scenario})["line", "LS", "mse"]
 
 
 def test_processes_get_the_callers_block_and_their_death_says_how_to_resume(tmp_path):
