@@ -58,7 +58,7 @@ from .products import (
     weighted_moments,
 )
 from .settings import configure
-from .tiles import map_candidates, map_members, map_tiles
+from .tiles import by_row_blocks, map_candidates, map_members, map_tiles
 from .trees import register_result, tree_map
 
 __all__ = [
@@ -68,6 +68,7 @@ __all__ = [
     "arange",
     "as_columns",
     "as_float",
+    "by_row_blocks",
     "clamp",
     "configure",
     "constant",

@@ -29,7 +29,10 @@ def iterate(
     """
     like = first_leaf(state) if done is None else done
     if is_numpy(like):
-        return _iterate_dropping(step, state, data, max_iter, done, like.shape[0])
+        # Hand the first state over, so that its memory is free once it is outdated.
+        first = [state]
+        del state
+        return _iterate_dropping(step, first.pop(), data, max_iter, done, like.shape[0])
     xp = namespace(like)
     n_iter = full(like.shape[:1], 0, like, xp.int32)
 

@@ -64,8 +64,10 @@ def _tail(arguments: tuple[Array, Array], _: None, *, n_terms: int) -> Array:
         areas = areas * xp.exp(-half_df * xp.log1p(share * cot2))
         tail = tail * xp.sum(areas, axis=-1, keepdims=True)
         # The series starts from 2 t times the density of T, which is the integral's derivative.
-        reach = 1 / (1 + 1 / (odds * (1 + cot2)))
-        log_first = log_first + xp.log(2 * half_df * xp.sum(areas * reach, axis=-1, keepdims=True))
+        fractions = 1 / (1 + 1 / (odds * (1 + cot2)))
+        log_first = log_first + xp.log(
+            2 * half_df * xp.sum(areas * fractions, axis=-1, keepdims=True)
+        )
     orders = np.arange(n_terms % 2 / 2 + 1, n_terms / 2)
     if n_terms % 2 and n_terms > 1:
         tail = tail + xp.exp(log_first)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,12 +12,15 @@ from .settings import settings
 from .threads import free_threads, keep_freed_memory, map_on_threads, on_cpu, workers
 from .trees import first_leaf, tree_map
 
+Result = TypeVar("Result")
+
 # Working sets on the CPU. Both are large enough that threads seldom wait for the interpreter, and
 # an inner tile is small enough to stay in the last-level cache.
 _MEMBER_TILE_BYTES = 48 * 2**20
 _INNER_TILE_BYTES = 10 * 2**20
 _LEAST_BYTES_FOR_A_THREAD = 4 * 2**20
 _SMALLEST_TILE_BYTES = 2**20
+_LONG_ROWS = 2**16  # a few temporaries of this length stay in the cache
 
 
 def map_members(
@@ -74,6 +77,29 @@ def map_candidates(
         axis=0,
         bytes_each=bytes_each * n_candidates,
     )
+
+
+def by_row_blocks(
+    function: Callable[..., Result],
+    *arrays: Array | None,
+    combine: Callable[[Array, Array], Array] | None = None,
+) -> Result:
+    """``function(*arrays)``, in blocks of the last axis where that is long, for short temporaries.
+
+    A reduction says how to `combine` two blocks' results. Any other `function` keeps the first
+    array's shape and dtype. The blocks are fixed, so no result depends on the number of threads.
+    """
+    like: Array = arrays[0]
+    if like.shape[-1] <= _LONG_ROWS or not is_numpy(like):
+        return function(*arrays)
+    blocks = [(..., slice(i, i + _LONG_ROWS)) for i in range(0, like.shape[-1], _LONG_ROWS)]
+    parts = (function(*(None if x is None else x[block] for x in arrays)) for block in blocks)
+    if combine is not None:
+        return functools.reduce(functools.partial(tree_map, combine), parts)
+    whole: Array = np.empty(like.shape, like.dtype)
+    for block, part in zip(blocks, parts, strict=True):
+        whole[block] = part
+    return whole
 
 
 def _tile_size(like: Array, length: int, bytes_each: int, cpu_bytes: int) -> int:

@@ -6,11 +6,13 @@ loss over the rows, and lowering that `total` lowers the score.
 """
 
 from dataclasses import dataclass, field, replace
+from operator import add
 from typing import ClassVar, NamedTuple, Self
 
 from .._backend import (
     RANK_SLACK,
     Array,
+    by_row_blocks,
     clamp,
     iterate,
     kth_smallest,
@@ -174,11 +176,18 @@ class FixedScale(Criterion):
         return self.total(squares, threshold)
 
     def total(self, squares: Array, threshold: Array) -> Array:
-        t = squares * (1 / threshold)[..., None]
-        return self.loss._total(t) if self.freq_weights is None else self.sum(self.loss._rho(t))
+        inverse = (1 / threshold)[..., None]
+
+        def total(squares: Array, frequency: Array | None) -> Array:
+            if frequency is None:
+                return self.loss._total(squares * inverse)
+            return row_sum(counted(self.loss._rho(squares * inverse), frequency))
+
+        return by_row_blocks(total, squares, self.freq_weights, combine=add)
 
     def weights(self, squares: Array, threshold: Array) -> Array:
-        return self.loss._weight(squares * (1 / threshold)[..., None])
+        inverse = (1 / threshold)[..., None]
+        return by_row_blocks(lambda part: self.loss._weight(part * inverse), squares)
 
     def rough_weights(self, squares: Array, threshold: Array) -> Array:
         if not self.loss._concave:  # a narrow band of weight could hold too few rows for a fit
@@ -186,7 +195,8 @@ class FixedScale(Criterion):
         return self.weights(squares, threshold)
 
     def curvature(self, squares: Array, threshold: Array) -> Array:
-        return self.loss._relative_curvature(squares * (1 / threshold)[..., None])
+        inverse = (1 / threshold)[..., None]
+        return by_row_blocks(lambda part: self.loss._relative_curvature(part * inverse), squares)
 
 
 class _Bracket(NamedTuple):
@@ -249,10 +259,14 @@ class MScale(FixedScale):
 
     def _newton_factor(self, squares: Array, threshold: Array) -> Array:
         """What Newton's method would divide the threshold by."""
-        t = squares * (1 / threshold)[..., None]
-        if self.freq_weights is None:
-            total, moment = self.loss._sums(t)
-        else:
-            t = clamp(t, high=1.0)
-            total, moment = self.sum(self.loss._rho(t)), self.sum(t * self.loss._slope(t))
+        inverse = (1 / threshold)[..., None]
+
+        def sums(squares: Array, frequency: Array | None) -> tuple[Array, Array]:
+            if frequency is None:
+                return self.loss._sums(squares * inverse)
+            t = clamp(squares * inverse, high=1.0)
+            total = row_sum(counted(self.loss._rho(t), frequency))
+            return total, row_dot(counted(t, frequency), self.loss._slope(t))
+
+        total, moment = by_row_blocks(sums, squares, self.freq_weights, combine=add)
         return 1 + (self.max_rejected[:, None] - total) / (moment + TINY)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from .._backend import (
     Array,
+    by_row_blocks,
     clamp,
     full,
     is_surely_none,
@@ -67,6 +68,9 @@ def descend(
     slack = 1 + OBJECTIVE_ROUNDING * epsilon(params)
     limit = tolerance or (TOLERANCE if params.dtype == xp.float64 else TOLERANCE_IN_FLOAT32)
 
+    def largest_change(new: Array, old: Array) -> Array:
+        return xp.max(xp.abs(new - old), axis=-1)
+
     def advance(state: _Iterate, model: Model, criterion: Criterion) -> tuple[_Iterate, Array]:
         params, squares, threshold, weights, step_size, last_change = state
         proposal = model.step(params, weights, criterion.curvature(squares, threshold), step_size)
@@ -76,7 +80,7 @@ def descend(
         params, squares = select(accepted, proposal, params), select(accepted, proposed, squares)
         threshold = xp.maximum(criterion.update_threshold(squares, threshold), model.floor(params))
         new_weights = criterion.weights(squares, threshold)
-        change = xp.max(xp.abs(new_weights - weights), axis=-1)
+        change = by_row_blocks(largest_change, new_weights, weights, combine=xp.maximum)
 
         # Once rounding error is all that moves, neither the objective nor the change shrinks.
         stalled = (after >= before) & ((change >= last_change) | (step_size < LEAST_STEP_SIZE))
@@ -91,17 +95,12 @@ def descend(
             done, axis=-1
         )
 
-    squares = model.squares(params)
-    ones = full(threshold.shape, 1.0, threshold)
-    start = _Iterate(
-        params,
-        squares,
-        threshold,
-        criterion.weights(squares, threshold),
-        ones * step_size,
-        ones * xp.inf,
-    )
-    end, n_iter, converged = iterate(advance, start, model, criterion, max_iter=max_iter)
+    def start() -> _Iterate:  # a variable would hold its rows to the end
+        squares, ones = model.squares(params), full(threshold.shape, 1.0, threshold)
+        weights = criterion.weights(squares, threshold)
+        return _Iterate(params, squares, threshold, weights, ones * step_size, ones * xp.inf)
+
+    end, n_iter, converged = iterate(advance, start(), model, criterion, max_iter=max_iter)
     return Optimum(end.params, end.squares, end.threshold, n_iter, converged)
 
 

@@ -1,7 +1,7 @@
 """From checked data to an estimator's solver, one tile of the stack at a time."""
 
-from collections.abc import Callable, Hashable
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from .._backend import Array, full, map_members, namespace, select, tree_map
 from .._data import Data
@@ -24,7 +24,7 @@ def solve_stack(
     bytes_each: int = 0,
     high_breakdown: bool = False,
     model_type: type[Model] | None = None,
-    **options: Hashable,
+    **options: Any,
 ) -> Result:
     """``solver(standardized, inputs, shared, **options)``, joined over all tiles.
 
@@ -56,7 +56,7 @@ def _run_tile(
     *,
     solver: Callable[..., Result],
     standardizing: tuple[bool, bool, type[Model] | None],
-    **options: Hashable,
+    **options: Any,
 ) -> Result:
     sample, inputs = members
     return solver(standardize(sample, *standardizing), inputs, shared, **options)

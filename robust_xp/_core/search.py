@@ -87,10 +87,8 @@ def find_optimum(
         ill_conditioned = ill_conditioned & task.usable
         return _Round(model, optimum, ill_conditioned, change), ~ill_conditioned
 
-    zeros = [
-        full((members, 1, *tail), 0.0, model.columns)
-        for tail in (model.params_shape, (n_rows,), ())
-    ]
+    zero = full((), 0.0, model.columns)
+    zeros = [xp.broadcast_to(zero, (members, 1, *x)) for x in (model.params_shape, (n_rows,), ())]
     no = full((members,), False, model.columns)
     blank = Optimum(*zeros, xp.astype(no, xp.int32), no)  # type: ignore[call-arg]
     identity = xp.broadcast_to(eye(size, model.columns), (members, size, size))

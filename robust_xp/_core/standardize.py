@@ -156,7 +156,9 @@ def standardize(
     shrinkage = 1 / xp.sqrt(clamp(radius2 / farthest2, 1.0))
     if high_breakdown:
         shrinkage = xp.where(is_crowd(shrinkage < 1, rows.weights)[:, None], 1.0, shrinkage)
-    if not is_surely_none(shrinkage < 1):
+    if is_surely_none(shrinkage != 1):  # then it needs no memory
+        shrinkage = xp.broadcast_to(full((), 1.0, standard), shrinkage.shape)
+    else:
         standard = _draw_in(standard, shrinkage, model_type)
         squared_radii = squared_lengths(standard)
     squared_radii = xp.astype(clamp(squared_radii, high=LARGEST_SQUARED_RADIUS), xp.float32)

@@ -84,14 +84,14 @@ def concentrate(
         done = xp.all(stuck & (stretch == 1), axis=-1)
         return (new, xp.where(stuck, clamp(stretch / 2, 1.0), stretch)), done
 
-    start = at(params, model, criterion)
-    stretch = full(threshold.shape, 1.0, threshold)
-    if model.stretches_steps:
-        n_covered = criterion.sum(start.weights * xp.astype(start.squares > 0, params.dtype))
-        stretch = xp.where(n_covered > STRETCH_ROWS, STRETCH, stretch)
-    (end, _), n_iter, converged = iterate(
-        advance, (start, stretch), model, criterion, max_iter=max_iter
-    )
+    def start() -> tuple[_Concentration, Array]:  # a variable would hold its rows to the end
+        first, stretch = at(params, model, criterion), full(threshold.shape, 1.0, threshold)
+        if model.stretches_steps:
+            n_covered = criterion.sum(first.weights * xp.astype(first.squares > 0, params.dtype))
+            stretch = xp.where(n_covered > STRETCH_ROWS, STRETCH, stretch)
+        return first, stretch
+
+    (end, _), n_iter, converged = iterate(advance, start(), model, criterion, max_iter=max_iter)
     return Optimum(end.params, end.squares, end.threshold, n_iter, converged)
 
 

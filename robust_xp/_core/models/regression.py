@@ -57,7 +57,9 @@ class RegressionModel(Model):
     ) -> Array:
         gradient = self.counted(weights * self.residuals(params)) @ self.design.mT
         if curvature is not None:
-            weights = curvature + (weights - curvature) / clamp(step_size, 1.0)[..., None]
+            weights = weights - curvature  # updated in place, to spare two copies of the rows
+            weights /= clamp(step_size, 1.0)[..., None]
+            weights += curvature
             step_size = clamp(step_size, high=1.0)
         if self.products is None:
             hessian = weighted_moments(self.design, self.counted(weights))
