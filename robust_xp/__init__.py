@@ -5,24 +5,28 @@ import typing as _typing
 
 from . import datasets, losses, tuning
 from ._backend import configure
+from ._bootstrap import Bootstrap, bootstrap
+from ._compare import Comparison, compare
 from ._estimators.regression.autoregression import autoregression
 from ._estimators.regression.from_scatter import cov_regression
 from ._estimators.regression.gm import gm_regression
 from ._estimators.regression.hbr import hbr_regression
 from ._estimators.regression.lad import lad_regression
+from ._estimators.regression.lms import lms_regression
+from ._estimators.regression.lts import lts_regression
 from ._estimators.regression.m import m_regression
 from ._estimators.regression.mm import mm_regression
 from ._estimators.regression.repeated_median import repeated_median_regression
 from ._estimators.regression.s import s_regression
-from ._estimators.regression.trimmed import lms_regression, lts_regression
 from ._estimators.scatter.m import m_covariance
-from ._estimators.scatter.s import mm_covariance, s_covariance
+from ._estimators.scatter.mcd import mcd
+from ._estimators.scatter.mm import mm_covariance
+from ._estimators.scatter.mve import mve
+from ._estimators.scatter.s import s_covariance
 from ._estimators.scatter.stahel_donoho import stahel_donoho
-from ._estimators.scatter.trimmed import mcd, mve
 from ._formula import formula
-from ._inference.bootstrap import Bootstrap, bootstrap
-from ._inference.compare import Comparison, compare
 from ._monitor import Monitoring, monitor
+from ._pickles import publish as _publish
 from ._projection.directions import n_subsamples_needed
 from ._projection.outlyingness import outlyingness
 from ._results.regression import RegressionFit
@@ -79,6 +83,7 @@ __all__ = [
     "tuning",
     "tuning_constant",
 ]
+_publish(globals())
 
 _LOADED_WHEN_USED = ("bias", "plot", "simulate", "sklearn")
 

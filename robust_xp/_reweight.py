@@ -8,17 +8,26 @@ from typing import Any, TypeVar
 from scipy import special
 
 from ._backend import Array, is_traced, median, namespace, when
+from ._calibration import Calibration, crowding
+from ._calibration.crowding import Numbers
 from ._core.driver import blanked, solve_stack
 from ._core.models import Model
 from ._core.standardize import Standardized
-from ._data import Data, check_share, report
+from ._data import Data, check_share
+from ._estimators.fitting import reported
 from ._estimators.regression import reweighted as regression
 from ._estimators.regression.initial import Start, start_in_model, start_of
-from ._estimators.regression.solution import regression_fit
+from ._estimators.regression.s import S_TABLES
+from ._estimators.regression.solution import Solution as RegressionSolution
 from ._estimators.scatter import reweighted as scatter
-from ._estimators.scatter.solution import scatter_fit
+from ._estimators.scatter.mcd import RAW_MCD_TABLES
+from ._estimators.scatter.mve import RAW_MVE_TABLES
+from ._estimators.scatter.solution import Solution as ScatterSolution
+from ._inference.estimator import Estimator, Method
+from ._inference.from_scatter import FROM_REWEIGHTED_SCATTER
+from ._inference.record import Details
+from ._inference.rejection import AFTER_REJECTION
 from ._losses.chi import chi2_quantile
-from ._results.fit import Method
 from ._results.regression import RegressionFit
 from ._results.scatter import ScatterFit
 from ._status import Status
@@ -60,43 +69,50 @@ def reweight(fit: AnyFit, *, level: float = 0.975, finite_sample: bool = False) 
             f"reweight takes a RegressionFit or a ScatterFit, not {type(fit).__name__}."
         )
     level, data = check_share("level", level), _data_of(fit)
-    breakdown = data.flat(fit._details["breakdown"])
+    breakdown = data.flat(fit._details.breakdown)
     method = _method(fit, finite_sample)
     if isinstance(fit, ScatterFit):
-        solution, cutoff = _refit_scatter(fit, data, method.name, breakdown, level, finite_sample)
+        solution, cutoff = _refit_scatter(
+            fit, data, method.estimator, breakdown, level, finite_sample
+        )
     elif finite_sample:
         raise ValueError("finite_sample=True is a threshold for scatter fits, not regressions.")
     else:
-        solution, cutoff = _refit_regression(fit, data, method.name, breakdown, level)
+        solution, cutoff = _refit_regression(fit, data, method.estimator, breakdown, level)
 
     # A member that had no fit keeps the status that says why.
     xp = namespace(breakdown)
     had_fit = xp.any(data.flat(fit._used_rows(), 1), axis=-1)
     solution = solution._replace(status=xp.where(had_fit, solution.status, data.flat(fit.status)))
-    report(data, solution.status, solution.usable, solution.culprits, 0.0)
-    build: Callable[..., Any] = scatter_fit if data.y is None else regression_fit
-    return build(data, solution, method, initial=fit, breakdown=breakdown, c=cutoff)
+    return reported(data, solution, method, Details(breakdown, cutoff), fit)
 
 
 def _refit_regression(
-    fit: RegressionFit, data: Data, name: str, breakdown: Array, level: float
+    fit: RegressionFit, data: Data, estimator: Estimator, breakdown: Array, level: float
 ) -> tuple[Any, Array]:
-    constants = functools.partial(regression.rejection_constants, data, name, level=level)
+    constants = functools.partial(regression.rejection_constants, data, estimator, level=level)
     cutoff, factor = constants(0.5)[0], _by_breakdown(lambda b: constants(b)[1], breakdown)
-    return solve_stack(_regression_kernel, data, (start_of(data, fit), (cutoff, factor))), cutoff
+    return solve_stack(_solve_regression, data, (start_of(data, fit), (cutoff, factor))), cutoff
 
 
 def _refit_scatter(
-    fit: ScatterFit, data: Data, name: str, breakdown: Array, level: float, finite_sample: bool
+    fit: ScatterFit,
+    data: Data,
+    estimator: Estimator,
+    breakdown: Array,
+    level: float,
+    finite_sample: bool,
 ) -> tuple[Any, Array]:
     if finite_sample:
         threshold, factor = _finite_sample_constants(data, level)
     else:
         threshold = data.each(float(chi2_quantile(level, data.n_columns)))
-        factor = _by_breakdown(lambda b: scatter.rejection_factor(data, name, b, level), breakdown)
+        factor = _by_breakdown(
+            lambda b: scatter.rejection_factor(data, estimator, b, level), breakdown
+        )
     converged = data.flat(fit.status) != int(Status.MAX_ITER)
     inputs = data.flat(fit.distances, 1), threshold, factor, converged
-    return solve_stack(_scatter_kernel, data, inputs, by_median=bool(finite_sample))
+    return solve_stack(_solve_scatter, data, inputs, by_median=bool(finite_sample))
 
 
 def _data_of(fit: RegressionFit | ScatterFit) -> Data:
@@ -110,11 +126,9 @@ def _data_of(fit: RegressionFit | ScatterFit) -> Data:
 
 
 def _method(fit: RegressionFit | ScatterFit, finite_sample: bool) -> Method:
-    name, title = fit._method.name, f"reweighted {fit._method.title.removeprefix('raw ')}"
-    if name.endswith("_raw") and not finite_sample:
-        return Method(name.removesuffix("_raw"), title)
-    kind = "regression" if isinstance(fit, RegressionFit) else "covariance"
-    return Method(f"reweighted_{kind}", title)
+    own = None if finite_sample else fit._method.estimator.reweighted
+    general = REWEIGHTED_REGRESSION if isinstance(fit, RegressionFit) else REWEIGHTED_SCATTER
+    return (own or general).method(title=f"reweighted {fit._method.title.removeprefix('raw ')}")
 
 
 def _by_breakdown(factor: Callable[[float], Array], breakdown: Array) -> Array:
@@ -131,18 +145,18 @@ def _finite_sample_constants(data: Data, level: float) -> tuple[Array, Array]:
     """The threshold over the median squared distance, and the factor that makes up for the cut."""
     dim = data.n_columns
 
-    def threshold(n: Any) -> Any:
+    def threshold(n: Numbers) -> Numbers:
         return (1 + 15 / (n - dim)) ** 2 * chi2_quantile(level, dim)
 
-    def factor(n: Any) -> Any:
+    def factor(n: Numbers) -> Numbers:
         return trimming_consistency_factor(special.gammainc(dim / 2, threshold(n) / 2), dim=dim)
 
     return data.by_count(threshold) / float(chi2_quantile(0.5, dim)), data.by_count(factor)
 
 
-def _regression_kernel(
+def _solve_regression(
     standardized: Standardized, inputs: tuple[Start, tuple[Array, Array]], _: None
-) -> Any:
+) -> RegressionSolution:
     start, constants = inputs
     params, scale, _ = start_in_model(standardized, start)
     solution = regression.reweighted_solution(
@@ -161,15 +175,15 @@ def _regression_kernel(
     )
 
 
-def _scatter_kernel(
+def _solve_scatter(
     standardized: Standardized, inputs: tuple[Array, ...], _: None, *, by_median: bool
-) -> Any:
+) -> tuple[ScatterSolution, Array]:
     distances, threshold, factor, converged = inputs
     xp, squares = namespace(distances), distances**2
     if by_median:
         threshold = threshold * median(squares, standardized.sample.valid)
     kept = (squares <= threshold[:, None]) & (squares < xp.inf)
-    # The rows kept may be far thinner than all rows, too thin for the frame's coordinates.
+    # The rows kept may be far thinner than all rows, too thin for the standardised coordinates.
     weights = xp.astype(kept, factor.dtype)[:, None, :]
     ill_conditioned, change = standardized.model.reconditioning(
         standardized.model.fit(weights), weights, factor[:, None]
@@ -180,3 +194,33 @@ def _scatter_kernel(
     return scatter.reweighted_solution(standardized, model, kept, factor, converged), xp.sqrt(
         threshold
     )
+
+
+REWEIGHTED_REGRESSION = Estimator(
+    "reweighted_regression",
+    "reweighted",
+    calibration=Calibration(
+        "reweighted_regression",
+        corrects_scale=True,
+        after={S_TABLES: Calibration("reweighted_regression_after_s_regression")},
+    ),
+    covariances=AFTER_REJECTION,
+)
+REWEIGHTED_SCATTER = Estimator(
+    "reweighted_covariance",
+    "reweighted",
+    calibration=Calibration(
+        "reweighted_covariance",
+        crowding.s_scatter,
+        corrects_scale=True,
+        after={
+            RAW_MCD_TABLES: Calibration(
+                "reweighted_covariance_after_mcd", crowding.trimmed_scatter
+            ),
+            RAW_MVE_TABLES: Calibration(
+                "reweighted_covariance_after_mve", crowding.trimmed_scatter
+            ),
+        },
+    ),
+    covariances=FROM_REWEIGHTED_SCATTER,
+)

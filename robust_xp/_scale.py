@@ -1,18 +1,22 @@
 """The M-estimator of scale."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._backend import Array, clamp, full, is_traced, map_members, namespace, to_host
 from ._core.criteria import Criterion, MScale
 from ._data import check_breakdown, check_choice, to_arrays
 from ._losses import Loss, resolve_loss
+from ._types import NanPolicy
 from .tuning import tuning_constant
 
 
 def m_scale(
-    x: Any, *, loss: str | Loss = "biweight", breakdown: float = 0.5, nan_policy: str | None = None
+    x: ArrayLike,
+    *,
+    loss: str | Loss = "biweight",
+    breakdown: float = 0.5,
+    nan_policy: NanPolicy | None = None,
 ) -> Array:
     """The M-estimate of scale about zero: the s that solves ``mean(rho(x / s)) = breakdown``.
 

@@ -10,6 +10,7 @@ from ._losses.base import Loss
 from ._losses.named import Biweight, Hampel, Huber, Optimal, Rocke
 from ._losses.polynomial import PiecewisePolynomial
 from ._losses.tanh import Tanh
+from ._pickles import publish as _publish
 
 __all__ = [
     "Biweight",
@@ -21,3 +22,4 @@ __all__ = [
     "Rocke",
     "Tanh",
 ]
+_publish(globals())

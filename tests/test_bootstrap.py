@@ -35,8 +35,8 @@ def test_the_corrected_step_written_out():
     u, u0, c, c0 = (
         fit.residuals / fit.scale,
         fit.initial.residuals / fit.scale,
-        fit._details["c"],
-        fit._details["scale_c"],
+        fit._details.c,
+        fit._details.scale_c,
     )
     w, slope, chi = BIWEIGHT.psi(u, c) / u, BIWEIGHT.psi_prime(u, c), BIWEIGHT.rho(u0, c0)
     replicates = []

@@ -11,6 +11,7 @@ from scipy import stats
 
 import robust_xp as rx
 from robust_xp._calibration import TABLES, squared_cutoff, variance_factor
+from robust_xp._inference.estimator import estimators
 
 
 def reweighted(estimator, **options):
@@ -52,8 +53,12 @@ SCATTERS = {
 }
 MAIN = ("mm", "lts", "mm_covariance", "mcd", "stahel_donoho")
 WITH_FIRST_STAGE = ("mm", "mm_divisor_n", "lts", "lms", "mm_covariance", "mcd", "mve")
-with np.load(TABLES) as tables:
-    NAMES = sorted({key.split(".")[0] for key in tables})
+CALIBRATIONS = {
+    calibration.table: calibration
+    for estimator in estimators()
+    if estimator.calibration
+    for calibration in (estimator.calibration, *estimator.calibration.after.values())
+}
 
 
 def main_first(names):
@@ -148,7 +153,7 @@ def test_consistency_at_the_normal(name):
         assert sizes(fit) == pytest.approx(1, abs=0.03)
         assert fit.outliers().mean() == pytest.approx(0.025, abs=0.006)
         if name in SCATTERS:  # a raw trimmed fit's shape converges slowly
-            tolerance = 0.2 if fit._method.name.endswith("_raw") else 0.05
+            tolerance = 0.2 if fit._method.estimator.reweighted else 0.05
             np.testing.assert_allclose(fit.covariance[0], np.eye(2), atol=tolerance)
 
 
@@ -183,24 +188,33 @@ def test_each_member_of_a_ragged_stack_is_calibrated_for_its_own_rows():
         np.testing.assert_allclose(cutoffs[i], alone._cutoff(0.99, True, 2))
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", sorted(CALIBRATIONS))
 def test_tables_are_finite_increase_with_the_level_and_vanish_in_the_limit(name):
     levels = np.array([1e-9, 0.1, 0.5, 0.8, 0.9, 0.96, 0.975, *(1 - 0.1 ** np.arange(2, 15))])
-    is_scatter = name.startswith(("mcd", "mve", "stahel")) or "_covariance" in name.split()[0]
+    is_scatter = (
+        name.startswith(("mcd", "mve", "stahel")) or "_covariance" in name.split("_after_")[0]
+    )
     for p in (1, 4, 30, 500) if is_scatter else (0, 1, 4, 30, 500):
         dim, n = p if is_scatter else 1, p + 1 + np.unique(np.geomspace(1, 1e9, 80).astype(int))
         for breakdown in (0.0, 0.25, 0.5):
-            cutoffs = squared_cutoff(name, levels[:, None], n, p, dim, breakdown)
-            factors = variance_factor(name, n, p, breakdown)
+            cutoffs = squared_cutoff(CALIBRATIONS[name], levels[:, None], n, p, dim, breakdown)
+            factors = variance_factor(CALIBRATIONS[name], n, p, breakdown)
             assert np.all((cutoffs > 0) & (cutoffs < 1e30)) and np.all(np.isfinite(np.log(factors)))
             assert np.all((np.diff(cutoffs, axis=0) > 0) | (cutoffs[1:] > 9e29))
             np.testing.assert_allclose(cutoffs[:, -1], stats.chi2.ppf(levels, dim), rtol=1e-3)
             assert factors[-1] == pytest.approx(1, abs=1e-4)
 
 
-def test_an_unknown_name_is_left_uncorrected():
-    assert variance_factor("unknown", 30, 5, 0.5) == 1
-    assert squared_cutoff("unknown", 0.9, 30, 5, 5, 0.5) == pytest.approx(stats.chi2.ppf(0.9, 5))
+def test_every_declared_table_exists_and_no_other():
+    assert {path.stem for path in TABLES.iterdir()} == set(CALIBRATIONS)
+    for name, calibration in CALIBRATIONS.items():
+        with np.load(TABLES / f"{name}.npz") as tables:
+            assert ("variance" in tables) == calibration.corrects_scale, name
+
+
+def test_an_estimator_without_tables_is_left_uncorrected():
+    assert variance_factor(None, 30, 5, 0.5) == 1
+    assert squared_cutoff(None, 0.9, 30, 5, 5, 0.5) == pytest.approx(stats.chi2.ppf(0.9, 5))
 
 
 def test_importing_reads_no_table():

@@ -54,7 +54,7 @@ def test_wald_tests_any_linear_restriction():
 def test_hubers_deviance_against_a_general_minimiser():
     X, y = sample()
     full = rx.m_regression(X, y)
-    loss, c, u = rx.losses.Huber(), full._details["c"], full.residuals / full.scale
+    loss, c, u = rx.losses.Huber(), full._details.c, full.residuals / full.scale
     least = optimize.minimize(lambda a: loss.rho((y - a) / full.scale, c).sum(), 0.0).fun
     factor = 2 * loss.psi_prime(u, c).mean() / np.mean(loss.psi(u, c) ** 2)
     result = rx.compare(rx.m_regression(X[:, :0], y), full, test="deviance")

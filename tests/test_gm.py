@@ -37,8 +37,8 @@ def test_mallows_is_one_scoring_step():
     step = scale * np.linalg.solve(hessian, design.T @ (w * psi))
     fit = rx.gm_regression(X, y)
     assert_allclose(fit.params, params + step)
-    assert_allclose(fit._details["leverage_weights"], w)
-    assert_allclose(fit._details["c"] * fit.scale, 8 * scale)
+    assert_allclose(fit._details.leverage_weights, w)
+    assert_allclose(fit._details.c * fit.scale, 8 * scale)
 
 
 def test_schweppe_is_one_newton_step():
@@ -132,7 +132,7 @@ def test_a_dummy_column_neither_hides_leverage_nor_creates_it(kind, share):
     y = X.sum(axis=1) + 0.2 * rng.normal(size=200)
     X[:10, 0] += 100
     fit = rx.gm_regression(X, y, kind=kind)
-    w = fit._details["leverage_weights"]
+    w = fit._details.leverage_weights
     assert w[:10].max() < 0.02 < 0.2 < w[10:].min()
     assert_allclose(fit.params, [0, 1, 1], atol=0.15)
 

@@ -68,7 +68,7 @@ def test_croux_table_3(first_row, stderr, correlation):
 )
 def test_croux_table_4(first_row, scale, stderr, correlation):
     fit = hbk_fit(first_row)
-    given = covariance_of(fit, "normal", error_scale=np.asarray(scale)).matrix()
+    given = covariance_of(fit._record, "normal", error_scale=np.asarray(scale)).matrix()
     np.testing.assert_allclose(errors(given), stderr, atol=1.4e-3)
     np.testing.assert_allclose(correlations(fit.cov_params("normal"))[:5], correlation, atol=1e-3)
     # The paper does not give its A-estimator's constants. Ours is within 3% of the scale implied.
@@ -78,7 +78,7 @@ def test_croux_table_4(first_row, scale, stderr, correlation):
 def test_croux_influence_and_studentized_residuals():
     fit, X = hbk_fit(0), design(rx.datasets.hbk().X)
     r, n = fit.residuals, len(X)
-    t, c2 = fit.initial.distances**2, fit.initial._details["c"] ** 2
+    t, c2 = fit.initial.distances**2, fit.initial._details.c**2
     w, w_prime = np.maximum(1 - t / c2, 0) ** 2, -2 / c2 * np.maximum(1 - t / c2, 0)
     S = fit.initial.covariance
     inverse = np.linalg.inv(X.T * (w + 2 * w_prime * r**2 * np.linalg.inv(S)[-1, -1]) @ X)
@@ -112,7 +112,7 @@ def test_the_theorems_of_rousseeuw_and_yohai_hold_in_a_large_sample():
     X, y = sample(20_000)
     mm = rx.mm_regression(X, y, n_subsamples=20)
     for fit in (mm, mm.initial):
-        c = float(fit._details["c"])
+        c = float(fit._details.c)
         variance = normal_mean(lambda u, c=c: BIWEIGHT.psi(u, c) ** 2)
         variance /= normal_mean(lambda u, c=c: BIWEIGHT.psi_prime(u, c)) ** 2
         for kind in ("sandwich", "iid", "normal"):
@@ -129,7 +129,7 @@ def test_huber_standard_errors_are_those_of_statsmodels():
     sm = pytest.importorskip("statsmodels.api")
     X, y = sample()
     fit = rx.m_regression(X, y)
-    norm = sm.robust.norms.HuberT(float(fit._details["c"]))
+    norm = sm.robust.norms.HuberT(float(fit._details.c))
     peer = sm.RLM(y, design(X), norm).fit(
         start_scale=float(fit.scale), update_scale=False, tol=1e-12
     )
@@ -141,7 +141,7 @@ def test_gm_sandwich_from_numerical_derivatives(kind):
     X, y = sample()
     X[:5] *= 4
     fit = rx.gm_regression(X, y, kind=kind)
-    w, c, loss = fit._details["leverage_weights"], fit._details["c"], fit._method.loss
+    w, c, loss = fit._details.leverage_weights, fit._details.c, fit._method.loss
 
     def scores(params):
         u = (y - design(X) @ params) / fit.scale

@@ -33,9 +33,10 @@ def data_for(estimator, X, y):
 
 def assert_same_fit(fit, alone):
     assert fit._method == alone._method
-    assert fit._details.keys() == alone._details.keys()
-    for name, value in alone._details.items():
-        assert_allclose(fit._details[name], value, rtol=1e-6, err_msg=name)
+    for name, own, value in zip(fit._details._fields, fit._details, alone._details, strict=True):
+        assert (own is None) == (value is None), name
+        if value is not None:
+            assert_allclose(own, value, rtol=1e-6, err_msg=name)
     for name in ("params", "scale", "residuals", "location", "covariance", "weights", "objective"):
         if hasattr(alone, name):
             assert_allclose(getattr(fit, name), getattr(alone, name), 1e-6, 1e-6, err_msg=name)

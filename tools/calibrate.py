@@ -15,16 +15,14 @@ import zlib
 from pathlib import Path
 
 import numpy as np
-from calibration_samples import FAMILIES, Cell, Sample, reweighted
+from calibration_samples import CALIBRATIONS, FAMILIES, Cell, Sample, reweighted
 from calibration_smoothing import cutoff_excess, cutoff_table, log_variance_factor, tabulate
 
 import robust_xp as rx
-from robust_xp import _calibration as calibration
+from robust_xp import _calibration as library
 
 COLUMNS = (0, 1, 2, 3, 5, 8, 12, 18, 25, 50)
 SPARE_ROWS = (0.15, 0.5, 1.1, 1.8, 2.8, 4, 7, 14, 40)  # for each coefficient
-# The names that start so get a factor. The others' scales are defined by their papers.
-FACTORED = ("lts", "lms", "mcd", "mve", "reweighted", "lad", "gm", "hbr", "repeat", "m_covariance")
 
 
 def design(family, effort):
@@ -54,7 +52,7 @@ def design(family, effort):
 
 
 def simulate(key, effort, cache, redo):
-    """For each name that the family `key` gives, its samples by cell."""
+    """For each table that the family `key` gives, its samples by cell."""
     family, samples = FAMILIES[key], {}
     for cell, count in design(family, effort).items():
         label = f"{key}-{cell.n}-{cell.p}-{cell.breakdown}-{count}"
@@ -74,36 +72,39 @@ def simulate(key, effort, cache, redo):
 
 
 def calibrate(name, family, samples):
-    """Store the tables of one name: first its factor, on which its distances depend."""
+    """Store the tables of one calibration: first its factor, on which its distances depend."""
+    calibration, estimator = CALIBRATIONS[name]
     usable = {cell: sample.usable() for cell, (_, sample) in samples.items()}
     usable = {cell: sample for cell, sample in usable.items() if sample is not None}
-    if name.startswith(FACTORED) and " after " not in name:
+    if calibration.corrects_scale:
         logs = {cell: log_variance_factor(s, cell, family) for cell, s in usable.items()}
-        store(f"{name}.variance", tabulate(name, logs)[..., 0])
-        usable = {cell: corrected(name, cell, sample) for cell, sample in usable.items()}
+        store(name, "variance", tabulate(calibration, logs)[..., 0])
+        usable = {cell: corrected(calibration, cell, sample) for cell, sample in usable.items()}
     excess = {cell: cutoff_excess(sample, cell, family) for cell, sample in usable.items()}
-    store(f"{name}.cutoff", cutoff_table(name, excess))
-    if name.endswith("_raw"):
+    store(name, "cutoff", cutoff_table(calibration, excess))
+    if estimator.reweighted is not None:
         refits = {
-            cell: (data, reweighted(data, corrected(name, cell, raw), family.is_regression))
+            cell: (data, reweighted(data, corrected(calibration, cell, raw), family.is_regression))
             for cell, (data, raw) in samples.items()
         }
-        calibrate(name.removesuffix("_raw"), family, refits)
+        calibrate(estimator.reweighted.calibration.table, family, refits)
 
 
-def corrected(name, cell, sample):
-    return sample.times(calibration.variance_factor(name, *cell))
+def corrected(calibration, cell, sample):
+    return sample.times(library.variance_factor(calibration, *cell))
 
 
-def store(key, logs):
+def store(name, key, logs):
     """Replace one table, in thousandths, and make the library read it afresh."""
-    with np.load(calibration.TABLES) as stored:
-        tables = dict(stored)
+    path, tables = library.TABLES / f"{name}.npz", {}
+    if path.exists():
+        with np.load(path) as stored:
+            tables = dict(stored)
     tables[key] = np.round(1000 * np.clip(logs, -32, 32)).astype(np.int16)
-    draft = calibration.TABLES.with_suffix(".part.npz")
+    draft = path.with_suffix(".part.npz")
     np.savez_compressed(draft, **dict(sorted(tables.items())))
-    draft.replace(calibration.TABLES)
-    for function in vars(calibration).values():
+    draft.replace(path)
+    for function in vars(library).values():
         if hasattr(function, "cache_clear"):
             function.cache_clear()
 

@@ -9,12 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 import robust_xp as rx
-from robust_xp._calibration import cutoff_name, variance_factor
+from robust_xp._calibration import variance_factor
+from robust_xp._estimators.fitting import REJECTION_LEVEL
+from robust_xp._inference.estimator import estimators
 from robust_xp._losses.chi import chi2_quantile
 from robust_xp.tuning import trimming_consistency_factor
 
 N_DIRECTIONS = 32
-REJECTION_LEVEL = 0.975
+# By the name of a table: its calibration, and the estimator that declares it.
+CALIBRATIONS = {
+    calibration.table: (calibration, estimator)
+    for estimator in estimators()
+    if estimator.calibration
+    for calibration in (estimator.calibration, *estimator.calibration.after.values())
+}
 
 
 class Cell(NamedTuple):
@@ -63,14 +71,14 @@ class Family(NamedTuple):
         describe = _of_regression if self.is_regression else _of_scatter
         found = {}
         for fit in self.fits(*arrays, breakdown=cell.breakdown, rng=rng):
-            name = name_of(fit)
+            factor = variance_factor(fit._record.calibration, *cell)
             with np.errstate(divide="ignore", invalid="ignore"):
-                found[name] = describe(fit).times(1 / variance_factor(name, *cell))
+                found[name_of(fit)] = describe(fit).times(1 / factor)
         return found
 
 
 def name_of(fit):
-    return cutoff_name(fit._method.name, fit.initial and fit.initial._method.name)
+    return fit._record.calibration.table
 
 
 def _of_regression(fit):

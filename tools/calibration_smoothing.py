@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy import linalg, optimize, special, stats
 
-from robust_xp._calibration import BREAKDOWNS, COLUMNS, CROWDINGS, LEVELS, coordinates
+from robust_xp._calibration import BREAKDOWNS, COLUMNS, CROWDINGS, LEVELS
 from robust_xp._losses.chi import chi2_quantile
 
 TAILS = 1 - LEVELS
@@ -59,25 +59,25 @@ def _new_row_quantiles(sample, cell, dim):
     return centre + np.log(dim * stats.f.isf(TAILS, dim, 2 * shape))
 
 
-def cutoff_table(name, measured):
+def cutoff_table(calibration, measured):
     """As `tabulate`, but never below chi-square in crowded samples.
 
     There the rows' distances all but tie, and a cut-off a little too low would flag every one.
     """
     for cell, (excess, _) in measured.items():
-        if coordinates(name, *cell)[1] >= CROWDED:
+        if calibration.coordinates(*cell)[1] >= CROWDED:
             np.maximum(excess, 0, out=excess)
-    table = tabulate(name, measured)
+    table = tabulate(calibration, measured)
     return np.where(CROWDINGS[:, None] >= CROWDED, np.maximum(table, 0), table)
 
 
-def tabulate(name, measured):
+def tabulate(calibration, measured):
     """The table ``(columns, breakdowns, crowdings, levels)`` from each cell's values and errors.
 
     Corrections vanish like the crowding, so it is their ratio to it that is smoothed, on a scale
     that is logarithmic for large ratios.
     """
-    breakdown, crowding = np.array([coordinates(name, *cell) for cell in measured]).T
+    breakdown, crowding = np.array([calibration.coordinates(*cell) for cell in measured]).T
     columns = np.array([cell.p for cell in measured])
     places = _features(columns, breakdown, crowding)
     values, errors = np.stack(list(measured.values()), axis=1) / crowding[:, None]

@@ -6,15 +6,16 @@ a grid of columns, breakdown points and crowding, which is 0 for infinitely many
 
 import functools
 import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from .._core.options import coverage
 from .._losses.chi import chi2_quantile
+from .crowding import Coordinates, Numbers, plain
 
-TABLES = Path(__file__).with_name("tables.npz")
+TABLES = Path(__file__).with_name("tables")
 
 COLUMNS = np.array([0, 1, 2, 3, 5, 9, 16, 25, 50])
 BREAKDOWNS = np.array([0.0, 0.25, 0.4, 0.5])
@@ -23,38 +24,43 @@ CROWDINGS = np.array(
 )
 LEVELS = 1 - np.array([0.5, 0.25, 0.1, 0.05, 0.025, 0.01, 1e-3, 1e-4, 1e-6])
 
-# Fits whose rows lie much further out after one first stage than after their usual one.
-_BY_FIRST_STAGE = {
-    ("mm_regression", "s_regression_n"): "s_regression_n",
-    ("reweighted_regression", "s_regression"): "s_regression",
-    ("reweighted_covariance", "mcd_raw"): "mcd",
-    ("reweighted_covariance", "mve_raw"): "mve",
-    ("cov_regression", "mcd"): "mcd",
-    ("cov_regression", "mcd_raw"): "mcd",
-    ("cov_regression", "mve"): "mve",
-    ("cov_regression", "mve_raw"): "mve",
-    ("cov_regression", "s_covariance_rocke"): "s_covariance_rocke",
-}
-_TRIMMED = ("lts", "lms", "mcd", "mve")
-_FROM_S_SCATTER = ("s_covariance", "mm_covariance", "reweighted_covariance", "cov_regression")
 _EXTREME_LEVELS = (1e-16, 1 - 1e-16)
 _LEAST_SLOPE = 0.1  # of the log cut-off against the log chi-square quantile
 _LARGEST_LOG = 69.0  # so that a squared cut-off is finite in float32
 
 
-def variance_factor(name: str, n_rows: Any, n_columns: int, breakdown: float) -> Any:
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """An estimator's tables, and how to find a sample in them."""
+
+    table: str  # its file's stem
+    coordinates: Coordinates = plain
+    corrects_scale: bool = False  # or else the scale is as its paper defines it
+    # Other cut-offs, by the first stage's calibration, where that puts the rows much further out.
+    after: Mapping["Calibration", "Calibration"] = field(default_factory=dict)
+
+
+def variance_factor(
+    calibration: Calibration | None, n_rows: Numbers, n_columns: int, breakdown: float
+) -> Numbers:
     """What a consistent variance or covariance must be multiplied by to be unbiased.
 
     Unbiased means that the scale, or the p-th root of the determinant, has mean 1 on standard
     normal data. `n_rows` may be an array. An estimator without a table gets 1.
     """
-    evaluate = _variance_factor if np.isscalar(n_rows) else _variance_factor.__wrapped__
-    return evaluate(name, n_rows, n_columns, breakdown)
+    is_scalar = np.isscalar(n_rows) and np.isscalar(breakdown)
+    evaluate = _variance_factor if is_scalar else _variance_factor.__wrapped__
+    return evaluate(calibration, n_rows, n_columns, breakdown)
 
 
 def squared_cutoff(
-    name: str, level: Any, n_rows: Any, n_columns: int, dim: int, breakdown: float
-) -> Any:
+    calibration: Calibration | None,
+    level: Numbers,
+    n_rows: Numbers,
+    n_columns: int,
+    dim: int,
+    breakdown: float,
+) -> Numbers:
     """The squared distance, or residual over scale, that a share `level` of clean rows is below.
 
     `level` and `n_rows` may be arrays. An estimator without a table gets the quantile of the
@@ -62,53 +68,36 @@ def squared_cutoff(
     """
     is_scalar = np.isscalar(n_rows) and np.isscalar(level)
     evaluate = _squared_cutoff if is_scalar else _squared_cutoff.__wrapped__
-    return evaluate(name, level, n_rows, n_columns, dim, breakdown)
-
-
-def cutoff_name(name: str, first_stage: str | None) -> str:
-    """The name to give `squared_cutoff` for a fit whose `initial` has the name `first_stage`."""
-    like = _BY_FIRST_STAGE.get((name, first_stage or ""))
-    return f"{name} after {like}" if like else name
-
-
-def coordinates(name: str, n_rows: Any, n_columns: int, breakdown: Any) -> tuple[Any, Any]:
-    """The breakdown point in effect, and the crowding, which is of the order of p / n."""
-    n_columns += name.startswith("cov_regression")  # its scatter has y as a column too
-    name = name.split()[-1]
-    size = n_columns + 1  # with no more rows than this, every fit is exact
-    if name.startswith(_FROM_S_SCATTER):
-        lowered = np.minimum((n_rows - n_columns) / (2 * n_rows), breakdown)
-        breakdown = np.where(n_rows * (1 - breakdown) <= n_columns + 1, lowered, breakdown)
-        size = (n_columns + 0.5) / (1 - breakdown)
-    elif name == "s_regression_n":
-        size = size / (1 - breakdown)
-    elif name.startswith(_TRIMMED):  # whole rows are trimmed, which shows at small n
-        size = n_columns + name.startswith(("lts", "lms"))
-        covered = coverage(n_rows, size, breakdown)
-        breakdown, n_rows = (n_rows - covered) / np.maximum(n_rows - size, 1), covered
-    return breakdown, np.log1p(size / np.maximum(n_rows - size, 0.5))
+    return evaluate(calibration, level, n_rows, n_columns, dim, breakdown)
 
 
 @functools.lru_cache(maxsize=1024)
-def _variance_factor(name: str, n_rows: Any, n_columns: int, breakdown: float) -> Any:
-    logs = _at_columns(f"{name}.variance", n_columns)
-    if logs is None:
+def _variance_factor(
+    calibration: Calibration | None, n_rows: Numbers, n_columns: int, breakdown: float
+) -> Numbers:
+    logs = _at_columns(calibration.table, "variance", n_columns) if calibration else None
+    if calibration is None or logs is None:
         return np.ones(np.shape(n_rows))[()]
-    place = coordinates(name, n_rows, n_columns, breakdown)
+    place = calibration.coordinates(n_rows, n_columns, breakdown)
     return np.exp(_interpolate(logs, (BREAKDOWNS, CROWDINGS), place))
 
 
 @functools.lru_cache(maxsize=1024)
 def _squared_cutoff(
-    name: str, level: Any, n_rows: Any, n_columns: int, dim: int, breakdown: float
-) -> Any:
+    calibration: Calibration | None,
+    level: Numbers,
+    n_rows: Numbers,
+    n_columns: int,
+    dim: int,
+    breakdown: float,
+) -> Numbers:
     limit = chi2_quantile(np.minimum(level, _EXTREME_LEVELS[1]), dim)
-    table = _cutoff_table(name, n_columns, dim)
-    if table is None:
+    table = _cutoff_table(calibration.table, n_columns, dim) if calibration else None
+    if calibration is None or table is None:
         return limit * np.ones(np.shape(n_rows))
     limits, excess = table
     log_limit = np.log(np.maximum(limit, np.finfo(float).tiny))
-    place = (*coordinates(name, n_rows, n_columns, breakdown), log_limit)
+    place = (*calibration.coordinates(n_rows, n_columns, breakdown), log_limit)
     logs = log_limit + _interpolate(excess, (BREAKDOWNS, CROWDINGS, limits), place)
     return np.exp(np.minimum(logs, _LARGEST_LOG))
 
@@ -116,7 +105,7 @@ def _squared_cutoff(
 @functools.lru_cache(maxsize=256)
 def _cutoff_table(name: str, n_columns: int, dim: int) -> tuple[np.ndarray, np.ndarray] | None:
     """The log chi-square quantiles, and how far the log cut-offs exceed them."""
-    excess = _at_columns(f"{name}.cutoff", n_columns)
+    excess = _at_columns(name, "cutoff", n_columns)
     if excess is None:
         return None
     # Distances concentrate as dim grows, so past the table a cut-off below chi-square's is unsafe.
@@ -130,20 +119,26 @@ def _cutoff_table(name: str, n_columns: int, dim: int) -> tuple[np.ndarray, np.n
     return limits, np.maximum.accumulate(excess + slack, axis=-1) - slack
 
 
-def _at_columns(key: str, n_columns: int) -> np.ndarray | None:
-    table = _load(key)
+def _at_columns(name: str, key: str, n_columns: int) -> np.ndarray | None:
+    table = _load(name, key)
     if table is None:
         return None
     return _interpolate(table, (np.log1p(COLUMNS),), (np.log1p(n_columns),))
 
 
 @functools.cache
-def _load(key: str) -> np.ndarray | None:
-    with np.load(TABLES) as tables:
+def _load(name: str, key: str) -> np.ndarray | None:
+    """A table, which is stored in thousandths; None until `tools/calibrate.py` has made it."""
+    path = TABLES / f"{name}.npz"
+    if not path.exists():
+        return None
+    with np.load(path) as tables:
         return tables[key] / 1000 if key in tables else None
 
 
-def _interpolate(table: np.ndarray, knots: tuple[np.ndarray, ...], place: tuple[Any, ...]) -> Any:
+def _interpolate(
+    table: np.ndarray, knots: tuple[np.ndarray, ...], place: tuple[Numbers, ...]
+) -> Numbers:
     """Linear along each leading axis of `table`, and constant beyond the knots."""
     sides = []
     for axis, value in zip(knots, place, strict=True):

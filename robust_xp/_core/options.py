@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._backend import Array
+from .._calibration.crowding import coverage
 from .._data import Data, check_count
 from .._losses import Loss
 from ..tuning import loss_properties, tuning_constant
@@ -12,7 +13,6 @@ from .plans import Plan, search_bytes
 from .subsets import Seed, draw_subsets
 
 MAX_ITER = 500  # far more steps than a fit that converges needs
-_WHOLE = 1e-9  # keeps rounding from taking a whole number down to the one below
 
 
 def search_options(
@@ -30,12 +30,6 @@ def search_options(
         "bytes_each": search_bytes(data.n_rows, n_coordinates, plan) + own_subsets,
         "max_iter": check_count("max_iter", max_iter),
     }
-
-
-def coverage(n_rows: Array, size: int, breakdown: float) -> Array:
-    """The h of LTS and MCD: how many rows the fit must cover, as in R's robustbase."""
-    half = (n_rows + size + 1) // 2
-    return (2 * half - n_rows + 2 * (n_rows - half) * (1 - breakdown) + _WHOLE) // 1
 
 
 def trimming(data: Data, breakdown: float) -> tuple[Array, Callable[[Array], Array]]:

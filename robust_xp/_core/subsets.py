@@ -3,16 +3,15 @@
 import functools
 import itertools
 import math
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import Array, arange, gather, indices, namespace, smallest
 from .._data import Data, check_count
 from .._data.options import MAX_SUBSAMPLE_ROWS, MAX_SUBSAMPLES
+from .._types import Seed
 from .standardize import Standardized
-
-Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 SPARE_NUMBERS = 2  # for each candidate, which seed its own order of the rows
 _NUMBER_LIMIT = 2**31 - 1  # every backend has 32-bit integers

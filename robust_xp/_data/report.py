@@ -5,7 +5,7 @@ import contextvars
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -40,10 +40,17 @@ def inner_fit() -> Iterator[None]:
         _is_inner.reset(token)
 
 
-def report(data: Data, status: Array, usable: Array, culprits: Array, breakdown: float) -> None:
+def report(
+    data: Data,
+    status: Array,
+    usable: Array,
+    culprits: Array,
+    breakdown: float,
+    check: Callable[[], str | None] | None = None,
+) -> None:
     """Raise for one unusable data set, and otherwise warn once about all that is not in order.
 
-    `culprits` marks, for each member, the columns behind its status.
+    `culprits` marks, for each member, the columns behind its status. `check` may add a note.
     """
     if _is_inner.get() or is_traced(status):
         return
@@ -59,6 +66,8 @@ def report(data: Data, status: Array, usable: Array, culprits: Array, breakdown:
             raise ValueError(cause)
         else:
             notes.insert(0, f"The fit's status is {Status(statuses[0]).name}. {cause}")
+    if check is not None and (doubt := check()):
+        notes.append(doubt)
     if notes:
         warn(" ".join(notes))
 

@@ -1,1 +1,1 @@
-"""From a fit to a conclusion: covariances, intervals, tests, diagnostics and summaries."""
+"""From the record of a fit to covariances, intervals and diagnostics: arrays in, arrays out."""

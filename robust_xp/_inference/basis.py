@@ -43,22 +43,22 @@ def largest(x: Array) -> Array:
     return xp.where(size > 0, size, 1.0)
 
 
-def orthonormal(X: Array, fit_intercept: bool, reach: Array) -> tuple[Basis, Array]:
-    """The basis in which the design's rows, each times its `reach`, have orthonormal columns.
+def orthonormal(X: Array, fit_intercept: bool, row_sizes: Array) -> tuple[Basis, Array]:
+    """The basis in which the design's rows, each times its size, have orthonormal columns.
 
     Also returns those columns, ``(members, k, n)``. A direction that the rows leave undetermined
     stays near zero in them, rather than be blown up from rounding error.
     """
     xp = namespace(X)
-    reach = reach[:, None, :]
-    columns = xp.where(reach > 0, design_of(X, fit_intercept).mT, 0.0)
+    row_sizes = row_sizes[:, None, :]
+    columns = xp.where(row_sizes > 0, design_of(X, fit_intercept).mT, 0.0)
     size = columns.shape[1]
     identity = eye(size, X)
     centre = xp.zeros_like(columns[..., 0])
     if fit_intercept:
-        share = reach / row_dot(reach, reach)[..., None]
-        centre = row_dot(columns * reach, share) * (1 - identity[0, :])
-    columns = (columns - centre[..., None]) * reach
+        share = row_sizes / row_dot(row_sizes, row_sizes)[..., None]
+        centre = row_dot(columns * row_sizes, share) * (1 - identity[0, :])
+    columns = (columns - centre[..., None]) * row_sizes
     spread = largest(columns)
     columns = columns / spread[..., None]
 
@@ -74,8 +74,8 @@ def orthonormal(X: Array, fit_intercept: bool, reach: Array) -> tuple[Basis, Arr
     return Basis(centre, spread, transform), columns
 
 
-def per_reach(x: Array, reach: Array) -> Array:
-    return namespace(x).where(reach > 0, x / reach, 0.0)
+def per_size(x: Array, row_sizes: Array) -> Array:
+    return namespace(x).where(row_sizes > 0, x / row_sizes, 0.0)
 
 
 def moments_of(columns: Array, weights: Array) -> Array:

@@ -1,6 +1,6 @@
 """What a regression says about its rows, its scale and its own strength."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,44 +8,49 @@ from .._backend import Array, clamp, constant, namespace, numerics, row_dot
 from .._core.models import epsilon
 from .._losses import Loss
 from . import equations
-from .basis import design_of, largest, lies_in, per_reach
+from .basis import design_of, largest, lies_in, per_size
 from .covariance import checked_kind
-from .kinds import S_METHODS, Kind, kind_of, members_for
+from .estimator import supporters
+from .kinds import Kind, covariances_of, kind_of, members_for
 from .linearise import linearise
 from .members import Members, members_of, refuse_exact, run, unless_exact
+from .record import RegressionRecord
 
-if TYPE_CHECKING:
-    from .._results.regression import RegressionFit
-
-HAVE_M_SCALE = (*S_METHODS, "mm_regression")
-_ALSO_SMOOTH = (*S_METHODS, "m_regression")  # whose sandwich is not their default
+# Midpoints for integrals against the half-normal density.
 _NORMAL_NODES = np.linspace(0, 8, 161)[1:] - 0.025
 
 
-def studentized_residuals(fit: "RegressionFit") -> Array:
-    xp, kind = namespace(fit.scale), kind_of(fit)
-    if kind is not None and kind.formula is equations.scatter_sandwich:
-        values = run(_studentized, fit, members_for(fit), kind=kind)
+def studentized_residuals(fit: RegressionRecord) -> Array:
+    xp, covariances = namespace(fit.scale), covariances_of(fit)
+    if isinstance(covariances, str) or covariances.studentizing is None:
+        values = run(_studentized, fit, members_of(fit), kind=None, own=None)
     else:
-        values = run(_studentized, fit, members_of(fit), kind=None)
+        own = covariances.studentizing
+        values = run(_studentized, fit, members_for(fit), kind=kind_of(fit), own=own)
     with numerics(values):
         off_plane = xp.where(fit.weights > 0, 0.0, fit.residuals * xp.inf)
         values = xp.where(fit.scale[..., None] == 0, off_plane, values)
-    return xp.where(fit._used_rows(), values, xp.nan)
+    return xp.where(fit.used, values, xp.nan)
 
 
-def _studentized(rows: Members, _: None, *, fit_intercept: bool, kind: Kind | None) -> Array:
+def _studentized(
+    rows: Members,
+    _: None,
+    *,
+    fit_intercept: bool,
+    kind: Kind | None,
+    own: Callable[..., tuple[Array, Array]] | None,
+) -> Array:
     """Croux, Van Aelst and Dehon's (4.5); without a `kind`, its form for weighted least squares."""
     xp = namespace(rows.X)
-    if kind is None:
+    if kind is None or own is None:
         weights, sigma = rows.firm_weights, rows.scale
         rows = rows._replace(weights=weights)
         linear = linearise(rows, equations.least_squares(rows, None, 0), fit_intercept)
     else:
-        weights = equations.scatter_weights(rows, kind.loss)[1]
-        sigma = rows.scale * equations.a_scale(rows)
+        weights, sigma = own(rows, kind.loss)
         linear = kind.linearise(rows, fit_intercept)
-    moves = linear.response * per_reach(weights, linear.reach)[:, None, :]
+    moves = linear.response * per_size(weights, linear.row_sizes)[:, None, :]
     directions, sizes = linear.basis.express(design_of(rows.X, fit_intercept))
     # Each row's terms are over the square of its unit, so that none overflows.
     unit = clamp(sizes, 1.0)
@@ -58,20 +63,19 @@ def _studentized(rows: Members, _: None, *, fit_intercept: bool, kind: Kind | No
     return xp.where(lies_in(linear.undetermined, directions), plain, adjusted)
 
 
-def empirical_influence(fit: "RegressionFit") -> Array:
-    xp, kind = namespace(fit.scale), kind_of(fit)
-    if kind is None or (kind.name != "sandwich" and fit._method.name not in _ALSO_SMOOTH):
+def empirical_influence(fit: RegressionRecord) -> Array:
+    xp, covariances = namespace(fit.scale), covariances_of(fit)
+    if isinstance(covariances, str) or "sandwich" not in covariances.kinds:
         raise ValueError(
-            f"The {fit._method.title} estimator has no smooth estimating equation, and so no "
+            f"The {fit.method.title} estimator has no smooth estimating equation, and so no "
             "empirical influence values. S, MM, M, GM and HBR fits have them, and so has "
             "cov_regression by default."
         )
     kind = checked_kind(fit, "sandwich")
     assert kind is not None
-    if fit._method.name in S_METHODS:  # the fit's own derivative, and not the steadied one
-        kind = kind._replace(formula=equations.mm_sandwich)
-    values = run(_influence, fit, members_for(fit), bytes_each=kind.bytes_each(fit), kind=kind)
-    return unless_exact(fit, xp.where(fit._used_rows()[..., None], values, xp.nan))
+    kind = kind._replace(formula=covariances.influence or kind.formula)
+    values = run(_influence, fit, members_for(fit), bytes_each=kind.bytes_each, kind=kind)
+    return unless_exact(fit, xp.where(fit.used[..., None], values, xp.nan))
 
 
 def _influence(rows: Members, _: None, *, fit_intercept: bool, kind: Kind) -> Array:
@@ -83,13 +87,14 @@ def _influence(rows: Members, _: None, *, fit_intercept: bool, kind: Kind) -> Ar
     return (directions @ linear.influence).mT * units[:, None, :]
 
 
-def scale_stderr(fit: "RegressionFit") -> Array:
-    if fit._method.name not in HAVE_M_SCALE:
+def scale_stderr(fit: RegressionRecord) -> Array:
+    if "m_scale" not in fit.estimator.supports:
         raise ValueError(
-            f"Only an S or MM fit's scale has a standard error, and this is {fit._method.title}."
+            f"Only an {supporters('m_scale', 'or')} fit's scale has a standard error, and this is "
+            f"{fit.method.title}."
         )
     refuse_exact(fit, "standard errors")
-    return unless_exact(fit, run(_scale_stderr, fit, members_of(fit), loss=fit._method.loss))
+    return unless_exact(fit, run(_scale_stderr, fit, members_of(fit), loss=fit.method.loss))
 
 
 def _scale_stderr(rows: Members, _: None, *, fit_intercept: bool, loss: Loss) -> Array:
@@ -99,15 +104,15 @@ def _scale_stderr(rows: Members, _: None, *, fit_intercept: bool, loss: Loss) ->
     return rows.scale * namespace(chi).sqrt(row_dot(excess, excess)) / moment
 
 
-def r_squared(fit: "RegressionFit") -> Array:
-    loss = fit._method.loss if fit._method.name in HAVE_M_SCALE else None
+def r_squared(fit: RegressionRecord) -> Array:
+    loss = fit.method.loss if "m_scale" in fit.estimator.supports else None
     return run(_r_squared, fit, members_of(fit, fitted=fit.fitted), loss=loss)
 
 
 def _r_squared(rows: Members, _: None, *, fit_intercept: bool, loss: Loss | None) -> Array:
     xp = namespace(rows.X)
     shares = rows.firm_weights / xp.sum(rows.firm_weights, axis=-1, keepdims=True)
-    fitted = xp.where(shares > 0, rows.details["fitted"], 0.0)
+    fitted = xp.where(shares > 0, rows.extras["fitted"], 0.0)
     if fit_intercept:
         fitted = fitted - row_dot(shares, fitted)[:, None]
     signal = xp.sqrt(shares) * fitted * int(rows.X.shape[-1] > 0)
@@ -117,7 +122,7 @@ def _r_squared(rows: Members, _: None, *, fit_intercept: bool, loss: Loss | None
     if loss is not None:
         # The weighted mean square of the residuals, over what it is at normal errors.
         nodes = constant(_NORMAL_NODES, unit)
-        density = loss._weight((nodes / rows.details["c"][:, None]) ** 2) * xp.exp(-(nodes**2) / 2)
+        density = loss._weight((nodes / rows.details.c[:, None]) ** 2) * xp.exp(-(nodes**2) / 2)
         at_normal = xp.sum(density * nodes**2, axis=-1) / xp.sum(density, axis=-1)
         unexplained = unexplained * row_dot(shares, rows.u**2) / at_normal
     return xp.where(rows.scale == 0, 1.0, explained / (explained + unexplained))

@@ -1,19 +1,15 @@
 """Maronna and Yohai's (1995, Section 5) normalised distances, and their ratios to F quantiles."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from .._backend import Array, arange, clamp, full, median, namespace, numerics
 from .._backend.special import f_quantiles
-
-if TYPE_CHECKING:
-    from .._results.scatter import ScatterFit
+from .record import ScatterRecord
 
 
-def normalized_distances(fit: "ScatterFit") -> Array:
-    xp, data = namespace(fit.distances), fit._data()
-    distances, used = data.flat(fit.distances, 1), data.flat(fit._used_rows(), 1)
+def normalized_distances(fit: ScatterRecord) -> Array:
+    xp, data = namespace(fit.distances), fit.data
+    distances, used = data.flat(fit.distances, 1), data.flat(fit.used, 1)
     with numerics(distances):
         squares = distances**2
         # After an exact fit on one point, the median is 0 and so are the rows at that point.
@@ -22,9 +18,9 @@ def normalized_distances(fit: "ScatterFit") -> Array:
         return data.stacked(relative * _quantiles(fit, halves, np.array([0.5])))
 
 
-def f_ratios(fit: "ScatterFit") -> Array:
-    xp, data = namespace(fit.distances), fit._data()
-    distances, used = data.flat(fit.distances, 1), data.flat(fit._used_rows(), 1)
+def f_ratios(fit: ScatterRecord) -> Array:
+    xp, data = namespace(fit.distances), fit.data
+    distances, used = data.flat(fit.distances, 1), data.flat(fit.used, 1)
     # Rows at an infinite distance still come before those omitted.
     keys = xp.where(used, clamp(distances, high=float(xp.finfo(distances.dtype).max)), xp.inf)
     ranks = xp.argsort(xp.argsort(keys, axis=-1, stable=True), axis=-1)
@@ -37,9 +33,9 @@ def f_ratios(fit: "ScatterFit") -> Array:
         return normalized_distances(fit) / data.stacked(expected)
 
 
-def _quantiles(fit: "ScatterFit", levels: Array, usual_levels: np.ndarray) -> Array:
-    xp, data = namespace(levels), fit._data()
-    count = xp.count_nonzero(data.flat(fit._used_rows(), 1), axis=-1)
+def _quantiles(fit: ScatterRecord, levels: Array, usual_levels: np.ndarray) -> Array:
+    xp, data = namespace(levels), fit.data
+    count = xp.count_nonzero(data.flat(fit.used, 1), axis=-1)
     # A member with no fit has no rows, and needs no quantiles of its own.
     df = xp.astype(xp.where(count > 0, count, data.n_rows) - data.n_columns, levels.dtype)
     return f_quantiles(levels, data.n_columns, df, (usual_levels, data.n_rows - data.n_columns))

@@ -13,12 +13,12 @@ import numpy as np
 from .._backend import Array, arange, clamp, full, gather, median, namespace, repeat, row_dot, sort
 from .._losses import Loss, resolve_loss
 from ..tuning import tuning_constant
-from .basis import moments_of, orthonormal, per_reach, pseudo_inverse
+from .basis import moments_of, orthonormal, per_size, pseudo_inverse
 from .members import FAR, Members
 
 _A_SCALE_C = 9.0  # in median absolute residuals
-_BLUR_NODES = np.linspace(-2.8, 2.8, 9)
-_BLUR_MASSES = np.exp(-(_BLUR_NODES**2) / 2) / np.exp(-(_BLUR_NODES**2) / 2).sum()
+_JITTER_NODES = np.linspace(-2.8, 2.8, 9)
+_JITTER_MASSES = np.exp(-(_JITTER_NODES**2) / 2) / np.exp(-(_JITTER_NODES**2) / 2).sum()
 
 
 class ScaleEffect(NamedTuple):
@@ -46,34 +46,34 @@ def psi_terms(u: Array, loss: Loss, c: Array) -> tuple[Array, Array, Array]:
 
 
 def m_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
-    _, psi, slope = psi_terms(rows.u, loss, rows.details["c"])
+    _, psi, slope = psi_terms(rows.u, loss, rows.details.c)
     return Equation(slope * rows.used, psi, _df_factor(rows, n_params))
 
 
 def mm_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
     """The sandwich that allows for the error of the scale, as in R's ``lmrob``."""
     u = rows.u
-    _, psi, slope = psi_terms(u, loss, rows.details["c"])
-    first = rows.in_scales(rows.details.get("initial_residuals", rows.residuals))
+    _, psi, slope = psi_terms(u, loss, rows.details.c)
+    first = rows.in_scales(rows.extras.get("initial_residuals", rows.residuals))
     chi, chi_moment = scale_terms(rows, loss, first)
     effect = ScaleEffect(
         drift=slope * u / chi_moment[:, None],
         excess=(chi - rows.mean(chi)[:, None]) * rows.used,
-        total_variance=row_dot(chi, chi) - rows.count * rows.details["breakdown"] ** 2,
+        total_variance=row_dot(chi, chi) - rows.count * rows.details.breakdown**2,
     )
     return Equation(slope * rows.used, psi, _ones(rows), effect)
 
 
 def scale_terms(rows: Members, loss: Loss, u: Array) -> tuple[Array, Array]:
     """The loss of an S or MM fit's scale at each row, and the sum of u times its derivative."""
-    c = rows.details["scale_c" if "scale_c" in rows.details else "c"]
+    c = rows.details.c if rows.details.scale_c is None else rows.details.scale_c
     t = clamp((u / c[:, None]) ** 2, high=1.0)
     return loss._rho(t), 2 * row_dot(t, loss._slope(t))
 
 
 def m_iid(rows: Members, loss: Loss, n_params: int) -> Equation:
     """``E[psi^2] / E[psi']^2`` from the residuals, with Huber's correction for small samples."""
-    weight, psi, slope = psi_terms(rows.u, loss, rows.details["c"])
+    weight, psi, slope = psi_terms(rows.u, loss, rows.details.c)
     mean_slope = rows.mean(slope)
     correction = 1 + n_params / rows.count * (rows.mean(slope**2) / mean_slope**2 - 1)
     variance = rows.mean(psi**2) * _df_factor(rows, n_params) * (correction / mean_slope) ** 2
@@ -103,34 +103,36 @@ def _s_moments(rows: Members, loss: Loss, n_params: int) -> tuple[Array, Array]:
     """``E[psi^2]`` and ``E[psi']`` for an S fit, from the residuals of an efficient refit.
 
     The S fit's own residuals will not do: it has moved to wherever they make psi' largest. The
-    others are blurred by half the S fit's error, which steadies the mean of a spiky psi'.
+    others are smoothed by half the S fit's error, which steadies the mean of a spiky psi'.
     """
     xp = namespace(rows.X)
-    u, blur = refitted(rows, n_params), _s_error(rows, n_params) / 2
+    u, jitter = refitted(rows, n_params), _s_error(rows, n_params) / 2
     squares, slopes = 0.0, 0.0
-    for node, mass in zip(_BLUR_NODES.tolist(), _BLUR_MASSES.tolist(), strict=True):
-        _, psi, slope = psi_terms((u + node * blur) / xp.sqrt(1 + blur**2), loss, rows.details["c"])
+    for node, mass in zip(_JITTER_NODES.tolist(), _JITTER_MASSES.tolist(), strict=True):
+        _, psi, slope = psi_terms(
+            (u + node * jitter) / xp.sqrt(1 + jitter**2), loss, rows.details.c
+        )
         squares, slopes = squares + mass * psi**2, slopes + mass * slope
     return rows.mean(squares), rows.mean(slopes)
 
 
 def _s_error(rows: Members, n_params: int) -> Array:
     """The typical error of a fitted value, in scales, as ``(members, 1)``."""
-    return namespace(rows.X).sqrt(n_params / rows.count / rows.details["efficiency"])[:, None]
+    return namespace(rows.X).sqrt(n_params / rows.count / rows.details.efficiency)[:, None]
 
 
 def refitted(rows: Members, n_params: int) -> Array:
     """Stand-ins for the errors, in scales: residuals after three efficient reweighting steps."""
     xp, biweight = namespace(rows.X), resolve_loss("biweight")
     c = tuning_constant(biweight, efficiency=0.95)
-    reach = xp.sqrt(biweight.weight(rows.u, c)) * rows.used
-    columns = orthonormal(rows.X, n_params > rows.X.shape[-1], reach)[1]
+    row_sizes = xp.sqrt(biweight.weight(rows.u, c)) * rows.used
+    columns = orthonormal(rows.X, n_params > rows.X.shape[-1], row_sizes)[1]
 
     def step(u: Array) -> Array:
-        weights = per_reach(per_reach(biweight.weight(u, c), reach), reach)
-        gradient = columns @ (weights * reach * u)[..., None]
+        weights = per_size(per_size(biweight.weight(u, c), row_sizes), row_sizes)
+        gradient = columns @ (weights * row_sizes * u)[..., None]
         move = pseudo_inverse(moments_of(columns, weights))[0] @ gradient
-        return u - per_reach((move.mT @ columns)[:, 0, :], reach)
+        return u - per_size((move.mT @ columns)[:, 0, :], row_sizes)
 
     return repeat(step, rows.u, 3) * xp.sqrt(_df_factor(rows, n_params))[:, None]
 
@@ -138,12 +140,12 @@ def refitted(rows: Members, n_params: int) -> Array:
 def at_normal(rows: Members, loss: Loss, n_params: int) -> Equation:
     """The variance of least squares, over the efficiency at normal errors."""
     weights = rows.weights if loss.bounded else rows.firm
-    return _from_model(rows, weights, 1 / rows.details["efficiency"])
+    return _from_model(rows, weights, 1 / rows.details.efficiency)
 
 
 def mallows(rows: Members, loss: Loss, n_params: int) -> Equation:
     leverage = _leverage_weights(rows)
-    _, psi, slope = psi_terms(rows.u, loss, rows.details["c"])
+    _, psi, slope = psi_terms(rows.u, loss, rows.details.c)
     return Equation(leverage * slope, leverage * psi, _df_factor(rows, n_params), is_one_step=True)
 
 
@@ -151,7 +153,7 @@ def schweppe(rows: Members, loss: Loss, n_params: int) -> Equation:
     xp = namespace(rows.used)
     leverage = _leverage_weights(rows)
     u = xp.where(leverage > 0, clamp(rows.u / leverage, -FAR, FAR), FAR)
-    _, psi, slope = psi_terms(u, loss, rows.details["c"])
+    _, psi, slope = psi_terms(u, loss, rows.details.c)
     return Equation(slope * rows.used, leverage * psi, _df_factor(rows, n_params), is_one_step=True)
 
 
@@ -163,7 +165,7 @@ def least_squares(rows: Members, loss: Loss | None, n_params: int) -> Equation:
 def reweighted(rows: Members, loss: Loss | None, n_params: int) -> Equation:
     """`least_squares`, widened for what the first fit's error does to the choice of rows."""
     return least_squares(rows, loss, n_params)._replace(
-        factor=rows.details["inflation"], centre_factor=rows.details.get("centre_inflation")
+        factor=rows.extras["inflation"], centre_factor=rows.extras.get("centre_inflation")
     )
 
 
@@ -191,15 +193,15 @@ def scatter_sandwich(rows: Members, loss: Loss | None, n_params: int) -> Equatio
     """Croux, Van Aelst and Dehon's (4.2), where ``w1`` is a function of the squared distance."""
     xp = namespace(rows.used)
     squares, weight, elasticity = scatter_weights(rows, loss)
-    own = (rows.u * (rows.scale / rows.details["scatter_scale"])[:, None]) ** 2
+    own = (rows.u * (rows.scale / rows.extras["scatter_scale"])[:, None]) ** 2
     share = xp.where(squares > 0, clamp(own / squares, high=1.0), 0.0)
     return Equation(weight + 2 * elasticity * share, weight * rows.u, _ones(rows))
 
 
 def scatter_normal(rows: Members, loss: Loss | None, n_params: int) -> Equation:
-    """Their (4.4). A detail "error_scale" takes the place of the A-estimate."""
+    """Their (4.4). An extra "error_scale" takes the place of the A-estimate."""
     weight = scatter_weights(rows, loss)[1]
-    given = rows.details.get("error_scale")
+    given = rows.extras.get("error_scale")
     sigma = a_scale(rows) if given is None else given / rows.scale
     return Equation(weight * (rows.u / sigma[:, None]) ** 2, weight * rows.u, _ones(rows))
 
@@ -209,7 +211,7 @@ def a_scale(rows: Members) -> Array:
     xp = namespace(rows.used)
     u = rows.u
     t = clamp((u / (_A_SCALE_C * median(xp.abs(u), rows.used > 0))[:, None]) ** 2, high=1.0)
-    # Only the rows within reach count, so that far outliers do not inflate it.
+    # Only the rows inside the cut-off count, so that far outliers do not inflate it.
     count = xp.sum(xp.where(t < 1, rows.used, 0.0), axis=-1)
     psi = u * (1 - t) ** 2
     return xp.sqrt(count * row_dot(psi, psi)) / xp.abs(row_dot(rows.used * (1 - t), 1 - 5 * t))
@@ -218,11 +220,11 @@ def a_scale(rows: Members) -> Array:
 def scatter_weights(rows: Members, loss: Loss | None) -> tuple[Array, Array, Array]:
     """The squared distances t, ``w1(t)`` and ``t w1'(t)``. Without a loss they are Student's."""
     xp = namespace(rows.used)
-    squares = xp.where(rows.used > 0, clamp(rows.details["distances"], high=FAR), 0.0) ** 2
+    squares = xp.where(rows.used > 0, clamp(rows.extras["distances"], high=FAR), 0.0) ** 2
     if loss is None:
-        weight = 1 / (1 + squares / rows.details["scatter_df"][:, None])
+        weight = 1 / (1 + squares / rows.extras["scatter_df"][:, None])
         return squares, weight * rows.used, weight * (weight - 1) * rows.used
-    t = squares / rows.details["scatter_c"][:, None] ** 2
+    t = squares / rows.extras["scatter_c"][:, None] ** 2
     weight = loss._weight(t)
     return squares, weight * rows.used, (loss._relative_curvature(t) - weight) / 2 * rows.used
 
@@ -235,7 +237,7 @@ def _from_model(rows: Members, weights: Array, variance: Array) -> Equation:
 
 
 def _leverage_weights(rows: Members) -> Array:
-    return namespace(rows.used).where(rows.used > 0, rows.details["leverage_weights"], 0.0)
+    return namespace(rows.used).where(rows.used > 0, rows.details.leverage_weights, 0.0)
 
 
 def _df_factor(rows: Members, n_params: int) -> Array:

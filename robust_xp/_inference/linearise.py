@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from .._backend import Array, clamp, eye, namespace, row_dot, select
 from .._core.models import diagonal
-from .basis import Basis, design_of, moments_of, null_space, orthonormal, per_reach, pseudo_inverse
+from .basis import Basis, design_of, moments_of, null_space, orthonormal, per_size, pseudo_inverse
 from .equations import Equation, ScaleEffect, median_deviation
 from .members import Members
 
@@ -15,9 +15,9 @@ class Linearisation(NamedTuple):
     """Everything is in the `basis`, and in units of the fit's scale."""
 
     basis: Basis
-    reach: Array  # (members, n)
-    columns: Array  # (members, k, n): the design, each row times its reach
-    response: Array  # (members, k, n): the coefficients' move for a score equal to a row's reach
+    row_sizes: Array  # (members, n)
+    columns: Array  # (members, k, n): the design, each row times its size
+    response: Array  # (members, k, n): the coefficients' move for a score equal to a row's size
     influence: Array  # (members, k, n): the move that each row's own score makes
     covariance: Array
     undetermined: Array  # the projector on the directions that the rows leave free
@@ -25,14 +25,14 @@ class Linearisation(NamedTuple):
 
 
 def linearise(rows: Members, equation: Equation, fit_intercept: bool) -> Linearisation:
-    if "intercept_share" in rows.details and not fit_intercept:
+    if "intercept_share" in rows.extras and not fit_intercept:
         return _through_origin(rows, linearise(rows, equation, True))
     xp = namespace(rows.X)
-    reach = xp.maximum(xp.sqrt(xp.abs(equation.slope)), xp.abs(equation.score))
-    reach = xp.where(reach > 0, reach, 0.0)
-    basis, columns = orthonormal(rows.X, fit_intercept, reach)
-    score = per_reach(equation.score, reach)
-    bread = moments_of(columns, per_reach(per_reach(equation.slope, reach), reach))
+    row_sizes = xp.maximum(xp.sqrt(xp.abs(equation.slope)), xp.abs(equation.score))
+    row_sizes = xp.where(row_sizes > 0, row_sizes, 0.0)
+    basis, columns = orthonormal(rows.X, fit_intercept, row_sizes)
+    score = per_size(equation.score, row_sizes)
+    bread = moments_of(columns, per_size(per_size(equation.slope, row_sizes), row_sizes))
     inverse, undetermined = pseudo_inverse(bread)
     scores = columns * score[:, None, :]
     # A one-step estimator stops short of its equation's root, and what is left is an error too.
@@ -40,13 +40,15 @@ def linearise(rows: Members, equation: Equation, fit_intercept: bool) -> Lineari
     meat = scores @ scores.mT + left @ left.mT
 
     # A direction that rests on one row, or on equal ones, has no residual. It gets the typical one.
-    typical = (row_dot(equation.score, equation.score) / row_dot(reach, reach))[:, None, None]
+    typical = (row_dot(equation.score, equation.score) / row_dot(row_sizes, row_sizes))[
+        :, None, None
+    ]
     alone = xp.sum(columns**2, axis=1) ** _ALONE_POWER * clamp(1 - score**2 / typical[:, 0, :], 0.0)
     unseen = moments_of(columns, alone)
     unseen = unseen + null_space(meat / typical + unseen)
     meat = meat + typical * unseen
     if equation.scale_effect is not None:
-        scores, meat = _with_scale_effect(scores, meat, equation.scale_effect, columns, reach)
+        scores, meat = _with_scale_effect(scores, meat, equation.scale_effect, columns, row_sizes)
     covariance = inverse @ meat @ inverse * equation.factor[:, None, None]
     if equation.centre_factor is not None:
         # The basis is triangular, so its first coordinate is the fit at the mean row.
@@ -55,14 +57,14 @@ def linearise(rows: Members, equation: Equation, fit_intercept: bool) -> Lineari
         covariance = xp.where(first.mT * first > 0, covariance * ratio, covariance)
     response, influence = inverse @ columns, inverse @ scores
     return Linearisation(
-        basis, reach, columns, response, influence, covariance, undetermined, unseen
+        basis, row_sizes, columns, response, influence, covariance, undetermined, unseen
     )
 
 
 def _with_scale_effect(
-    scores: Array, meat: Array, effect: ScaleEffect, columns: Array, reach: Array
+    scores: Array, meat: Array, effect: ScaleEffect, columns: Array, row_sizes: Array
 ) -> tuple[Array, Array]:
-    drift = columns @ per_reach(effect.drift, reach)[..., None]
+    drift = columns @ per_size(effect.drift, row_sizes)[..., None]
     shared = scores @ effect.excess[..., None]
     # R's estimate of the variance is low in small samples. It gives way to the plain one where it
     # would leave the covariance indefinite, or nearly so, which a ratio of determinants shows.
@@ -80,30 +82,29 @@ def _with_scale_effect(
 def _through_origin(rows: Members, wide: Linearisation) -> Linearisation:
     """`cov_regression` with no intercept: the slopes of the fit with one, plus a share of it."""
     xp = namespace(rows.X)
-    basis, columns = orthonormal(rows.X, False, wide.reach)
+    basis, columns = orthonormal(rows.X, False, wide.row_sizes)
     directions, sizes = wide.basis.coefficients()
     intercept = directions[:, 0, :, None] * sizes[:, :1, None]
-    dropped = 1 - (rows.X @ rows.details["intercept_share"][..., None])[..., 0]
-    dropped = xp.where(wide.reach > 0, dropped * wide.reach, 0.0)
+    dropped = 1 - (rows.X @ rows.extras["intercept_share"][..., None])[..., 0]
+    dropped = xp.where(wide.row_sizes > 0, dropped * wide.row_sizes, 0.0)
     change = columns @ (wide.columns - intercept * dropped[:, None, :]).mT
     null = null_space(columns @ columns.mT)
     moves = change @ wide.response, change @ wide.influence, change @ wide.covariance @ change.mT
-    return Linearisation(basis, wide.reach, columns, *moves, null, null)
+    return Linearisation(basis, wide.row_sizes, columns, *moves, null, null)
 
 
-def linearise_pairs(rows: Members, fit_intercept: bool) -> Linearisation:
+def linearise_pairs(rows: Members, loss: None, n_params: int) -> Linearisation:
     """The rank estimator HBR, whose score is a sum over pairs and whose intercept is a median."""
-    xp = namespace(rows.X)
-    u, reach = rows.u, rows.firm_weights
-    basis, columns = orthonormal(rows.X, fit_intercept, reach)
+    xp, fit_intercept = namespace(rows.X), n_params > rows.X.shape[-1]
+    u, row_sizes = rows.u, rows.firm_weights
+    basis, columns = orthonormal(rows.X, fit_intercept, row_sizes)
     directions, sizes = basis.express(design_of(rows.X, fit_intercept))
-    x = xp.where(reach[..., None] > 0, directions * sizes[..., None], 0.0)
-    n_params = x.shape[-1]
+    x = xp.where(row_sizes[..., None] > 0, directions * sizes[..., None], 0.0)
     # The basis is triangular, so its first coordinate is the constant and the others are slopes.
     is_constant = eye(n_params, x)[0, :] * int(fit_intercept)
     constant, x = basis.transform[:, :1, :1], x * (1 - is_constant)
 
-    trust = xp.where(rows.used > 0, rows.details["pair_factors"], 0.0)
+    trust = xp.where(rows.used > 0, rows.extras["pair_factors"], 0.0)
     pairs = clamp(trust[:, :, None] * trust[:, None, :], high=1.0) * (1 - eye(u.shape[-1], u))
     width = (3 / xp.sqrt(rows.count))[:, None, None]
     scores, bread, n_ties = xp.zeros_like(x), 0.0, 0.0
@@ -120,14 +121,14 @@ def linearise_pairs(rows: Members, fit_intercept: bool) -> Linearisation:
         of_median = _sign(u) * (median_deviation(rows, 1) / rows.count)[:, None]
         central = xp.astype(xp.abs(u) < 1, u.dtype) * rows.used
         centre = central[:, None, :] @ x / xp.sum(central, axis=-1)[:, None, None]
-        level = (of_median[:, None, :] - centre @ influence) / constant
-        influence = influence + is_constant[:, None] * level
+        intercept = (of_median[:, None, :] - centre @ influence) / constant
+        influence = influence + is_constant[:, None] * intercept
     covariance = influence @ influence.mT * (rows.count / (rows.count - n_params))[:, None, None]
     typical = xp.mean(diagonal(covariance), axis=-1)[:, None, None]
     unseen = null_space(covariance / typical)
     covariance = covariance + typical * unseen
     return Linearisation(
-        basis, reach, columns, columns, influence, covariance, undetermined, unseen
+        basis, row_sizes, columns, columns, influence, covariance, undetermined, unseen
     )
 
 

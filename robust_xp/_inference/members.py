@@ -1,7 +1,7 @@
-"""A regression fit as flat arrays, and the way to run a kernel on them."""
+"""A regression fit as flat arrays, and the way to run a function on them."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from .._backend import (
     Array,
@@ -16,9 +16,7 @@ from .._backend import (
 )
 from .._core.standardize import Sample, standardize
 from .._status import Status
-
-if TYPE_CHECKING:
-    from .._results.regression import RegressionFit
+from .record import Details, RegressionRecord
 
 FAR = 1e15  # in scales: every loss is flat or linear out here, and the square fits float32
 _LEAST_WEIGHT = 1e-4
@@ -32,7 +30,8 @@ class Members(NamedTuple):
     weights: Array
     used: Array  # 1 or 0
     scale: Array
-    details: dict[str, Array]
+    details: Details
+    extras: dict[str, Array]  # the estimator's own details, and the inputs of its covariances
 
     @property
     def count(self) -> Array:
@@ -59,67 +58,73 @@ class Members(NamedTuple):
         return xp.where(self.used > 0, xp.where(xp.isnan(u), FAR, u), 0.0)
 
     def drawn_in(self, fit_intercept: bool) -> "Members":
-        """With the very farthest rows where a kernel has them, which leverage weights refer to."""
+        """With the very farthest rows where a solver has them, which leverage weights refer to."""
         xp = namespace(self.X)
-        frame = standardize(Sample(self.X, self.residuals, self.used > 0), fit_intercept, False)
-        centre, spread = frame.centre[:, None, frame.of_X], frame.spread[:, None, frame.of_X]
-        nearer = centre + spread * frame.standard[:, frame.of_X, :].mT
-        X = xp.where(frame.shrinkage[..., None] < 1, nearer, self.X)
-        return self._replace(X=X, residuals=self.residuals * frame.shrinkage)
+        standardized = standardize(
+            Sample(self.X, self.residuals, self.used > 0), fit_intercept, False
+        )
+        centre, spread = (
+            standardized.centre[:, None, standardized.of_X],
+            standardized.spread[:, None, standardized.of_X],
+        )
+        nearer = centre + spread * standardized.standard[:, standardized.of_X, :].mT
+        X = xp.where(standardized.shrinkage[..., None] < 1, nearer, self.X)
+        return self._replace(X=X, residuals=self.residuals * standardized.shrinkage)
 
     def mean(self, x: Array) -> Array:
         """The mean over the rows in use."""
         return namespace(x).sum(x * self.used, axis=-1) / self.count
 
 
-def members_of(fit: "RegressionFit", **more: Array) -> Members:
-    """`more` joins the fit's details; its arrays have the stack's axes first."""
+def members_of(fit: RegressionRecord, **extras: Array) -> Members:
+    """The arrays of `extras` have the stack's axes first."""
     xp = namespace(fit.residuals)
-    data, used = fit._data(), fit._used_rows()
+    data, used = fit.data, fit.used
 
     def flat(x: Array) -> Array:
         x = xp.astype(to_library([x, fit.scale])[0], fit.scale.dtype, copy=False)
         return data.flat(x, x.ndim - len(data.stack))
 
     residuals, weights = (xp.where(used, x, 0.0) for x in (fit.residuals, fit.weights))
-    arrays = fit._X, residuals, weights, xp.astype(used, fit.scale.dtype), fit.scale
-    return Members(*tree_map(flat, (*arrays, {**fit._details, **more})))
+    arrays = fit.data.X, residuals, weights, xp.astype(used, fit.scale.dtype), fit.scale
+    extras = {**(fit.details.own or {}), **extras}
+    return Members(*tree_map(flat, (*arrays, fit.details._replace(own=None), extras)))
 
 
 def run(
-    kernel: Callable[..., Any],
-    fit: "RegressionFit",
+    function: Callable[..., Any],
+    fit: RegressionRecord,
     members: Any,
     shared: Any = None,
     bytes_each: int = 0,
     **options: Any,
 ) -> Any:
-    """``kernel(members, shared, fit_intercept=..., **options)`` in tiles, in the stack's shape."""
-    n_rows, n_columns = fit._X.shape[-2:]
+    """``function(members, shared, fit_intercept=..., **options)`` in tiles, stacked."""
+    n_rows, n_columns = fit.data.X.shape[-2:]
     result = map_members(
-        kernel,
+        function,
         members,
         shared,
         bytes_each=bytes_each + 48 * n_rows * (n_columns + 4),
-        fit_intercept=fit._fit_intercept,
+        fit_intercept=fit.data.fit_intercept,
         **options,
     )
-    return tree_map(fit._data().stacked, result)
+    return tree_map(fit.data.stacked, result)
 
 
-def residual_df(fit: "RegressionFit") -> Array:
+def residual_df(fit: RegressionRecord) -> Array:
     """The rows in use less the coefficients, as floats."""
     xp = namespace(fit.scale)
-    count = xp.count_nonzero(fit._used_rows(), axis=-1)
+    count = xp.count_nonzero(fit.used, axis=-1)
     return clamp(xp.astype(count - fit.params.shape[-1], fit.scale.dtype), 1.0)
 
 
-def is_single(fit: "RegressionFit") -> bool:
+def is_single(fit: RegressionRecord) -> bool:
     """Whether the fit is one whose status can be seen, so that a fault is an error and not NaN."""
     return not fit.status.ndim and not is_traced(fit.status)
 
 
-def refuse_exact(fit: "RegressionFit", what: str) -> None:
+def refuse_exact(fit: RegressionRecord, what: str) -> None:
     if is_single(fit) and int(fit.status) == Status.EXACT_FIT:
         raise ValueError(
             f"An exact fit has no {what}. Most rows lie exactly on the fitted hyperplane, so the "
@@ -127,7 +132,7 @@ def refuse_exact(fit: "RegressionFit", what: str) -> None:
         )
 
 
-def unless_exact(fit: "RegressionFit", x: Array) -> Array:
+def unless_exact(fit: RegressionRecord, x: Array) -> Array:
     """`x`, with NaN for the members that are exact fits or have no fit."""
     xp = namespace(x)
     with numerics(x):

@@ -19,11 +19,12 @@ from .._backend import (
     row_sum,
     to_library,
 )
+from .._pickles import Versioned
 
 Powers = tuple[int, int, int]
 
 
-class Loss(ABC):
+class Loss(Versioned, ABC):
     """A loss rho and its derivatives, at a residual or distance `u` and a tuning constant `c`.
 
     The methods take arrays of any library. To define a loss, use `PiecewisePolynomial`.

@@ -30,15 +30,15 @@ from .._core.categories import place_categories
 from .._core.criteria import FixedScale, MScale
 from .._core.descent import Optimum
 from .._core.driver import solve_stack
-from .._core.models import Model, RegressionModel
-from .._core.options import search_options
+from .._core.models import Model
 from .._core.plans import SMOOTH
 from .._core.search import search
 from .._core.standardize import Standardized
 from .._core.subsets import Draws, row_samples
 from .._data import Data
+from .._estimators.problem import Search
 from .._losses import Loss
-from .grid import grid_first, over_points, searching_bytes
+from .grid import over_points, searching_bytes
 
 # Rival minima multiply towards 50% breakdown, so the first anchors are closer together there.
 _FIRST_ANCHORS = (0.0, 0.2, 0.35, 0.44, 0.5)
@@ -47,36 +47,29 @@ _SAMPLE_ROWS = 1024
 _SAME_WEIGHT = 0.1  # starts that agree this well on every row are one minimum
 _JUMP_WEIGHT = 0.25  # neighbours that differ by more on some row have a jump between them
 
-# (frame, model, S optimum, constants, loss, max_iter) to the solutions of one estimator.
-Finish = Callable[[Standardized, Any, Optimum, tuple[Array, ...], Loss, int], Any]
-Search = Callable[[Standardized, Array], tuple[Model, Optimum]]
+Searched = Callable[[Standardized, Array], tuple[Model, Optimum]]
 
 
 def s_along_grid(
-    finish: Finish,
+    task: Search,
     data: Data,
-    breakdowns: list[float],
-    constants: tuple[Array, ...],
-    loss: Loss,
-    n_subsamples: int | None,
-    max_iter: int,
-    rng: Any,
+    breakdowns: np.ndarray,
+    inputs: tuple[Array, Any],
+    options: dict[str, Any],
 ) -> Any:
-    """What `finish` makes of the S-estimate at each point, for the members of the spread data.
-
-    `constants` are ``(members, points)``, and the first is the allowance.
-    """
+    """The solutions from the S-estimate at each point. Arrays are ``(members, points)``."""
     xp, order = namespace(data.X), np.argsort(breakdowns, kind="stable")
 
     def arranged(tree: Any, order: np.ndarray) -> Any:
         return tree_map(lambda x: xp.take(x, indices(order, data.X), axis=1), tree)
 
-    options = search_options(data, SMOOTH, n_subsamples, max_iter, rng)
     on_sample = 8 * min(data.n_rows, _SAMPLE_ROWS) * data.n_params
-    options["bytes_each"] += (48 * data.n_rows + on_sample) * len(breakdowns)
-    options.update(finish=finish, anchors=_first_anchors(np.sort(breakdowns)), loss=loss)
-    found = solve_stack(_solve, data, arranged(constants, order), **options)
-    return grid_first(arranged(found, np.argsort(order)))
+    options = {**options, "bytes_each": options["bytes_each"] + on_sample * len(breakdowns)}
+    anchors = _first_anchors(np.sort(breakdowns))
+    found = solve_stack(
+        _solve, data, arranged(inputs, order), task=task, anchors=anchors, **options
+    )
+    return arranged(found, np.argsort(order))
 
 
 def _first_anchors(breakdowns: np.ndarray) -> tuple[int, ...]:
@@ -94,16 +87,20 @@ def _solve(
     constants: tuple[Array, ...],
     draws: Draws,
     *,
-    finish: Finish,
+    task: Search,
     anchors: tuple[int, ...],
-    loss: Loss,
     max_iter: int,
 ) -> Any:
+    loss = task.loss
+    assert loss is not None
+
     def searched(standardized: Standardized, max_rejected: Array) -> tuple[Model, Optimum]:
         return search(standardized, MScale(max_rejected, loss), draws, SMOOTH, max_iter)
 
     def finished(found: tuple[Standardized, Model, Optimum], constants: tuple[Array, ...]) -> Any:
-        return finish(*found, constants, loss, max_iter)
+        standardized, model, optimum = found
+        criterion = task.criterion_for(constants[0])
+        return task.finish(standardized, model, criterion, optimum, constants[1], max_iter)
 
     if len(anchors) == 1:
         found = standardized, *searched(standardized, constants[0][:, 0])
@@ -118,7 +115,7 @@ def _solve(
         needed = (delicate | _is_exact(standardized.model, optimum)) & standardized.usable
         model, optimum = when(
             needed,
-            lambda _, *task: searched(*task),
+            lambda _, *inputs: searched(*inputs),
             (standardized.model, optimum),
             standardized,
             constants[0],
@@ -148,7 +145,7 @@ def _explored(
     standardized: Standardized,
     max_rejected_along: Array,
     anchors: tuple[int, ...],
-    searched: Search,
+    searched: Searched,
     loss: Loss,
     max_iter: int,
 ) -> _Path:
@@ -191,8 +188,7 @@ def _explored(
         path = path._replace(urgency=urgency, around=around, params=params, threshold=threshold)
         return path, path.delicate | ~standardized.usable | xp.all(urgency == 0, axis=1)
 
-    tail = (size,) if isinstance(standardized.model, RegressionModel) else (size, size)
-    blank = full((*shape, *tail), 0.0, max_rejected_along)
+    blank = full((*shape, *standardized.model.params_shape), 0.0, max_rejected_along)
     start = _Path(
         urgency=xp.broadcast_to(constant(np.isin(range(shape[1]), anchors), blank), shape),
         is_anchor=full(shape, False, blank),
@@ -207,7 +203,11 @@ def _explored(
 
 
 def _with_new_anchors(
-    path: _Path, standardized: Standardized, max_rejected_along: Array, count: int, searched: Search
+    path: _Path,
+    standardized: Standardized,
+    max_rejected_along: Array,
+    count: int,
+    searched: Searched,
 ) -> _Path:
     """The path after a search at each of up to `count` points, the most urgent."""
     xp = namespace(max_rejected_along)
@@ -246,7 +246,7 @@ def _anchors_around(is_anchor: Array) -> tuple[Array, Array]:
 def _best_start(
     standardized: Standardized, rows: Array | None, criterion: MScale, starts: Array, max_iter: int
 ) -> tuple[Array, Array]:
-    """Parameters near the best of the minima that the `starts` lead to, and about their level."""
+    """Parameters near the best minimum that the `starts` lead to, and about its threshold."""
     xp, model = namespace(starts), standardized.model
     sampled = model.on_rows(rows)
     share = sampled.columns.shape[-1] / xp.astype(standardized.count, starts.dtype)
@@ -271,7 +271,7 @@ def _converged(
     standardized: Standardized, criterion: MScale, params: Array, threshold: Array, max_iter: int
 ) -> Optimum:
     model = standardized.model
-    if isinstance(model, RegressionModel):
+    if model.fits_categories:
         has_categories = standardized.has_categories & standardized.usable
         params = when(has_categories, place_categories, params, model, criterion, threshold)
     end = SMOOTH.converge(model, criterion, params, threshold, max_iter=max_iter)
@@ -284,7 +284,5 @@ def _data_bytes(standardized: Standardized) -> int:
     return 8 * standardized.standard.shape[1] * standardized.standard.shape[2]
 
 
-def _is_exact(model: Any, optimum: Optimum) -> Array:
-    if isinstance(model, RegressionModel):
-        return (optimum.threshold <= model.floor(optimum.params))[:, 0]
-    return namespace(optimum.threshold).any(model.shape(optimum.params).flat, axis=(1, 2))
+def _is_exact(model: Model, optimum: Optimum) -> Array:
+    return model.is_exact(optimum.params, optimum.threshold)[:, 0]

@@ -1,14 +1,47 @@
 """A grid of settings as one more axis of the stack."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from .._backend import Array, constant, is_traced, map_tiles, namespace, tree_map
+import numpy as np
+
+from .._backend import Array, constant, map_tiles, namespace, tree_map
 from .._backend.trees import leaves
+from .._calibration.crowding import Numbers
 from .._core.plans import Plan, search_bytes
 from .._core.standardize import Standardized
 from .._data import Data, report
+from .._estimators.fitting import Solved, is_unusable, report_fit
+from .._estimators.problem import Setting
+from .._results.fit import Fit
+
+OPTIONS = ("breakdown", "efficiency", "shape_efficiency")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _GridData(Data):
+    n_points: int
+
+    def each(self, value: Setting) -> Array:
+        values = constant(np.full(self.n_points, value), self.X)
+        return namespace(values).broadcast_to(values, (self.n_members, self.n_points))
+
+    def by_count(self, function: Callable[[Numbers], Numbers]) -> Array:
+        if self.freq_weights is not None:
+
+            def at_point(j: int) -> Array:
+                return Data.by_count(
+                    self, lambda n: (function(n[:, None]) * np.ones(self.n_points))[:, j]
+                )
+
+            return namespace(self.X).stack([at_point(j) for j in range(self.n_points)], axis=1)
+        if self.valid is None:
+            return self.each(function(np.array([self.n_rows])))
+        xp = namespace(self.X)
+        counts = np.maximum(np.arange(self.n_rows + 1), self.least_rows)[:, None]
+        table = constant(np.full((counts.size, self.n_points), function(counts)), self.X)
+        return xp.take(table, xp.count_nonzero(self.flat(self.valid, 1), axis=-1), axis=0)
 
 
 class Grid(NamedTuple):
@@ -17,9 +50,9 @@ class Grid(NamedTuple):
     option: str
     values: tuple[float, ...]
 
-    def of(self, option: str, fixed: Any) -> list[Any]:
-        """The value of `option` at each point: the grid's own, or else `fixed`."""
-        return list(self.values) if option == self.option else [fixed] * len(self.values)
+    def beside(self, data: Data) -> Data:
+        """`data`, making arrays ``(members, points)`` from settings that vary along the grid."""
+        return _GridData(**vars(data), n_points=len(self.values))
 
     def spread(self, data: Data) -> Data:
         """`data` once for each point, with the grid as the first axis of the stack."""
@@ -28,16 +61,6 @@ class Grid(NamedTuple):
             lambda x: xp.broadcast_to(x, (len(self.values), *x.shape)), (data.X, data.y, data.valid)
         )
         return replace(data, X=X, y=y, valid=valid)
-
-
-def side_by_side(points: Sequence[Any]) -> Any:
-    """Each point's arrays over the members, as ``(members, points)``."""
-    return tree_map(lambda *xs: namespace(xs[0]).stack(xs, axis=1), *points)
-
-
-def per_point(data: Data, values: Any) -> Array:
-    """One number for each point, as ``(members, points)``."""
-    return namespace(data.X).broadcast_to(constant(values, data.X), (data.n_members, len(values)))
 
 
 def grid_first(tree: Any) -> Any:
@@ -72,17 +95,13 @@ def searching_bytes(standardized: Standardized, plan: Plan) -> int:
     return search_bytes(n_rows, size, plan) // 8
 
 
-def report_grid(grid: Grid, data: Data, solution: Any, breakdown: float) -> None:
+def report_grid(grid: Grid, data: Data, solution: Solved[Fit], fits: Fit, breakdown: float) -> None:
     """The one error or warning about the spread `data`, as the estimator would give it."""
     status, usable, culprits = solution.status, solution.usable, solution.culprits
     if not data.stack and is_unusable(usable):
         report(data, status[:1], usable[:1], culprits[:1, :], breakdown)
     else:
-        report(grid.spread(data), status, usable, culprits, breakdown)
-
-
-def is_unusable(usable: Array) -> bool:
-    return not is_traced(usable) and not bool(namespace(usable).any(usable))
+        report_fit(grid.spread(data), solution, fits, breakdown)
 
 
 def _merged(x: Array) -> Array:

@@ -16,6 +16,7 @@ from .._backend import (
     register_result,
     to_host,
 )
+from .._pickles import Versioned
 from .._results.fit import STATIC
 from .._results.regression import RegressionFit
 from .._results.scatter import ScatterFit
@@ -27,7 +28,7 @@ _LEAST_JUMP = 1.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Monitoring:
+class Monitoring(Versioned):
     """The fits of one estimator along a grid of breakdown points or efficiencies.
 
     Attributes
@@ -51,10 +52,6 @@ class Monitoring:
     def __post_init__(self) -> None:
         register_result(type(self))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()
-
     def __repr__(self) -> str:
         head = (
             f"Monitoring({self.fits._method.title}, {self.grid.shape[-1]} values of {self._option}"
@@ -66,7 +63,7 @@ class Monitoring:
         return f"{head}, transition={float(to_host(self.transition)):.4g})"
 
 
-def monitoring(grid: Grid, fits: RegressionFit | ScatterFit) -> Monitoring:
+def monitoring(grid: Grid, fits: Any) -> Monitoring:
     like = fits.weights
     xp = namespace(like)
     order = np.argsort(grid.values)

@@ -9,15 +9,18 @@ import numpy as np
 
 from .._backend import is_traced, namespace, tree_map
 from .._data import inner_fit, report
-from .._estimators.regression.mm import mm_regression
 from .._results.fit import Fit
 from .._status import Status
 from .grid import Grid
 
 
 def one_by_one(
-    estimator: Callable[..., Any], data: tuple[Any, ...], options: dict[str, Any], grid: Grid
-) -> Any:
+    estimator: Callable[..., Any],
+    data: tuple[Any, ...],
+    options: dict[str, Any],
+    grid: Grid,
+    same_start: bool,
+) -> Fit:
     """The fits as a stack, all from the same subsets and with one report."""
 
     def fit_at(value: float, **changes: Any) -> Any:
@@ -30,7 +33,7 @@ def one_by_one(
     first = fit_at(hardest)
     if not isinstance(first, Fit):
         raise TypeError(f"The estimator must return a fit, but gave {type(first).__name__}.")
-    if estimator is mm_regression and grid.option == "efficiency":
+    if same_start:
         options = {**options, "initial": first.initial}
     with inner_fit():
         fits = [first if x == hardest else fit_at(x, **copy.deepcopy(unused)) for x in grid.values]

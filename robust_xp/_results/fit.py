@@ -2,57 +2,57 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from .._backend import Array, is_traced, namespace, register_result, to_host, tree_map
-from .._calibration import cutoff_name, squared_cutoff
+from .._calibration import squared_cutoff
+from .._calibration.crowding import Numbers
 from .._data import Data, Labels, check_share
 from .._data.frames import with_row_labels
-from .._losses import Loss
+from .._inference.estimator import Method, estimator_named
+from .._inference.record import Details, FitRecord
+from .._pickles import FORMAT, current_state
 from .._status import Status
 
 STATIC = {"static": True}  # field metadata: not an array, and so not traced by JAX
 
 
-@dataclass(frozen=True)
-class Method:
-    """Which estimator made a fit. `name` keys its covariance and its small-sample calibration."""
-
-    name: str
-    title: str
-    loss: Loss | None = None
-
-
-def stacked_details(data: Data, details: dict[str, Array]) -> dict[str, Array]:
-    """A fit's `_details` with the stack's shape, from numbers or arrays over the members."""
-    details = {"breakdown": 0.0, **details}
-    details = {key: data.each(x) if isinstance(x, float) else x for key, x in details.items()}
-    return tree_map(data.stacked, details)
-
-
 class Fit:
-    """Selection from a stack, outlier flags and printing, for a frozen dataclass of arrays.
-
-    `_details` holds whatever else the estimator knows about each member: always its nominal
-    ``"breakdown"``, and where they apply the loss's ``"c"`` and the normal ``"efficiency"``.
-    """
+    """Selection from a stack, outlier flags and printing, for a frozen dataclass of arrays."""
 
     status: Array
     weights: Array
     initial: Any
     _X: Array
-    _details: dict[str, Array]
+    _details: Details
     _method: Method
     _labels: Labels
 
     def __post_init__(self) -> None:
         register_result(type(self))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain data, so that a pickle names nothing private."""
+        estimator, title, loss = self._method
+        return {
+            **vars(self),
+            "_method": (estimator.name, title, loss),
+            "_details": {k: x for k, x in self._details._asdict().items() if x is not None},
+            "_labels": vars(self._labels),
+            "_format": FORMAT,
+        }
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        state = current_state(state)
+        name, title, loss = state["_method"]
+        vars(self).update(
+            state,
+            _method=Method(estimator_named(name), title, loss),
+            _details=Details(**state["_details"]),
+            _labels=Labels(**state["_labels"]),
+        )
         self.__post_init__()
 
     def __getitem__(self, index: Any) -> Self:
@@ -87,6 +87,24 @@ class Fit:
         """The data as it was fitted."""
         raise NotImplementedError
 
+    @property
+    def _record(self) -> FitRecord:
+        """What the rest of the library may know of this fit."""
+        raise NotImplementedError
+
+    def _shared_record(self) -> tuple[Any, ...]:
+        """The fields of `FitRecord` itself."""
+        data, initial = self._data(), self.initial and self.initial._record
+        return (
+            self._method,
+            self._details,
+            data,
+            self._used_rows(),
+            self.status,
+            self.weights,
+            initial,
+        )
+
     def _used_rows(self) -> Array:
         """False for omitted rows, and for all rows of a member that has no fit."""
         return ~namespace(self.weights).isnan(self.weights)
@@ -94,12 +112,12 @@ class Fit:
     def _cutoff(self, level: float, simultaneous: bool, dim: int) -> Array:
         """The distance, or residual over scale, that clean normal rows stay below at `level`."""
         level = check_share("level", level)
-        data = self._data()
-        name = cutoff_name(self._method.name, self.initial and self.initial._method.name)
+        record = self._record
+        data, calibration = record.data, record.calibration
 
-        def cutoff(count: Any, breakdown: float) -> Any:
+        def cutoff(count: Numbers, breakdown: float) -> Numbers:
             each = level ** (1 / count) if simultaneous else level
-            return squared_cutoff(name, each, count, data.n_params - 1, dim, breakdown)
+            return squared_cutoff(calibration, each, count, data.n_params - 1, dim, breakdown)
 
         at_quarter, at_half = (
             namespace(data.X).log(
@@ -108,7 +126,7 @@ class Fit:
             for b in (0.25, 0.5)
         )
         xp = namespace(at_half)
-        position = 4 * self._details["breakdown"] - 1
+        position = 4 * self._details.breakdown - 1
         position = xp.where(position < 0, 0.0, position)
         return xp.exp((at_quarter + position * (at_half - at_quarter)) / 2)
 

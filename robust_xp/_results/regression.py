@@ -1,14 +1,18 @@
 """The result of every regression estimator."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
 
 from .._backend import Array, namespace, numerics, to_library
 from .._data import Data, Labels, new_rows
 from .._inference import covariance, diagnostics
-from .._inference.summary import regression_summary
-from .._inference.table import Summary
-from .fit import STATIC, Fit, Method
+from .._inference.estimator import Method
+from .._inference.record import Details, RegressionRecord
+from .fit import STATIC, Fit
+from .summary import regression_summary
+from .table import Summary
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,7 +51,7 @@ class RegressionFit(Fit):
     initial: Any
     _X: Array
     _y: Array
-    _details: dict[str, Array]
+    _details: Details
     _method: Method = field(metadata=STATIC)
     _labels: Labels = field(metadata=STATIC)
 
@@ -61,7 +65,7 @@ class RegressionFit(Fit):
         """The intercept; 0 if none was fitted."""
         return self.params[..., 0] * int(self._fit_intercept) + 0.0
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: ArrayLike) -> Array:
         """The fitted values at the rows of `X`. A data frame's columns are matched by name."""
         rows = new_rows(X, self.params, self._X.shape[-1], self._labels)
         rows, coef, intercept = to_library([rows, self.coef, self.intercept])
@@ -109,39 +113,45 @@ class RegressionFit(Fit):
         >>> (fit.cov_params().diagonal() ** 0.5).round(4)
         array([0.2481, 0.0043])
         """
-        return covariance.cov_params(self, kind)
+        return covariance.cov_params(self._record, kind)
 
     @property
     def stderr(self) -> Array:
         """The standard errors of `params`, ``(..., k)``; see `cov_params`."""
-        return covariance.stderr(self)
+        return covariance.stderr(self._record)
 
     @property
     def tvalues(self) -> Array:
         """`params` over `stderr`."""
-        return covariance.tvalues(self, self.stderr)
+        return covariance.tvalues(self._record, self.stderr)
 
     @property
     def pvalues(self) -> Array:
         """Two-sided p-values of `tvalues`, from Student's t on ``n - k`` degrees of freedom."""
-        return covariance.pvalues(self, self.stderr)
+        return covariance.pvalues(self._record, self.stderr)
 
     def conf_int(self, level: float = 0.95) -> Array:
         """Student's confidence intervals for `params`, ``(..., k, 2)``."""
-        return covariance.interval(self, self.params, self.stderr, level)
+        return covariance.interval(self._record, self.params, self.stderr, level)
 
-    def predict_interval(self, X: Any, *, kind: str = "confidence", level: float = 0.95) -> Array:
+    def predict_interval(
+        self,
+        X: ArrayLike,
+        *,
+        kind: Literal["confidence", "prediction"] = "confidence",
+        level: float = 0.95,
+    ) -> Array:
         """Intervals at the m rows of `X`, ``(..., m, 2)``.
 
         A "confidence" interval is for the regression's value. A "prediction" interval is for a new
         response that is no outlier, and takes its error as normal with the fit's `scale`.
         """
-        return covariance.predict_interval(self, X, kind, level)
+        return covariance.predict_interval(self._record, X, self.predict(X), kind, level)
 
     @property
     def scale_stderr(self) -> Array:
         """The standard error of an S or MM fit's `scale` (Rousseeuw and Yohai, Theorem 3)."""
-        return diagnostics.scale_stderr(self)
+        return diagnostics.scale_stderr(self._record)
 
     @property
     def studentized_residuals(self) -> Array:
@@ -150,7 +160,7 @@ class RegressionFit(Fit):
         For `cov_regression` they are Croux, Van Aelst and Dehon's (4.6), with a biweight A-estimate
         of scale. After an exact fit they are 0 on the hyperplane and infinite off it.
         """
-        return diagnostics.studentized_residuals(self)
+        return diagnostics.studentized_residuals(self._record)
 
     @property
     def empirical_influence(self) -> Array:
@@ -159,7 +169,7 @@ class RegressionFit(Fit):
         Deleting a row moves `params` by about ``-1 / n`` times its values. It is defined for the
         estimators that have a "sandwich" covariance.
         """
-        return diagnostics.empirical_influence(self)
+        return diagnostics.empirical_influence(self._record)
 
     @property
     def r_squared(self) -> Array:
@@ -169,7 +179,7 @@ class RegressionFit(Fit):
         no intercept) and the errors' variance e. For S and MM fits e comes from the weighted
         residuals, as in R's ``lmrob``, and for others it is the square of `scale`.
         """
-        return diagnostics.r_squared(self)
+        return diagnostics.r_squared(self._record)
 
     def summary(self) -> Summary:
         """A table of the fit, which prints as text and shows as HTML in a notebook.
@@ -181,6 +191,11 @@ class RegressionFit(Fit):
     @property
     def _fit_intercept(self) -> bool:
         return self.params.shape[-1] > self._X.shape[-1]
+
+    @property
+    def _record(self) -> RegressionRecord:
+        own = self.params, self.scale, self.residuals, self.fitted
+        return RegressionRecord(*self._shared_record(), *own)  # type: ignore[call-arg]
 
     def _data(self) -> Data:
         return Data(self._X, self._y, self._used_rows(), self._fit_intercept, self._labels)

@@ -3,17 +3,17 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from .._backend import Array, clamp, eye, is_surely_none, namespace, numerics, to_library
 from .._core.models import diagonal
 from .._data import Data, Labels, new_rows
 from .._inference.distances import f_ratios, normalized_distances
-from .._inference.summary import scatter_summary
-from .._inference.table import Summary
-from .fit import STATIC, Fit, Method
-
-# Stahel-Donoho's weights only decay, so a large cluster keeps enough weight to shorten its own
-# distances. Its outlyingness still shows it, and this margin keeps clean rows from showing too.
-_OUTLYINGNESS_MARGIN = 1.25
+from .._inference.estimator import Method
+from .._inference.record import Details, ScatterRecord
+from .fit import STATIC, Fit
+from .summary import scatter_summary
+from .table import Summary
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -52,7 +52,7 @@ class ScatterFit(Fit):
     _flat: Array
     initial: Any
     _X: Array
-    _details: dict[str, Array]
+    _details: Details
     _method: Method = field(metadata=STATIC)
     _labels: Labels = field(metadata=STATIC)
 
@@ -66,7 +66,7 @@ class ScatterFit(Fit):
             on_diagonal = eye(spread.shape[-1], spread) == 1
             return xp.where(on_diagonal, xp.round(ratios), clamp(ratios, -1.0, 1.0))
 
-    def mahalanobis(self, X: Any) -> Array:
+    def mahalanobis(self, X: ArrayLike) -> Array:
         """The distances, not squared, of the rows of `X`. A frame's columns are matched by name."""
         rows = new_rows(X, self.location, self._X.shape[-1], self._labels)
         with numerics(rows):
@@ -94,7 +94,7 @@ class ScatterFit(Fit):
         They are the squared distances, rescaled so that their median is that of F on p and
         ``n - p`` degrees of freedom. For normal data they follow that distribution closely.
         """
-        return normalized_distances(self)
+        return normalized_distances(self._record)
 
     @property
     def f_ratios(self) -> Array:
@@ -103,7 +103,7 @@ class ScatterFit(Fit):
         The i-th smallest of `normalized_distances` is divided by the ``i / (n + 1)`` quantile of
         their F distribution. Ratios well above 1 mark outliers.
         """
-        return f_ratios(self)
+        return f_ratios(self._record)
 
     def summary(self) -> Summary:
         """A table of the fit, which prints as text and shows as HTML in a notebook.
@@ -114,10 +114,13 @@ class ScatterFit(Fit):
 
     def _remoteness(self) -> Array:
         """What `outliers` holds against its cut-off."""
-        if "outlyingness" not in self._details:
-            return self.distances
-        outlyingness = self._details["outlyingness"] / _OUTLYINGNESS_MARGIN
-        return namespace(outlyingness).maximum(self.distances, outlyingness)
+        remoteness = self._method.estimator.remoteness
+        return self.distances if remoteness is None else remoteness(self._record)
+
+    @property
+    def _record(self) -> ScatterRecord:
+        own = self.location, self.distances, self._whitener, self._flat
+        return ScatterRecord(*self._shared_record(), *own)  # type: ignore[call-arg]
 
     def _data(self) -> Data:
         return Data(self._X, None, self._used_rows(), True, self._labels)

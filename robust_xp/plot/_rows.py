@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backend import Array, is_traced, to_host
 from .._data import Labels, check_count, inner_fit
-from .._estimators.scatter.trimmed import mcd
+from .._estimators.scatter.mcd import mcd
 from .._results.regression import RegressionFit
 from .._results.scatter import ScatterFit
 from .._status import Status

@@ -56,8 +56,8 @@ def distances(
             fit, name = predictor_scatter(fit), f"{name} of the predictors"
         rows = rows_of(fit, level, ScatterFit)
     cutoff = cutoff_of(fit, level)
-    is_smooth = fit._method.name.startswith(("s_covariance", "mm_covariance"))
-    vanishing = [float(to_host(fit._details["c"]))] if is_smooth else []
+    loss = fit._method.loss
+    vanishing = [float(to_host(fit._details.c))] if loss is not None and loss.bounded else []
     ax = new_axes(ax)
     draw_index_plot(ax, rows, rows.of(fit.distances), [0, cutoff, *vanishing], max_labels)
     draw_band(ax, [cutoff], f"{percent(level)} cut-off")

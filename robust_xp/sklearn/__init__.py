@@ -5,6 +5,7 @@ Each wraps one function of `robust_xp`, takes its options, and keeps its whole r
 """
 
 from .._extras import require
+from .._pickles import publish as _publish
 
 require("sklearn", "sklearn")
 
@@ -21,3 +22,4 @@ __all__ = [
     "SRegressor",
     "StahelDonoho",
 ]
+_publish(globals())

@@ -12,7 +12,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 import robust_xp as rx
 
-from .._core.options import MAX_ITER, coverage
+from .._calibration.crowding import coverage
+from .._core.options import MAX_ITER
 from .._data.frames import Labelled
 from ..losses import Loss
 from ._arguments import FLOATS, keywords, named, validated

@@ -80,6 +80,10 @@ class Model(ABC):
         """`weights` ``(members, ..., n)`` times the number of times that each row counts."""
         return counted(weights, self.freq_weights)
 
+    def is_exact(self, params: Array, threshold: Array) -> Array:
+        """Whether each candidate fits the rows within its `threshold` to rounding error."""
+        return threshold <= self.floor(params)
+
     def transformed(self, change: Array, columns: Array | None = None) -> Self:
         """The model in new coordinates. `columns` are the rows in them, if already at hand."""
         noise = row_dot(namespace(change).abs(change), self.noise[:, None, :])

@@ -101,6 +101,9 @@ class ScatterModel(Model):
         precision = add_to_diagonal(precision, -eye(size, params)[0, :]) * volume[..., None, None]
         return xp.abs(quadratic_forms(precision, self.products))
 
+    def is_exact(self, params: Array, threshold: Array) -> Array:
+        return namespace(params).any(self.shape(params).flat, axis=-1)
+
     def floor(self, params: Array) -> Array:
         return self._least_variance(params) * params[..., 0, 0]
 

@@ -5,22 +5,24 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._backend import Array, is_traced, namespace, to_host
 from ..._data import Labels, check_count, to_arrays
 from ..._data.frames import is_frame
 from ..._data.options import MAX_COLUMNS
 from ..._results.regression import RegressionFit
+from ..._types import NanPolicy
 from .mm import mm_regression
 
 
 def autoregression(
-    series: Any,
+    series: ArrayLike,
     order: int,
     *,
     estimator: Callable[..., RegressionFit] = mm_regression,
     fit_intercept: bool = True,
-    nan_policy: str | None = None,
+    nan_policy: NanPolicy | None = None,
     **options: Any,
 ) -> RegressionFit:
     """An autoregression: each value of a series is regressed on the `order` values before it.
@@ -83,7 +85,7 @@ def autoregression(
     return _relabelled(fit, Labels(names, labels.columns and labels.columns[0], rows))
 
 
-def _as_series(series: Any) -> tuple[Array, Labels]:
+def _as_series(series: ArrayLike) -> tuple[Array, Labels]:
     (values,), (labels,) = to_arrays(series=series)
     if values.ndim == 0:
         raise ValueError("The series must have at least one axis, but is a single number.")

@@ -3,38 +3,51 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
+from functools import wraps
 from typing import Any, NamedTuple
 
+from numpy.typing import ArrayLike
+
 from ..._backend import Array, clamp, full, namespace, row_dot, select, when
+from ..._calibration import Calibration, crowding
 from ..._core.categories import place_free_categories
 from ..._core.driver import solve_stack
 from ..._core.models import RegressionModel
 from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import Data, Labels, inner_fit, regression_data
+from ..._inference.estimator import Estimator
+from ..._inference.from_scatter import joint_of
+from ..._inference.kinds import Covariances
+from ..._inference.record import Details, RegressionRecord
 from ..._losses import Loss
-from ..._results.fit import Method
+from ..._results.fit import Fit
 from ..._results.regression import RegressionFit
 from ..._results.scatter import ScatterFit
 from ..._status import Status
-from ..scatter.s import s_covariance
-from .solution import Solution, regression_solution, reported, response_unit, to_model
+from ..._types import NanPolicy, Seed
+from ..fitting import is_unusable, reported
+from ..problem import Path
+from ..scatter.mcd import MCD_TABLES, RAW_MCD_TABLES
+from ..scatter.mve import MVE_TABLES, RAW_MVE_TABLES
+from ..scatter.s import ROCKE_TABLES, s_covariance
+from .solution import Solution, regression_solution, response_unit, to_model
 
 _DEFAULTS = {"loss": "biweight", "breakdown": 0.5, "n_subsamples": None, "max_iter": MAX_ITER}
 
 
 def cov_regression(
-    X: Any,
-    y: Any,
+    X: ArrayLike,
+    y: ArrayLike,
     *,
     fit_intercept: bool = True,
-    nan_policy: str | None = None,
+    nan_policy: NanPolicy | None = None,
     loss: str | Loss = "biweight",
     breakdown: float = 0.5,
     scatter: Callable[..., ScatterFit] | None = None,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
-    rng: Any = 0,
+    rng: Seed = 0,
 ) -> RegressionFit:
     """Regression from a robust location m and covariance S of the predictors u and the response.
 
@@ -77,10 +90,10 @@ def cov_regression(
         "max_iter": max_iter,
     }
     joint = _joint_fit(data, s_covariance if scatter is None else scatter, given, rng)
-    return regression_from(data, joint, breakdown)
+    return _regression_from(data, joint, breakdown)
 
 
-def regression_from(data: Data, joint: ScatterFit, breakdown: float = 0.0) -> RegressionFit:
+def _regression_from(data: Data, joint: ScatterFit, breakdown: float = 0.0) -> RegressionFit:
     """The regression that a fit to the columns of X and y together implies."""
     parts = _Joint(
         data.flat(joint.location, 1),
@@ -92,13 +105,14 @@ def regression_from(data: Data, joint: ScatterFit, breakdown: float = 0.0) -> Re
         data.flat(joint.n_iter),
     )
     solution = solve_stack(_solve, data, parts)
-    method = Method("cov_regression", f"from {joint._method.title} covariance", joint._method.loss)
-    nominal = data.flat(joint._details["breakdown"])
-    fit = reported(data, solution, method, breakdown=breakdown, initial=joint)
-    return replace(fit, _details={**fit._details, "breakdown": data.stacked(nominal)})
+    method = FROM_SCATTER.method(joint._method.loss, f"from {joint._method.title} covariance")
+    details = Details(data.flat(joint._details.breakdown))
+    return reported(data, solution, method, details, joint, breakdown)
 
 
-def _joint_fit(data: Data, scatter: Any, given: dict[str, Any], rng: Any) -> ScatterFit:
+def _joint_fit(
+    data: Data, scatter: Callable[..., ScatterFit], given: dict[str, Any], rng: Seed
+) -> ScatterFit:
     if not callable(scatter):
         raise TypeError(f"scatter must be a function such as rx.mcd, not {scatter!r}.")
     accepted = inspect.signature(scatter).parameters
@@ -185,3 +199,56 @@ def _on_weighted_rows(_: Any, model: RegressionModel, weights: Array) -> tuple[A
     variance = row_dot(weights, squares) / clamp(xp.sum(weights, axis=-1), 1e-30)
     threshold = 25 * xp.maximum(variance, model.floor(params))
     return place_free_categories(params, weights, model, None, threshold), xp.sqrt(variance)
+
+
+def _covariances(fit: RegressionRecord) -> Covariances | str:
+    joint = joint_of(fit)
+    if isinstance(joint.estimator.covariances, Covariances):
+        return joint.estimator.covariances
+    return (
+        f"Regression from the {joint.method.title} covariance has no usual standard errors. Use "
+        "the default scatter, mm_covariance or the reweighted mcd."
+    )
+
+
+def _along_grid(path: Path, arguments: dict[str, Any]) -> Fit:
+    """The regressions that follow from monitoring the joint scatter."""
+    data = regression_data(*(arguments[name] for name in ("X", "y", "fit_intercept", "nan_policy")))
+    scatter = s_covariance if arguments["scatter"] is None else arguments["scatter"]
+
+    @wraps(scatter)
+    def monitored(rows: Array, **options: Any) -> Any:
+        return path.monitor(scatter, rows, **options)
+
+    given = {name: arguments[name] for name in _DEFAULTS} | {"breakdown": path.values}
+    joint = _joint_fit(data, monitored, given, arguments["rng"])
+    if data.stack or not is_unusable(joint._used_rows()):
+        return _regression_from(path.spread(data), joint, max(path.values))
+    _regression_from(data, joint[0], max(path.values))  # raises or warns as for one data set
+    with inner_fit():
+        return _regression_from(path.spread(data), joint)
+
+
+# The joint scatter has y as a column too.
+_FROM_S = crowding.with_one_more_column(crowding.s_scatter)
+_FROM_TRIMMED = crowding.with_one_more_column(crowding.trimmed_scatter)
+_AFTER_MCD = Calibration("cov_regression_after_mcd", _FROM_TRIMMED)
+_AFTER_MVE = Calibration("cov_regression_after_mve", _FROM_TRIMMED)
+FROM_SCATTER = Estimator(
+    "cov_regression",
+    "from a covariance",
+    cov_regression,
+    calibration=Calibration(
+        "cov_regression",
+        _FROM_S,
+        after={
+            MCD_TABLES: _AFTER_MCD,
+            RAW_MCD_TABLES: _AFTER_MCD,
+            MVE_TABLES: _AFTER_MVE,
+            RAW_MVE_TABLES: _AFTER_MVE,
+            ROCKE_TABLES: Calibration("cov_regression_after_s_covariance_rocke", _FROM_S),
+        },
+    ),
+    covariances=_covariances,
+    monitoring=_along_grid,
+)

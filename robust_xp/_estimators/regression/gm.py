@@ -1,45 +1,48 @@
 """Generalised M regression, which bounds the influence of far rows of X as well as of residuals."""
 
-from typing import Any
+from typing import Literal
+
+from numpy.typing import ArrayLike
 
 from ..._backend import Array, clamp, full, median, namespace, row_dot, select
-from ..._calibration import variance_factor
+from ..._calibration import Calibration, variance_factor
 from ..._core.driver import blanked, solve_stack
 from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
-from ..._data import check_breakdown, check_choice, check_count, regression_data
+from ..._data import check_breakdown, check_choice, check_count, inner_fit, regression_data
+from ..._inference import equations
+from ..._inference.estimator import Estimator
+from ..._inference.kinds import Covariances
+from ..._inference.record import Details
 from ..._losses import resolve_loss
 from ..._losses.named import Hampel
-from ..._results.fit import Method
 from ..._results.regression import RegressionFit
-from .initial import Start, lts_start, start_in_model, start_of
+from ..._types import NanPolicy, Seed
+from ..fitting import reported
+from .initial import Start, start_in_model, start_of
 from .krasker_welsch import Schweppe, krasker_welsch_constant, solve_with_scale
 from .leverage import Ellipsoid, design_ellipsoid, leverage_weights, squared_leverage
+from .lts import lts_fit
 from .residuals import MEDIAN_TO_SCALE, huber_weights
 from .s import s_max_rejected
-from .solution import Solution, regression_solution, reported
+from .solution import Solution, regression_solution
 from .steps import newton_step
 
 _HUBER, _HAMPEL = resolve_loss("huber"), Hampel(1.5, 3, 8)
 _HUBER_C, _HAMPEL_C = 1.345, 8.0
-_METHODS = {
-    "mallows": Method("gm_mallows", "one-step Mallows GM", _HAMPEL),
-    "schweppe": Method("gm_schweppe", "one-step Schweppe GM", _HUBER),
-    "krasker_welsch": Method("gm_krasker_welsch", "Krasker-Welsch", _HUBER),
-}
 
 
 def gm_regression(
-    X: Any,
-    y: Any,
+    X: ArrayLike,
+    y: ArrayLike,
     *,
     fit_intercept: bool = True,
-    nan_policy: str | None = None,
-    kind: str = "mallows",
+    nan_policy: NanPolicy | None = None,
+    kind: Literal["mallows", "schweppe", "krasker_welsch"] = "mallows",
     breakdown: float = 0.5,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
-    rng: Any = 0,
+    rng: Seed = 0,
 ) -> RegressionFit:
     """A generalised M-estimator of regression, in which no row has more than a bounded influence.
 
@@ -78,10 +81,11 @@ def gm_regression(
     >>> rx.gm_regression(stars.X, stars.y).coef.round(1)
     array([3.2])
     """
-    check_choice("kind", kind, _METHODS)
+    check_choice("kind", kind, _KINDS)
     breakdown, max_iter = check_breakdown(breakdown), check_count("max_iter", max_iter)
     data = regression_data(X, y, fit_intercept, nan_policy)
-    initial = lts_start(data, breakdown, n_subsamples, max_iter, rng)
+    with inner_fit():
+        initial = lts_fit(data, breakdown, n_subsamples, max_iter, rng)
     start, ellipsoid = start_of(data, initial), None
     # Through the origin, Krasker and Welsch's distances are from the origin too.
     if kind != "krasker_welsch" or data.fit_intercept:
@@ -94,11 +98,13 @@ def gm_regression(
         c = _HAMPEL_C if kind == "mallows" else _HUBER_C
         solution, weights = solve_stack(_one_step, data, (start, ellipsoid), kind=kind)
     # The fit reports s without its small-sample bias, and c in units of that.
-    method = _METHODS[kind]
-    factor = data.by_count(lambda n: variance_factor(method.name, n, data.n_columns, breakdown))
+    method = _KINDS[kind]
+    factor = data.by_count(
+        lambda n: variance_factor(method.estimator.calibration, n, data.n_columns, breakdown)
+    )
     solution = solution._replace(scale=solution.scale * factor**0.5)
-    details = {"c": c / factor**0.5, "leverage_weights": weights}
-    return reported(data, solution, method, breakdown=breakdown, initial=initial, **details)
+    details = Details(breakdown, c / factor**0.5, leverage_weights=weights)
+    return reported(data, solution, method, details, initial, breakdown)
 
 
 def _one_step(
@@ -195,3 +201,29 @@ def _krasker_welsch(
         converged=end.converged,
     )
     return solution, blanked(solution.usable, standardized.kept(w[:, 0, :], xp.nan))
+
+
+MALLOWS = Estimator(
+    "gm_mallows",
+    "one-step Mallows GM",
+    gm_regression,
+    calibration=Calibration("gm_mallows", corrects_scale=True),
+    covariances=Covariances({"sandwich": equations.mallows}),
+)
+SCHWEPPE = Estimator(
+    "gm_schweppe",
+    "one-step Schweppe GM",
+    calibration=Calibration("gm_schweppe", corrects_scale=True),
+    covariances=Covariances({"sandwich": equations.schweppe}),
+)
+KRASKER_WELSCH = Estimator(
+    "gm_krasker_welsch",
+    "Krasker-Welsch",
+    calibration=Calibration("gm_krasker_welsch", corrects_scale=True),
+    covariances=Covariances({"sandwich": equations.schweppe}),
+)
+_KINDS = {
+    "mallows": MALLOWS.method(_HAMPEL),
+    "schweppe": SCHWEPPE.method(_HUBER),
+    "krasker_welsch": KRASKER_WELSCH.method(_HUBER),
+}

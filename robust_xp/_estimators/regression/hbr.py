@@ -1,38 +1,44 @@
 """High-breakdown rank regression."""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._backend import Array, clamp, indices, median, namespace, select
+from ..._calibration import Calibration
 from ..._core.driver import blanked, solve_stack
 from ..._core.models import RegressionModel
 from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
-from ..._data import Data, check_breakdown, check_count, regression_data
-from ..._results.fit import Method
+from ..._data import Data, check_breakdown, check_count, inner_fit, regression_data
+from ..._inference.estimator import Estimator
+from ..._inference.kinds import Covariances
+from ..._inference.linearise import linearise_pairs
+from ..._inference.record import Details
 from ..._results.regression import RegressionFit
+from ..._types import NanPolicy, Seed
+from ..fitting import reported
 from .absolute import least_absolute
-from .initial import Start, lts_start, start_in_model, start_of
+from .initial import Start, start_in_model, start_of
 from .leverage import Ellipsoid, design_ellipsoid, leverage_weights
+from .lts import lts_fit
 from .residuals import MEDIAN_TO_SCALE, scale_factor, typical_residual, with_median_intercept
-from .solution import Solution, regression_solution, reported, response_unit
+from .solution import Solution, regression_solution, response_unit
 
-HBR = Method("hbr_regression", "HBR")
 _MOST_PAIRS, _MOST_ENTRIES = 2_000_000, 20_000_000
 
 
 def hbr_regression(
-    X: Any,
-    y: Any,
+    X: ArrayLike,
+    y: ArrayLike,
     *,
     fit_intercept: bool = True,
-    nan_policy: str | None = None,
+    nan_policy: NanPolicy | None = None,
     breakdown: float = 0.5,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
-    rng: Any = 0,
+    rng: Seed = 0,
 ) -> RegressionFit:
     """The high-breakdown rank estimator of Chang, McKean, Naranjo and Sheather (1999).
 
@@ -67,17 +73,19 @@ def hbr_regression(
     breakdown, max_iter = check_breakdown(breakdown), check_count("max_iter", max_iter)
     data = regression_data(X, y, fit_intercept, nan_policy)
     n_terms = _checked_terms(data)
-    initial = lts_start(data, breakdown, n_subsamples, MAX_ITER, rng)
+    with inner_fit():
+        initial = lts_fit(data, breakdown, n_subsamples, MAX_ITER, rng)
     ellipsoid = design_ellipsoid(data, breakdown, n_subsamples, rng)
-    solution, details = solve_stack(
+    solution, (leverage, trust) = solve_stack(
         _solve,
         data,
-        (start_of(data, initial), ellipsoid, scale_factor(data, HBR.name, breakdown)),
+        (start_of(data, initial), ellipsoid, scale_factor(data, HBR, breakdown)),
         tuple(indices(rows, data.X) for rows in np.triu_indices(data.n_rows, 1)),
         bytes_each=n_terms * (256 + 48 * data.n_params),
         max_iter=max_iter,
     )
-    return reported(data, solution, HBR, breakdown=breakdown, initial=initial, **details)
+    details = Details(breakdown, leverage_weights=leverage, own={"pair_factors": trust})
+    return reported(data, solution, HBR.method(), details, initial, breakdown)
 
 
 def _checked_terms(data: Data) -> int:
@@ -100,7 +108,7 @@ def _solve(
     pairs: tuple[Array, Array],
     *,
     max_iter: int,
-) -> tuple[Solution, dict[str, Array]]:
+) -> tuple[Solution, tuple[Array, Array]]:
     start, ellipsoid, factor = inputs
     model, xp = standardized.model, namespace(factor)
     first, _, was_exact = start_in_model(standardized, start)
@@ -130,8 +138,7 @@ def _solve(
         n_iter=n_iter,
         converged=converged,
     )
-    details = {"leverage_weights": w, "pair_factors": trust}
-    by_row = {name: standardized.kept(x[:, 0, :], xp.nan) for name, x in details.items()}
+    by_row = tuple(standardized.kept(x[:, 0, :], xp.nan) for x in (w, trust))
     return solution, blanked(solution.usable, by_row)
 
 
@@ -161,3 +168,12 @@ def _pair_model(
         terms = xp.concat([terms, b * (left + right)], axis=-1)
     model = standardized.model
     return RegressionModel(terms, model.transform[:, skip:, skip:], model.noise[:, skip:])
+
+
+HBR = Estimator(
+    "hbr_regression",
+    "HBR",
+    hbr_regression,
+    calibration=Calibration("hbr_regression", corrects_scale=True),
+    covariances=Covariances({"sandwich": linearise_pairs}, bytes_per_pair=48),
+)

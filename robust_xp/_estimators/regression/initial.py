@@ -1,42 +1,31 @@
 """The fits that other estimators start from."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..._backend import Array, namespace, to_library
 from ..._core.standardize import Standardized
-from ..._data import Data, inner_fit
+from ..._data import Data, check_choice, inner_fit
+from ..._inference.estimator import starts
 from ..._results.regression import RegressionFit
 from ..._status import Status
-from .repeated_median import repeated_median_fit
+from ..._types import Seed
 from .solution import response_unit, to_model
-from .trimmed import LMS, LTS, trimmed_fit
 
 
-def _lts(data: Data, breakdown: float, n_subsamples: int | None, rng: Any) -> RegressionFit:
-    return trimmed_fit(LTS, data, breakdown, reweight=False, n_subsamples=n_subsamples, rng=rng)
-
-
-def _lms(data: Data, breakdown: float, n_subsamples: int | None, rng: Any) -> RegressionFit:
-    return trimmed_fit(LMS, data, breakdown, reweight=False, n_subsamples=n_subsamples, rng=rng)
-
-
-def _repeated_median(data: Data, *_: Any) -> RegressionFit:
-    return repeated_median_fit(data)
-
-
-INITIAL_ESTIMATORS: dict[str, Callable[[Data, float, int | None, Any], RegressionFit]] = {
-    "lms": _lms,
-    "lts": _lts,
-    "repeated_median": _repeated_median,
-}
-
-
-def lts_start(
-    data: Data, breakdown: float, n_subsamples: int | None, max_iter: int, rng: Any
+def named_start(
+    name: str,
+    data: Data,
+    breakdown: float,
+    n_subsamples: int | None,
+    max_iter: int,
+    rng: Seed,
+    high_breakdown: bool = False,
 ) -> RegressionFit:
+    """The fit of the estimator that `initial` names. The fit built on it reports its status."""
+    choices = starts(high_breakdown)
+    check_choice("initial", name, choices)
     with inner_fit():
-        return trimmed_fit(LTS, data, breakdown, False, n_subsamples, max_iter, rng)
+        return choices[name].fit(data, breakdown, n_subsamples, max_iter, rng)
 
 
 def initial_params(data: Data, initial: RegressionFit) -> Array:
@@ -54,7 +43,7 @@ def initial_params(data: Data, initial: RegressionFit) -> Array:
 
 
 class Start(NamedTuple):
-    """What a kernel needs of an earlier fit, for each member."""
+    """What a solver needs of an earlier fit, for each member."""
 
     params: Array
     scale: Array
@@ -75,7 +64,7 @@ def per_member(data: Data, values: Array) -> Array:
 
 
 def start_in_model(standardized: Standardized, start: Start) -> tuple[Array, Array, Array]:
-    """The start as one candidate of the frame's model, its scale there, and whether it is exact."""
+    """The start as one candidate of the model, its scale there, and whether it is exact."""
     scale = start.scale[:, None]
     params = to_model(standardized, standardized.model, start.params)
     return params, scale / response_unit(standardized, standardized.model), scale == 0

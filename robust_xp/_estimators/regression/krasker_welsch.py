@@ -24,22 +24,22 @@ _BIWEIGHT = resolve_loss("biweight")
 class Schweppe(FixedScale):
     """The sum of ``w^2 rho(r / (s w))``, whose gradient is that of ``w psi(r / (s w)) x``."""
 
-    reach: Array  # w^2
+    squared_weights: Array  # w^2
 
     def total(self, squares: Array, threshold: Array) -> Array:
         largest = float(namespace(squares).finfo(squares.dtype).max)
-        ratios = clamp(squares / self.reach / threshold[..., None], high=largest)
-        return row_dot(self.reach, self.loss._rho(ratios))
+        ratios = clamp(squares / self.squared_weights / threshold[..., None], high=largest)
+        return row_dot(self.squared_weights, self.loss._rho(ratios))
 
     def weights(self, squares: Array, threshold: Array) -> Array:
-        return super().weights(squares / self.reach, threshold)
+        return super().weights(squares / self.squared_weights, threshold)
 
     def curvature(self, squares: Array, threshold: Array) -> Array:
-        return super().curvature(squares / self.reach, threshold)
+        return super().curvature(squares / self.squared_weights, threshold)
 
 
 class _Secant(NamedTuple):
-    """A search for the log of the level at which the fit's own M-scale gives that level back."""
+    """A search for the log of the threshold that the fit's own M-scale gives back."""
 
     params: Array
     trial: Array
@@ -53,16 +53,16 @@ class _Secant(NamedTuple):
 def solve_with_scale(
     model: RegressionModel, criterion: Schweppe, params: Array, c: float, skip: Array, max_iter: int
 ) -> Optimum:
-    """The minimum of `criterion` at the level ``(c s)^2``, where s is that minimum's own M-scale.
+    """The minimum of `criterion` at the threshold ``(c s)^2``, where s is its own M-scale.
 
-    Updating the two in turn can cycle. At a given level the criterion is convex, so this is a
+    Updating the two in turn can cycle. At a given threshold the criterion is convex, so this is a
     bracketed search in one variable instead.
     """
     xp = namespace(params)
     tolerance = 1e-9 if params.dtype == xp.float64 else 2e-5
     ratio = (c / s_tuning(_BIWEIGHT, 0.5)["c"]) ** 2
 
-    def log_level(model: RegressionModel, criterion: Schweppe, params: Array) -> Array:
+    def log_threshold(model: RegressionModel, criterion: Schweppe, params: Array) -> Array:
         scale = MScale(criterion.max_rejected, _BIWEIGHT)
         return xp.log(ratio * scale.solve_threshold(model.squares(params), model.floor(params)))
 
@@ -71,7 +71,7 @@ def solve_with_scale(
     ) -> tuple[_Secant, Array]:
         params, trial, last, last_excess, low, high, _ = state
         end = descend_unbounded(model, criterion, params, xp.exp(trial), max_iter=max_iter)
-        excess = log_level(model, criterion, end.params) - trial
+        excess = log_threshold(model, criterion, end.params) - trial
         low, high = xp.where(excess > 0, trial, low), xp.where(excess < 0, trial, high)
         gain = xp.where(trial == last, 1.0, (trial - last) / (last_excess - excess))
         # No long leaps, which could pass the solution nearest the start.
@@ -81,7 +81,7 @@ def solve_with_scale(
         proposal = xp.where(done, trial, proposal)
         return _Secant(end.params, proposal, trial, excess, low, high, end.converged), done[:, 0]
 
-    first = log_level(model, criterion, params)
+    first = log_threshold(model, criterion, params)
     far = full(first.shape, xp.inf, first)
     start = _Secant(params, first, first, xp.zeros_like(first), -far, far, skip)
     end, n_iter, done = iterate(advance, start, model, criterion, max_iter=max_iter, done=skip)
@@ -95,8 +95,8 @@ def krasker_welsch_constant(n_columns: int, has_intercept: bool) -> float:
     if n_columns == 0:
         return tuning_constant("huber", efficiency=0.95)
     # A slope's moments weigh chi-square by d^2, which adds two degrees of freedom.
-    thresholds, mass = np.polynomial.legendre.leggauss(400)
-    lengths = np.sqrt(has_intercept + chi2_quantile((thresholds + 1) / 2, n_columns + 2))
+    nodes, mass = np.polynomial.legendre.leggauss(400)
+    lengths = np.sqrt(has_intercept + chi2_quantile((nodes + 1) / 2, n_columns + 2))
     low, high = 0.1, 3 * np.sqrt(n_columns + 3)
     for _ in range(50):
         c = (low + high) / 2

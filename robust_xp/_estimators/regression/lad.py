@@ -1,28 +1,32 @@
 """Least absolute deviations."""
 
 from dataclasses import replace
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from ..._backend import Array, clamp, namespace
+from ..._calibration import Calibration
 from ..._core.driver import solve_stack
 from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import Data, check_count, regression_data
-from ..._results.fit import Method
+from ..._inference import equations
+from ..._inference.estimator import AsStart, Estimator
+from ..._inference.kinds import Covariances
 from ..._results.regression import RegressionFit
+from ..._types import NanPolicy, Seed
+from ..fitting import reported
 from .absolute import least_absolute
 from .residuals import huber_weights, scale_factor, typical_residual, with_median_intercept
-from .solution import Solution, regression_solution, reported
-
-LAD = Method("lad_regression", "LAD")
+from .solution import Solution, regression_solution
 
 
 def lad_regression(
-    X: Any,
-    y: Any,
+    X: ArrayLike,
+    y: ArrayLike,
     *,
     fit_intercept: bool = True,
-    nan_policy: str | None = None,
+    nan_policy: NanPolicy | None = None,
     max_iter: int = MAX_ITER,
 ) -> RegressionFit:
     """Least absolute deviations: minimise ``sum(|r|)``. It is also called L1 or median regression.
@@ -55,11 +59,11 @@ def lad_fit(data: Data, max_iter: int = MAX_ITER) -> RegressionFit:
     solution = solve_stack(
         _solve,
         data,
-        scale_factor(data, LAD.name, 0.0),
+        scale_factor(data, LAD, 0.0),
         bytes_each=data.n_rows * (256 + 48 * data.n_params),
         max_iter=check_count("max_iter", max_iter),
     )
-    return reported(data, solution, LAD)
+    return reported(data, solution, LAD.method())
 
 
 def _solve(standardized: Standardized, factor: Array, _: None, *, max_iter: int) -> Solution:
@@ -94,3 +98,19 @@ def median_solution(
         **progress,
     )
     return solution._replace(objective=solution.scale)
+
+
+def _as_start(
+    data: Data, breakdown: float, n_subsamples: int | None, max_iter: int, rng: Seed
+) -> RegressionFit:
+    return lad_fit(data, max_iter)
+
+
+LAD = Estimator(
+    "lad_regression",
+    "LAD",
+    lad_regression,
+    calibration=Calibration("lad_regression", corrects_scale=True),
+    covariances=Covariances({"iid": equations.lad_iid}),
+    start=AsStart("lad", _as_start, high_breakdown=False),
+)

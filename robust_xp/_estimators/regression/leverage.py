@@ -1,14 +1,17 @@
 """How far out each row of X is, for the estimators that bound the influence of leverage."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..._backend import Array, clamp, full, namespace, select
+from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import Data, inner_fit
 from ..._losses.chi import chi2_quantile
 from ..._results.scatter import mahalanobis
 from ..._status import Status
-from ..scatter.trimmed import MCD, trimmed_fit
+from ..._types import Seed
+from ..problem import solve_problem
+from ..scatter.mcd import mcd_problem
 
 # With this share of the rows at one value, the MCD all but leaves out the other values.
 _MOST_TIED = 0.4
@@ -23,13 +26,14 @@ class Ellipsoid(NamedTuple):
 
 
 def design_ellipsoid(
-    data: Data, breakdown: float, n_subsamples: int | None, rng: Any
+    data: Data, breakdown: float, n_subsamples: int | None, rng: Seed
 ) -> Ellipsoid | None:
     if data.n_columns == 0 or data.n_rows < data.n_columns + 2:
         return None
     predictors = Data(data.X, None, data.valid, True, data.labels)
     with inner_fit():
-        fit = trimmed_fit(MCD, predictors, breakdown, True, n_subsamples, rng=rng)
+        problem = mcd_problem(predictors, breakdown, reweight=True)
+        fit = solve_problem(predictors, problem, n_subsamples, MAX_ITER, rng)
     regular = (fit.status == int(Status.OK)) | (fit.status == int(Status.MAX_ITER))
     return Ellipsoid(data.flat(fit.location, 1), data.flat(fit._whitener, 2), data.flat(regular))
 
@@ -37,7 +41,7 @@ def design_ellipsoid(
 def squared_leverage(standardized: Standardized, ellipsoid: Ellipsoid | None) -> Array:
     """The squared robust distances ``(members, 1, n)`` of the rows of X as the model holds them.
 
-    The MCD fails on dummy columns and heavy ties. The frame's own coordinates then stand in: they
+    The MCD fails on dummy columns and heavy ties. The standardised coordinates then stand in: they
     whiten the covariance in which rows far from the coordinatewise median have little weight. It
     is singular only if X is, and its breakdown point is one half, but it is not affine equivariant.
     """

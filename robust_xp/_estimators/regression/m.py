@@ -1,10 +1,11 @@
 """M regression at the scale of a robust start, iterated or in a given number of steps."""
 
-from dataclasses import replace
 from functools import partial
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from ..._backend import Array, clamp, full, namespace, repeat, row_sum, select, solve
+from ..._calibration import Calibration
 from ..._core.criteria import FixedScale
 from ..._core.descent import descend
 from ..._core.driver import solve_stack
@@ -12,38 +13,37 @@ from ..._core.models import RegressionModel
 from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import (
-    Data,
-    check_choice,
     check_count,
     check_share,
-    inner_fit,
     regression_data,
-    report,
 )
+from ..._inference import equations
+from ..._inference.estimator import Estimator
+from ..._inference.kinds import Covariances
+from ..._inference.record import Details
 from ..._losses import Loss, resolve_loss
-from ..._results.fit import Method
 from ..._results.regression import RegressionFit
+from ..._types import NanPolicy, Seed
 from ...tuning import tuning_constant
-from .initial import INITIAL_ESTIMATORS, Start, per_member, start_in_model, start_of
-from .lad import lad_fit
+from ..fitting import reported
+from .initial import Start, named_start, per_member, start_in_model, start_of
 from .residuals import orthonormal_change
-from .s import s_regression
-from .solution import Solution, regression_fit, regression_solution
+from .solution import Solution, regression_solution
 from .steps import descend_unbounded
 
 
 def m_regression(
-    X: Any,
-    y: Any,
+    X: ArrayLike,
+    y: ArrayLike,
     *,
     fit_intercept: bool = True,
-    nan_policy: str | None = None,
+    nan_policy: NanPolicy | None = None,
     loss: str | Loss = "huber",
     efficiency: float = 0.95,
     initial: str | RegressionFit | None = None,
     n_steps: int | None = None,
     max_iter: int = MAX_ITER,
-    rng: Any = 0,
+    rng: Seed = 0,
 ) -> RegressionFit:
     """An M-estimator of regression: minimise ``sum(rho(r / s))``, with s the initial fit's scale.
 
@@ -81,28 +81,12 @@ def m_regression(
     n_steps = None if n_steps is None else check_count("n_steps", n_steps)
     data = regression_data(X, y, fit_intercept, nan_policy)
     if not isinstance(initial, RegressionFit):
-        initial = _named_start("lad" if initial is None else initial, data, rng)
+        initial = named_start("lad" if initial is None else initial, data, 0.5, None, MAX_ITER, rng)
     inputs = start_of(data, initial), data.each(c)
     solution = solve_stack(_solve, data, inputs, loss=loss, n_steps=n_steps, max_iter=max_iter)
-    report(data, solution.status, solution.usable, solution.culprits, 0.0)
-    method = Method("m_regression", "one-step M" if n_steps == 1 else "M", loss)
-    breakdown = per_member(data, initial._details["breakdown"]) if loss.bounded else 0.0
-    details = {"breakdown": breakdown, "c": c, "efficiency": efficiency}
-    return regression_fit(data, solution, method, initial=initial, **details)
-
-
-def _named_start(name: str, data: Data, rng: Any) -> RegressionFit:
-    check_choice("initial", name, ["lad", "s", *INITIAL_ESTIMATORS])
-    with inner_fit():
-        if name == "lad":
-            return lad_fit(data)
-        if name != "s":
-            return INITIAL_ESTIMATORS[name](data, 0.5, None, rng)
-        policy = "propagate" if data.valid is None else "omit"
-        fit = s_regression(
-            data.X, data.y, fit_intercept=data.fit_intercept, nan_policy=policy, rng=rng
-        )
-    return replace(fit, _labels=data.labels)
+    method = M.method(loss, "one-step M" if n_steps == 1 else None)
+    breakdown = per_member(data, initial._details.breakdown) if loss.bounded else 0.0
+    return reported(data, solution, method, Details(breakdown, c, efficiency), initial)
 
 
 def _solve(
@@ -166,3 +150,15 @@ def _scoring_step(
     )
     stepped = model.step(params, weights, None, full(threshold.shape, 1.0, threshold))
     return params + (stepped - params) / clamp(mean_slope, 0.25)[..., None]
+
+
+M = Estimator(
+    "m_regression",
+    "M",
+    m_regression,
+    calibration=Calibration("m_regression"),
+    covariances=Covariances(
+        {"iid": equations.m_iid, "normal": equations.at_normal, "sandwich": equations.m_sandwich}
+    ),
+    supports=("deviance",),
+)

@@ -1,40 +1,52 @@
 """MM regression: an efficient M-estimator at the scale of a high-breakdown start."""
 
+from functools import lru_cache
 from typing import Any
 
-from ..._backend import Array, namespace
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._backend import Array, namespace, to_library
+from ..._calibration import Calibration, crowding
 from ..._core.criteria import FixedScale, MScale
 from ..._core.descent import Optimum, descend
 from ..._core.driver import solve_stack
 from ..._core.models import RegressionModel
-from ..._core.options import MAX_ITER, s_tuning, search_options
+from ..._core.options import MAX_ITER, s_tuning
 from ..._core.plans import SMOOTH
-from ..._core.search import search
 from ..._core.standardize import Standardized
-from ..._core.subsets import Draws
 from ..._data import (
+    Data,
     check_breakdown,
-    check_choice,
     check_count,
     check_share,
-    inner_fit,
     regression_data,
 )
-from ..._losses import Loss, resolve_loss
-from ..._results.fit import Method
+from ..._inference import equations
+from ..._inference.basis import design_of
+from ..._inference.estimator import Estimator
+from ..._inference.kinds import Covariances
+from ..._inference.record import Details, RegressionRecord
+from ..._losses import Loss
+from ..._results.fit import Fit
 from ..._results.regression import RegressionFit
+from ..._types import NanPolicy, Seed
 from ...tuning import tuning_constant
-from .initial import INITIAL_ESTIMATORS, initial_params
-from .s import s_max_rejected, s_method, s_solution
-from .solution import Solution, regression_fit, regression_solution, reported, to_model
+from ..fitting import reported
+from ..problem import Path, Problem, Search, Setting, solve_problem, tuned
+from .initial import initial_params, named_start, start_of
+from .s import S_OVER_N_TABLES, finish_s, s_problem
+from .solution import Solution, regression_solution, to_model
+
+_TUNING_ERROR = 1e-9  # of an efficiency, so that the S-estimator's own may be asked for
 
 
 def mm_regression(
-    X: Any,
-    y: Any,
+    X: ArrayLike,
+    y: ArrayLike,
     *,
     fit_intercept: bool = True,
-    nan_policy: str | None = None,
+    nan_policy: NanPolicy | None = None,
     loss: str | Loss = "biweight",
     breakdown: float = 0.5,
     efficiency: float = 0.95,
@@ -42,7 +54,7 @@ def mm_regression(
     dof_correction: bool = True,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
-    rng: Any = 0,
+    rng: Seed = 0,
 ) -> RegressionFit:
     """The MM-estimator of regression, which is both high-breakdown and efficient.
 
@@ -79,70 +91,80 @@ def mm_regression(
     >>> calls.X[fit.outliers(), 0]
     array([64., 65., 66., 67., 68., 69., 70.])
     """
-    loss, breakdown = resolve_loss(loss, bounded=True), check_breakdown(breakdown)
-    efficiency = check_share("efficiency", efficiency)
-    first = s_tuning(loss, breakdown)
-    c = mm_constant(loss, breakdown, efficiency)
+    breakdown, efficiency = check_breakdown(breakdown), check_share("efficiency", efficiency)
     data = regression_data(X, y, fit_intercept, nan_policy)
-    constants = s_max_rejected(data, breakdown, dof_correction), data.each(first["c"]), data.each(c)
+    problem = _problem(data, loss, breakdown, efficiency, dof_correction)
+    if _is_own_search(initial):
+        return solve_problem(data, problem, n_subsamples, max_iter, rng)
 
-    if isinstance(initial, str) and initial == "s":
-        options = search_options(data, SMOOTH, n_subsamples, max_iter, rng)
-        start, solution = solve_stack(_solve_from_s, data, constants, loss=loss, **options)
-        method = s_method(loss, dof_correction)
-        initial = regression_fit(data, start, method, breakdown=breakdown, **first)
-    else:
-        if not isinstance(initial, RegressionFit):
-            check_choice("initial", initial, ["s", *INITIAL_ESTIMATORS])
-            with inner_fit():
-                initial = INITIAL_ESTIMATORS[initial](data, breakdown, n_subsamples, rng)
-        inputs = initial_params(data, initial), *constants
-        max_iter = check_count("max_iter", max_iter)
-        solution = solve_stack(_solve_from_fit, data, inputs, loss=loss, max_iter=max_iter)
-    details = {"c": c, "efficiency": efficiency, "scale_c": first["c"], "allowance": constants[0]}
-    return reported(
-        data, solution, mm_method(loss), breakdown=breakdown, initial=initial, **details
+    max_iter, converged = check_count("max_iter", max_iter), None
+    if not isinstance(initial, RegressionFit):
+        initial = named_start(
+            initial, data, breakdown, n_subsamples, max_iter, rng, high_breakdown=True
+        )
+        converged = start_of(data, initial).converged  # no other call reports on it
+    method, details = problem.stages[-1]
+    inputs = initial_params(data, initial), converged, problem.max_rejected, problem.constants
+    solution = solve_stack(_solve_from_fit, data, inputs, loss=method.loss, max_iter=max_iter)
+    return reported(data, solution, method, details, initial, breakdown)
+
+
+def _is_own_search(initial: object) -> bool:
+    """Whether the start is the S-estimate, whose search the M step carries on from."""
+    return isinstance(initial, str) and initial == "s"
+
+
+def _problem(
+    data: Data, loss: str | Loss, breakdown: Setting, efficiency: Setting, dof_correction: bool
+) -> Problem:
+    first = s_problem(data, loss, breakdown, dof_correction)
+    s_method, s_details = first.stages[0]
+    c = data.each(tuned(mm_constant, s_method.loss, breakdown, efficiency))
+    details = Details(s_details.breakdown, c, data.each(efficiency), scale_c=s_details.c)
+    return Problem(
+        Search(MScale, SMOOTH, _finish, s_method.loss),
+        first.max_rejected,
+        (s_details.c, c),
+        (*first.stages, (MM.method(s_method.loss), details)),
+        breakdown,
     )
 
 
-def mm_method(loss: Loss) -> Method:
-    return Method("mm_regression", "MM", loss)
-
-
-def mm_constant(loss: Loss, breakdown: float, efficiency: float) -> float:
+@lru_cache(maxsize=256)
+def mm_constant(loss: Loss, breakdown: Setting, efficiency: Setting) -> Setting:
+    breakdown, lowest = float(np.min(breakdown)), np.min(efficiency)
     least = s_tuning(loss, breakdown)["efficiency"]
-    if efficiency < least - 1e-9:
+    if lowest < least - _TUNING_ERROR:
         raise ValueError(
-            f"efficiency={efficiency:g} is below that of the S-estimator with breakdown="
+            f"efficiency={lowest:g} is below that of the S-estimator with breakdown="
             f"{breakdown:g}. The attainable range is from {least:.4f} to 1."
         )
     return tuning_constant(loss, efficiency=efficiency)
 
 
-def _solve_from_s(
+def _finish(
     standardized: Standardized,
-    inputs: tuple[Array, ...],
-    draws: Draws,
-    *,
-    loss: Loss,
+    model: RegressionModel,
+    criterion: MScale,
+    start: Optimum,
+    constants: tuple[Array, Array],
     max_iter: int,
 ) -> tuple[Solution, Solution]:
-    max_rejected, scale_c, c = inputs
-    criterion = MScale(max_rejected, loss)
-    model, start = search(standardized, criterion, draws, SMOOTH, max_iter)
-    first = s_solution(standardized, model, criterion, start, scale_c)
-    return first, _m_step(standardized, model, start, scale_c, c, loss, max_iter)
+    scale_c, c = constants
+    (first,) = finish_s(standardized, model, criterion, start, scale_c, max_iter)
+    return first, _m_step(standardized, model, start, scale_c, c, criterion.loss, max_iter)
 
 
 def _solve_from_fit(
     standardized: Standardized, inputs: tuple[Array, ...], _: None, *, loss: Loss, max_iter: int
 ) -> Solution:
-    params, max_rejected, scale_c, c = inputs
+    params, converged, max_rejected, (scale_c, c) = inputs
     model = standardized.model
     params = to_model(standardized, model, params)
     squares = model.squares(params)
     threshold = MScale(max_rejected, loss).solve_threshold(squares, model.floor(params))
-    start = Optimum(params, squares, threshold, None, standardized.usable)
+    converged = standardized.usable if converged is None else converged
+    start = Optimum(params, squares, threshold, None, converged)
     return _m_step(standardized, model, start, scale_c, c, loss, max_iter)
 
 
@@ -175,3 +197,36 @@ def _m_step(
     n_off = xp.sum(xp.astype(solution.weights == 0, c.dtype), axis=-1)
     counts = exact[:, 0] & solution.usable
     return solution._replace(objective=xp.where(counts, n_off, solution.objective))
+
+
+def _initial_residuals(fit: RegressionRecord) -> dict[str, Array]:
+    assert isinstance(fit.initial, RegressionRecord)
+    params = to_library([fit.initial.params, fit.params])[0]
+    params = namespace(params).astype(params, fit.params.dtype)
+    first = design_of(fit.data.X, fit.data.fit_intercept) @ params[..., None]
+    return {"initial_residuals": fit.data.y - first[..., 0]}
+
+
+def _along_grid(path: Path, arguments: dict[str, Any]) -> Fit:
+    if _is_own_search(arguments.pop("initial")):
+        return path.solve(_problem, arguments)
+    return path.one_by_one(same_start=path.option == "efficiency")
+
+
+MM = Estimator(
+    "mm_regression",
+    "MM",
+    mm_regression,
+    calibration=Calibration(
+        "mm_regression",
+        after={
+            S_OVER_N_TABLES: Calibration("mm_regression_after_s_regression_n", crowding.s_over_n)
+        },
+    ),
+    covariances=Covariances(
+        {"sandwich": equations.mm_sandwich, "iid": equations.m_iid, "normal": equations.at_normal},
+        _initial_residuals,
+    ),
+    supports=("m_scale", "bootstrap", "deviance"),
+    monitoring=_along_grid,
+)

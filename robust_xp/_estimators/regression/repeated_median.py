@@ -2,9 +2,9 @@
 
 import bisect
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._backend import (
     Array,
@@ -17,23 +17,26 @@ from ..._backend import (
     row_dot,
     solve,
 )
+from ..._calibration import Calibration
 from ..._core.driver import solve_stack
 from ..._core.models import RegressionModel
 from ..._core.standardize import Standardized
 from ..._core.subsets import all_subsets
 from ..._data import Data, regression_data
-from ..._results.fit import Method
+from ..._inference.estimator import AsStart, Estimator
+from ..._inference.record import Details
 from ..._results.regression import RegressionFit
+from ..._types import NanPolicy
+from ..fitting import reported
 from .lad import median_solution
 from .residuals import scale_factor, with_median_intercept
-from .solution import Solution, reported
+from .solution import Solution
 
-REPEATED_MEDIAN = Method("repeated_median", "repeated median")
 _MOST_HYPERPLANES, _MOST_SUBSET_ROWS = 10**9, 6_000_000
 
 
 def repeated_median_regression(
-    X: Any, y: Any, *, fit_intercept: bool = True, nan_policy: str | None = None
+    X: ArrayLike, y: ArrayLike, *, fit_intercept: bool = True, nan_policy: NanPolicy | None = None
 ) -> RegressionFit:
     """Siegel's (1982) repeated median, computed exactly. Its breakdown point is one half.
 
@@ -74,15 +77,15 @@ def repeated_median_fit(data: Data) -> RegressionFit:
     solution = solve_stack(
         _solve,
         data,
-        scale_factor(data, REPEATED_MEDIAN.name, 0.5),
+        scale_factor(data, REPEATED_MEDIAN, 0.5),
         (indices(subsets, data.X), extensions),
         bytes_each=16 * _most_subsets(n_rows, size) * (size + 2),
     )
-    return reported(data, solution, REPEATED_MEDIAN, breakdown=0.5)
+    return reported(data, solution, REPEATED_MEDIAN.method(), Details(0.5), breakdown=0.5)
 
 
 def _most_subsets(n_rows: int, size: int) -> int:
-    """The number of subsets at the widest level of the nested medians."""
+    """The number of subsets at the widest depth of the nested medians."""
     return math.comb(n_rows, min(size, n_rows // 2))
 
 
@@ -147,9 +150,9 @@ def _innermost(model: RegressionModel, subsets: Array) -> Array:
     """
     xp = namespace(model.columns)
     base, direction, tolerance = _line_through(model, subsets)
-    reach = direction @ model.columns
+    rate = direction @ model.columns
     lengths = xp.sqrt(xp.sum(model.design**2, axis=1, keepdims=True))
-    distance = _median_of(model.residuals(base) / reach, xp.abs(reach) > tolerance * lengths)
+    distance = _median_of(model.residuals(base) / rate, xp.abs(rate) > tolerance * lengths)
     return (base - distance[..., None] * direction) @ model.transform
 
 
@@ -193,3 +196,13 @@ def _median_of(values: Array, defined: Array) -> Array:
     rows = (-1, values.shape[-1])
     medians = median(xp.reshape(values, rows), xp.reshape(defined, rows))
     return xp.where(xp.any(defined, axis=-1), xp.reshape(medians, values.shape[:-1]), xp.nan)
+
+
+REPEATED_MEDIAN = Estimator(
+    "repeated_median",
+    "repeated median",
+    repeated_median_regression,
+    calibration=Calibration("repeated_median", corrects_scale=True),
+    covariances="Its distribution nears its normal limit too slowly for that to be of use.",
+    start=AsStart("repeated_median", lambda data, *_: repeated_median_fit(data)),
+)

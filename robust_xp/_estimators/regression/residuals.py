@@ -15,14 +15,18 @@ from ..._calibration import variance_factor
 from ..._core.models import RegressionModel, ridged
 from ..._core.standardize import Standardized
 from ..._data import Data
+from ..._inference.estimator import Estimator
 
 MEDIAN_TO_SCALE = 1.482602218505602  # 1 over the median size of a standard normal value
 
 
-def scale_factor(data: Data, name: str, breakdown: float) -> Array:
+def scale_factor(data: Data, estimator: Estimator, breakdown: float) -> Array:
     """For each member, what turns `typical_residual` into an unbiased scale at the normal."""
     return data.by_count(
-        lambda n: MEDIAN_TO_SCALE * variance_factor(name, n, data.n_columns, breakdown) ** 0.5
+        lambda n: (
+            MEDIAN_TO_SCALE
+            * variance_factor(estimator.calibration, n, data.n_columns, breakdown) ** 0.5
+        )
     )
 
 
@@ -59,7 +63,8 @@ def huber_weights(residuals: Array, bound: Array) -> Array:
 def orthonormal_change(model: RegressionModel, weights: Array) -> Array:
     """The change of coordinates that makes the design orthonormal over the weighted rows.
 
-    The frame's coordinates suit the bulk of the rows. A fit that follows a far row needs these.
+    The standardised coordinates suit the bulk of the rows. A fit that follows a far row needs
+    these.
     """
     xp = namespace(weights)
     size = model.columns.shape[1]

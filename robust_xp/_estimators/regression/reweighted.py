@@ -7,18 +7,21 @@ from ..._calibration import variance_factor
 from ..._core.models import RegressionModel
 from ..._core.standardize import Standardized
 from ..._data import Data
+from ..._inference.estimator import Estimator
 from ..._losses.chi import chi2_quantile
 from ...tuning import trimming_consistency_factor
+from ..fitting import REJECTION_LEVEL
+from ..problem import Setting
 from .solution import Solution, regression_solution, response_unit
 
 
 def rejection_constants(
-    data: Data, name: str, breakdown: float, level: float = 0.975
+    data: Data, estimator: Estimator, breakdown: Setting, level: float = REJECTION_LEVEL
 ) -> tuple[Array, Array]:
     """For each member, the cut-off in scales and the factor that corrects the new variance."""
     consistency = trimming_consistency_factor(level)
     factor = data.by_count(
-        lambda n: consistency * variance_factor(name, n, data.n_columns, breakdown)
+        lambda n: consistency * variance_factor(estimator.calibration, n, data.n_columns, breakdown)
     )
     return data.each(math.sqrt(chi2_quantile(level, 1))), factor
 

@@ -1,36 +1,39 @@
 """S regression: the hyperplane whose residuals have the smallest M-scale."""
 
-from typing import Any
+from numpy.typing import ArrayLike
 
 from ..._backend import Array, namespace
+from ..._calibration import Calibration, crowding
 from ..._core.criteria import MScale
 from ..._core.descent import Optimum
-from ..._core.driver import solve_stack
 from ..._core.models import RegressionModel
-from ..._core.options import MAX_ITER, s_tuning, search_options
+from ..._core.options import MAX_ITER, s_tuning
 from ..._core.plans import SMOOTH
-from ..._core.search import search
 from ..._core.standardize import Standardized
-from ..._core.subsets import Draws
 from ..._data import Data, check_breakdown, regression_data
+from ..._inference import equations
+from ..._inference.estimator import AsStart, Estimator
+from ..._inference.kinds import Covariances
+from ..._inference.record import Details
 from ..._losses import Loss, resolve_loss
-from ..._results.fit import Method
 from ..._results.regression import RegressionFit
-from .solution import Solution, regression_solution, reported, response_unit
+from ..._types import NanPolicy, Seed
+from ..problem import Problem, Search, Setting, shared_search, solve_problem, tuned
+from .solution import Solution, regression_solution, response_unit
 
 
 def s_regression(
-    X: Any,
-    y: Any,
+    X: ArrayLike,
+    y: ArrayLike,
     *,
     fit_intercept: bool = True,
-    nan_policy: str | None = None,
+    nan_policy: NanPolicy | None = None,
     loss: str | Loss = "biweight",
     breakdown: float = 0.5,
     dof_correction: bool = True,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
-    rng: Any = 0,
+    rng: Seed = 0,
 ) -> RegressionFit:
     """The S-estimator of regression.
 
@@ -78,49 +81,53 @@ def s_regression(
     >>> rx.s_regression(calls.X, calls.y).params.round(4)
     array([-5.2732,  0.1102])
     """
-    loss, breakdown = resolve_loss(loss, bounded=True), check_breakdown(breakdown)
     data = regression_data(X, y, fit_intercept, nan_policy)
-    tuning = s_tuning(loss, breakdown)
-    inputs = s_max_rejected(data, breakdown, dof_correction), data.each(tuning["c"])
-    options = search_options(data, SMOOTH, n_subsamples, max_iter, rng)
-    solution = solve_stack(_solve, data, inputs, loss=loss, **options)
-    return reported(data, solution, s_method(loss, dof_correction), breakdown=breakdown, **tuning)
+    return _fit(data, check_breakdown(breakdown), n_subsamples, max_iter, rng, loss, dof_correction)
 
 
-def s_method(loss: Loss, dof_correction: bool) -> Method:
-    return Method("s_regression" if dof_correction else "s_regression_n", "S", loss)
+def _fit(
+    data: Data,
+    breakdown: float,
+    n_subsamples: int | None,
+    max_iter: int,
+    rng: Seed,
+    loss: str | Loss = "biweight",
+    dof_correction: bool = True,
+) -> RegressionFit:
+    problem = s_problem(data, loss, breakdown, dof_correction)
+    return solve_problem(data, problem, n_subsamples, max_iter, rng)
 
 
-def s_max_rejected(data: Data, breakdown: float, dof_correction: bool) -> Array:
+def s_problem(data: Data, loss: str | Loss, breakdown: Setting, dof_correction: bool) -> Problem:
+    loss = resolve_loss(loss, bounded=True)
+    tuning = tuned(s_tuning, loss, breakdown)
+    details = Details(data.each(breakdown), data.each(tuning["c"]), data.each(tuning["efficiency"]))
+    return Problem(
+        Search(MScale, SMOOTH, finish_s, loss),
+        s_max_rejected(data, breakdown, dof_correction),
+        details.c,
+        (((S if dof_correction else S_OVER_N).method(loss), details),),
+        breakdown,
+    )
+
+
+def s_max_rejected(data: Data, breakdown: Setting, dof_correction: bool) -> Array:
     """The right side of the scale's equation."""
     return data.by_count(lambda n: breakdown * (n - data.n_params * bool(dof_correction)))
 
 
-def _solve(
-    standardized: Standardized,
-    inputs: tuple[Array, Array],
-    draws: Draws,
-    *,
-    loss: Loss,
-    max_iter: int,
-) -> Solution:
-    max_rejected, c = inputs
-    criterion = MScale(max_rejected, loss)
-    model, optimum = search(standardized, criterion, draws, SMOOTH, max_iter)
-    return s_solution(standardized, model, criterion, optimum, c)
-
-
-def s_solution(
+def finish_s(
     standardized: Standardized,
     model: RegressionModel,
     criterion: MScale,
     optimum: Optimum,
     c: Array,
-) -> Solution:
+    max_iter: int,
+) -> tuple[Solution]:
     xp = namespace(c)
     exact = optimum.threshold <= model.floor(optimum.params)
     scale = xp.sqrt(optimum.threshold) / c[:, None]
-    return regression_solution(
+    solution = regression_solution(
         standardized,
         model,
         optimum.params,
@@ -131,3 +138,28 @@ def s_solution(
         n_iter=optimum.n_iter,
         converged=optimum.converged,
     )
+    return (solution,)
+
+
+S_TABLES = Calibration("s_regression")
+S_OVER_N_TABLES = Calibration("s_regression_n", crowding.s_over_n)
+S = Estimator(
+    "s_regression",
+    "S",
+    s_regression,
+    calibration=S_TABLES,
+    covariances=Covariances(
+        {"iid": equations.s_iid, "normal": equations.at_normal, "sandwich": equations.s_sandwich},
+        influence=equations.mm_sandwich,  # the fit's own derivative, and not the steadied one
+    ),
+    supports=("m_scale", "bootstrap"),
+    start=AsStart("s", _fit),
+    monitoring=shared_search(s_problem),
+)
+S_OVER_N = Estimator(
+    "s_regression_n",
+    "S",
+    calibration=S_OVER_N_TABLES,
+    covariances=S.covariances,
+    supports=S.supports,
+)

@@ -1,15 +1,18 @@
-"""Between a regression kernel's coordinates and the user's."""
+"""Between a regression solver's coordinates and the user's."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..._backend import Array, clamp, full, namespace, row_dot, select, solve, tree_map, when
 from ..._core.categories import undetermined
 from ..._core.driver import blanked, status_of
 from ..._core.models import RegressionModel, epsilon
 from ..._core.standardize import Standardized, involved
-from ..._data import Data, report
-from ..._results.fit import Method, stacked_details
+from ..._data import Data
+from ..._inference.estimator import Method
+from ..._inference.record import Details
+from ..._results.fit import Fit
 from ..._results.regression import RegressionFit
+from ..fitting import stacked_details
 
 
 class Solution(NamedTuple):
@@ -25,6 +28,12 @@ class Solution(NamedTuple):
     n_iter: Array
     usable: Array
     culprits: Array
+
+    def as_fit(
+        self, data: Data, method: Method, details: Details, initial: Fit | None
+    ) -> RegressionFit:
+        arrays, details = tree_map(data.stacked, self[:8]), stacked_details(data, details)
+        return RegressionFit(*arrays, initial, data.X, data.y, details, method, data.labels)  # type: ignore[call-arg]
 
 
 def response_unit(standardized: Standardized, model: RegressionModel) -> Array:
@@ -127,25 +136,3 @@ def _free_columns(none: Array, model: RegressionModel, weights: Array) -> Array:
     projector = undetermined(model.design, weights)
     freedom = xp.max(xp.abs(projector.mT @ model.transform[:, :-1, :-1]), axis=1)
     return xp.where(xp.max(xp.abs(projector), axis=(1, 2))[:, None] > 0.01, freedom, none)
-
-
-def regression_fit(
-    data: Data, solution: Solution, method: Method, *, initial: Any = None, **details: Array
-) -> RegressionFit:
-    """The result, with the stack's shape. `details` are numbers, or arrays over the members."""
-    arrays, details = tree_map(data.stacked, solution[:8]), stacked_details(data, details)
-    return RegressionFit(*arrays, initial, data.X, data.y, details, method, data.labels)  # type: ignore[call-arg]
-
-
-def reported(
-    data: Data,
-    solution: Solution,
-    method: Method,
-    *,
-    breakdown: float = 0.0,
-    initial: Any = None,
-    **details: Array,
-) -> RegressionFit:
-    """The result of a public call, after its error or warning."""
-    report(data, solution.status, solution.usable, solution.culprits, breakdown)
-    return regression_fit(data, solution, method, initial=initial, breakdown=breakdown, **details)

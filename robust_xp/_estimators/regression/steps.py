@@ -29,7 +29,7 @@ def newton_step(model: RegressionModel, params: Array, pull: Array, curvature: A
 class _Round(NamedTuple):
     params: Array
     threshold: Array
-    reach: Array
+    radius: Array
     n_iter: Array
     converged: Array
 
@@ -47,7 +47,7 @@ def descend_unbounded(
 
     def run(state: _Round, model: RegressionModel, criterion: Criterion) -> tuple[_Round, Array]:
         residuals = model.residuals(state.params)
-        bound = (state.reach * xp.sqrt(state.threshold))[..., None]
+        bound = (state.radius * xp.sqrt(state.threshold))[..., None]
         wild = xp.abs(residuals) > bound
         drawn_in = xp.sign(residuals) * bound - state.params[..., :-1] @ model.design
         response = xp.where(wild, drawn_in, model.columns[:, -1:, :])
@@ -60,7 +60,7 @@ def descend_unbounded(
         in_tail = same_side & (criterion.curvature(end.squares, end.threshold) == 0)
         held = xp.all(in_tail | ~wild, axis=(1, 2))
         n_iter = state.n_iter + end.n_iter
-        state = _Round(end.params, end.threshold, 100 * state.reach, n_iter, end.converged & held)
+        state = _Round(end.params, end.threshold, 100 * state.radius, n_iter, end.converged & held)
         return state, held | ~end.converged
 
     no = full(threshold.shape[:1], False, threshold)

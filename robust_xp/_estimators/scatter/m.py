@@ -3,9 +3,10 @@
 import functools
 import math
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from ..._backend import (
@@ -20,25 +21,28 @@ from ..._backend import (
     namespace,
     select,
 )
-from ..._calibration import variance_factor
+from ..._calibration import Calibration, variance_factor
+from ..._calibration.crowding import Numbers
 from ..._core.driver import solve_stack
 from ..._core.models import ScatterModel, epsilon
 from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import check_choice, check_count, scatter_data
+from ..._inference.estimator import Estimator
+from ..._inference.from_scatter import FROM_STUDENT_SCATTER
+from ..._inference.record import Details
 from ..._losses.chi import chi2_quantile
-from ..._results.fit import Method
 from ..._results.scatter import ScatterFit
-from .solution import Solution, reported, scatter_solution
-
-_TITLES = {"cauchy": "Cauchy ML", "student": "Student ML", "tyler": "Tyler's M"}
+from ..._types import NanPolicy
+from ..fitting import reported
+from .solution import Solution, scatter_solution
 
 
 def m_covariance(
-    X: Any,
+    X: ArrayLike,
     *,
-    nan_policy: str | None = None,
-    kind: str = "cauchy",
+    nan_policy: NanPolicy | None = None,
+    kind: Literal["cauchy", "student", "tyler"] = "cauchy",
     df: float | None = None,
     consistency: bool = True,
     max_iter: int = MAX_ITER,
@@ -75,19 +79,19 @@ def m_covariance(
     >>> fit.distances.argsort()[::-1][:5] + 1
     array([ 9,  8, 10,  7, 11])
     """
-    check_choice("kind", kind, _TITLES)
+    check_choice("kind", kind, _KINDS)
     df, max_iter = _checked_df(kind, df), check_count("max_iter", max_iter)
     data = scatter_data(X, nan_policy)
-    dim, method = data.n_columns, Method(f"m_covariance_{kind}", _TITLES[kind])
+    dim = data.n_columns
     factor = data.each(1.0)
     if consistency:
         at_normal = _normal_scatter(df, dim) if df else 1.0
         factor = data.by_count(lambda n: _small_sample_factor(df, n, dim) / at_normal)
     solution = solve_stack(_solve, data, factor, df=df, max_iter=max_iter)
-    return reported(data, solution, method, **({"df": df} if df else {}))
+    return reported(data, solution, _KINDS[kind].method(), Details(own={"df": df} if df else None))
 
 
-def _checked_df(kind: str, df: Any) -> float:
+def _checked_df(kind: str, df: object) -> float:
     """The degrees of freedom, where 0 stands for Tyler's estimator."""
     if kind != "student":
         if df is not None:
@@ -98,13 +102,11 @@ def _checked_df(kind: str, df: Any) -> float:
     return float(df)
 
 
-def _small_sample_factor(df: float, n_rows: Any, dim: int) -> Any:
+def _small_sample_factor(df: float, n_rows: Numbers, dim: int) -> Numbers:
     if not df:
-        return variance_factor("m_covariance_tyler", n_rows, dim, 0.0)
+        return variance_factor(TYLER.calibration, n_rows, dim, 0.0)
     # The tables are for 1 and for 4 degrees of freedom.
-    at_one, at_four = (
-        variance_factor(f"m_covariance_{kind}", n_rows, dim, 0.0) for kind in ("cauchy", "student")
-    )
+    at_one, at_four = (variance_factor(e.calibration, n_rows, dim, 0.0) for e in (CAUCHY, STUDENT))
     return at_four * (at_one / at_four) ** ((4 / df - 1) / 3)
 
 
@@ -143,7 +145,7 @@ def _solve(
         collapsed = xp.any(model.shape(params).flat, axis=(1, 2))
         return _State(params, change), ~(change > tolerance) | stalled | collapsed
 
-    # The coordinatewise median, and the shape that the frame has made spherical.
+    # The coordinatewise median, and the shape that standardising has made spherical.
     spherical = xp.broadcast_to(eye(size - 1, factor), (members, size - 1, size - 1))
     valid = standardized.sample.valid
     centre = model.transform[:, 1:, :] @ median(standardized.standard, valid)[..., None]
@@ -206,7 +208,7 @@ def _towards_spatial_median(scores: Array, lengths: Array, present: Array) -> tu
     """Weiszfeld's step from the origin, and the rows' directions.
 
     That step stalls near a row, so the nearest one is treated exactly, as by Vardi and Zhang. The
-    location may settle on it, and its direction is then whatever balances the others.
+    location may come to rest on it, and its direction is then whatever balances the others.
     """
     xp = namespace(scores)
     place = xp.argmin(xp.where(present > 0, lengths, xp.inf), axis=-1)
@@ -231,3 +233,24 @@ def _moments(location: Array, covariance: Array) -> Array:
     top = xp.concat([full((location.shape[0], 1, 1), 1.0, location), location.mT], axis=-1)
     rest = xp.concat([location, covariance + location * location.mT], axis=-1)
     return xp.concat([top, rest], axis=1)[:, None, ...]
+
+
+CAUCHY = Estimator(
+    "m_covariance_cauchy",
+    "Cauchy ML",
+    m_covariance,
+    calibration=Calibration("m_covariance_cauchy", corrects_scale=True),
+    covariances=FROM_STUDENT_SCATTER,
+)
+STUDENT = Estimator(
+    "m_covariance_student",
+    "Student ML",
+    calibration=Calibration("m_covariance_student", corrects_scale=True),
+    covariances=FROM_STUDENT_SCATTER,
+)
+TYLER = Estimator(
+    "m_covariance_tyler",
+    "Tyler's M",
+    calibration=Calibration("m_covariance_tyler", corrects_scale=True),
+)
+_KINDS = {"cauchy": CAUCHY, "student": STUDENT, "tyler": TYLER}

@@ -5,15 +5,22 @@ from ..._calibration import variance_factor
 from ..._core.models import ScatterModel
 from ..._core.standardize import Standardized
 from ..._data import Data
+from ..._inference.estimator import Estimator
 from ...tuning import trimming_consistency_factor
+from ..fitting import REJECTION_LEVEL
+from ..problem import Setting
 from .solution import Solution, scatter_solution
 
 
-def rejection_factor(data: Data, name: str, breakdown: float, level: float = 0.975) -> Array:
+def rejection_factor(
+    data: Data, estimator: Estimator, breakdown: Setting, level: float = REJECTION_LEVEL
+) -> Array:
     """For each member, the factor that corrects the covariance of the rows within `level`."""
     dim = data.n_columns
     consistency = trimming_consistency_factor(level, dim=dim)
-    return data.by_count(lambda n: consistency * variance_factor(name, n, dim, breakdown))
+    return data.by_count(
+        lambda n: consistency * variance_factor(estimator.calibration, n, dim, breakdown)
+    )
 
 
 def reweighted_solution(

@@ -1,36 +1,41 @@
-"""S and MM estimators of location and scatter."""
+"""The S-estimator of location and scatter."""
 
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace
+from ..._backend import Array
+from ..._calibration import Calibration, crowding
+from ..._calibration.crowding import Numbers
 from ..._core.criteria import FixedScale, MScale
-from ..._core.descent import Optimum, descend
-from ..._core.driver import solve_stack
+from ..._core.descent import Optimum
 from ..._core.models import ScatterModel
-from ..._core.options import MAX_ITER, s_tuning, search_options
+from ..._core.options import MAX_ITER, s_tuning
 from ..._core.plans import SMOOTH
-from ..._core.search import search
 from ..._core.standardize import Standardized
-from ..._core.subsets import Draws
-from ..._data import Data, check_breakdown, check_share, scatter_data
+from ..._data import Data, check_breakdown, scatter_data
+from ..._inference.estimator import Estimator
+from ..._inference.from_scatter import FROM_SMOOTH_SCATTER
+from ..._inference.record import Details
 from ..._losses import Loss, resolve_loss
-from ..._results.fit import Method
 from ..._results.scatter import ScatterFit
-from ...tuning import loss_properties, tuning_constant
-from .solution import Solution, reported, scatter_fit, scatter_solution
+from ..._types import NanPolicy, Seed
+from ...tuning import tuning_constant
+from ..problem import Problem, Search, Setting, shared_search, solve_problem, tuned
+from .solution import Solution, scatter_solution
 
 
 def s_covariance(
-    X: Any,
+    X: ArrayLike,
     *,
-    nan_policy: str | None = None,
+    nan_policy: NanPolicy | None = None,
     loss: str | Loss = "biweight",
     breakdown: float = 0.5,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
-    rng: Any = 0,
+    rng: Seed = 0,
 ) -> ScatterFit:
     """The S-estimator of multivariate location and scatter.
 
@@ -69,150 +74,40 @@ def s_covariance(
     array([ 0,  1,  2,  3,  4,  5,  6,  7,  8,  9, 10, 11, 12, 13])
     """
     data = scatter_data(X, nan_policy)
-    loss, breakdown = (
-        resolve_loss(loss, dim=data.n_columns, bounded=True),
-        check_breakdown(breakdown),
-    )
-    max_rejected, c = s_constants(data, loss, breakdown)
-    options = search_options(data, SMOOTH, n_subsamples, max_iter, rng)
-    solution = solve_stack(_solve_s, data, (max_rejected, c), loss=loss, **options)
-    efficiency = s_tuning(loss, breakdown, data.n_columns)["efficiency"]
-    return reported(data, solution, s_method(loss), breakdown=breakdown, c=c, efficiency=efficiency)
+    problem = s_problem(data, loss, check_breakdown(breakdown))
+    return solve_problem(data, problem, n_subsamples, max_iter, rng)
 
 
-def mm_covariance(
-    X: Any,
-    *,
-    nan_policy: str | None = None,
-    loss: str | Loss = "biweight",
-    breakdown: float = 0.5,
-    efficiency: float | None = None,
-    shape_efficiency: float | None = None,
-    n_subsamples: int | None = None,
-    max_iter: int = MAX_ITER,
-    rng: Any = 0,
-) -> ScatterFit:
-    """The MM-estimator of multivariate location and scatter.
-
-    It keeps the determinant of the S-estimate, and descends from there to the location and shape
-    that minimise ``sum(rho(d))`` under a wider loss. In many dimensions the S-estimator is already
-    more efficient than asked, and the two are the same.
-
-    Parameters
-    ----------
-    X, nan_policy, loss, breakdown, n_subsamples, max_iter, rng
-        As in `s_covariance`.
-    efficiency, shape_efficiency : float, optional
-        The normal efficiency of the location, or of the shape. The default is 0.95 for the shape.
-
-    Returns
-    -------
-    ScatterFit
-        Its `objective` is the sum of the loss, and its `initial` is the S-estimate.
-
-    Examples
-    --------
-    >>> import robust_xp as rx
-    >>> rx.mm_covariance(rx.datasets.hbk().X).location.round(2)
-    array([1.54, 1.79, 1.68])
-    """
-    if efficiency is not None and shape_efficiency is not None:
-        raise ValueError("Give efficiency or shape_efficiency, not both.")
-    data = scatter_data(X, nan_policy)
+def s_problem(data: Data, loss: str | Loss, breakdown: Setting) -> Problem:
     dim = data.n_columns
-    loss, breakdown = resolve_loss(loss, dim=dim, bounded=True), check_breakdown(breakdown)
-    if efficiency is not None:
-        c = tuning_constant(loss, dim=dim, efficiency=check_share("efficiency", efficiency))
-    else:
-        target = check_share(
-            "shape_efficiency", 0.95 if shape_efficiency is None else shape_efficiency
-        )
-        c = tuning_constant(loss, dim=dim, shape_efficiency=target)
-    first = s_tuning(loss, breakdown, dim)
-    c = max(c, first["c"])
-    max_rejected, scale_c = s_constants(data, loss, breakdown)
-    wide_c = namespace(scale_c).maximum(scale_c, data.each(c))
-    options = search_options(data, SMOOTH, n_subsamples, max_iter, rng)
-    start, solution = solve_stack(
-        _solve_mm, data, (max_rejected, scale_c, wide_c), loss=loss, **options
+    loss = resolve_loss(loss, dim=dim, bounded=True)
+    attainable = partial(crowding.attainable_breakdown, n_columns=dim, breakdown=breakdown)
+
+    def constant(n: Numbers) -> Numbers:
+        asked = attainable(n)
+        shares, places = np.unique(asked, return_inverse=True)
+        return tuning_constant(loss, dim=dim, breakdown=shares)[places].reshape(asked.shape)
+
+    efficiency = tuned(s_tuning, loss, breakdown, dim)["efficiency"]
+    details = Details(data.each(breakdown), data.by_count(constant), data.each(efficiency))
+    return Problem(
+        Search(MScale, SMOOTH, _finish, loss),
+        data.by_count(lambda n: attainable(n) * n),
+        details.c,
+        ((_BY_LOSS.get(loss.name, S_SCATTER).method(loss), details),),
+        breakdown,
     )
-    details = {"breakdown": breakdown, "c": scale_c, "efficiency": first["efficiency"]}
-    initial = scatter_fit(data, start, s_method(loss), **details)
-    details.update(c=wide_c, efficiency=loss_properties(loss, c, dim=dim).efficiency)
-    return reported(data, solution, mm_method(loss), initial=initial, **details)
 
 
-def s_method(loss: Loss) -> Method:
-    # These losses weigh most rows alike, so their distances need a calibration of their own.
-    own = f"_{loss.name}" if loss.name in ("rocke", "optimal") else ""
-    return Method(f"s_covariance{own}", "S", loss)
-
-
-def mm_method(loss: Loss) -> Method:
-    return Method("mm_covariance", "MM", loss)
-
-
-def s_constants(data: Data, loss: Loss, breakdown: float) -> tuple[Array, Array]:
-    """For each member, the right side of the constraint and the loss's constant."""
-    dim = data.n_columns
-
-    def attainable(n: Any) -> Any:
-        return np.where(
-            n * (1 - breakdown) <= dim + 1, np.minimum((n - dim) / (2 * n), breakdown), breakdown
-        )
-
-    def constant(n: Any) -> Any:
-        shares, places = np.unique(attainable(n), return_inverse=True)
-        return tuning_constant(loss, dim=dim, breakdown=shares)[places].reshape(np.shape(n))
-
-    return data.by_count(lambda n: attainable(n) * n), data.by_count(constant)
-
-
-def _solve_s(
-    standardized: Standardized,
-    inputs: tuple[Array, Array],
-    draws: Draws,
-    *,
-    loss: Loss,
-    max_iter: int,
-) -> Solution:
-    max_rejected, c = inputs
-    criterion = MScale(max_rejected, loss)
-    model, optimum = search(standardized, criterion, draws, SMOOTH, max_iter)
-    return smooth_solution(standardized, model, criterion, optimum, c)
-
-
-def _solve_mm(
-    standardized: Standardized,
-    inputs: tuple[Array, ...],
-    draws: Draws,
-    *,
-    loss: Loss,
-    max_iter: int,
-) -> tuple[Solution, Solution]:
-    max_rejected, scale_c, c = inputs
-    criterion = MScale(max_rejected, loss)
-    model, start = search(standardized, criterion, draws, SMOOTH, max_iter)
-    first = smooth_solution(standardized, model, criterion, start, scale_c)
-    return first, mm_solution(standardized, model, start, scale_c, c, loss, max_iter)
-
-
-def mm_solution(
+def _finish(
     standardized: Standardized,
     model: ScatterModel,
-    start: Optimum,
-    scale_c: Array,
+    criterion: MScale,
+    optimum: Optimum,
     c: Array,
-    loss: Loss,
     max_iter: int,
-) -> Solution:
-    criterion = FixedScale(None, loss)
-    threshold = start.threshold * (c / scale_c)[:, None] ** 2
-    end = descend(model, criterion, start.params, threshold, max_iter=max_iter)
-    end = end._replace(converged=start.converged & end.converged)
-    solution = smooth_solution(standardized, model, criterion, end, c)
-    total = criterion.total(end.squares, end.threshold)[:, 0]
-    return solution._replace(objective=namespace(c).where(solution.usable, total, float("nan")))
+) -> tuple[Solution]:
+    return (smooth_solution(standardized, model, criterion, optimum, c),)
 
 
 def smooth_solution(
@@ -231,3 +126,20 @@ def smooth_solution(
         n_iter=optimum.n_iter,
         converged=optimum.converged,
     )
+
+
+S_SCATTER = Estimator(
+    "s_covariance",
+    "S",
+    s_covariance,
+    calibration=Calibration("s_covariance", crowding.s_scatter),
+    covariances=FROM_SMOOTH_SCATTER,
+    monitoring=shared_search(s_problem),
+)
+# These losses weigh most rows alike, so their distances need a calibration of their own.
+ROCKE_TABLES = Calibration("s_covariance_rocke", crowding.s_scatter)
+_OPTIMAL_TABLES = Calibration("s_covariance_optimal", crowding.s_scatter)
+_BY_LOSS = {
+    loss: replace(S_SCATTER, name=tables.table, function=None, calibration=tables)
+    for loss, tables in (("rocke", ROCKE_TABLES), ("optimal", _OPTIMAL_TABLES))
+}

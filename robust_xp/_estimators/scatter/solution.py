@@ -1,14 +1,17 @@
-"""From a scatter kernel's coordinates to the user's."""
+"""From a scatter solver's coordinates to the user's."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..._backend import Array, full, invert, map_tiles, namespace, select, tree_map
 from ..._core.driver import blanked, status_of
 from ..._core.models import ScatterModel, diagonal
 from ..._core.standardize import Standardized, involved
-from ..._data import Data, report
-from ..._results.fit import Method, stacked_details
+from ..._data import Data
+from ..._inference.estimator import Method
+from ..._inference.record import Details
+from ..._results.fit import Fit
 from ..._results.scatter import ScatterFit, mahalanobis
+from ..fitting import stacked_details
 
 
 class Solution(NamedTuple):
@@ -25,6 +28,12 @@ class Solution(NamedTuple):
     flat: Array
     usable: Array
     culprits: Array
+
+    def as_fit(
+        self, data: Data, method: Method, details: Details, initial: Fit | None
+    ) -> ScatterFit:
+        arrays, details = tree_map(data.stacked, self[:9]), stacked_details(data, details)
+        return ScatterFit(*arrays, initial, data.X, details, method, data.labels)  # type: ignore[call-arg]
 
 
 def scatter_solution(
@@ -97,25 +106,3 @@ def scatter_solution(
 def _ridge_variance(model: ScatterModel, params: Array, back: Array) -> Array:
     """The variance that rounding alone could give each standardised column."""
     return (back[:, 1:, :] ** 2 @ model.ridge(params).mT)[..., 0]
-
-
-def scatter_fit(
-    data: Data, solution: Solution, method: Method, *, initial: Any = None, **details: Array
-) -> ScatterFit:
-    """The result, with the stack's shape. `details` are numbers, or arrays over the members."""
-    arrays, details = tree_map(data.stacked, solution[:9]), stacked_details(data, details)
-    return ScatterFit(*arrays, initial, data.X, details, method, data.labels)  # type: ignore[call-arg]
-
-
-def reported(
-    data: Data,
-    solution: Solution,
-    method: Method,
-    *,
-    breakdown: float = 0.0,
-    initial: Any = None,
-    **details: Array,
-) -> ScatterFit:
-    """The result of a public call, after its error or warning."""
-    report(data, solution.status, solution.usable, solution.culprits, breakdown)
-    return scatter_fit(data, solution, method, initial=initial, breakdown=breakdown, **details)

@@ -2,33 +2,43 @@
 
 import math
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
 
 from ..._backend import Array, median, namespace
+from ..._calibration import Calibration
 from ..._core.driver import blanked, solve_stack
 from ..._core.standardize import Standardized
 from ..._data import check_choice, scatter_data
+from ..._inference.estimator import Estimator
+from ..._inference.record import Details, ScatterRecord
 from ..._losses.chi import chi2_quantile
 from ..._projection.outlyingness import fit_views, projection_options
 from ..._projection.univariate import ModifiedMad
 from ..._projection.weights import WEIGHTS
-from ..._results.fit import Method
 from ..._results.scatter import ScatterFit
-from .solution import Solution, reported, scatter_solution
+from ..._types import NanPolicy, Seed
+from ..fitting import reported
+from .solution import Solution, scatter_solution
+
+# The weights only decay, so a large cluster keeps enough weight to shorten its own distances. Its
+# outlyingness still shows it, and this margin keeps clean rows from showing too.
+_OUTLYINGNESS_MARGIN = 1.25
 
 
 def stahel_donoho(
-    X: Any,
+    X: ArrayLike,
     *,
-    nan_policy: str | None = None,
-    weight: str = "huber",
+    nan_policy: NanPolicy | None = None,
+    weight: Literal["huber", "rational", "soft", "hard"] = "huber",
     q: float = 2,
     c: float | None = None,
-    directions: Any = "auto",
+    directions: str | ArrayLike = "auto",
     n_directions: int | None = None,
-    univariate: str = "mad",
+    univariate: Literal["mad", "student"] = "mad",
     consistency: bool = True,
-    rng: Any = 0,
+    rng: Seed = 0,
 ) -> ScatterFit:
     """The Stahel-Donoho estimator of location and scatter.
 
@@ -81,11 +91,11 @@ def stahel_donoho(
     statistic, options = projection_options(data, directions, n_directions, univariate, rng)
     options.update(weight=weight, q=_positive("q", q), consistency=bool(consistency))
     solution, outlyingness = solve_stack(_solve, data, (statistic, data.each(c)), **options)
-    method = Method("stahel_donoho", "Stahel-Donoho")
-    return reported(data, solution, method, breakdown=0.5, c=c, outlyingness=outlyingness)
+    details = Details(0.5, c, own={"outlyingness": outlyingness})
+    return reported(data, solution, STAHEL_DONOHO.method(), details, breakdown=0.5)
 
 
-def _positive(name: str, value: Any) -> float:
+def _positive(name: str, value: object) -> float:
     if not (isinstance(value, Real) and 0 < float(value) < math.inf):
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
@@ -118,3 +128,17 @@ def _solve(
     return solution, blanked(
         solution.usable, standardized.kept(outlyingness / standardized.shrinkage, xp.nan)
     )
+
+
+def _remoteness(fit: ScatterRecord) -> Array:
+    outlyingness = fit.own("outlyingness") / _OUTLYINGNESS_MARGIN
+    return namespace(outlyingness).maximum(fit.distances, outlyingness)
+
+
+STAHEL_DONOHO = Estimator(
+    "stahel_donoho",
+    "Stahel-Donoho",
+    stahel_donoho,
+    calibration=Calibration("stahel_donoho"),
+    remoteness=_remoteness,
+)

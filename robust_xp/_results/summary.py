@@ -1,26 +1,27 @@
 """The tables behind `summary()`. They bring a fit's numbers to the host."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._backend import Array, is_traced, to_host
+from .._inference import covariance
+from .._inference.kinds import covariances_of, kind_of
+from .._inference.members import residual_df
 from .._status import Status
-from . import covariance, diagnostics
-from .kinds import kind_of, why_none
-from .members import residual_df
 from .table import Summary
 
 if TYPE_CHECKING:
-    from .._results.regression import RegressionFit
-    from .._results.scatter import ScatterFit
+    from .regression import RegressionFit
+    from .scatter import ScatterFit
 
 _MOST_ROWS_NAMED = 20
 _MOST_CORRELATIONS = 8
 _LEVEL = 0.975
 _NO_FIT = "There is no fit: the data has missing values or collinear columns, or is out of range."
 
+Table = tuple[tuple[str, ...], ...]
 Facts = list[tuple[str, str]]
 
 
@@ -53,30 +54,30 @@ def regression_summary(fit: "RegressionFit") -> Summary:
 
 
 def _coefficients(fit: "RegressionFit", errors: Array) -> dict[str, list[str]]:
-    ends = to_host(covariance.interval(fit, fit.params, errors, 0.95))
+    ends = to_host(covariance.interval(fit._record, fit.params, errors, 0.95))
     return {
         "estimate": _resolved(fit.params, errors),
         "std. error": _numbers(errors),
-        "t": _numbers(covariance.tvalues(fit, errors)),
-        "p": [_pvalue(p) for p in to_host(covariance.pvalues(fit, errors))],
+        "t": _numbers(covariance.tvalues(fit._record, errors)),
+        "p": [_pvalue(p) for p in to_host(covariance.pvalues(fit._record, errors))],
         "2.5%": _resolved(ends[:, 0], errors),
         "97.5%": _resolved(ends[:, 1], errors),
     }
 
 
 def _scale_and_covariance(fit: "RegressionFit") -> Facts:
-    scale, kind = _number(fit.scale), kind_of(fit)
+    scale, kind = _number(fit.scale), kind_of(fit._record)
     assert kind is not None
-    if fit._method.name in diagnostics.HAVE_M_SCALE:
+    if "m_scale" in fit._method.estimator.supports:
         scale += f" (std. error {_number(fit.scale_stderr, 3)})"
-    df = int(residual_df(fit))
+    df = int(residual_df(fit._record))
     return [("scale", scale), ("covariance", f"{kind.name}, {df:,} degrees of freedom")]
 
 
 def _regression_stack(fit: "RegressionFit", title: str, names: list[str]) -> Summary:
     columns, notes = _across_members(fit.params), []
-    if kind_of(fit) is None:
-        notes.append(why_none(fit))
+    if kind_of(fit._record) is None:
+        notes.append(str(covariances_of(fit._record)))
     else:
         columns["median std. error"] = _numbers(_quantiles(fit.stderr, len(names))[0])
     facts = [
@@ -111,20 +112,20 @@ def scatter_summary(fit: "ScatterFit") -> Summary:
     return Summary(title, table, (*_tuning(fit), *_outcome(fit)), tuple(notes))
 
 
-def _refuse_traced(fit: Any) -> None:
+def _refuse_traced(fit: "RegressionFit | ScatterFit") -> None:
     if is_traced(fit.status):
         raise TypeError("summary() needs the fit's values. Call it outside jax.jit and jax.vmap.")
 
 
-def _tuning(fit: Any) -> Facts:
+def _tuning(fit: "RegressionFit | ScatterFit") -> Facts:
     facts = [] if fit._method.loss is None else [("loss", fit._method.loss.name)]
     for name in ("breakdown", "efficiency"):
-        if name in fit._details:
-            facts.append((name, _span(to_host(fit._details[name]), "{:.3g}")))
+        if (value := getattr(fit._details, name)) is not None:
+            facts.append((name, _span(to_host(value), "{:.3g}")))
     return facts
 
 
-def _outcome(fit: Any) -> Facts:
+def _outcome(fit: "RegressionFit | ScatterFit") -> Facts:
     n_rows, n_used = fit._X.shape[-2], int(to_host(fit._used_rows()).sum())
     rows = f"{n_used:,} ({n_rows - n_used:,} omitted)" if 0 < n_used < n_rows else f"{n_rows:,}"
     flagged = np.flatnonzero(to_host(fit.outliers(_LEVEL)))
@@ -137,7 +138,9 @@ def _outcome(fit: Any) -> Facts:
     ]
 
 
-def _stack_summary(fit: Any, title: str, table: Any, facts: Facts, notes: list[str]) -> Summary:
+def _stack_summary(
+    fit: "RegressionFit | ScatterFit", title: str, table: Table, facts: Facts, notes: list[str]
+) -> Summary:
     status, counts = to_host(fit.status), to_host(fit._used_rows()).sum(axis=-1)
     tally = zip(*np.unique(status, return_counts=True), strict=True)
     share = to_host(fit.outliers(_LEVEL)).sum() / max(counts.sum(), 1)
@@ -166,7 +169,7 @@ def _quantiles(values: Array, width: int) -> np.ndarray:
     ).T
 
 
-def _table(names: Iterable[str], columns: dict[str, list[str]]) -> tuple[tuple[str, ...], ...]:
+def _table(names: Iterable[str], columns: dict[str, list[str]]) -> Table:
     return (("", *columns), *zip(names, *columns.values(), strict=True))
 
 
@@ -179,7 +182,7 @@ def _capital(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def _number(value: Any, digits: int = 4) -> str:
+def _number(value: Array, digits: int = 4) -> str:
     return f"{float(value):#.{digits}g}".rstrip(".")
 
 

@@ -3,9 +3,11 @@
 import html
 from dataclasses import dataclass
 
+from .._pickles import Versioned
+
 
 @dataclass(frozen=True, repr=False)
-class Summary:
+class Summary(Versioned):
     """A title, a table whose first row and column are headings, named facts, and notes."""
 
     _title: str

@@ -1,11 +1,10 @@
 """The fast and robust bootstrap of Salibian-Barrera and Zamar (2002)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from .._backend import (
+from ._backend import (
     Array,
     constant,
     full,
@@ -19,15 +18,18 @@ from .._backend import (
     to_host,
     weighted_moments,
 )
-from .._core.models import epsilon
-from .._data import check_count, check_share
-from .._results.regression import RegressionFit
-from .basis import largest, lies_in, moments_of, per_reach
-from .diagnostics import HAVE_M_SCALE
-from .equations import psi_terms
-from .kinds import Kind, kind_of, members_for
-from .linearise import linearise
-from .members import Members, refuse_exact, run, unless_exact
+from ._core.models import epsilon
+from ._data import check_count, check_share
+from ._inference.basis import largest, lies_in, moments_of, per_size
+from ._inference.equations import Equation, psi_terms
+from ._inference.estimator import supporters
+from ._inference.kinds import Kind, kind_of, members_for
+from ._inference.linearise import linearise
+from ._inference.members import Members, refuse_exact, run, unless_exact
+from ._inference.record import RegressionRecord
+from ._pickles import Versioned
+from ._results.regression import RegressionFit
+from ._types import Seed
 
 _MOST_COUNTS = 2_000_000_000  # rows times resamples, at one byte each
 _MOST_REPLICATES = 500_000_000  # members times resamples times coefficients
@@ -35,7 +37,7 @@ _COUNTS_AT_ONCE = 2**22
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Bootstrap:
+class Bootstrap(Versioned):
     """The result of `bootstrap`.
 
     Attributes
@@ -76,7 +78,7 @@ class Bootstrap:
         return f"{head}, stderr={np.array2string(to_host(self.stderr), precision=4, threshold=8)})"
 
 
-def bootstrap(fit: RegressionFit, *, n_resamples: int = 2000, rng: Any = 0) -> Bootstrap:
+def bootstrap(fit: RegressionFit, *, n_resamples: int = 2000, rng: Seed = 0) -> Bootstrap:
     """The fast and robust bootstrap of an S or MM regression.
 
     A resample keeps the fit's weights, so outliers stay out however often they are drawn. It takes
@@ -116,12 +118,17 @@ def bootstrap(fit: RegressionFit, *, n_resamples: int = 2000, rng: Any = 0) -> B
     """
     if not isinstance(fit, RegressionFit):
         raise TypeError(f"fit must be a RegressionFit, not {type(fit).__name__}.")
-    if fit._method.name not in HAVE_M_SCALE:
+    return _bootstrap(fit._record, n_resamples, rng)
+
+
+def _bootstrap(fit: RegressionRecord, n_resamples: int, rng: Seed) -> Bootstrap:
+    if "bootstrap" not in fit.estimator.supports:
         raise ValueError(
-            f"The fast bootstrap is for S and MM fits, not {fit._method.title}. Pass the fit to "
-            "mm_regression as initial, or fit a stack of resamples."
+            f"The fast bootstrap is for {supporters('bootstrap', 'and')} fits, not "
+            f"{fit.method.title}. Pass the fit to mm_regression as initial, or fit a stack of "
+            "resamples."
         )
-    n_resamples, data = check_count("n_resamples", n_resamples, least=2), fit._data()
+    n_resamples, data = check_count("n_resamples", n_resamples, least=2), fit.data
     most = min(_MOST_COUNTS // data.n_rows, _MOST_REPLICATES // (data.n_members * data.n_params))
     if n_resamples > most:
         raise ValueError(
@@ -131,11 +138,11 @@ def bootstrap(fit: RegressionFit, *, n_resamples: int = 2000, rng: Any = 0) -> B
     refuse_exact(fit, "bootstrap")
     counts = _counts(rng, n_resamples, data.n_rows, fit.scale)
     size = 32 * n_resamples * data.n_params
-    results = run(_kernel, fit, members_for(fit), counts, size, kind=kind_of(fit, "sandwich"))
+    results = run(_replicates, fit, members_for(fit), counts, size, kind=kind_of(fit, "sandwich"))
     return Bootstrap(fit.params, *(unless_exact(fit, x) for x in results))
 
 
-def _counts(rng: Any, n_resamples: int, n_rows: int, like: Array) -> Array:
+def _counts(rng: Seed, n_resamples: int, n_rows: int, like: Array) -> Array:
     """``(1, resamples, n)``, drawn row by row so that later rows do not change earlier ones."""
     generator, counts = np.random.default_rng(rng), np.empty((n_resamples, n_rows), np.int8)
     step = max(_COUNTS_AT_ONCE // n_resamples, 1)
@@ -145,26 +152,29 @@ def _counts(rng: Any, n_resamples: int, n_rows: int, like: Array) -> Array:
     return constant(counts[None], full((), 0, like, namespace(like).int8))
 
 
-def _kernel(rows: Members, counts: Array, *, fit_intercept: bool, kind: Kind) -> tuple[Array, ...]:
+def _replicates(
+    rows: Members, counts: Array, *, fit_intercept: bool, kind: Kind
+) -> tuple[Array, ...]:
     xp, n_params = namespace(rows.X), rows.X.shape[-1] + fit_intercept
-    assert kind.formula is not None and kind.loss is not None
+    assert kind.loss is not None
     loss, equation = kind.loss, kind.formula(rows, kind.loss, n_params)
+    assert isinstance(equation, Equation)
     linear, effect = linearise(rows, equation, fit_intercept), equation.scale_effect
     assert effect is not None
-    columns, reach = linear.columns, linear.reach
-    weights = per_reach(per_reach(psi_terms(rows.u, loss, rows.details["c"])[0], reach), reach)
-    drift = linear.response @ per_reach(effect.drift, reach)[..., None]
+    columns, row_sizes = linear.columns, linear.row_sizes
+    weights = per_size(per_size(psi_terms(rows.u, loss, rows.details.c)[0], row_sizes), row_sizes)
+    drift = linear.response @ per_size(effect.drift, row_sizes)[..., None]
     correction = (linear.response * weights[:, None, :]) @ columns.mT
     # A resample that misses a level altogether leaves it where it is.
-    ridge = moments_of(columns, weights) * epsilon(reach) ** 0.5 + linear.undetermined
+    ridge = moments_of(columns, weights) * epsilon(row_sizes) ** 0.5 + linear.undetermined
 
     # The rows in use come first, where the counts are those of the data set without the others.
     order = xp.argsort(1 - rows.used, axis=-1, stable=True)
-    by_row = [weights, per_reach(equation.score, reach), effect.excess]
+    by_row = [weights, per_size(equation.score, row_sizes), effect.excess]
     by_row = xp.concat([xp.stack(by_row, axis=1), columns], axis=1)
     by_row = xp.take_along_axis(by_row, xp.broadcast_to(order[:, None, :], by_row.shape), axis=-1)
     members = by_row, ridge, correction, drift
-    bytes_each = 24 * (reach.shape[-1] + n_params**2)
+    bytes_each = 24 * (row_sizes.shape[-1] + n_params**2)
     moves = map_candidates(_resampled, members, counts, bytes_each=bytes_each)
 
     directions, sizes = linear.basis.coefficients()

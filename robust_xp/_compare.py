@@ -1,11 +1,11 @@
 """Tests of nested regressions: robust analysis of variance."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .._backend import (
+from ._backend import (
     Array,
     clamp,
     full,
@@ -17,30 +17,31 @@ from .._backend import (
     to_host,
     to_library,
 )
-from .._backend.special import f_tail
-from .._core.criteria import FixedScale
-from .._core.descent import descend
-from .._core.driver import solve_stack
-from .._core.models import epsilon
-from .._core.options import MAX_ITER
-from .._core.standardize import Standardized
-from .._data import check_choice
-from .._estimators.regression.solution import regression_solution, response_unit, to_model
-from .._estimators.regression.steps import descend_unbounded
-from .._losses import Loss
-from .._results.fit import STATIC
-from .._results.regression import RegressionFit
-from .basis import orthonormal, pseudo_inverse
-from .covariance import checked_kind
-from .equations import psi_terms
-from .kinds import Kind, members_for
-from .members import FAR, Members, members_of, residual_df, run, unless_exact
-
-_HAVE_DEVIANCE = ("mm_regression", "m_regression")
+from ._backend.special import f_tail
+from ._core.criteria import FixedScale
+from ._core.descent import descend
+from ._core.driver import solve_stack
+from ._core.models import epsilon
+from ._core.options import MAX_ITER
+from ._core.standardize import Standardized
+from ._data import check_choice
+from ._estimators.regression.solution import regression_solution, response_unit, to_model
+from ._estimators.regression.steps import descend_unbounded
+from ._inference.basis import orthonormal, pseudo_inverse
+from ._inference.covariance import checked_kind
+from ._inference.equations import psi_terms
+from ._inference.estimator import supporters
+from ._inference.kinds import Kind, members_for
+from ._inference.members import FAR, Members, members_of, residual_df, run, unless_exact
+from ._inference.record import RegressionRecord
+from ._losses import Loss
+from ._pickles import Versioned
+from ._results.fit import STATIC
+from ._results.regression import RegressionFit
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class Comparison(Versioned):
     """The result of `compare`.
 
     Attributes
@@ -72,7 +73,9 @@ class Comparison:
         return f"Comparison({self.test}, statistic={statistic}, df={self.df}, pvalue={pvalue})"
 
 
-def compare(reduced: RegressionFit, full: RegressionFit, *, test: str = "wald") -> Comparison:
+def compare(
+    reduced: RegressionFit, full: RegressionFit, *, test: Literal["wald", "deviance"] = "wald"
+) -> Comparison:
     """Test whether a reduced regression suffices, against a full one of the same response.
 
     Parameters
@@ -101,13 +104,21 @@ def compare(reduced: RegressionFit, full: RegressionFit, *, test: str = "wald") 
     (2, False)
     """
     check_choice("test", test, ("wald", "deviance"))
+    for name, fit in (("reduced", reduced), ("full", full)):
+        if not isinstance(fit, RegressionFit):
+            raise TypeError(f"{name} must be a RegressionFit, not {type(fit).__name__}.")
+    return _compare(reduced._record, full._record, test)
+
+
+def _compare(reduced: RegressionRecord, full: RegressionRecord, test: str) -> Comparison:
     df = _checked_pair(reduced, full)
-    if test == "deviance" and full._method.name not in _HAVE_DEVIANCE:
+    if test == "deviance" and "deviance" not in full.estimator.supports:
         raise ValueError(
-            f"The deviance test needs an MM or M fit, not {full._method.title}. Use test='wald'."
+            f"The deviance test needs an {supporters('deviance', 'or')} fit, not "
+            f"{full.method.title}. Use test='wald'."
         )
     kind, xp = checked_kind(full), namespace(full.scale)
-    options = {"reduced_intercept": reduced._fit_intercept}
+    options = {"reduced_intercept": reduced.data.fit_intercept}
     with numerics(full.scale):
         same, nested = run(_relation, full, _pair(members_of(full), reduced, full), **options)
         if not full.status.ndim and not is_traced(same):
@@ -115,7 +126,7 @@ def compare(reduced: RegressionFit, full: RegressionFit, *, test: str = "wald") 
         if kind is None:
             statistic = full.scale * xp.nan
         elif test == "wald":
-            pair, size = _pair(members_for(full), reduced, full), kind.bytes_each(full)
+            pair, size = _pair(members_for(full), reduced, full), kind.bytes_each
             statistic = run(_wald, full, pair, bytes_each=size, kind=kind, **options)
         else:
             statistic = _deviance(reduced, full)
@@ -123,16 +134,16 @@ def compare(reduced: RegressionFit, full: RegressionFit, *, test: str = "wald") 
         return Comparison(statistic, df, f_tail(statistic / df, df, residual_df(full)), test)
 
 
-def _checked_pair(reduced: Any, full: Any) -> int:
-    for name, fit in (("reduced", reduced), ("full", full)):
-        if not isinstance(fit, RegressionFit):
-            raise TypeError(f"{name} must be a RegressionFit, not {type(fit).__name__}.")
+def _checked_pair(reduced: RegressionRecord, full: RegressionRecord) -> int:
     if reduced.residuals.shape != full.residuals.shape:
         raise ValueError(
             "The fits must have the same stack axes and rows, but their residuals have the shapes "
             f"{tuple(reduced.residuals.shape)} and {tuple(full.residuals.shape)}."
         )
-    if namespace(reduced.scale) is not namespace(full.scale) or reduced._y.dtype != full._y.dtype:
+    if (
+        namespace(reduced.scale) is not namespace(full.scale)
+        or reduced.residuals.dtype != full.residuals.dtype
+    ):
         raise TypeError("The fits must be in one array library and one dtype.")
     to_library([reduced.scale, full.scale])  # which refuses two devices
     n_reduced, n_full = reduced.params.shape[-1], full.params.shape[-1]
@@ -144,7 +155,7 @@ def _checked_pair(reduced: Any, full: Any) -> int:
     return n_full - n_reduced
 
 
-def _refuse_unrelated(same: bool, nested: bool, *fits: RegressionFit) -> None:
+def _refuse_unrelated(same: bool, nested: bool, *fits: RegressionRecord) -> None:
     if not all(bool(fit.scale >= 0) for fit in fits):
         return  # missing values were propagated
     if not same:
@@ -166,22 +177,22 @@ class _Pair(NamedTuple):
     same: Array
 
 
-def _pair(rows: Members, reduced: RegressionFit, full: RegressionFit) -> _Pair:
-    xp, data, used = namespace(rows.X), full._data(), full._used_rows()
-    same = xp.all((reduced._used_rows() == used) & ((reduced._y == full._y) | ~used), axis=-1)
+def _pair(rows: Members, reduced: RegressionRecord, full: RegressionRecord) -> _Pair:
+    xp, data, used = namespace(rows.X), full.data, full.used
+    same = xp.all((reduced.used == used) & ((reduced.data.y == full.data.y) | ~used), axis=-1)
     gap = data.flat(full.fitted - reduced.fitted, 1) / rows.scale[:, None]
-    return _Pair(rows, data.flat(reduced._X, 2), gap, data.flat(same))
+    return _Pair(rows, data.flat(reduced.data.X, 2), gap, data.flat(same))
 
 
 def _relation(
     pair: _Pair, _: None, *, fit_intercept: bool, reduced_intercept: bool
 ) -> tuple[Array, Array]:
     """Whether the fits share their rows, and whether the reduced design lies in the full one."""
-    xp, reach = namespace(pair.gap), pair.rows.firm_weights
-    wide = orthonormal(pair.rows.X, fit_intercept, reach)[1]
-    narrow = orthonormal(pair.reduced_X, reduced_intercept, reach)[1]
+    xp, row_sizes = namespace(pair.gap), pair.rows.firm_weights
+    wide = orthonormal(pair.rows.X, fit_intercept, row_sizes)[1]
+    narrow = orthonormal(pair.reduced_X, reduced_intercept, row_sizes)[1]
     outside = narrow - _coordinates(narrow, wide) @ wide
-    return pair.same, xp.sum(outside**2, axis=(1, 2)) < 10 * epsilon(reach) ** 0.5
+    return pair.same, xp.sum(outside**2, axis=(1, 2)) < 10 * epsilon(row_sizes) ** 0.5
 
 
 def _coordinates(vectors: Array, columns: Array) -> Array:
@@ -194,20 +205,20 @@ def _wald(
     """The squared distance from the full fit to the reduced model, in its covariance's metric."""
     xp = namespace(pair.gap)
     linear = kind.linearise(pair.rows, fit_intercept)
-    reach, wide = linear.reach * pair.rows.firm, linear.columns * pair.rows.firm[:, None, :]
-    model = _coordinates(orthonormal(pair.reduced_X, reduced_intercept, reach)[1], wide)
-    gap = _coordinates(xp.where(reach > 0, pair.gap * reach, 0.0)[:, None, :], wide)
+    row_sizes, wide = linear.row_sizes * pair.rows.firm, linear.columns * pair.rows.firm[:, None, :]
+    model = _coordinates(orthonormal(pair.reduced_X, reduced_intercept, row_sizes)[1], wide)
+    gap = _coordinates(xp.where(row_sizes > 0, pair.gap * row_sizes, 0.0)[:, None, :], wide)
     precision = invert(linear.covariance + linear.undetermined)[0]
     within = invert(model @ precision @ model.mT + pseudo_inverse(model @ model.mT)[1])[0]
     gap = gap - gap @ precision @ model.mT @ within @ model
     return (gap @ precision @ gap.mT)[:, 0, 0]
 
 
-def _deviance(reduced: RegressionFit, full: RegressionFit) -> Array:
-    rows, data, loss = members_of(full), reduced._data(), full._method.loss
-    inputs = data.flat(reduced.params, 1), rows.weights, rows.scale * rows.details["c"]
+def _deviance(reduced: RegressionRecord, full: RegressionRecord) -> Array:
+    rows, data, loss = members_of(full), reduced.data, full.method.loss
+    inputs = data.flat(reduced.params, 1), rows.weights, rows.scale * rows.details.c
     fitted = data.stacked(solve_stack(_refit, data, inputs, loss=loss))
-    rows = members_of(full, refit_residuals=full._y - fitted, gap=full.fitted - fitted)
+    rows = members_of(full, refit_residuals=full.data.y - fitted, gap=full.fitted - fitted)
     return run(_scaled_rise, full, rows, loss=loss)
 
 
@@ -245,12 +256,12 @@ def _refit(
 
 
 def _scaled_rise(rows: Members, _: None, *, fit_intercept: bool, loss: Loss) -> Array:
-    xp, c = namespace(rows.X), rows.details["c"][:, None]
-    u, moved = rows.u, rows.in_scales(rows.details["refit_residuals"])
+    xp, c = namespace(rows.X), rows.details.c[:, None]
+    u, moved = rows.u, rows.in_scales(rows.extras["refit_residuals"])
     _weight, psi, slope = psi_terms(u, loss, c[:, 0])
     if not loss.bounded:
         # The loss is linear out there, so a far row's rise is the same from nearer by.
-        gap = rows.in_scales(rows.details["gap"])
+        gap = rows.in_scales(rows.extras["gap"])
         u = xp.sign(u) * xp.minimum(xp.abs(u), clamp(xp.abs(gap) + c, high=FAR))
         moved = u + gap
     rise = xp.sum(loss._rho((moved / c) ** 2) - loss._rho((u / c) ** 2), axis=-1)

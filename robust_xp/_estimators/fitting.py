@@ -1,0 +1,60 @@
+"""From an estimator's solution to its result, with the one error or warning of a call."""
+
+from typing import Protocol, TypeVar
+
+from .._backend import Array, is_traced, namespace
+from .._data import Data, report
+from .._inference.estimator import Method
+from .._inference.record import Details
+from .._results.fit import Fit
+
+FitType = TypeVar("FitType", bound=Fit, covariant=True)
+NO_DETAILS = Details()
+REJECTION_LEVEL = 0.975  # the share of normal rows that a reweighting step keeps, by convention
+
+
+class Solved(Protocol[FitType]):
+    """A model's solution, with the members on one axis."""
+
+    @property
+    def status(self) -> Array: ...
+    @property
+    def usable(self) -> Array: ...
+    @property
+    def culprits(self) -> Array: ...
+
+    def as_fit(self, data: Data, method: Method, details: Details, initial: Fit | None) -> FitType:
+        """The result, with the stack's shape. `details` are numbers, or arrays over the members."""
+
+
+def stacked_details(data: Data, details: Details) -> Details:
+    def stacked(x: Array) -> Array:
+        return data.stacked(data.each(x) if isinstance(x, float) else x)
+
+    own = details.own and {name: stacked(x) for name, x in details.own.items()}
+    return Details._make([*(x if x is None else stacked(x) for x in details[:-1]), own])
+
+
+def reported(
+    data: Data,
+    solution: Solved[FitType],
+    method: Method,
+    details: Details = NO_DETAILS,
+    initial: Fit | None = None,
+    breakdown: float = 0.0,
+) -> FitType:
+    """The result of a public call. It warns if there are too few rows for `breakdown`."""
+    fit = solution.as_fit(data, method, details, initial)
+    report_fit(data, solution, fit, breakdown)
+    return fit
+
+
+def report_fit(data: Data, solution: Solved[Fit], fit: Fit, breakdown: float) -> None:
+    check = fit._method.estimator.check
+    doubts = None if check is None else lambda: check(fit._record)
+    report(data, solution.status, solution.usable, solution.culprits, breakdown, doubts)
+
+
+def is_unusable(usable: Array) -> bool:
+    """Whether it is known that no member has a fit."""
+    return not is_traced(usable) and not bool(namespace(usable).any(usable))

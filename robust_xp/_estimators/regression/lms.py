@@ -1,0 +1,114 @@
+"""Least median of squares."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._calibration import Calibration, crowding
+from ..._calibration.crowding import Numbers
+from ..._core.criteria import Criterion
+from ..._core.descent import Optimum
+from ..._core.models import RegressionModel
+from ..._core.options import MAX_ITER
+from ..._core.plans import QUANTILE
+from ..._core.standardize import Standardized
+from ..._data import Data, check_breakdown, regression_data
+from ..._inference.estimator import AsStart, Estimator
+from ..._inference.rejection import AFTER_REJECTION, trimmed_efficiency
+from ..._losses.chi import chi2_quantile
+from ..._results.regression import RegressionFit
+from ..._types import NanPolicy, Seed
+from ..problem import Problem, Search, Setting, shared_search, solve_problem
+from .solution import Solution
+from .trimmed import Constants, trimmed_problem, trimmed_solutions
+
+
+def lms_regression(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    fit_intercept: bool = True,
+    nan_policy: NanPolicy | None = None,
+    breakdown: float = 0.5,
+    reweight: bool = True,
+    n_subsamples: int | None = None,
+    rng: Seed = 0,
+) -> RegressionFit:
+    """Least median of squares: minimise the h-th smallest squared residual.
+
+    The best of the subsets' exact fits are refined towards the narrowest band around h rows. The
+    raw estimator converges only as ``n^(-1/3)``, so prefer `lts_regression` or `mm_regression`.
+
+    Parameters
+    ----------
+    X, y, fit_intercept, nan_policy, breakdown, reweight, rng
+        As in `lts_regression`, which also defines h.
+    n_subsamples : int, optional
+        3,000 by default.
+
+    Returns
+    -------
+    RegressionFit
+        The raw fit's `objective` is the h-th smallest squared residual.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> calls = rx.datasets.telephone()
+    >>> rx.lms_regression(calls.X, calls.y, reweight=False).coef.round(2)
+    array([0.12])
+    """
+    data = regression_data(X, y, fit_intercept, nan_policy)
+    return lms_fit(data, check_breakdown(breakdown), n_subsamples, MAX_ITER, rng, reweight)
+
+
+def lms_fit(
+    data: Data,
+    breakdown: float,
+    n_subsamples: int | None,
+    max_iter: int,
+    rng: Seed,
+    reweight: bool = False,
+) -> RegressionFit:
+    return solve_problem(data, _problem(data, breakdown, reweight), n_subsamples, max_iter, rng)
+
+
+def _problem(data: Data, breakdown: Setting, reweight: bool) -> Problem:
+    search = Search(Criterion, QUANTILE, _finish)
+    return trimmed_problem(RAW_LMS, search, _consistency, data, breakdown, reweight)
+
+
+def _consistency(covered: Numbers, n_rows: Numbers) -> Numbers:
+    """The variance of normal errors, over the objective that they give."""
+    return 1 / chi2_quantile(np.minimum(covered, n_rows - 0.5) / n_rows, 1)
+
+
+def _finish(
+    standardized: Standardized,
+    model: RegressionModel,
+    criterion: Criterion,
+    end: Optimum,
+    constants: Constants,
+    max_iter: int,
+) -> tuple[Solution, ...]:
+    weights = criterion.weights(end.squares, end.threshold)
+    objective = end.threshold
+    return trimmed_solutions(standardized, model, end, weights, objective, constants)
+
+
+LMS = Estimator(
+    "lms",
+    "reweighted LMS",
+    lms_regression,
+    calibration=Calibration("lms", crowding.trimmed_regression, corrects_scale=True),
+    covariances=AFTER_REJECTION,
+    monitoring=shared_search(_problem),
+)
+RAW_LMS = Estimator(
+    "lms_raw",
+    "raw LMS",
+    calibration=Calibration("lms_raw", crowding.trimmed_regression, corrects_scale=True),
+    covariances="It converges at the rate n^(-1/3), to a limit that is not normal.",
+    start=AsStart("lms", lms_fit),
+    reweighted=LMS,
+    efficiency=trimmed_efficiency,
+)

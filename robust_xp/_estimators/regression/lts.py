@@ -1,0 +1,115 @@
+"""Least trimmed squares."""
+
+from numpy.typing import ArrayLike
+
+from ..._backend import namespace, row_dot
+from ..._calibration import Calibration, crowding
+from ..._calibration.crowding import Numbers
+from ..._core.criteria import Criterion, TrimmedSum
+from ..._core.descent import Optimum
+from ..._core.models import RegressionModel
+from ..._core.options import MAX_ITER
+from ..._core.plans import TRIMMED
+from ..._core.standardize import Standardized
+from ..._data import Data, check_breakdown, regression_data
+from ..._inference.estimator import AsStart, Estimator
+from ..._inference.rejection import AFTER_REJECTION, trimmed_efficiency
+from ..._results.regression import RegressionFit
+from ..._types import NanPolicy, Seed
+from ...tuning import trimming_consistency_factor
+from ..problem import Problem, Search, Setting, shared_search, solve_problem
+from .solution import Solution
+from .trimmed import Constants, trimmed_problem, trimmed_solutions
+
+
+def lts_regression(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    fit_intercept: bool = True,
+    nan_policy: NanPolicy | None = None,
+    breakdown: float = 0.5,
+    reweight: bool = True,
+    n_subsamples: int | None = None,
+    max_iter: int = MAX_ITER,
+    rng: Seed = 0,
+) -> RegressionFit:
+    """Least trimmed squares: minimise the sum of the h smallest squared residuals.
+
+    With ``m = (n + k + 1) // 2``, it covers ``h = floor(2m - n + 2 (n - m) (1 - breakdown))``,
+    as in R's ``ltsReg``. Scales are consistent at the normal and corrected for small samples.
+
+    Parameters
+    ----------
+    X, y, fit_intercept, nan_policy, breakdown, n_subsamples, max_iter, rng
+        As in `s_regression`.
+    reweight : bool
+        Finish with least squares on the rows within 2.24 scales of the raw fit.
+
+    Returns
+    -------
+    RegressionFit
+        The raw fit's `objective` is the trimmed sum. A reweighted fit has the raw one as `initial`.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> stars = rx.datasets.stars()
+    >>> round(float(rx.lts_regression(stars.X, stars.y, reweight=False).objective), 6)
+    0.836893
+    """
+    data = regression_data(X, y, fit_intercept, nan_policy)
+    return lts_fit(data, check_breakdown(breakdown), n_subsamples, max_iter, rng, reweight)
+
+
+def lts_fit(
+    data: Data,
+    breakdown: float,
+    n_subsamples: int | None,
+    max_iter: int,
+    rng: Seed,
+    reweight: bool = False,
+) -> RegressionFit:
+    return solve_problem(data, _problem(data, breakdown, reweight), n_subsamples, max_iter, rng)
+
+
+def _problem(data: Data, breakdown: Setting, reweight: bool) -> Problem:
+    search = Search(TrimmedSum, TRIMMED, _finish)
+    return trimmed_problem(RAW_LTS, search, _consistency, data, breakdown, reweight)
+
+
+def _consistency(covered: Numbers, n_rows: Numbers) -> Numbers:
+    """The variance of normal errors, over the objective that they give."""
+    return trimming_consistency_factor(covered / n_rows) / covered
+
+
+def _finish(
+    standardized: Standardized,
+    model: RegressionModel,
+    criterion: Criterion,
+    end: Optimum,
+    constants: Constants,
+    max_iter: int,
+) -> tuple[Solution, ...]:
+    weights = criterion.weights(end.squares, end.threshold)
+    objective = row_dot(weights, namespace(weights).minimum(end.squares, end.threshold[..., None]))
+    return trimmed_solutions(standardized, model, end, weights, objective, constants)
+
+
+LTS = Estimator(
+    "lts",
+    "reweighted LTS",
+    lts_regression,
+    calibration=Calibration("lts", crowding.trimmed_regression, corrects_scale=True),
+    covariances=AFTER_REJECTION,
+    monitoring=shared_search(_problem),
+)
+RAW_LTS = Estimator(
+    "lts_raw",
+    "raw LTS",
+    calibration=Calibration("lts_raw", crowding.trimmed_regression, corrects_scale=True),
+    covariances="Its variance nears its limit too slowly for that to be of use.",
+    start=AsStart("lts", lts_fit),
+    reweighted=LTS,
+    efficiency=trimmed_efficiency,
+)

@@ -1,0 +1,105 @@
+"""The minimum covariance determinant."""
+
+from numpy.typing import ArrayLike
+
+from ..._backend import namespace
+from ..._calibration import Calibration, crowding
+from ..._calibration.crowding import Numbers
+from ..._core.criteria import Criterion, TrimmedSum
+from ..._core.descent import Optimum
+from ..._core.models import ScatterModel
+from ..._core.options import MAX_ITER
+from ..._core.plans import TRIMMED
+from ..._core.standardize import Standardized
+from ..._data import Data, check_breakdown, scatter_data
+from ..._inference.estimator import Estimator
+from ..._inference.from_scatter import FROM_REWEIGHTED_SCATTER
+from ..._inference.rejection import trimmed_efficiency
+from ..._results.scatter import ScatterFit
+from ..._types import NanPolicy, Seed
+from ...tuning import trimming_consistency_factor
+from ..problem import Problem, Search, Setting, shared_search, solve_problem
+from .solution import Solution
+from .trimmed import Constants, trimmed_problem, trimmed_solutions
+
+
+def mcd(
+    X: ArrayLike,
+    *,
+    nan_policy: NanPolicy | None = None,
+    breakdown: float = 0.5,
+    reweight: bool = True,
+    n_subsamples: int | None = None,
+    max_iter: int = MAX_ITER,
+    rng: Seed = 0,
+) -> ScatterFit:
+    """The minimum covariance determinant: the h rows whose covariance has the least determinant.
+
+    With ``m = (n + p + 1) // 2``, it covers ``h = floor(2m - n + 2 (n - m) (1 - breakdown))``,
+    as in R's ``covMcd``. Covariances are consistent at the normal and corrected for small samples.
+
+    Parameters
+    ----------
+    X, nan_policy, breakdown, n_subsamples, max_iter, rng
+        As in `s_covariance`.
+    reweight : bool
+        Finish with the mean and covariance of the rows within the raw fit's 97.5% ellipsoid.
+
+    Returns
+    -------
+    ScatterFit
+        The raw fit's `objective` is the log-determinant of the h rows' covariance, with divisor
+        h - 1 and no correction. A reweighted fit has the raw one as `initial`.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> round(float(rx.mcd(rx.datasets.bushfire().X, reweight=False).objective), 5)
+    18.13581
+    """
+    data = scatter_data(X, nan_policy)
+    problem = mcd_problem(data, check_breakdown(breakdown), reweight)
+    return solve_problem(data, problem, n_subsamples, max_iter, rng)
+
+
+def mcd_problem(data: Data, breakdown: Setting, reweight: bool) -> Problem:
+    search = Search(TrimmedSum, TRIMMED, _finish)
+    return trimmed_problem(RAW_MCD, search, _consistency, data, breakdown, reweight)
+
+
+def _consistency(covered: Numbers, n_rows: Numbers, dim: int) -> Numbers:
+    """The covariance of normal data, over the raw matrix that they give."""
+    return trimming_consistency_factor(covered / n_rows, dim=dim)
+
+
+def _finish(
+    standardized: Standardized,
+    model: ScatterModel,
+    criterion: Criterion,
+    end: Optimum,
+    constants: Constants,
+    max_iter: int,
+) -> tuple[Solution, ...]:
+    weights = standardized.kept(criterion.weights(end.squares, end.threshold))
+    n_covered = namespace(weights).sum(weights, axis=-1)
+    params, factor = model.fit(weights), n_covered / (n_covered - 1)
+    return trimmed_solutions(standardized, model, end, params, factor, weights, constants)
+
+
+MCD_TABLES = Calibration("mcd", crowding.trimmed_scatter, corrects_scale=True)
+RAW_MCD_TABLES = Calibration("mcd_raw", crowding.trimmed_scatter, corrects_scale=True)
+MCD = Estimator(
+    "mcd",
+    "reweighted MCD",
+    mcd,
+    calibration=MCD_TABLES,
+    covariances=FROM_REWEIGHTED_SCATTER,
+    monitoring=shared_search(mcd_problem),
+)
+RAW_MCD = Estimator(
+    "mcd_raw",
+    "raw MCD",
+    calibration=RAW_MCD_TABLES,
+    reweighted=MCD,
+    efficiency=trimmed_efficiency,
+)

@@ -1,0 +1,139 @@
+"""The MM-estimator of location and scatter."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._backend import Array, namespace
+from ..._calibration import Calibration, crowding
+from ..._core.criteria import FixedScale, MScale
+from ..._core.descent import Optimum, descend
+from ..._core.models import ScatterModel
+from ..._core.options import MAX_ITER
+from ..._core.plans import SMOOTH
+from ..._core.standardize import Standardized
+from ..._data import Data, check_breakdown, check_share, scatter_data
+from ..._inference.estimator import Estimator
+from ..._inference.from_scatter import FROM_SMOOTH_SCATTER
+from ..._inference.record import Details
+from ..._losses import Loss
+from ..._results.scatter import ScatterFit
+from ..._types import NanPolicy, Seed
+from ...tuning import loss_properties, tuning_constant
+from ..problem import Problem, Search, Setting, shared_search, solve_problem, tuned
+from .s import s_problem, smooth_solution
+from .solution import Solution
+
+_SHAPE_EFFICIENCY = 0.95  # by default
+
+
+def mm_covariance(
+    X: ArrayLike,
+    *,
+    nan_policy: NanPolicy | None = None,
+    loss: str | Loss = "biweight",
+    breakdown: float = 0.5,
+    efficiency: float | None = None,
+    shape_efficiency: float | None = None,
+    n_subsamples: int | None = None,
+    max_iter: int = MAX_ITER,
+    rng: Seed = 0,
+) -> ScatterFit:
+    """The MM-estimator of multivariate location and scatter.
+
+    It keeps the determinant of the S-estimate, and descends from there to the location and shape
+    that minimise ``sum(rho(d))`` under a wider loss. In many dimensions the S-estimator is already
+    more efficient than asked, and the two are the same.
+
+    Parameters
+    ----------
+    X, nan_policy, loss, breakdown, n_subsamples, max_iter, rng
+        As in `s_covariance`.
+    efficiency, shape_efficiency : float, optional
+        The normal efficiency of the location, or of the shape. The default is 0.95 for the shape.
+
+    Returns
+    -------
+    ScatterFit
+        Its `objective` is the sum of the loss, and its `initial` is the S-estimate.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> rx.mm_covariance(rx.datasets.hbk().X).location.round(2)
+    array([1.54, 1.79, 1.68])
+    """
+    if efficiency is not None:
+        efficiency = check_share("efficiency", efficiency)
+    if shape_efficiency is not None:
+        shape_efficiency = check_share("shape_efficiency", shape_efficiency)
+    data = scatter_data(X, nan_policy)
+    problem = _problem(data, loss, check_breakdown(breakdown), efficiency, shape_efficiency)
+    return solve_problem(data, problem, n_subsamples, max_iter, rng)
+
+
+def _problem(
+    data: Data, loss: str | Loss, breakdown: Setting, efficiency: Setting, shape_efficiency: Setting
+) -> Problem:
+    first = s_problem(data, loss, breakdown)
+    s_method, s_details = first.stages[0]
+    nominal, attained = tuned(
+        _tuning, s_method.loss, data.n_columns, breakdown, efficiency, shape_efficiency
+    )
+    c = namespace(s_details.c).maximum(s_details.c, data.each(nominal))
+    details = Details(s_details.breakdown, c, data.each(attained))
+    return Problem(
+        Search(MScale, SMOOTH, _finish, s_method.loss),
+        first.max_rejected,
+        (s_details.c, c),
+        (*first.stages, (MM_SCATTER.method(s_method.loss), details)),
+        breakdown,
+    )
+
+
+@lru_cache(maxsize=256)
+def _tuning(
+    loss: Loss, dim: int, breakdown: Setting, efficiency: Setting, shape_efficiency: Setting
+) -> tuple[Setting, Setting]:
+    """The constant, which is no less than the S-estimator's, and the location's efficiency."""
+    if efficiency is None:
+        target = _SHAPE_EFFICIENCY if shape_efficiency is None else shape_efficiency
+        c = tuning_constant(loss, dim=dim, shape_efficiency=target)
+    elif shape_efficiency is None:
+        c = tuning_constant(loss, dim=dim, efficiency=efficiency)
+    else:
+        raise ValueError("Give efficiency or shape_efficiency, not both.")
+    c = np.maximum(c, tuning_constant(loss, dim=dim, breakdown=breakdown))
+    return c if c.ndim else float(c), loss_properties(loss, c, dim=dim).efficiency
+
+
+def _finish(
+    standardized: Standardized,
+    model: ScatterModel,
+    criterion: MScale,
+    start: Optimum,
+    constants: tuple[Array, Array],
+    max_iter: int,
+) -> tuple[Solution, Solution]:
+    scale_c, c = constants
+    first = smooth_solution(standardized, model, criterion, start, scale_c)
+    wider = FixedScale(None, criterion.loss)
+    threshold = start.threshold * (c / scale_c)[:, None] ** 2
+    end = descend(model, wider, start.params, threshold, max_iter=max_iter)
+    end = end._replace(converged=start.converged & end.converged)
+    solution = smooth_solution(standardized, model, wider, end, c)
+    total = wider.total(end.squares, end.threshold)[:, 0]
+    return first, solution._replace(
+        objective=namespace(c).where(solution.usable, total, float("nan"))
+    )
+
+
+MM_SCATTER = Estimator(
+    "mm_covariance",
+    "MM",
+    mm_covariance,
+    calibration=Calibration("mm_covariance", crowding.s_scatter),
+    covariances=FROM_SMOOTH_SCATTER,
+    monitoring=shared_search(_problem),
+)

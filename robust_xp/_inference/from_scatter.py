@@ -1,0 +1,79 @@
+"""The covariances that a scatter estimator can declare for the regression built on it."""
+
+from .._backend import Array, namespace, row_dot
+from .._losses import Loss
+from .._losses.chi import chi2_quantile
+from . import equations
+from .kinds import Covariances
+from .members import Members
+from .record import RegressionRecord, ScatterRecord
+from .rejection import AFTER_REJECTION, inflation, tabulated
+
+_GROSS_LEVEL = 0.9999  # rows beyond this quantile are outliers, and not part of the model's tail
+
+
+def joint_of(fit: RegressionRecord) -> ScatterRecord:
+    assert isinstance(fit.initial, ScatterRecord)
+    return fit.initial
+
+
+def _inputs(fit: RegressionRecord) -> dict[str, Array]:
+    joint = joint_of(fit)
+    whitener = joint.whitener
+    inputs = {"distances": joint.distances, "scatter_scale": 1 / whitener[..., -1, -1]}
+    if not fit.data.fit_intercept:
+        centre = row_dot(whitener[..., :-1, :-1], joint.location[..., None, :-1])
+        share = row_dot(whitener[..., :-1, :-1].mT, centre[..., None, :])
+        inputs["intercept_share"] = share / (1 + row_dot(centre, centre))[..., None]
+    return inputs
+
+
+def _smooth_inputs(fit: RegressionRecord) -> dict[str, Array]:
+    return {**_inputs(fit), "scatter_c": joint_of(fit).details.c}
+
+
+def _student_inputs(fit: RegressionRecord) -> dict[str, Array]:
+    return {**_inputs(fit), "scatter_df": joint_of(fit).own("df")}
+
+
+def _rejection_inputs(fit: RegressionRecord) -> dict[str, Array]:
+    joint = joint_of(fit)
+    dim = joint.data.n_columns
+    cutoff = _effective_cutoff(joint, dim)
+    return {
+        **_inputs(fit),
+        "centre_inflation": inflation(joint, cutoff, dim, dim),
+        # The slopes are off-diagonal elements, whose moments have two more degrees of freedom.
+        "inflation": inflation(joint, cutoff, dim, dim + 2),
+    }
+
+
+def _effective_cutoff(joint: ScatterRecord, dim: int) -> Array:
+    """The cut-off that would reject as many regular rows as this reweighting did.
+
+    It tends to the nominal one, but in a finite sample the first fit's error rejects more.
+    """
+    xp = namespace(joint.distances)
+    kept = joint.weights > 0
+    regular = kept | (joint.distances**2 <= float(chi2_quantile(_GROSS_LEVEL, dim)))
+    n_kept, n_regular = (
+        xp.sum(xp.astype(x, joint.weights.dtype), axis=-1) for x in (kept, regular)
+    )
+    return tabulated(
+        lambda share: chi2_quantile(share * _GROSS_LEVEL, dim) ** 0.5, n_kept / n_regular, 1.0
+    )
+
+
+def _studentizing(rows: Members, loss: Loss | None) -> tuple[Array, Array]:
+    return equations.scatter_weights(rows, loss)[1], rows.scale * equations.a_scale(rows)
+
+
+FROM_SMOOTH_SCATTER = Covariances(
+    {"sandwich": equations.scatter_sandwich, "normal": equations.scatter_normal},
+    _smooth_inputs,
+    studentizing=_studentizing,
+)
+FROM_STUDENT_SCATTER = Covariances(
+    {"sandwich": equations.scatter_sandwich}, _student_inputs, studentizing=_studentizing
+)
+FROM_REWEIGHTED_SCATTER = Covariances(AFTER_REJECTION.kinds, _rejection_inputs)

@@ -1,0 +1,88 @@
+"""What release 0.1.0 saved still opens and works, and new pickles are public and versioned."""
+
+import gzip
+import pickle
+import pickletools
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import robust_xp as rx
+from robust_xp._pickles import FORMAT
+
+from .catalogue import quietly
+from .stored_objects import GROUPS, X, Y, observed
+
+FOLDER = Path(__file__).parent / "fixtures" / "pickles_v1"
+NEEDS = {"frames": "formulaic", "scikit_learn": "sklearn"}
+pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+
+
+def opened(name):
+    pytest.importorskip(NEEDS.get(name.split(".")[0], "numpy"))
+    with gzip.open(FOLDER / name) as file:
+        return pickle.load(file)
+
+
+def assert_as_released(things, group):
+    for key, expected in opened(f"{group}.expected.gz").items():
+        seen = quietly(observed, things[key], group)
+        for name, value in expected.items():
+            if value is None or isinstance(value, str):
+                assert seen[name] == value, (key, name)
+            else:
+                tolerance = 1e-3 if key == "float32" else 1e-7
+                np.testing.assert_allclose(
+                    *(np.asarray(x, float) for x in (seen[name], value)),
+                    rtol=tolerance,
+                    atol=tolerance / 100,
+                    err_msg=f"{key}: {name}",
+                )
+
+
+@pytest.mark.parametrize("group", GROUPS)
+def test_released_pickles_say_what_they_said(group):
+    assert_as_released(opened(f"{group}.pickle.gz"), group)
+
+
+@pytest.mark.parametrize("group", GROUPS)
+def test_released_joblib_files_say_it_too_and_can_be_saved_again(group):
+    pytest.importorskip(NEEDS.get(group, "numpy"))
+    things = pytest.importorskip("joblib").load(FOLDER / f"{group}.joblib")
+    assert_as_released(pickle.loads(pickle.dumps(things)), group)
+
+
+def test_a_fresh_process_needs_no_import():
+    code = (
+        "import gzip, pickle, sys; things = pickle.load(gzip.open(sys.argv[1]));"
+        "print(things['mm_regression'].summary(), things['mcd'].summary())"
+    )
+    command = [sys.executable, "-c", code, FOLDER / "arrays.pickle.gz"]
+    assert b"MM regression" in subprocess.run(command, check=True, capture_output=True).stdout
+
+
+def test_new_pickles_name_no_private_module():
+    things = opened("arrays.pickle.gz")
+    del things["functions"], things["summary"]  # which pickle finds by where they are defined
+    texts = {x for _, x, _ in pickletools.genops(pickle.dumps(things)) if isinstance(x, str)}
+    assert {x for x in texts if x.startswith("robust_xp")} == {"robust_xp", "robust_xp.losses"}
+
+
+@pytest.mark.parametrize(
+    "key", ["mcd", "stack", "bootstrap", "comparison", "monitor_mm", "summary"]
+)
+def test_a_later_format_is_refused(key):
+    thing = opened("arrays.pickle.gz")[key]
+    state = thing.__getstate__()
+    assert state["_format"] == FORMAT
+    with pytest.raises(ValueError, match="Upgrade robust_xp"):
+        object.__new__(type(thing)).__setstate__({**state, "_format": FORMAT + 1})
+
+
+def test_a_later_estimator_is_refused():
+    saved = pickle.dumps(rx.lad_regression(X, Y)).replace(b"lad_regression", b"new_regression")
+    with pytest.raises(ValueError, match="no estimator 'new_regression'"):
+        pickle.loads(saved)
