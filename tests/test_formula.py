@@ -101,10 +101,10 @@ def test_every_library_with_missing_rows(data, library):
     assert np.isnan(fit.predict(LIBRARIES[library](data[11:12]))).all()
 
 
-@pytest.mark.parametrize(("value", "name"), [(-1.0, r"term log\(x\)"), (0.0, r"'log\(x\)'")])
-def test_a_term_that_is_not_finite(data, value, name):
+@pytest.mark.parametrize("value", [-1.0, 0.0])
+def test_a_term_that_is_not_finite(data, value):
     data.loc[20, "x"] = value
-    with pytest.raises(ValueError, match=rf"row 20, in .*{name}.*nan_policy='omit'"):
+    with pytest.raises(ValueError, match=r"row 20, in the term log\(x\).*nan_policy='omit'"):
         rx.formula("y ~ z + g + log(x)", data)
     fit = rx.formula("y ~ z + g + log(x)", data, nan_policy="omit")
     assert_allclose(fit.params, rx.formula("y ~ z + g + log(x)", data.drop(20)).params, rtol=1e-6)
@@ -175,16 +175,12 @@ def test_dates(data):
     fit = rx.formula("y ~ x + C(day)", pl.from_pandas(data).with_columns(pl.col("day").dt.date()))
     assert_same(fit, by_hand(x, b, c))
     assert_allclose(fit.predict(data[:2]), fit.fitted[:2])
-    with pytest.raises(TypeError, match=r"Write C\(day\)"):
-        rx.formula("y ~ x + day", data)
 
 
 def test_names_and_row_labels_reach_the_fit(data):
     data.index = [f"plot {i // 2}" for i in range(90)]
     flags = rx.formula("y ~ x + C(g)", data).outliers(simultaneous=True)
     assert list(flags.index[flags]) == ["plot 0"] * 2 + ["plot 1"] * 2 + ["plot 2"] * 2
-    with pytest.raises(ValueError, match=r"'g\[T.b\]' and 'same' are linearly dependent"):
-        rx.formula("y ~ x + g + same", data.assign(same=b))
 
 
 def test_a_fit_pickles_with_what_it_took_from_the_caller(data):
@@ -208,7 +204,7 @@ def test_a_fit_pickles_with_what_it_took_from_the_caller(data):
         ("~ x", "response ~ terms"),
         ("y ~ x | g", "response ~ terms"),
         ("g ~ x", "one column of numbers"),
-        ("y + z ~ x", "one column of numbers"),
+        ("poly(y, 2) ~ x", "one column of numbers"),
         ("y ~ 0", "nothing to fit"),
         ("y ~ lag(gaps)", "skip the rows"),
         ("y ~ I(gaps * empty)", "No row has a value"),
@@ -266,9 +262,7 @@ def test_terms_of_single_rows_predict_one_row_of_a_frame(data, terms):
     assert_allclose(fit.predict(data.iloc[3]), fit.fitted[3:4])
 
 
-@pytest.mark.parametrize(
-    ("term", "advice"), [("I(x^2)", r"x\*\*2"), ("factor(g)", r"C\(g\)"), ("offset(x)", "Subtract")]
-)
+@pytest.mark.parametrize(("term", "advice"), [("factor(g)", r"C\(g\)"), ("offset(x)", "Subtract")])
 def test_habits_from_r_get_advice(data, term, advice):
     with pytest.raises(ValueError, match=advice):
         rx.formula(f"y ~ {term}", data)

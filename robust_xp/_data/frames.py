@@ -1,6 +1,8 @@
 """Data frames and series of any library, through narwhals, which loads with the first of them."""
 
 import sys
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any
@@ -8,8 +10,11 @@ from typing import Any
 import numpy as np
 
 from .labels import Labels
+from .spelling import listed, suggestion
+from .text import doubt_about
 
 _FRAME_LIBRARIES = {"pandas", "polars", "pyarrow", "modin", "cudf", "narwhals"}
+_CELLS_TO_EXAMINE = 100_000  # of a column of text, for a message
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +60,27 @@ def read_frame(
         own = None if table.name is None or table.name == "" else (table.name,)
         return _joined([table], name, len(table))[:, 0], Labels(columns=own, rows=rows)
     names = tuple(table.columns) if columns is None else columns
-    return _joined(select(table, names, name), name, len(table)), Labels(columns=names, rows=rows)
+    values = _joined(select(table, names, name), name, len(table), are_new=columns is not None)
+    return values, Labels(columns=names, rows=rows)
+
+
+def by_name(row: Any, columns: tuple[Any, ...] | None, name: str) -> Any:
+    """The `columns` of a dict or a named tuple as a matrix. Anything else stays as it is."""
+    if hasattr(row, "_asdict") and columns is not None and set(columns) & set(row._fields):
+        row = row._asdict()
+    if not isinstance(row, Mapping) or columns is None:
+        return row
+    _check_present(row, columns, name)
+    values = [read_frame(row[x], name)[0] if is_frame(row[x]) else row[x] for x in columns]
+    indexes = [row[x].index for x in columns if hasattr(row[x], "iloc")]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise ValueError(f"The columns of {name} have different indexes. Make a data frame of it.")
+    values = [np.ma.atleast_1d(np.ma.asarray(x)) for x in values]
+    for column, x in zip(columns, values, strict=True):
+        if x.dtype.kind not in "biufO":
+            raise TypeError(f"Column {column!r} of {name} must hold numbers, as it did in the fit.")
+    filled = [np.where(np.ma.getmask(x), np.nan, np.ma.getdata(x)) for x in values]
+    return np.stack(np.broadcast_arrays(*filled), axis=-1)
 
 
 def as_table(value: Any, name: str) -> Any:
@@ -78,11 +103,14 @@ def as_table(value: Any, name: str) -> Any:
 
 def select(table: Any, columns: tuple[Any, ...], name: str) -> list[Any]:
     """The `columns` of a narwhals frame, as series."""
-    present = set(table.columns)
-    absent = [column for column in columns if column not in present]
-    if absent:
-        raise ValueError(f"{name} lacks {absent}. The fit has the columns {list(columns)}.")
+    _check_present(dict.fromkeys(table.columns), columns, name)
     return [table.get_column(column) for column in columns]
+
+
+def _check_present(table: Mapping[Any, Any], columns: tuple[Any, ...], name: str) -> None:
+    if absent := [column for column in columns if column not in table]:
+        hint = suggestion(absent[0], [column for column in table if column not in columns])
+        raise ValueError(f"{name} lacks {absent}.{hint or f' It has {listed(table, 20)}.'}")
 
 
 def present_values(column: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +129,13 @@ def holds_numbers(column: Any, values: np.ndarray) -> bool:
         return False
     if values.dtype != object:  # such as sparse columns
         return values.dtype.kind in "biuf"
-    return all(isinstance(x, Number | np.bool_) and not isinstance(x, complex) for x in values)
+    return all(map(is_real, values))
+
+
+def is_real(x: object) -> bool:
+    # NumPy counts a duration among the integers, whatever its unit.
+    is_other = isinstance(x, complex | np.complexfloating | np.timedelta64)
+    return isinstance(x, Number | np.bool_) and not is_other
 
 
 def _is_one_row(index: Any, columns: tuple[Any, ...]) -> bool:
@@ -111,7 +145,7 @@ def _is_one_row(index: Any, columns: tuple[Any, ...]) -> bool:
     return any(column in index for column in columns)
 
 
-def _joined(columns: list[Any], name: str, n_rows: int) -> np.ndarray:
+def _joined(columns: list[Any], name: str, n_rows: int, are_new: bool = False) -> np.ndarray:
     import narwhals.stable.v2 as nw
 
     # An integer column, such as a time stamp, may need more digits than float32 has.
@@ -120,15 +154,25 @@ def _joined(columns: list[Any], name: str, n_rows: int) -> np.ndarray:
     table = np.full((n_rows, len(columns)), np.nan, np.float32 if single else np.float64)
     for j, column in enumerate(columns):
         present, values = present_values(column)
-        if not holds_numbers(column, values):
-            which = name if column.name in (None, "") else f"Column {column.name!r} of {name}"
-            kind = values.dtype if column.dtype == nw.Unknown else type(column.dtype).__name__
-            raise TypeError(
-                f"{which} holds {kind} values, not real numbers. Convert it, or let rx.formula "
-                "encode text, dates and categories."
-            )
-        table[present, j] = values
+        # The fit has settled that these are numbers, so a category of 4 is the number 4.
+        is_number = are_new and column.dtype in (nw.Categorical, nw.Enum)
+        if not (holds_numbers(column, values) or (is_number and all(map(is_real, values)))):
+            raise TypeError(_describe_other(column, values, name, are_new))
+        table[slice(None) if len(values) == n_rows else present, j] = values
     return table
+
+
+def _describe_other(column: Any, values: np.ndarray, name: str, are_new: bool) -> str:
+    import narwhals.stable.v2 as nw
+
+    which = name if column.name in (None, "") else f"Column {column.name!r} of {name}"
+    kind = values.dtype if column.dtype == nw.Unknown else type(column.dtype).__name__
+    cells = values[:_CELLS_TO_EXAMINE].tolist()
+    advice = doubt_about("It", Counter(x for x in cells if isinstance(x, str) or is_real(x)))
+    advice = advice or f"It starts with {listed(values[:3])}. Convert it."
+    if name == "X" and not are_new:
+        advice += " For a regression, rx.formula encodes text, dates and categories."
+    return f"{which} holds {kind} values, not real numbers. {advice}"
 
 
 def check_alignment(of_x: Labels, of_y: Labels) -> None:

@@ -1,18 +1,62 @@
 """Checks of keyword options, and the limits on size."""
 
-from collections.abc import Collection
+import inspect
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
+
+from .spelling import suggestion
 
 MAX_ROWS = 100_000_000
 MAX_COLUMNS = 500
 MAX_SUBSAMPLES = 1_000_000
 MAX_SUBSAMPLE_ROWS = 50_000_000  # subsamples times the rows in each
 
+# Options with a value for each row. A formula takes a column's name for them, and groups and
+# windows cut them up with the data.
+ROW_OPTIONS = ("var_weights", "freq_weights", "groups")
+
+
+def check_size(shape: tuple[int, ...]) -> None:
+    """Refuse an X of this shape if it is past the limits, which comes before any conversion."""
+    n_rows, n_columns = shape[-2:] if len(shape) > 1 else (*shape, 1, 1)[:2]
+    if n_columns > MAX_COLUMNS or n_rows > MAX_ROWS:
+        raise ValueError(
+            f"X has {n_rows:,} rows and {n_columns:,} columns, but the limits are "
+            f"{MAX_ROWS:,} and {MAX_COLUMNS}. Sample the rows, or select or combine columns."
+        )
+
+
+def keywords_of(estimator: Any) -> list[str] | None:
+    """The options that a function takes, or None if it may take any."""
+    try:
+        parameters = inspect.signature(estimator).parameters.values()
+    except ValueError:
+        return None
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return None
+    return [x.name for x in parameters if x.kind is x.KEYWORD_ONLY or x.default is not x.empty]
+
+
+def check_keywords(estimator: Any, options: Iterable[str], own: Iterable[str] = ()) -> None:
+    """For a function that passes `options` on to `estimator`, and has its `own` beside them."""
+    if not callable(estimator):
+        raise TypeError(f"estimator must be a function, such as rx.lts_regression: {estimator!r}.")
+    known = keywords_of(estimator)
+    for name in options:
+        if known is not None and name not in known:
+            hint = suggestion(name, [*own, *known]) or f" Its options are {', '.join(known)}."
+            raise TypeError(
+                f"{getattr(estimator, '__name__', 'The estimator')} has no option {name!r}.{hint}"
+            )
+
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not (isinstance(value, str) and value in choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}."
+            f"{suggestion(value, choices) if isinstance(value, str) else ''}"
+        )
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:

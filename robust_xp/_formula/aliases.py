@@ -1,0 +1,85 @@
+"""Columns that are linear combinations of earlier ones."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+# A column is aliased if what is left of it is within this many rounding errors of its relation.
+# R's 1e-7 of its length would also drop a cubic in calendar years, which the estimators can fit.
+_ROUNDING_ERRORS = 256
+_CLEARLY_INDEPENDENT = 1e-7  # a share of unexplained variance that cross-products can resolve
+_SAME_RELATION = 1e-7
+
+
+def aliased_columns(X: np.ndarray, has_intercept: bool) -> tuple[int, ...]:
+    """The places of the columns of a finite `X` that those before them determine."""
+    if not X.shape[1] or _is_clearly_independent(X, has_intercept):
+        return ()
+    table, sizes, _ = _balanced(X, has_intercept)
+    triangle = np.asarray(np.linalg.qr(table, mode="r"))
+    n_rows, n_columns = triangle.shape
+    basis, factor = np.zeros((n_rows, n_columns)), np.zeros((n_columns, n_columns))
+    kept: list[int] = []
+    for j, column in enumerate(triangle.T):
+        rank = len(kept)
+        along = np.zeros(rank)
+        for _ in range(2):  # the second pass removes the rounding errors of the first
+            step = column @ basis[:, :rank]
+            column, along = column - basis[:, :rank] @ step, along + step
+        relation = solve_triangular(factor[:rank, :rank], along) if rank else along
+        noise = np.finfo(float).eps * (sizes[j] + np.abs(relation) @ sizes[kept])
+        left = np.linalg.norm(column)
+        if left > _ROUNDING_ERRORS * noise:
+            basis[:, rank], factor[:rank, rank], factor[rank, rank] = column / left, along, left
+            kept.append(j)
+    return tuple(j - has_intercept for j in range(n_columns) if j not in kept)
+
+
+def breaks_relation(
+    X: np.ndarray, new: np.ndarray, aliased: tuple[int, ...], has_intercept: bool
+) -> np.ndarray:
+    """Which `new` rows lack the relation that the `aliased` columns have to the others in `X`."""
+    table, _, (centre, spread) = _balanced(X, has_intercept)
+    dropped = np.isin(np.arange(table.shape[1]) - has_intercept, aliased)
+    relation = np.linalg.lstsq(table[:, ~dropped], table[:, dropped])[0]
+    new = (_with_ones(new, has_intercept) - centre) / spread
+    gap = np.abs(new[:, dropped] - new[:, ~dropped] @ relation)
+    size = 1 + np.abs(new[:, dropped]) + np.abs(new[:, ~dropped]) @ np.abs(relation)
+    return (gap > _SAME_RELATION * size).any(axis=1)
+
+
+def _is_clearly_independent(X: np.ndarray, has_intercept: bool) -> bool:
+    with np.errstate(all="ignore"):
+        centred = X - X[0] if has_intercept else X
+        products = centred.T @ centred
+        lengths = np.sqrt(products.diagonal())
+        if has_intercept:
+            sums = np.ones(len(X)) @ centred
+            products = products - np.outer(sums, sums) / len(X)
+        products = products / lengths / lengths[:, None]
+        is_resolved = lengths > _CLEARLY_INDEPENDENT * np.abs(X[0]) * np.sqrt(len(X))
+    if not (np.isfinite(products).all() and is_resolved.all()):
+        return False
+    return bool(np.linalg.eigvalsh(products)[0] > _CLEARLY_INDEPENDENT)
+
+
+def _with_ones(X: np.ndarray, has_intercept: bool) -> np.ndarray:
+    return np.column_stack([np.ones(len(X)), X]) if has_intercept else X
+
+
+def _balanced(
+    X: np.ndarray, has_intercept: bool
+) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
+    """The design with rows and columns of like size, so that no unit or outlier hides the rest.
+
+    Also the columns' lengths before centring, which set their rounding errors, and the centres and
+    spreads.
+    """
+    X = _with_ones(X, has_intercept)
+    centre = np.quantile(X, 0.5, axis=0, method="lower") * has_intercept
+    centre[:has_intercept] = 0
+    deviations = np.abs(X - centre)
+    spread = np.array([np.median(x[x > 0]) if x.any() else 1.0 for x in deviations.T])
+    radius = np.maximum((deviations / spread).max(axis=1, keepdims=True), 1)
+    sizes = np.linalg.norm(X / radius / spread, axis=0)
+    table = (X - centre) / radius / spread
+    return table, sizes + np.linalg.norm(table, axis=0), (centre, spread)

@@ -1,0 +1,158 @@
+"""A design from a formula and a table, with the errors and warnings that reading them gives."""
+
+import ast
+import builtins
+from collections.abc import Collection, Hashable, Mapping
+from types import ModuleType
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from formulaic.transforms import TRANSFORMS
+
+from .._data import Labels
+from .._data.options import check_size
+from .._data.spelling import listed, suggestion
+from .._data.text import doubt_about
+from .arithmetic import FROM_R
+from .columns import SEVERAL_ZONES, read_columns
+from .design import Design, complete_rows
+from .encoding import finite_rows
+from .syntax import Variable, parse, response_of, written_name
+from .variables import as_declared
+
+_HABITS_FROM_R = {
+    "factor": " A factor is C(g).",
+    "relevel": " Choose a reference with C(g, contr.treatment('b')).",
+    "offset": " Subtract an offset from the response: y - o ~ x.",
+    "ifelse": " Write np.where(test, yes, no).",
+    "ns": " A natural spline is cr(x, df=4, constraints='center').",
+}
+
+
+def learn(
+    text: str, table: nw.DataFrame[Any], scope: Mapping[str, Any], reserved: Collection[Hashable]
+) -> Design:
+    """`scope` has the caller's names, and "." skips the `reserved` columns."""
+    check_size((len(table), 1))
+    names: list[Hashable] = list(table.columns)
+    skipped = {*reserved, *(name for _, name in response_of(text, names).columns)}
+    available = [name for name in names if name not in skipped]
+    variables = parse(text, names, available).variables
+    read = {name for variable in variables for _, name in variable.columns}
+    columns = read_columns(table, [name for name in names if name in read])
+    objects, modules = {}, {}
+    for variable in variables:
+        for name in sorted(variable.other_names - TRANSFORMS.keys()):
+            if name not in scope or variable.code == name:
+                _check_known(name, variable, names, scope)
+            elif isinstance(scope[name], ModuleType):
+                modules[name] = scope[name].__name__
+            elif _length(scope[name]) == len(table):
+                raise ValueError(f"{name!r} is not a column of the data. Add it to the frame.")
+            else:
+                objects[name] = scope[name]
+        if "lag" in variable.other_names and not complete_rows(columns, len(table)).all():
+            raise ValueError("lag() would skip the rows with missing values. Add it as a column.")
+        for identifier, column in variable.columns:
+            if columns[column].zone == SEVERAL_ZONES and f"{identifier}." in variable.code:
+                raise ValueError(
+                    f"The times of column {column!r} are in several zones, so {variable.label} has "
+                    "no one clock to read. Convert them to one zone."
+                )
+    return Design(text, available, columns, len(table), objects, modules)
+
+
+def refuse_missing(design: Design, labels: Labels) -> None:
+    """Raise for the first row that is missing, naming the column or the term at fault."""
+    missing = ~complete_rows(design.columns, design.n_rows)
+    if missing.any():
+        row = int(missing.argmax())
+        name = next(name for name, column in design.columns.items() if not column.present[row])
+        where = f"column {name!r}"
+    else:
+        missing = ~design.encoding.used
+        if not missing.any():
+            return
+        row = int(missing.argmax())
+        for variable, value in design.encoding.values.items():
+            if not finite_rows({variable: value}, design.n_rows)[row]:
+                where = f"the term {variable.label}"
+                break
+    raise ValueError(
+        f"There is a missing value (NaN, inf or null) in {labels.describe_row(row)}, in "
+        f"{where}. Rows with one: {np.count_nonzero(missing):,}. Pass nan_policy='omit' to "
+        "leave them out."
+    )
+
+
+def check_enough_rows(design: Design) -> None:
+    encoding = design.encoding
+    if len(encoding.y) <= len(design.kept) + design.has_intercept:
+        n_params = len(encoding.names) + design.has_intercept
+        raise ValueError(
+            f"Too few rows: a fit with {n_params} coefficients needs at least {n_params + 1} rows, "
+            f"but there are {len(encoding.y)} without missing values."
+            f"{encoding.describe_widest_factor()}"
+        )
+
+
+def notes_on(design: Design) -> list[str]:
+    """Whatever was read in a way that the caller may not have meant."""
+    encoding = design.encoding
+    notes = list(encoding.parsed.notes)
+    for variable in encoding.parsed.variables:
+        if doubt := encoding.doubt(variable):
+            notes.append(
+                f"{doubt} It is fitted as a factor of {len(encoding.levels[variable]):,} levels; "
+                f"if that is meant, write {as_declared(variable)}."
+            )
+        for name in _compared_columns(variable):
+            if encoding.series[name].dtype == object:
+                cells = encoding.series[name].value_counts().to_dict()
+                if doubt := doubt_about(f"Column {name!r}", cells):
+                    notes.append(f"{doubt} The term {variable.label} compares it as text.")
+    dropped = [encoding.names[j] for j in design.aliased]
+    dropped += [x.label for j, x in enumerate(encoding.terms) if j not in encoding.owners]
+    if dropped:
+        notes.append(
+            f"Left out as aliased: {listed(dropped, 20)}. Earlier terms determine them, as happens "
+            "with an empty cell, a constant or a repeated column."
+        )
+    return notes
+
+
+def _compared_columns(variable: Variable) -> list[Hashable]:
+    comparisons = [] if variable.is_column else variable.nodes
+    sides = {
+        side.id
+        for node in comparisons
+        if isinstance(node, ast.Compare)
+        for side in (node.left, *node.comparators)
+        if isinstance(side, ast.Name)
+    }
+    return [name for identifier, name in variable.columns if identifier in sides]
+
+
+def _check_known(
+    name: str, variable: Variable, columns: list[Hashable], scope: Mapping[str, Any]
+) -> None:
+    if variable.code != name and (name in FROM_R or hasattr(builtins, name)):
+        return
+    is_called = f"{name}(" in variable.code
+    dotted = (ast.unparse(node) for node in variable.nodes if isinstance(node, ast.Attribute))
+    name = next((text for text in dotted if text.startswith(f"{name}.")), written_name(name))
+    hint = _HABITS_FROM_R.get(name.removeprefix("as.")) if is_called else None
+    hint = hint or suggestion(name, [*TRANSFORMS, *FROM_R] if is_called else columns)
+    if name in scope:
+        raise ValueError(f"{name!r} is not a column of the data.{hint or ' Add it to the frame.'}")
+    hint = hint or ("" if is_called else f" Its columns are {listed(columns, 20)}.")
+    among = "among the functions in scope" if is_called else "in the data"
+    raise ValueError(f"`{name}` is not present {among}.{hint}")
+
+
+def _length(value: Any) -> int | None:
+    try:
+        return None if isinstance(value, str | Mapping) else len(value)
+    except TypeError:
+        return None
