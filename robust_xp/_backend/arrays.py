@@ -172,9 +172,9 @@ def numerics(like: Array) -> Iterator[None]:
 
 def clamp(x: Array, low: float = -np.inf, high: float = np.inf) -> Array:
     """`x` held between two numbers. NaN stays NaN."""
-    if type(x) is np.ndarray and x.size > 4096:
-        return x.clip(low, high)  # vectorised, unlike `maximum` against a scalar
-    if is_numpy(x):
+    if isinstance(x, _NUMPY_TYPES):
+        if x.size > 4096:
+            return x.clip(low, high)  # vectorised, unlike `maximum` against a scalar
         x = x if low == -np.inf else np.maximum(x, low)
         return x if high == np.inf else np.minimum(x, high)
     # Not `clip`, which synchronises with the host on CuPy.

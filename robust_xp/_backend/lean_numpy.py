@@ -1,5 +1,6 @@
 """NumPy's array API namespace without the Python wrappers that dominate on small arrays."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -38,3 +39,17 @@ def permute_dims(x: Any, axes: tuple[int, ...]) -> Any:
 
 def take(x: Any, indices: Any, *, axis: int) -> Any:
     return x.take(indices, axis)
+
+
+def broadcast_to(x: Any, shape: tuple[int, ...]) -> Any:
+    if x.size != math.prod(shape) or x.shape != tuple(shape[len(shape) - x.ndim :]):
+        return np.broadcast_to(x, shape)
+    view = np.asarray(x).reshape(shape)  # only axes of length 1 are new
+    view.flags.writeable = False
+    return view
+
+
+def count_nonzero(x: Any, *, axis: Any = None, keepdims: Any = False) -> Any:
+    if axis is None:
+        return np.count_nonzero(x, keepdims=keepdims)
+    return np.add.reduce(x.astype(bool, copy=False), axis, np.intp, keepdims=keepdims)

@@ -22,7 +22,10 @@ def tree_map(function: Callable[..., Array], tree: Any, *others: Any) -> Any:
     if tree is None:
         return None
     if isinstance(tree, tuple):
-        items = [tree_map(function, *parts) for parts in zip(tree, *others, strict=True)]
+        if others:
+            items = [tree_map(function, *parts) for parts in zip(tree, *others, strict=True)]
+        else:
+            items = [tree_map(function, part) for part in tree]
         return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)
     if isinstance(tree, dict):
         return {key: tree_map(function, tree[key], *(o[key] for o in others)) for key in tree}
@@ -38,7 +41,12 @@ def leaves(tree: Any) -> list[Array]:
 
 
 def first_leaf(tree: Any) -> Array:
-    return tree if type(tree) is np.ndarray else next(_walk(tree), None)
+    first = tree
+    while isinstance(first, tuple) and first:  # the usual case, without a generator's cost
+        first = first[0]
+    if hasattr(first, "__dataclass_fields__"):
+        first = next(iter(vars(first).values()), None)
+    return first if type(first) is np.ndarray else next(_walk(tree), None)
 
 
 def _walk(tree: Any) -> Iterator[Array]:

@@ -71,6 +71,7 @@ class Standardized(NamedTuple):
     shrinkage: Array  # what each row was scaled by: below 1 only for the very farthest
     model: Any
     tied_share: Array  # of the rows at the centre of each column of X
+    has_categories: Array  # whether X has enough ties to make many subsets singular
     finite: Array
     usable: Array
     collinear: Array  # the columns of X in the first linear dependence
@@ -104,14 +105,6 @@ class Standardized(NamedTuple):
     def of_X(self) -> slice:
         """Where the columns of X are among the coordinates."""
         return slice(int(self.has_intercept), self.has_intercept + self.sample.X.shape[-1])
-
-    @property
-    def has_categories(self) -> Array:
-        """Whether a member's X has enough ties to make many subsets singular."""
-        xp = namespace(self.centre)
-        rows = xp.astype(self.rows.n_ranks, self.centre.dtype)[:, None]
-        least = clamp(TIED_ROWS / rows, TIED_PER_SUBSET / self.centre.shape[1])
-        return xp.any(self.tied_share > least, axis=-1)
 
     def kept(self, x: Array, fill: float = 0.0) -> Array:
         """`x` ``(members, ..., n)`` with `fill` in the omitted rows."""
@@ -180,10 +173,12 @@ def standardize(
     enough, singular = total > n_design, xp.any(dependent, axis=-1)
     collinear = (enough & singular)[:, None] & involved(relation)
     tied_share = tied[:, :n_columns] / clamp(total, 1.0)[:, None]
+    least_share = clamp(TIED_ROWS / xp.astype(rows.n_ranks, total.dtype), TIED_PER_SUBSET / size)
+    has_categories = xp.any(tied_share > least_share[:, None], axis=-1)
     usable = finite & enough & ~singular
     return Standardized(
         sample, count, centre, spread, squared_radii, shrinkage, model.with_least_noise(),
-        tied_share, finite, usable, collinear,
+        tied_share, has_categories, finite, usable, collinear,
     )  # fmt: skip
 
 

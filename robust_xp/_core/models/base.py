@@ -78,7 +78,7 @@ class Model(ABC):
 
     def counted(self, weights: Array) -> Array:
         """`weights` ``(members, ..., n)`` times the number of times that each row counts."""
-        return counted(weights, self.freq_weights)
+        return weights if self.freq_weights is None else counted(weights, self.freq_weights)
 
     def is_exact(self, params: Array, threshold: Array) -> Array:
         """Whether each candidate fits the rows within its `threshold` to rounding error."""
