@@ -42,9 +42,9 @@ def publish(namespace: Mapping[str, Any]) -> None:
     for name in namespace["__all__"]:
         cls = namespace[name]
         if isinstance(cls, type) and "._" in cls.__module__:
-            cls.__module__ = namespace["__name__"]
-            for member in vars(cls).values():
-                if isinstance(member, FunctionType):  # or doctest would take it for an import
+            private, cls.__module__ = cls.__module__, namespace["__name__"]
+            for member in vars(cls).values():  # or doctest would take the methods for imports
+                if isinstance(member, FunctionType) and member.__module__ == private:
                     member.__module__ = cls.__module__
 
 

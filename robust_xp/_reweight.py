@@ -42,7 +42,8 @@ def reweight(fit: AnyFit, *, level: float = 0.975, finite_sample: bool = False) 
 
     It is least squares for a regression, and the mean and covariance for a scatter fit, made
     consistent at the normal. A row is kept if its squared distance, or squared residual over scale,
-    is within the `level` quantile of chi-square. So a raw LTS or MCD gives the reweighted one.
+    is within the `level` quantile of chi-square. That is, its weight is
+    ``d^2 <= chi2(level)``. So a raw LTS or MCD gives the reweighted one.
 
     Parameters
     ----------
@@ -57,6 +58,17 @@ def reweight(fit: AnyFit, *, level: float = 0.975, finite_sample: bool = False) 
     RegressionFit or ScatterFit
         Its `weights` are 0 or 1, and its `initial` is `fit`.
 
+    See Also
+    --------
+    lts_regression, mcd : Estimators that end with this step by default.
+
+    References
+    ----------
+    Rousseeuw, P. J. and Leroy, A. M. (1987). *Robust Regression and Outlier Detection*. Wiley.
+
+    Maronna, R. A. and Yohai, V. J. (1995). The behavior of the Stahel-Donoho robust multivariate
+    estimator. *Journal of the American Statistical Association* 90, 330-341.
+
     Examples
     --------
     >>> import robust_xp as rx
@@ -69,7 +81,7 @@ def reweight(fit: AnyFit, *, level: float = 0.975, finite_sample: bool = False) 
             f"reweight takes a RegressionFit or a ScatterFit, not {type(fit).__name__}."
         )
     level, data = check_share("level", level), _data_of(fit)
-    breakdown = data.flat(fit._details.breakdown)
+    breakdown = data.flat(fit._record.details.breakdown)
     method = _method(fit, finite_sample)
     if isinstance(fit, ScatterFit):
         solution, cutoff = _refit_scatter(
@@ -82,7 +94,7 @@ def reweight(fit: AnyFit, *, level: float = 0.975, finite_sample: bool = False) 
 
     # A member that had no fit keeps the status that says why.
     xp = namespace(breakdown)
-    had_fit = xp.any(data.flat(fit._used_rows(), 1), axis=-1)
+    had_fit = xp.any(data.flat(fit._record.used, 1), axis=-1)
     solution = solution._replace(status=xp.where(had_fit, solution.status, data.flat(fit.status)))
     return reported(data, solution, method, Details(breakdown, cutoff), fit)
 
@@ -117,7 +129,7 @@ def _refit_scatter(
 
 def _data_of(fit: RegressionFit | ScatterFit) -> Data:
     """The fit's data, with no mask if it is known to have omitted nothing."""
-    data = fit._data()
+    data = fit._record.data
     xp = namespace(data.X)
     if is_traced(data.valid):
         return data
@@ -126,9 +138,11 @@ def _data_of(fit: RegressionFit | ScatterFit) -> Data:
 
 
 def _method(fit: RegressionFit | ScatterFit, finite_sample: bool) -> Method:
-    own = None if finite_sample else fit._method.estimator.reweighted
+    own = None if finite_sample else fit._record.estimator.reweighted
     general = REWEIGHTED_REGRESSION if isinstance(fit, RegressionFit) else REWEIGHTED_SCATTER
-    return (own or general).method(title=f"reweighted {fit._method.title.removeprefix('raw ')}")
+    return (own or general).method(
+        title=f"reweighted {fit._record.method.title.removeprefix('raw ')}"
+    )
 
 
 def _by_breakdown(factor: Callable[[float], Array], breakdown: Array) -> Array:

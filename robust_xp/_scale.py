@@ -10,6 +10,8 @@ from ._losses import Loss, resolve_loss
 from ._types import NanPolicy
 from .tuning import tuning_constant
 
+_FARTHEST = 1e15  # in units: every bounded loss is flat out here, and the square fits float32
+
 
 def m_scale(
     x: ArrayLike,
@@ -33,6 +35,16 @@ def m_scale(
     Returns
     -------
     (...) array
+
+    See Also
+    --------
+    s_regression : The regression that minimises it.
+    tuning_constant : The constant that makes it consistent.
+
+    References
+    ----------
+    Rousseeuw, P. and Yohai, V. (1984). Robust regression by means of S-estimators. In *Robust and
+    Nonlinear Time Series Analysis*, 256-272.
 
     Examples
     --------
@@ -79,7 +91,7 @@ def _solve(values: Array, _: None, *, loss: Loss, breakdown: float, omit: bool) 
     criterion = MScale(breakdown * xp.astype(count, values.dtype), loss)
     # In units of the largest value that must be covered, so that no square that matters overflows.
     unit = Criterion.threshold(criterion, sizes)
-    squares = clamp(sizes / unit[..., None], high=1e15) ** 2
+    squares = clamp(sizes / unit[..., None], high=_FARTHEST) ** 2
     threshold = criterion.solve_threshold(squares, full(unit.shape, 0.0, unit))
     scale = xp.where(
         unit > 0, unit * (xp.sqrt(threshold) / tuning_constant(loss, breakdown=breakdown)), 0.0

@@ -25,6 +25,8 @@ LAYERS = [
     "_estimators",
 ]
 HEIGHT = {part: height for height, parts in enumerate(LAYERS) for part in parts.split()}
+# Users name a theoretical model there as text, and no fit or record is involved.
+BIAS_MODELS = PACKAGE / "bias" / "_asymptotic.py"
 TOP = len(LAYERS)  # all else uses the estimators
 
 
@@ -113,7 +115,7 @@ def test_no_code_tests_an_estimators_name():
     found = {
         str(path): lines
         for path, source in sources(PACKAGE).items()
-        if path.parent.name != "bias" and (lines := list(name_tests(source, *known)))
+        if path != BIAS_MODELS and (lines := list(name_tests(source, *known)))
     }
     assert found == {}
 

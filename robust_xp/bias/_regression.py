@@ -75,11 +75,11 @@ class SRegression:
         x, y = x[..., None], (x * slope)[..., None]
 
         def fit(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            # The root of y - beta x = reach sqrt(1 + beta^2), or 0 if that is already within reach.
+            # The root of y - beta x = band sqrt(1 + beta^2), or 0 if that is already in the band.
             width = self.width(u)
-            reach = np.minimum(u * width, y)
-            room = (y - reach) * (y + reach)
-            beta = room / np.maximum(x * y + reach * np.sqrt(x**2 + room), 1e-100)
+            band = np.minimum(u * width, y)
+            room = (y - band) * (y + band)
+            beta = room / np.maximum(x * y + band * np.sqrt(x**2 + room), 1e-100)
             return beta, width * np.hypot(1, beta) / self.c
 
         grid = np.linspace(0, 1, 65)

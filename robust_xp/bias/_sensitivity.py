@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._backend import Array, namespace
 from .._data import check_count, to_arrays
@@ -18,11 +19,11 @@ MAX_VALUES = 500_000_000  # in the stack of contaminated data sets
 
 def sensitivity_curve(
     estimator: Callable[..., Any],
-    X: Any,
-    y: Any = None,
+    X: ArrayLike,
+    y: ArrayLike | None = None,
     *,
-    X0: Any,
-    y0: Any = None,
+    X0: ArrayLike,
+    y0: ArrayLike | None = None,
     copies: int = 1,
     statistic: str | Callable[[Any], Array] | None = None,
 ) -> Array:

@@ -20,7 +20,7 @@ BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = PALETTE = (
 )  # fmt: skip
 GREY, DARK = "#8C8C8C", "#404040"
 
-_REACH = 60  # in median absolute deviations, beyond which a value is off the scale
+_AXIS_LIMIT = 60  # in median absolute deviations, beyond which a value is off the scale
 _MANY_POINTS = 2000
 
 
@@ -70,8 +70,8 @@ def span_of(values: np.ndarray, guides: Sequence[float] | np.ndarray = ()) -> Sp
             spread = np.quantile(deviations, 0.5, method="lower")
             if spread == 0 and deviations.any():
                 spread = np.quantile(deviations[deviations > 0], 0.5, method="lower")
-            reach = _REACH * max(spread, np.ptp(guides) / 3 if guides.size else 0)
-        shown = shown[deviations <= reach]
+            limit = _AXIS_LIMIT * max(spread, np.ptp(guides) / 3 if guides.size else 0)
+        shown = shown[deviations <= limit]
     shown = np.concatenate([shown, guides])
     low, high = (shown.min(), shown.max()) if shown.size else (0.0, 0.0)
     if low == high:

@@ -56,8 +56,8 @@ def loss_curves(
     dim = check_count("dim", dim)
     losses = [resolve_loss(each, dim=dim) for each in _several("loss", loss)]
     constants = [tuning_constant(each, dim=dim, **target) for each in losses]
-    reach = max(c * (1.2 if each.bounded else 3) for each, c in zip(losses, constants, strict=True))
-    u = np.linspace(0, reach, 401)
+    end = max(c * (1.2 if each.bounded else 3) for each, c in zip(losses, constants, strict=True))
+    u = np.linspace(0, end, 401)
 
     ax = new_axes(ax)
     for each, c, style in zip(losses, constants, _styles(), strict=False):

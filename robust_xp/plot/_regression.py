@@ -37,20 +37,21 @@ def fitted_line(
     ['MM', 'least squares']
     """
     rows = rows_of(fit, level, RegressionFit)
-    if fit._X.shape[-1] != 1:
+    n_columns = fit._record.data.n_columns
+    if n_columns != 1:
         raise ValueError(
-            f"fitted_line needs one predictor, but the fit has {fit._X.shape[-1]}. Use residuals "
+            f"fitted_line needs one predictor, but the fit has {n_columns}. Use residuals "
             "or outlier_map."
         )
-    x, y = rows.of(fit._X)[:, 0], rows.of(fit._y)
+    x, y = rows.of(fit._record.data.X)[:, 0], rows.of(fit._record.data.y)
     ax = new_axes(ax)
     across, up = span_of(x), span_of(y)
     draw_rows(ax, rows, x, y, (across, up), max_labels)
     grid = np.linspace(*across.padded(), 200)
     with np.errstate(all="ignore"):
         robust = to_host(fit.intercept) + to_host(fit.coef)[0] * grid
-        classical = _least_squares(x, y, fit._fit_intercept, grid)
-    ax.plot(grid, up.near(robust), color=BLUE, linewidth=2, label=fit._method.title)
+        classical = _least_squares(x, y, fit._record.data.fit_intercept, grid)
+    ax.plot(grid, up.near(robust), color=BLUE, linewidth=2, label=fit._record.method.title)
     draw_classical(ax, grid, classical, "least squares")
     response = rows.labels.response
     name = "x" if rows.labels.columns is None else rows.labels.column_names(1)[0]
@@ -125,7 +126,10 @@ def outlier_map(
     rows = rows_of(fit, level, RegressionFit)
     scatter = predictor_scatter(fit) if scatter is None else scatter
     check_fit(scatter, ScatterFit)
-    if scatter._X.shape[0] != fit._X.shape[0] or np.isnan(rows.of(scatter.distances)).any():
+    if (
+        scatter._record.data.X.shape[0] != fit._record.data.X.shape[0]
+        or np.isnan(rows.of(scatter.distances)).any()
+    ):
         raise ValueError("scatter must have a distance for each row that the regression used.")
     x, (y, name) = rows.of(scatter.distances), scaled_residuals(fit, rows)
     far = cutoff_of(scatter, level)

@@ -59,24 +59,24 @@ def check_fit(fit: Any, *kinds: type) -> None:
 
 def rows_of(fit: Any, level: float, *kinds: type) -> Rows:
     check_fit(fit, *kinds)
-    positions = np.flatnonzero(to_host(fit._used_rows()))
+    positions = np.flatnonzero(to_host(fit._record.used))
     if not positions.size:
         name = Status(int(to_host(fit.status))).name
         raise ValueError(f"There is nothing to plot: the fit is NaN, with status {name}.")
     sizes = to_host(fit.distances if isinstance(fit, ScatterFit) else fit.residuals)
     flagged = to_host(fit.outliers(level))
-    return Rows(positions, flagged[positions], np.abs(sizes[positions]), fit._labels)
+    return Rows(positions, flagged[positions], np.abs(sizes[positions]), fit._record.data.labels)
 
 
 def cutoff_of(fit: Any, level: float, simultaneous: bool = False) -> Any:
     """What `fit.outliers` holds scaled residuals or distances against."""
-    dim = fit._X.shape[-1] if isinstance(fit, ScatterFit) else 1
+    dim = fit._record.data.n_columns if isinstance(fit, ScatterFit) else 1
     return to_host(fit._cutoff(level, simultaneous, dim)).astype(float)[()]
 
 
 def predictor_scatter(fit: RegressionFit) -> ScatterFit:
     """The MCD of the continuous predictors. The others would make it an exact fit."""
-    X, used = to_host(fit._X), to_host(fit._used_rows())
+    X, used = to_host(fit._record.data.X), to_host(fit._record.used)
 
     def is_continuous(column: np.ndarray) -> bool:
         return 2 * np.unique(column, return_counts=True)[1].max() < column.size
@@ -85,8 +85,8 @@ def predictor_scatter(fit: RegressionFit) -> ScatterFit:
     if columns:
         with inner_fit():
             scatter = mcd(np.where(used[:, None], X[:, columns], np.nan), nan_policy="omit")
-        if scatter._used_rows().any():
-            return replace(scatter, _labels=Labels(rows=fit._labels.rows))
+        if scatter._record.used.any():
+            return replace(scatter, _labels=Labels(rows=fit._record.data.labels.rows))
     raise NoDistancesError(
         "The predictors have no robust distances. That takes a column in which no value fills half "
         "the rows, and such columns must not be constant or collinear."

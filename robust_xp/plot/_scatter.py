@@ -50,14 +50,14 @@ def distances(
     rows, name = rows_of(fit, level, ScatterFit, RegressionFit), "Robust distance"
     if isinstance(fit, RegressionFit):
         joint = fit.initial
-        if isinstance(joint, ScatterFit) and to_host(joint._used_rows()).any():
+        if isinstance(joint, ScatterFit) and to_host(joint._record.used).any():
             fit = joint
         else:
             fit, name = predictor_scatter(fit), f"{name} of the predictors"
         rows = rows_of(fit, level, ScatterFit)
     cutoff = cutoff_of(fit, level)
-    loss = fit._method.loss
-    vanishing = [float(to_host(fit._details.c))] if loss is not None and loss.bounded else []
+    loss = fit._record.method.loss
+    vanishing = [float(to_host(fit._record.details.c))] if loss is not None and loss.bounded else []
     ax = new_axes(ax)
     draw_index_plot(ax, rows, rows.of(fit.distances), [0, cutoff, *vanishing], max_labels)
     draw_band(ax, [cutoff], f"{percent(level)} cut-off")
@@ -82,7 +82,7 @@ def distance_distance(
     'Classical distance'
     """
     rows = rows_of(fit, level, ScatterFit)
-    X = in_own_units(rows.of(fit._X))[0]
+    X = in_own_units(rows.of(fit._record.data.X))[0]
     scores, sizes, _ = np.linalg.svd(in_own_units(X - X.mean(axis=0))[0], full_matrices=False)
     scores = scores[:, sizes > 1e-14 * sizes[0]]
     x, y = np.sqrt((len(X) - 1) * np.sum(scores**2, axis=1)), rows.of(fit.distances)
@@ -114,7 +114,7 @@ def f_qq(
     'Root of the F(5, 33) quantile'
     """
     rows = rows_of(fit, level, ScatterFit)
-    n, p = rows.positions.size, fit._X.shape[-1]
+    n, p = rows.positions.size, fit._record.data.n_columns
     ranks = np.argsort(np.argsort(rows.severity, kind="stable"))
     x = np.sqrt(special.fdtri(p, n - p, (ranks + 1) / (n + 1)))
     y = np.sqrt(rows.of(fit.normalized_distances))
@@ -151,8 +151,8 @@ def ellipses(
     'x2'
     """
     rows = rows_of(fit, level, ScatterFit)
-    dim, pair = fit._X.shape[-1], _pair(fit, columns)
-    points, radius = rows.of(fit._X)[:, pair], np.sqrt(chi2_quantile(level, 2))
+    dim, pair = fit._record.data.n_columns, _pair(fit, columns)
+    points, radius = rows.of(fit._record.data.X)[:, pair], np.sqrt(chi2_quantile(level, 2))
     robust = _ellipse(
         to_host(fit.location)[pair],
         to_host(fit.covariance)[np.ix_(pair, pair)].astype(float),
@@ -166,14 +166,16 @@ def ellipses(
 
     ax = new_axes(ax)
     draw_rows(ax, rows, points[:, 0], points[:, 1], (across, up), max_labels)
-    ax.plot(*robust.T, color=BLUE, linewidth=2, label=f"{fit._method.title}, {percent(level)}")
+    ax.plot(
+        *robust.T, color=BLUE, linewidth=2, label=f"{fit._record.method.title}, {percent(level)}"
+    )
     draw_classical(ax, classical[:, 0], classical[:, 1], "classical")
     names = rows.labels.column_names(dim)
     return finish(ax, names[pair[0]], names[pair[1]])
 
 
 def _pair(fit: ScatterFit, columns: Sequence[Any] | None) -> list[int]:
-    dim, names = fit._X.shape[-1], fit._labels.columns or ()
+    dim, names = fit._record.data.n_columns, fit._record.data.labels.columns or ()
     if dim < 2:
         raise ValueError("An ellipse needs two columns, but the fit has one. Use distances.")
     if columns is None:

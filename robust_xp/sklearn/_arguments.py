@@ -4,6 +4,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
@@ -11,6 +12,7 @@ from sklearn.utils.validation import validate_data
 from .._data import Labels
 from .._data.frames import Labelled, as_table, check_alignment, is_frame, read_frame
 
+RandomState = int | np.random.RandomState | np.random.Generator | None
 FLOATS = [np.float64, np.float32]
 
 
@@ -23,7 +25,7 @@ def keywords(estimator: BaseEstimator, *without: str) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in without} | {"rng": seed}
 
 
-def validated(estimator: BaseEstimator, X: Any, *y: Any, **options: Any) -> Any:
+def validated(estimator: BaseEstimator, X: ArrayLike, *y: ArrayLike, **options: Any) -> Any:
     """scikit-learn's checks of training data, with the name of a column that is not numbers."""
     try:
         return validate_data(estimator, X, *y, dtype=FLOATS, ensure_min_samples=2, **options)

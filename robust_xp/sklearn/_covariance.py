@@ -4,6 +4,7 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import pinvh
 from sklearn.base import OutlierMixin
 from sklearn.covariance import EmpiricalCovariance, empirical_covariance
@@ -16,11 +17,11 @@ from .._calibration.crowding import coverage
 from .._core.options import MAX_ITER
 from .._data.frames import Labelled
 from ..losses import Loss
-from ._arguments import FLOATS, keywords, named, validated
+from ._arguments import FLOATS, RandomState, keywords, named, validated
 
 
 class _Covariance(EmpiricalCovariance):
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Fit the rows of `X`; `y` is ignored."""
         values = validated(self, X)
         fit = self._estimate(named(self, values, X))
@@ -39,7 +40,7 @@ class _Covariance(EmpiricalCovariance):
         check_is_fitted(self)
         return self._precision() if self.precision_ is None else self.precision_
 
-    def mahalanobis(self, X: Any) -> np.ndarray:
+    def mahalanobis(self, X: ArrayLike) -> np.ndarray:
         """The squared distances of the rows of `X`; infinite off the hyperplane of an exact fit."""
         check_is_fitted(self)
         return self._squared_distances(validate_data(self, X, dtype=FLOATS, reset=False))
@@ -93,7 +94,7 @@ class SCovariance(_Covariance):
         breakdown: float = 0.5,
         n_subsamples: int | None = None,
         max_iter: int = MAX_ITER,
-        random_state: Any = 0,
+        random_state: RandomState = 0,
     ) -> None:
         super().__init__(store_precision=store_precision, assume_centered=assume_centered)
         self.loss = loss
@@ -120,11 +121,11 @@ class StahelDonoho(_Covariance):
         weight: str = "huber",
         q: float = 2,
         c: float | None = None,
-        directions: Any = "auto",
+        directions: str | ArrayLike = "auto",
         univariate: str = "mad",
         consistency: bool = True,
         n_directions: int | None = None,
-        random_state: Any = 0,
+        random_state: RandomState = 0,
     ) -> None:
         super().__init__(store_precision=store_precision, assume_centered=assume_centered)
         self.weight = weight
@@ -168,7 +169,7 @@ class MCD(_Covariance):
         breakdown: float = 0.5,
         reweight: bool = True,
         n_subsamples: int | None = None,
-        random_state: Any = 0,
+        random_state: RandomState = 0,
     ) -> None:
         super().__init__(store_precision=store_precision, assume_centered=assume_centered)
         self.support_fraction = support_fraction
@@ -238,7 +239,7 @@ class RobustOutlierDetector(OutlierMixin, MCD):
         breakdown: float = 0.5,
         reweight: bool = True,
         n_subsamples: int | None = None,
-        random_state: Any = 0,
+        random_state: RandomState = 0,
     ) -> None:
         super().__init__(
             store_precision=store_precision,
@@ -252,7 +253,7 @@ class RobustOutlierDetector(OutlierMixin, MCD):
         self.contamination = contamination
         self.level = level
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Fit the rows of `X` and set the cut-off; `y` is ignored."""
         share: Any = self.contamination
         if share != "auto" and not (isinstance(share, Real) and 0 < float(share) <= 0.5):
@@ -266,18 +267,18 @@ class RobustOutlierDetector(OutlierMixin, MCD):
             self.offset_ = float(np.percentile(-finite, 100 * share))
         return self
 
-    def score_samples(self, X: Any) -> np.ndarray:
+    def score_samples(self, X: ArrayLike) -> np.ndarray:
         """Minus the squared distances."""
         return -self.mahalanobis(X)
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: ArrayLike) -> np.ndarray:
         """`score_samples` less `offset_`, which is negative for outliers."""
         return self.score_samples(X) - self.offset_
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """-1 for outliers, and 1 for the other rows."""
         return np.where(self.decision_function(X) >= 0, 1, -1)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The accuracy of `predict` against the labels `y`."""
         return accuracy_score(y, self.predict(X), sample_weight=sample_weight)

@@ -1,9 +1,10 @@
 """The regressors."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -11,17 +12,17 @@ import robust_xp as rx
 
 from .._core.options import MAX_ITER
 from ..losses import Loss
-from ._arguments import FLOATS, check_order, keywords, named, validated
+from ._arguments import FLOATS, RandomState, check_order, keywords, named, validated
 
 
 class _Regressor(RegressorMixin, BaseEstimator):
-    _function: str
+    _function: Callable[..., rx.RegressionFit]
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit the rows of `X` to `y`."""
         check_order(X, y)
         values, y = validated(self, X, y, y_numeric=True)
-        fit = getattr(rx, self._function)(named(self, values, X), y, **keywords(self))
+        fit = type(self)._function(named(self, values, X), y, **keywords(self))
         self.result_ = fit
         self.coef_, self.intercept_ = fit.coef.copy(), float(fit.intercept)
         self.scale_, self.weights_ = float(fit.scale), fit.weights.copy()
@@ -29,7 +30,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
         self.n_iter_ = max(int(fit.n_iter), 1)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """The fitted values at the rows of `X`."""
         check_is_fitted(self)
         return validate_data(self, X, dtype=FLOATS, reset=False) @ self.coef_ + self.intercept_
@@ -59,7 +60,7 @@ class MMRegressor(_Regressor):
     array([3.01])
     """
 
-    _function = "mm_regression"
+    _function = rx.mm_regression
 
     def __init__(
         self,
@@ -72,7 +73,7 @@ class MMRegressor(_Regressor):
         dof_correction: bool = True,
         n_subsamples: int | None = None,
         max_iter: int = MAX_ITER,
-        random_state: Any = 0,
+        random_state: RandomState = 0,
     ) -> None:
         self.fit_intercept = fit_intercept
         self.loss = loss
@@ -88,7 +89,7 @@ class MMRegressor(_Regressor):
 class SRegressor(_Regressor):
     """S regression, with the options of `robust_xp.s_regression` and `MMRegressor`'s attributes."""
 
-    _function = "s_regression"
+    _function = rx.s_regression
 
     def __init__(
         self,
@@ -99,7 +100,7 @@ class SRegressor(_Regressor):
         dof_correction: bool = True,
         n_subsamples: int | None = None,
         max_iter: int = MAX_ITER,
-        random_state: Any = 0,
+        random_state: RandomState = 0,
     ) -> None:
         self.fit_intercept = fit_intercept
         self.loss = loss
@@ -113,7 +114,7 @@ class SRegressor(_Regressor):
 class LTSRegressor(_Regressor):
     """LTS, with the options of `robust_xp.lts_regression` and `MMRegressor`'s attributes."""
 
-    _function = "lts_regression"
+    _function = rx.lts_regression
 
     def __init__(
         self,
@@ -123,7 +124,7 @@ class LTSRegressor(_Regressor):
         reweight: bool = True,
         n_subsamples: int | None = None,
         max_iter: int = MAX_ITER,
-        random_state: Any = 0,
+        random_state: RandomState = 0,
     ) -> None:
         self.fit_intercept = fit_intercept
         self.breakdown = breakdown
@@ -139,7 +140,7 @@ class CovRegressor(_Regressor):
     It has the options of `robust_xp.cov_regression` and `MMRegressor`'s attributes.
     """
 
-    _function = "cov_regression"
+    _function = rx.cov_regression
 
     def __init__(
         self,
@@ -147,10 +148,10 @@ class CovRegressor(_Regressor):
         fit_intercept: bool = True,
         loss: str | Loss = "biweight",
         breakdown: float = 0.5,
-        scatter: Callable[..., Any] | None = None,
+        scatter: Callable[..., rx.ScatterFit] | None = None,
         n_subsamples: int | None = None,
         max_iter: int = MAX_ITER,
-        random_state: Any = 0,
+        random_state: RandomState = 0,
     ) -> None:
         self.fit_intercept = fit_intercept
         self.loss = loss

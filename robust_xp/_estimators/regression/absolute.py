@@ -23,6 +23,12 @@ from ..._backend import (
 from ..._core.models import RegressionModel, ridged
 from .residuals import orthonormal_change
 
+_RIDGE = 1e-9  # of the Hessian's diagonal, in float64; in float32 rounding is ridge enough
+_LEAST_WEIGHT = 10  # over the mean residual: what the ridge is scaled by once the weights vanish
+# How much of the way to the boundary a step goes, in float64 and in float32.
+_BOLDNESS_64, _BOLDNESS_32 = 0.9995, 0.99
+_GAP_BELOW_NOISE = 64  # it stops once the duality gap is this far below a residual's rounding error
+
 
 class _Point(NamedTuple):
     """An iterate, or a direction to move it in."""
@@ -61,8 +67,8 @@ def _advance(point: _Point, model: RegressionModel, present: Array) -> tuple[_Po
     weights = present * upper * lower / (above * upper + below * lower)
     # Where the minimum is not unique, the curvature along the flat edges vanishes. The ridge keeps
     # rounding error from moving the fit along them, and so must not vanish with the weights.
-    unit = _mean(weights, present) + 10 / _mean(above + below, present)
-    ridge = 1e-9 if params.dtype == xp.float64 else 0.0
+    unit = _mean(weights, present) + _LEAST_WEIGHT / _mean(above + below, present)
+    ridge = _RIDGE if params.dtype == xp.float64 else 0.0
     hessian = ridged(weighted_moments(model.design, weights / unit), ridge)
     imbalance = (upper - lower) / 2
     residuals = model.residuals(params)
@@ -87,8 +93,8 @@ def _advance(point: _Point, model: RegressionModel, present: Array) -> tuple[_Po
         (target - affine.above * affine.lower) / lower,
         (target - affine.below * affine.upper) / upper,
     )
-    moved = _moved(point, corrected, 0.9995 if params.dtype == xp.float64 else 0.99)
-    resolved = xp.sqrt(model.floor(moved.params)) / 64
+    moved = _moved(point, corrected, _BOLDNESS_64 if params.dtype == xp.float64 else _BOLDNESS_32)
+    resolved = xp.sqrt(model.floor(moved.params)) / _GAP_BELOW_NOISE
     return moved, ~(_gap(moved, present)[..., 0] > resolved)[:, 0]
 
 

@@ -27,6 +27,8 @@ def autoregression(
 ) -> RegressionFit:
     """An autoregression: each value of a series is regressed on the `order` values before it.
 
+    The model is ``x[t] = intercept + sum(coef[j] x[t - 1 - j]) + error``.
+
     One bad value spoils up to ``order + 1`` rows, so the breakdown point in terms of values is the
     estimator's divided by that number. As a lag, it is also a far row of X that favours a zero
     coefficient. If values are often misrecorded, pass ``estimator=rx.cov_regression``.
@@ -50,6 +52,16 @@ def autoregression(
     RegressionFit
         ``coef[..., j]`` is the coefficient of lag ``j + 1``. It has ``n - order`` rows, and row i
         belongs to value ``i + order``.
+
+    See Also
+    --------
+    mm_regression : Its default estimator.
+    cov_regression : An estimator that also distrusts far lags.
+
+    References
+    ----------
+    Maronna, R. A., Martin, R. D. and Yohai, V. J. (2006). *Robust Statistics: Theory and Methods*.
+    Wiley.
 
     Examples
     --------

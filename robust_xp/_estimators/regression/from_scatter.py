@@ -34,6 +34,8 @@ from ..scatter.s import ROCKE_TABLES, s_covariance
 from .solution import Solution, regression_solution, response_unit, to_model
 
 _DEFAULTS = {"loss": "biweight", "breakdown": 0.5, "n_subsamples": None, "max_iter": MAX_ITER}
+_CATEGORY_WIDTH = 5  # in scales: about the biweight's cut-off, for placing a free category
+_TINY = 1e-30  # stands for a total weight of 0
 
 
 def cov_regression(
@@ -70,6 +72,11 @@ def cov_regression(
     RegressionFit
         Its `initial` is the joint `ScatterFit`, whose `weights` and `objective` it shares.
 
+    See Also
+    --------
+    s_covariance : Its default scatter.
+    mm_regression : High breakdown and high efficiency together.
+
     References
     ----------
     Croux, C., Van Aelst, S. and Dehon, C. (2003). Bounded influence regression using high breakdown
@@ -95,18 +102,19 @@ def cov_regression(
 
 def _regression_from(data: Data, joint: ScatterFit, breakdown: float = 0.0) -> RegressionFit:
     """The regression that a fit to the columns of X and y together implies."""
+    record = joint._record
     parts = _Joint(
         data.flat(joint.location, 1),
-        data.flat(joint._whitener, 2),
-        data.flat(joint._flat, 1),
+        data.flat(record.whitener, 2),
+        data.flat(record.flat, 1),
         data.flat(joint.weights, 1),
         data.flat(joint.objective),
         data.flat(joint.status),
         data.flat(joint.n_iter),
     )
     solution = solve_stack(_solve, data, parts)
-    method = FROM_SCATTER.method(joint._method.loss, f"from {joint._method.title} covariance")
-    details = Details(data.flat(joint._details.breakdown))
+    method = FROM_SCATTER.method(record.method.loss, f"from {record.method.title} covariance")
+    details = Details(data.flat(record.details.breakdown))
     return reported(data, solution, method, details, joint, breakdown)
 
 
@@ -196,8 +204,8 @@ def _on_weighted_rows(_: Any, model: RegressionModel, weights: Array) -> tuple[A
     params = model.fit(weights)
     params = model.step(params, weights, None, xp.ones_like(params[..., 0]))
     squares = xp.where(weights > 0, model.squares(params), 0.0)
-    variance = row_dot(weights, squares) / clamp(xp.sum(weights, axis=-1), 1e-30)
-    threshold = 25 * xp.maximum(variance, model.floor(params))
+    variance = row_dot(weights, squares) / clamp(xp.sum(weights, axis=-1), _TINY)
+    threshold = _CATEGORY_WIDTH**2 * xp.maximum(variance, model.floor(params))
     return place_free_categories(params, weights, model, None, threshold), xp.sqrt(variance)
 
 
@@ -222,7 +230,7 @@ def _along_grid(path: Path, arguments: dict[str, Any]) -> Fit:
 
     given = {name: arguments[name] for name in _DEFAULTS} | {"breakdown": path.values}
     joint = _joint_fit(data, monitored, given, arguments["rng"])
-    if data.stack or not is_unusable(joint._used_rows()):
+    if data.stack or not is_unusable(joint._record.used):
         return _regression_from(path.spread(data), joint, max(path.values))
     _regression_from(data, joint[0], max(path.values))  # raises or warns as for one data set
     with inner_fit():

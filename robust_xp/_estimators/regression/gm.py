@@ -30,6 +30,7 @@ from .steps import newton_step
 
 _HUBER, _HAMPEL = resolve_loss("huber"), Hampel(1.5, 3, 8)
 _HUBER_C, _HAMPEL_C = 1.345, 8.0
+_LEAST_LEVERAGE = 1e-6  # of d^2, so that a row at the origin has a finite weight
 
 
 def gm_regression(
@@ -69,10 +70,24 @@ def gm_regression(
         Its `scale` is s corrected for small samples, its `objective` is the sum of the weighted
         loss, and its `initial` is the LTS fit.
 
+    See Also
+    --------
+    hbr_regression : A rank estimator with the same leverage weights.
+    m_regression : Without leverage weights.
+    mm_regression : High breakdown and high efficiency together.
+
     Notes
     -----
     If the MCD is singular, or 40% of a column is tied at its median, as with dummy columns, d comes
     from a covariance that downweights the rows far from the coordinatewise median.
+
+    References
+    ----------
+    Simpson, D. G., Ruppert, D. and Carroll, R. J. (1992). On one-step GM estimates and stability of
+    inferences in linear regression. *Journal of the American Statistical Association* 87, 439-450.
+
+    Krasker, W. S. and Welsch, R. E. (1982). Efficient bounded-influence regression estimation.
+    *Journal of the American Statistical Association* 77, 595-604.
 
     Examples
     --------
@@ -179,7 +194,10 @@ def _krasker_welsch(
     xp = namespace(max_rejected)
     first, _, exact = start_in_model(standardized, start)
     w = 1 / xp.sqrt(
-        clamp(squared_leverage(standardized, ellipsoid) + int(standardized.has_intercept), 1e-6)
+        clamp(
+            squared_leverage(standardized, ellipsoid) + int(standardized.has_intercept),
+            _LEAST_LEVERAGE,
+        )
     )
     # LTS may pass right through a far row, and reweighting would take long to let go of it.
     params = _mallows_step(

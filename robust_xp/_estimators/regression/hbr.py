@@ -27,6 +27,7 @@ from .residuals import MEDIAN_TO_SCALE, scale_factor, typical_residual, with_med
 from .solution import Solution, regression_solution, response_unit
 
 _MOST_PAIRS, _MOST_ENTRIES = 2_000_000, 20_000_000
+_MOST_TRUST = 1e6  # stands for the infinite trust in a zero residual
 
 
 def hbr_regression(
@@ -62,6 +63,16 @@ def hbr_regression(
     RegressionFit
         Its `objective` is the sum, its `scale` is as in `lad_regression`, each of its `weights` is
         the mean of a row's ``b_ij``, and its `initial` is the LTS fit.
+
+    See Also
+    --------
+    gm_regression : Bounded influence for any number of rows.
+    lts_regression : Its start.
+
+    References
+    ----------
+    Chang, W. H., McKean, J. W., Naranjo, J. D. and Sheather, S. J. (1999). High-breakdown rank
+    regression. *Journal of the American Statistical Association* 94, 205-219.
 
     Examples
     --------
@@ -152,7 +163,7 @@ def _trust(standardized: Standardized, params: Array, w: Array) -> Array:
     root_c = xp.maximum(
         xp.abs(centre + 3 * spread), xp.sqrt(standardized.model.floor(params))[..., None]
     )
-    return standardized.kept(clamp(root_c / xp.abs(a), high=1e6))
+    return standardized.kept(clamp(root_c / xp.abs(a), high=_MOST_TRUST))
 
 
 def _pair_model(

@@ -31,7 +31,7 @@ def named_start(
 def initial_params(data: Data, initial: RegressionFit) -> Array:
     """The parameters of `initial` for each member of `data`."""
     stack, n_params = tuple(initial.params.shape[:-1]), initial.params.shape[-1]
-    if n_params != data.n_params or initial._fit_intercept != data.fit_intercept:
+    if n_params != data.n_params or initial._record.data.fit_intercept != data.fit_intercept:
         raise ValueError(
             f"The initial fit has {n_params} parameters, but this model has {data.n_params}. Both "
             "need the same columns and the same fit_intercept."

@@ -18,6 +18,10 @@ from ...tuning import tuning_constant
 from .steps import descend_unbounded
 
 _BIWEIGHT = resolve_loss("biweight")
+_EFFICIENCY = 0.95  # of the slopes, at normal X and errors
+_TOLERANCE_64, _TOLERANCE_32 = 1e-9, 2e-5  # of the log threshold, in float64 and in float32
+_MOST_GAIN, _BLIND_GAIN = 8.0, 2.0  # on the excess: a secant's limit, and where it points back
+_N_NODES, _N_BISECTIONS = 400, 50  # enough for the constant to reach rounding error
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,7 @@ def solve_with_scale(
     bracketed search in one variable instead.
     """
     xp = namespace(params)
-    tolerance = 1e-9 if params.dtype == xp.float64 else 2e-5
+    tolerance = _TOLERANCE_64 if params.dtype == xp.float64 else _TOLERANCE_32
     ratio = (c / s_tuning(_BIWEIGHT, 0.5)["c"]) ** 2
 
     def log_threshold(model: RegressionModel, criterion: Schweppe, params: Array) -> Array:
@@ -75,7 +79,7 @@ def solve_with_scale(
         low, high = xp.where(excess > 0, trial, low), xp.where(excess < 0, trial, high)
         gain = xp.where(trial == last, 1.0, (trial - last) / (last_excess - excess))
         # No long leaps, which could pass the solution nearest the start.
-        proposal = trial + excess * xp.where(gain > 0, clamp(gain, high=8.0), 2.0)
+        proposal = trial + excess * xp.where(gain > 0, clamp(gain, high=_MOST_GAIN), _BLIND_GAIN)
         proposal = xp.where((proposal > low) & (proposal < high), proposal, (low + high) / 2)
         done = ~((xp.abs(excess) > tolerance) & (high - low > tolerance))
         proposal = xp.where(done, trial, proposal)
@@ -93,15 +97,17 @@ def solve_with_scale(
 def krasker_welsch_constant(n_columns: int, has_intercept: bool) -> float:
     """The bound on ``|r / s| |x|`` that gives the slopes 95% efficiency at normal X and errors."""
     if n_columns == 0:
-        return tuning_constant("huber", efficiency=0.95)
+        return tuning_constant("huber", efficiency=_EFFICIENCY)
     # A slope's moments weigh chi-square by d^2, which adds two degrees of freedom.
-    nodes, mass = np.polynomial.legendre.leggauss(400)
+    nodes, mass = np.polynomial.legendre.leggauss(_N_NODES)
     lengths = np.sqrt(has_intercept + chi2_quantile((nodes + 1) / 2, n_columns + 2))
     low, high = 0.1, 3 * np.sqrt(n_columns + 3)
-    for _ in range(50):
+    for _ in range(_N_BISECTIONS):
         c = (low + high) / 2
         half_square = (c / lengths) ** 2 / 2
         slope = special.gammainc(0.5, half_square)
         variance = special.gammainc(1.5, half_square) + 2 * half_square * (1 - slope)
-        low, high = (c, high) if (mass @ slope) ** 2 < 2 * 0.95 * (mass @ variance) else (low, c)
+        low, high = (
+            (c, high) if (mass @ slope) ** 2 < 2 * _EFFICIENCY * (mass @ variance) else (low, c)
+        )
     return float(c)

@@ -20,6 +20,8 @@ from .absolute import least_absolute
 from .residuals import huber_weights, scale_factor, typical_residual, with_median_intercept
 from .solution import Solution, regression_solution
 
+_MOST_STRETCH_64, _MOST_STRETCH_32 = 1e6, 250.0  # beyond which the normal equations lose the bulk
+
 
 def lad_regression(
     X: ArrayLike,
@@ -45,6 +47,16 @@ def lad_regression(
         Its `objective` is the sum. Its `scale` is 1.4826 times the median ``|r|``, without the k
         smallest, and its `weights` are ``min(1, scale / |r|)``.
 
+    See Also
+    --------
+    m_regression : More efficient at normal errors.
+    mm_regression : High breakdown and high efficiency together.
+
+    References
+    ----------
+    Portnoy, S. and Koenker, R. (1997). The Gaussian hare and the Laplacian tortoise: computability
+    of squared-error versus absolute-error estimators. *Statistical Science* 12, 279-300.
+
     Examples
     --------
     >>> import robust_xp as rx
@@ -69,7 +81,10 @@ def lad_fit(data: Data, max_iter: int = MAX_ITER) -> RegressionFit:
 def _solve(standardized: Standardized, factor: Array, _: None, *, max_iter: int) -> Solution:
     xp = namespace(factor)
     # A row's pull grows with its distance, so far rows go back out as far as precision allows.
-    stretch = clamp(1 / standardized.shrinkage, high=1e6 if factor.dtype == xp.float64 else 250.0)
+    stretch = clamp(
+        1 / standardized.shrinkage,
+        high=_MOST_STRETCH_64 if factor.dtype == xp.float64 else _MOST_STRETCH_32,
+    )
     model = replace(standardized.model, columns=standardized.model.columns * stretch[:, None, :])
     params, n_iter, converged = least_absolute(model, max_iter)
     if standardized.sample.X.shape[-1] == 0:  # of all the medians of an even number, the usual one

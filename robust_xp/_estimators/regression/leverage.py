@@ -15,6 +15,7 @@ from ..scatter.mcd import mcd_problem
 
 # With this share of the rows at one value, the MCD all but leaves out the other values.
 _MOST_TIED = 0.4
+_FULL_WEIGHT = 0.95  # the share of normal rows that keep a leverage weight of 1
 
 
 class Ellipsoid(NamedTuple):
@@ -35,7 +36,9 @@ def design_ellipsoid(
         problem = mcd_problem(predictors, breakdown, reweight=True)
         fit = solve_problem(predictors, problem, n_subsamples, MAX_ITER, rng)
     regular = (fit.status == int(Status.OK)) | (fit.status == int(Status.MAX_ITER))
-    return Ellipsoid(data.flat(fit.location, 1), data.flat(fit._whitener, 2), data.flat(regular))
+    return Ellipsoid(
+        data.flat(fit.location, 1), data.flat(fit._record.whitener, 2), data.flat(regular)
+    )
 
 
 def squared_leverage(standardized: Standardized, ellipsoid: Ellipsoid | None) -> Array:
@@ -66,5 +69,5 @@ def squared_leverage(standardized: Standardized, ellipsoid: Ellipsoid | None) ->
 
 def leverage_weights(standardized: Standardized, ellipsoid: Ellipsoid | None) -> Array:
     """``min(1, b / d^2)``, where b is the 95% quantile of chi-square."""
-    bound = float(chi2_quantile(0.95, max(standardized.sample.X.shape[-1], 1)))
+    bound = float(chi2_quantile(_FULL_WEIGHT, max(standardized.sample.X.shape[-1], 1)))
     return 1 / clamp(squared_leverage(standardized, ellipsoid) / bound, 1.0)

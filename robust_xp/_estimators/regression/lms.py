@@ -35,6 +35,8 @@ def lms_regression(
 ) -> RegressionFit:
     """Least median of squares: minimise the h-th smallest squared residual.
 
+    The objective is ``sort(r^2)[h - 1]``.
+
     The best of the subsets' exact fits are refined towards the narrowest band around h rows. The
     raw estimator converges only as ``n^(-1/3)``, so prefer `lts_regression` or `mm_regression`.
 
@@ -49,6 +51,16 @@ def lms_regression(
     -------
     RegressionFit
         The raw fit's `objective` is the h-th smallest squared residual.
+
+    See Also
+    --------
+    lts_regression : The same breakdown point, and faster convergence.
+    mve : Its counterpart for scatter.
+
+    References
+    ----------
+    Rousseeuw, P. J. (1984). Least median of squares regression. *Journal of the American
+    Statistical Association* 79, 871-880.
 
     Examples
     --------

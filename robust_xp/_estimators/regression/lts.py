@@ -36,6 +36,8 @@ def lts_regression(
 ) -> RegressionFit:
     """Least trimmed squares: minimise the sum of the h smallest squared residuals.
 
+    The objective is ``sum(sort(r^2)[:h])``.
+
     With ``m = (n + k + 1) // 2``, it covers ``h = floor(2m - n + 2 (n - m) (1 - breakdown))``,
     as in R's ``ltsReg``. Scales are consistent at the normal and corrected for small samples.
 
@@ -50,6 +52,20 @@ def lts_regression(
     -------
     RegressionFit
         The raw fit's `objective` is the trimmed sum. A reweighted fit has the raw one as `initial`.
+
+    See Also
+    --------
+    mm_regression : High breakdown and high efficiency together.
+    lms_regression : The h-th squared residual in place of the sum.
+    mcd : Its counterpart for scatter.
+
+    References
+    ----------
+    Rousseeuw, P. J. (1984). Least median of squares regression. *Journal of the American
+    Statistical Association* 79, 871-880.
+
+    Rousseeuw, P. J. and Van Driessen, K. (2006). Computing LTS regression for large data sets.
+    *Data Mining and Knowledge Discovery* 12, 29-45.
 
     Examples
     --------

@@ -31,6 +31,8 @@ from .residuals import orthonormal_change
 from .solution import Solution, regression_solution
 from .steps import descend_unbounded
 
+_LEAST_SLOPE = 0.25  # so that a scoring step is at most four steps of reweighting
+
 
 def m_regression(
     X: ArrayLike,
@@ -69,6 +71,17 @@ def m_regression(
     RegressionFit
         Its `objective` is the sum of the loss, and its `initial` is the start.
 
+    See Also
+    --------
+    mm_regression : High breakdown and high efficiency together.
+    gm_regression : Bounds the influence of far rows of X too.
+    lad_regression : Its default start.
+
+    References
+    ----------
+    Huber, P. J. (1973). Robust regression: asymptotics, conjectures and Monte Carlo. *The Annals of
+    Statistics* 1, 799-821.
+
     Examples
     --------
     >>> import robust_xp as rx
@@ -85,7 +98,7 @@ def m_regression(
     inputs = start_of(data, initial), data.each(c)
     solution = solve_stack(_solve, data, inputs, loss=loss, n_steps=n_steps, max_iter=max_iter)
     method = M.method(loss, "one-step M" if n_steps == 1 else None)
-    breakdown = per_member(data, initial._details.breakdown) if loss.bounded else 0.0
+    breakdown = per_member(data, initial._record.details.breakdown) if loss.bounded else 0.0
     return reported(data, solution, method, Details(breakdown, c, efficiency), initial)
 
 
@@ -149,7 +162,7 @@ def _scoring_step(
         weights
     )
     stepped = model.step(params, weights, None, full(threshold.shape, 1.0, threshold))
-    return params + (stepped - params) / clamp(mean_slope, 0.25)[..., None]
+    return params + (stepped - params) / clamp(mean_slope, _LEAST_SLOPE)[..., None]
 
 
 M = Estimator(

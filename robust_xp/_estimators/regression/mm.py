@@ -76,6 +76,12 @@ def mm_regression(
     RegressionFit
         Its `objective` is the sum of the loss, and its `initial` is the first stage.
 
+    See Also
+    --------
+    s_regression : Its first stage.
+    m_regression : The M step alone, from any start.
+    bootstrap, compare : Intervals and tests from its fits.
+
     References
     ----------
     Yohai, V. J. (1987). High breakdown-point and high efficiency robust estimates for regression.

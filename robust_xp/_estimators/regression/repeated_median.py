@@ -40,6 +40,8 @@ def repeated_median_regression(
 ) -> RegressionFit:
     """Siegel's (1982) repeated median, computed exactly. Its breakdown point is one half.
 
+    For one predictor, the slope is ``median_i(median_j((y_j - y_i) / (x_j - x_i)))``.
+
     Any k rows fix a hyperplane, where k is the number of coefficients. Each slope is the median
     over the first row, of the median over the second, and so on, of that hyperplane's. Rows that
     fix no hyperplane, such as two with the same x, are passed over. The intercept is the median
@@ -58,6 +60,14 @@ def repeated_median_regression(
     RegressionFit
         Its `scale` and `weights` are as in `lad_regression`. Nothing is minimised, and `objective`
         repeats the scale.
+
+    See Also
+    --------
+    lts_regression, mm_regression : As high a breakdown point, for larger problems.
+
+    References
+    ----------
+    Siegel, A. F. (1982). Robust regression using repeated medians. *Biometrika* 69, 242-244.
 
     Examples
     --------

@@ -12,7 +12,7 @@ from ..._losses.chi import chi2_quantile
 from ...tuning import trimming_consistency_factor
 from ..fitting import REJECTION_LEVEL
 from ..problem import Setting
-from .solution import Solution, regression_solution, response_unit
+from .solution import ON_PLANE, Solution, regression_solution, response_unit
 
 
 def rejection_constants(
@@ -37,7 +37,7 @@ def reweighted_solution(
     """Refit without the rows beyond the cut-off. After an exact fit, `scale` is 0."""
     xp = namespace(params)
     cutoff, factor = constants
-    threshold = xp.maximum((cutoff[:, None] * scale) ** 2, 16 * model.floor(params))
+    threshold = xp.maximum((cutoff[:, None] * scale) ** 2, ON_PLANE * model.floor(params))
     kept = standardized.kept(model.squares(params) <= threshold[..., None], False)
     weights = xp.astype(kept, params.dtype)
     step_size = full(scale.shape, 1.0, scale)

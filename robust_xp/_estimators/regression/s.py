@@ -69,6 +69,12 @@ def s_regression(
     RegressionFit
         Its `objective` is the scale.
 
+    See Also
+    --------
+    mm_regression : High breakdown and high efficiency together.
+    m_scale : The scale that it minimises.
+    monitor : Its fits along a grid of breakdown points.
+
     References
     ----------
     Rousseeuw, P. and Yohai, V. (1984). Robust regression by means of S-estimators. In *Robust and

@@ -14,6 +14,10 @@ from ..._results.fit import Fit
 from ..._results.regression import RegressionFit
 from ..fitting import stacked_details
 
+ON_PLANE = 16  # a squared residual within so many rounding floors lies on an exact fit
+LEAST_FREEDOM = 0.01  # a projector on the undetermined coefficients is rounding error below this
+_UNRESOLVED = 30  # roots of epsilon: the shrinkage below which a row's residual is all rounding
+
 
 class Solution(NamedTuple):
     """The arrays of a `RegressionFit` for one tile, and what a message about it needs."""
@@ -96,7 +100,9 @@ def regression_solution(
     scale = xp.where(exact, 0.0, (scale * response_unit(standardized, model))[:, 0])
 
     # A row that was drawn far in is closer to the hyperplane than rounded coefficients can say.
-    unresolved = (standardized.shrinkage < 30 * epsilon(params) ** 0.5) & (weights[:, 0, :] > 0.5)
+    unresolved = (standardized.shrinkage < _UNRESOLVED * epsilon(params) ** 0.5) & (
+        weights[:, 0, :] > 0.5
+    )
     fitted = xp.where(unresolved, standardized.sample.y, fitted)
 
     in_range = xp.all(xp.isfinite(slopes), axis=-1) & xp.isfinite(scale + objective[:, 0])
@@ -126,7 +132,7 @@ def _on_hyperplane(weights: Array, model: RegressionModel, params: Array) -> Arr
     # A row's rounding error grows with its size.
     size2 = clamp(xp.mean(model.design**2, axis=1, keepdims=True), 1.0)
     return xp.astype(
-        model.squares(params) <= 16 * model.floor(params)[..., None] * size2, params.dtype
+        model.squares(params) <= ON_PLANE * model.floor(params)[..., None] * size2, params.dtype
     )
 
 
@@ -135,4 +141,4 @@ def _free_columns(none: Array, model: RegressionModel, weights: Array) -> Array:
     xp = namespace(weights)
     projector = undetermined(model.design, weights)
     freedom = xp.max(xp.abs(projector.mT @ model.transform[:, :-1, :-1]), axis=1)
-    return xp.where(xp.max(xp.abs(projector), axis=(1, 2))[:, None] > 0.01, freedom, none)
+    return xp.where(xp.max(xp.abs(projector), axis=(1, 2))[:, None] > LEAST_FREEDOM, freedom, none)

@@ -8,8 +8,10 @@ from ..._core.categories import undetermined
 from ..._core.criteria import Criterion
 from ..._core.descent import Optimum, descend
 from ..._core.models import RegressionModel, ridged
+from .solution import LEAST_FREEDOM
 
 _MAX_ROUNDS = 12
+_WIDENING = 100.0  # wild residuals are first drawn in to so many c, and so much less each round
 
 
 def newton_step(model: RegressionModel, params: Array, pull: Array, curvature: Array) -> Array:
@@ -20,7 +22,7 @@ def newton_step(model: RegressionModel, params: Array, pull: Array, curvature: A
     xp = namespace(params)
     hessian = weighted_moments(model.design, curvature)[:, 0, ...]
     free = undetermined(model.design, curvature)
-    free = select(xp.max(xp.abs(free), axis=(1, 2)) > 0.01, free, xp.zeros_like(free))
+    free = select(xp.max(xp.abs(free), axis=(1, 2)) > LEAST_FREEDOM, free, xp.zeros_like(free))
     gradient = pull @ model.design.mT
     step = solve(ridged(hessian + free.mT @ free), (gradient - gradient @ free)[:, 0, :])
     return xp.concat([params[..., :-1] - step[:, None, :], params[..., -1:]], axis=-1)
@@ -60,12 +62,14 @@ def descend_unbounded(
         in_tail = same_side & (criterion.curvature(end.squares, end.threshold) == 0)
         held = xp.all(in_tail | ~wild, axis=(1, 2))
         n_iter = state.n_iter + end.n_iter
-        state = _Round(end.params, end.threshold, 100 * state.radius, n_iter, end.converged & held)
+        state = _Round(
+            end.params, end.threshold, _WIDENING * state.radius, n_iter, end.converged & held
+        )
         return state, held | ~end.converged
 
     no = full(threshold.shape[:1], False, threshold)
     start = _Round(
-        params, threshold, full(threshold.shape, 100.0, threshold), xp.astype(no, xp.int32), no
+        params, threshold, full(threshold.shape, _WIDENING, threshold), xp.astype(no, xp.int32), no
     )
     end = iterate(run, start, model, criterion, max_iter=_MAX_ROUNDS)[0]
     return Optimum(end.params, model.squares(end.params), end.threshold, end.n_iter, end.converged)

@@ -37,6 +37,10 @@ from ..._types import NanPolicy
 from ..fitting import reported
 from .solution import Solution, scatter_solution
 
+_TOLERANCE_64, _TOLERANCE_32 = 1e-10, 1e-5  # of a step in whitened units, in float64 and float32
+_STALL = 100  # tolerances, within which a step that stops shrinking is rounding error
+_LEFT_BEHIND = 1e3  # typical squared distances, past which a row is off a collapsing fit
+
 
 def m_covariance(
     X: ArrayLike,
@@ -48,6 +52,9 @@ def m_covariance(
     max_iter: int = MAX_ITER,
 ) -> ScatterFit:
     """An M-estimator of multivariate location and scatter.
+
+    It solves ``m = sum(w x) / sum(w)`` and ``S ~ sum(w (x - m)(x - m)')``, where w falls with a
+    row's distance d under m and S.
 
     It needs no search and suits heavy tails. But its breakdown point is at most about ``1 / p``, so
     to find outliers prefer `s_covariance` or `mcd`.
@@ -71,6 +78,18 @@ def m_covariance(
     -------
     ScatterFit
         Its `objective` is the log-determinant of the covariance.
+
+    See Also
+    --------
+    s_covariance, mcd : Scatters of high breakdown.
+
+    References
+    ----------
+    Kent, J. T. and Tyler, D. E. (1991). Redescending M-estimates of multivariate location and
+    scatter. *The Annals of Statistics* 19, 2102-2119.
+
+    Hettmansperger, T. P. and Randles, R. H. (2002). A practical affine equivariant multivariate
+    median. *Biometrika* 89, 851-860.
 
     Examples
     --------
@@ -135,13 +154,13 @@ def _solve(
 ) -> Solution:
     model, xp = standardized.model, namespace(factor)
     members, size, _ = model.columns.shape
-    tolerance = 1e-10 if factor.dtype == xp.float64 else 1e-5
+    tolerance = _TOLERANCE_64 if factor.dtype == xp.float64 else _TOLERANCE_32
 
     def advance(state: _State, model: ScatterModel, valid: Array | None) -> tuple[_State, Array]:
         step = functools.partial(_student_step, df=df) if df else _tyler_step
         params, change = step(model, state.params, valid)
         # Once rounding error is all that moves, the change stops shrinking.
-        stalled = (change >= state.change) & (change < 100 * tolerance)
+        stalled = (change >= state.change) & (change < _STALL * tolerance)
         collapsed = xp.any(model.shape(params).flat, axis=(1, 2))
         return _State(params, change), ~(change > tolerance) | stalled | collapsed
 
@@ -160,7 +179,7 @@ def _solve(
         weights = 1 / clamp(squares / typical[..., None], 1.0)
         factor = factor * typical[:, 0] / float(chi2_quantile(0.5, size - 1))
     # With too many rows on a hyperplane, the iterates shrink onto it and leave the others behind.
-    near = xp.astype(standardized.kept(squares < 1e3 * (df + size), False), factor.dtype)
+    near = xp.astype(standardized.kept(squares < _LEFT_BEHIND * (df + size), False), factor.dtype)
     limit = model.fit(near * weights)
     exact = xp.any(model.shape(limit).flat, axis=(1, 2))
     return scatter_solution(

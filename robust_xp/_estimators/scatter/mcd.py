@@ -35,6 +35,8 @@ def mcd(
 ) -> ScatterFit:
     """The minimum covariance determinant: the h rows whose covariance has the least determinant.
 
+    The objective is ``det(cov(X[H]))``, over the sets H of h rows.
+
     With ``m = (n + p + 1) // 2``, it covers ``h = floor(2m - n + 2 (n - m) (1 - breakdown))``,
     as in R's ``covMcd``. Covariances are consistent at the normal and corrected for small samples.
 
@@ -50,6 +52,20 @@ def mcd(
     ScatterFit
         The raw fit's `objective` is the log-determinant of the h rows' covariance, with divisor
         h - 1 and no correction. A reweighted fit has the raw one as `initial`.
+
+    See Also
+    --------
+    mve : The smallest ellipsoid around h rows.
+    s_covariance : Smooth weights in place of trimming.
+    lts_regression : Its counterpart for regression.
+
+    References
+    ----------
+    Rousseeuw, P. J. (1985). Multivariate estimation with high breakdown point. In *Mathematical
+    Statistics and Applications*, volume B, 283-297.
+
+    Rousseeuw, P. J. and Van Driessen, K. (1999). A fast algorithm for the minimum covariance
+    determinant estimator. *Technometrics* 41, 212-223.
 
     Examples
     --------

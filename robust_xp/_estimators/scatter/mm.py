@@ -58,6 +58,16 @@ def mm_covariance(
     ScatterFit
         Its `objective` is the sum of the loss, and its `initial` is the S-estimate.
 
+    See Also
+    --------
+    s_covariance : Its first stage.
+    mm_regression : Its counterpart for regression.
+
+    References
+    ----------
+    Tatsuoka, K. S. and Tyler, D. E. (2000). On the uniqueness of S-functionals and M-functionals
+    under nonelliptical distributions. *The Annals of Statistics* 28, 1219-1243.
+
     Examples
     --------
     >>> import robust_xp as rx

@@ -34,6 +34,8 @@ def mve(
 ) -> ScatterFit:
     """The minimum volume ellipsoid that covers h rows.
 
+    It minimises ``det(S)``, subject to ``(x - m)' inv(S) (x - m) <= 1`` for h rows.
+
     The best of the subsets' ellipsoids are refined towards the smallest one around their h rows.
     The raw estimator converges only as ``n^(-1/3)``, so prefer `mcd` or `s_covariance`.
 
@@ -49,6 +51,16 @@ def mve(
     ScatterFit
         The raw fit's `objective` is the log-determinant of the matrix under which the h-th smallest
         distance is 1. A reweighted fit has the raw one as `initial`.
+
+    See Also
+    --------
+    mcd : The same breakdown point, and faster convergence.
+    lms_regression : Its counterpart for regression.
+
+    References
+    ----------
+    Rousseeuw, P. J. (1985). Multivariate estimation with high breakdown point. In *Mathematical
+    Statistics and Applications*, volume B, 283-297.
 
     Examples
     --------

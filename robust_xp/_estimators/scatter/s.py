@@ -66,6 +66,16 @@ def s_covariance(
     ScatterFit
         Its `objective` is the log-determinant of the covariance.
 
+    See Also
+    --------
+    mm_covariance : More efficient, from this start.
+    mcd, stahel_donoho : Other scatters of high breakdown.
+
+    References
+    ----------
+    Davies, P. L. (1987). Asymptotic behaviour of S-estimates of multivariate location parameters
+    and dispersion matrices. *The Annals of Statistics* 15, 1269-1292.
+
     Examples
     --------
     >>> import robust_xp as rx

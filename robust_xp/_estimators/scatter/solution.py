@@ -13,6 +13,10 @@ from ..._results.fit import Fit
 from ..._results.scatter import ScatterFit, mahalanobis
 from ..fitting import stacked_details
 
+_TIED_VARIANCE = 4  # times what rounding could give: a column with no more is constant
+_AT_CENTRE = 1e-4  # in spreads: a tied column's location this near its median is that median
+_FLAT_WIDTH = 4.0  # in rounding errors: how far from an exact fit's hyperplane a row is still on it
+
 
 class Solution(NamedTuple):
     """The arrays of a `ScatterFit` for one tile, and what a message about it needs."""
@@ -63,14 +67,18 @@ def scatter_solution(
     covariance = back[:, 1:, 1:] @ central @ back[:, 1:, 1:].mT
     location = (back @ mean)[:, 1:, 0]
     # A column in which the weighted rows tie is reported with that value and no variance at all.
-    tied = exact[:, None] & (diagonal(covariance) <= 4 * _ridge_variance(model, params, back))
+    tied = exact[:, None] & (
+        diagonal(covariance) <= _TIED_VARIANCE * _ridge_variance(model, params, back)
+    )
     covariance = xp.where(tied[:, :, None] | tied[:, None, :], 0.0, covariance + covariance.mT)
     covariance = covariance * (factor[..., None] / 2) * spread[:, :, None] * spread[:, None, :]
-    location = centre + spread * xp.where(tied & (xp.abs(location) < 1e-4), 0.0, location)
+    location = centre + spread * xp.where(tied & (xp.abs(location) < _AT_CENTRE), 0.0, location)
 
     whitener = (shape.whitener[:, 0, ...] @ model.transform)[:, :, 1:]
     culprits = xp.any(flat[..., None] & involved(xp.abs(whitener)), axis=1)
-    whitener = whitener / spread[:, None, :] / xp.where(flat, 4.0, xp.sqrt(factor))[..., None]
+    whitener = (
+        whitener / spread[:, None, :] / xp.where(flat, _FLAT_WIDTH, xp.sqrt(factor))[..., None]
+    )
     logdet = xp.where(exact, -xp.inf, -2 * xp.sum(xp.log(diagonal(whitener)), axis=-1))
     flat = xp.astype(flat, whitener.dtype)
     distances = map_tiles(

@@ -73,6 +73,11 @@ def stahel_donoho(
     -------
     ScatterFit
 
+    See Also
+    --------
+    outlyingness : The measure behind its weights.
+    s_covariance, mcd : Scatters that minimise a determinant.
+
     References
     ----------
     Maronna, R. A. and Yohai, V. J. (1995). The behavior of the Stahel-Donoho robust multivariate
