@@ -151,7 +151,7 @@ def _explored(
 ) -> _Path:
     """Search the most urgent points and update the rest, until every jump has anchors beside it."""
     xp, shape = namespace(max_rejected_along), max_rejected_along.shape
-    size = standardized.standard.shape[1]
+    size = standardized.model.columns.shape[1]
 
     def point(
         members: tuple[Standardized, Array | None], own: tuple[Array, ...]
@@ -281,7 +281,7 @@ def _converged(
 
 
 def _data_bytes(standardized: Standardized) -> int:
-    return 8 * standardized.standard.shape[1] * standardized.standard.shape[2]
+    return 8 * standardized.model.columns.shape[1] * standardized.model.columns.shape[2]
 
 
 def _is_exact(model: Model, optimum: Optimum) -> Array:

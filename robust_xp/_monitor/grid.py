@@ -91,7 +91,7 @@ def over_points(
 
 def searching_bytes(standardized: Standardized, plan: Plan) -> int:
     """What `over_points` should count for a search, which keeps itself in the cache."""
-    _, size, n_rows = standardized.standard.shape
+    _, size, n_rows = standardized.model.columns.shape
     return search_bytes(n_rows, size, plan) // 8
 
 

@@ -126,7 +126,7 @@ def _one_step(
     standardized: Standardized, inputs: tuple[Start, Ellipsoid | None], _: None, *, kind: str
 ) -> tuple[Solution, Array]:
     start, ellipsoid = inputs
-    model, xp = standardized.model, namespace(standardized.standard)
+    model, xp = standardized.model, namespace(standardized.centre)
     first, _, exact = start_in_model(standardized, start)
     w, scale = leverage_weights(standardized, ellipsoid), _start_scale(standardized, first)
     if kind == "mallows":

@@ -48,7 +48,7 @@ def squared_leverage(standardized: Standardized, ellipsoid: Ellipsoid | None) ->
     whiten the covariance in which rows far from the coordinatewise median have little weight. It
     is singular only if X is, and its breakdown point is one half, but it is not affine equivariant.
     """
-    xp = namespace(standardized.standard)
+    xp = namespace(standardized.centre)
     fallback = xp.sum(standardized.model.columns[:, standardized.of_X, :] ** 2, axis=1)
     if ellipsoid is None:
         return fallback[:, None, :]

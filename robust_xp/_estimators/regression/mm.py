@@ -200,7 +200,7 @@ def _m_step(
         converged=start.converged & end.converged,
     )
     # At scale 0 the loss counts the rows off the hyperplane.
-    n_off = xp.sum(xp.astype(solution.weights == 0, c.dtype), axis=-1)
+    n_off = xp.astype(xp.count_nonzero(solution.weights == 0, axis=-1), c.dtype)
     counts = exact[:, 0] & solution.usable
     return solution._replace(objective=xp.where(counts, n_off, solution.objective))
 
