@@ -72,10 +72,10 @@ def test_new_pickles_name_no_private_module():
 
 
 @pytest.mark.parametrize(
-    "key", ["mcd", "stack", "bootstrap", "comparison", "monitor_mm", "summary"]
+    "key", ["mcd", "stack", "bootstrap", "comparison", "monitor_mm", "summary", "results"]
 )
 def test_a_later_format_is_refused(key):
-    thing = opened("arrays.pickle.gz")[key]
+    thing = (opened("arrays.pickle.gz") | opened("studies.pickle.gz"))[key]
     state = thing.__getstate__()
     assert state["_format"] == FORMAT
     with pytest.raises(ValueError, match="Upgrade robust_xp"):

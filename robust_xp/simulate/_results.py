@@ -12,6 +12,7 @@ import numpy as np
 
 from .._data import check_choice
 from .._extras import require
+from .._pickles import Versioned, current_state
 
 RAISED = "Raised "  # starts the message of an estimator that raised an exception
 
@@ -45,7 +46,7 @@ class Cell:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Results:
+class Results(Versioned):
     """The table of a study, which prints as one.
 
     ``results[scenario, estimator, measure]`` is a `Cell`.
@@ -78,7 +79,9 @@ class Results:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle of version 1 has no later field.
-        vars(self).update({"versions": (), "n_missing": {}, "chunk_sizes": {}} | state)
+        vars(self).update(
+            {"versions": (), "n_missing": {}, "chunk_sizes": {}} | current_state(state)
+        )
 
     def __getitem__(self, key: tuple[str, str, str]) -> Cell:
         if not (isinstance(key, tuple) and len(key) == 3):
