@@ -55,13 +55,18 @@ class _Settings:
     memory_budget = _Setting(256 * 2**20)
     n_threads = _Setting(available_cores())
     compiled = _Setting(True)
+    progress = _Setting(True)
 
 
 settings = _Settings()
 
 
 def configure(
-    *, memory_budget: int | None = None, n_threads: int | None = None, compiled: bool | None = None
+    *,
+    memory_budget: int | None = None,
+    n_threads: int | None = None,
+    compiled: bool | None = None,
+    progress: bool | None = None,
 ) -> contextlib.AbstractContextManager[object]:
     """Set how fits are computed, for the process or for a ``with`` block.
 
@@ -79,6 +84,9 @@ def configure(
     compiled : bool, optional
         False uses the array code even where a compiled stage exists. The two run the same search,
         but rounding can lead them to different local minima.
+    progress : bool, optional
+        False turns off the bar that tqdm, if it is installed, shows in a terminal or a notebook
+        once a call has run for three seconds.
 
     Examples
     --------
@@ -95,7 +103,7 @@ def configure(
         if not (isinstance(value, Integral) and value >= least):
             raise ValueError(f"{name} must be an integer of at least {least:,}, not {value!r}.")
         changes[name] = int(value)
-    for name, switch in {"compiled": compiled}.items():
+    for name, switch in {"compiled": compiled, "progress": progress}.items():
         if switch is None:
             continue
         if not isinstance(switch, bool):

@@ -1,13 +1,13 @@
 """Work cut into tiles, to bound memory, stay in the cache and use every core."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
-from .arrays import Array, is_jax, is_numpy, namespace, numerics
+from .arrays import Array, is_jax, is_numpy, is_traced, namespace, numerics
+from .progress import Progress
 from .settings import settings
 from .threads import free_threads, keep_freed_memory, map_on_threads, on_cpu, workers
 from .trees import first_leaf, tree_map
@@ -41,8 +41,17 @@ def map_members(
         run = functools.partial(function, **options)
     keep_freed_memory()
     is_small = like.shape[0] * bytes_each <= _SMALLEST_TILE_BYTES // 4
-    with numerics(like), contextlib.nullcontext() if is_small else workers(like):
-        return _map(lambda tile: run(tile, shared), members, 0, size)
+    if is_small or is_traced(like):
+        with numerics(like):
+            return _map(lambda tile: run(tile, shared), members, 0, size)
+
+    def run_and_count(tile: Any) -> Any:
+        result = run(tile, shared)
+        progress.advance(first_leaf(tile).shape[0])
+        return result
+
+    with Progress(like.shape[0]) as progress, numerics(like), workers(like):
+        return _map(run_and_count, members, 0, size)
 
 
 def map_tiles(function: Callable[[Any], Any], tree: Any, *, axis: int, bytes_each: int) -> Any:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from numbers import Number
 from typing import Any, Self
 
 import numpy as np
@@ -21,9 +20,9 @@ from .._backend import (
     to_host,
     to_library,
 )
-from .frames import check_alignment, is_frame, read_frame
+from .frames import by_name, check_alignment, is_frame, is_real, read_frame
 from .labels import Labels
-from .options import MAX_COLUMNS, MAX_ROWS, check_choice
+from .options import check_choice, check_size, shape_of
 
 _SUM_ROUNDING = 16  # epsilons: a total weight this near to a whole number is that number
 
@@ -116,6 +115,8 @@ class Data:
 
 
 def regression_data(X: Any, y: Any, fit_intercept: bool, nan_policy: str | None) -> Data:
+    check_size(shape_of(X))
+    check_size((max(shape_of(y)[-2:], default=0),), "y")
     (X, y), (labels, of_y) = to_arrays(X=X, y=y)
     X = _as_matrix(X)
     n_rows = X.shape[-2]
@@ -143,6 +144,7 @@ def regression_data(X: Any, y: Any, fit_intercept: bool, nan_policy: str | None)
 
 
 def scatter_data(X: Any, nan_policy: str | None) -> Data:
+    check_size(shape_of(X))
     (X,), (labels,) = to_arrays(X=X)
     X = _as_matrix(X)
     if X.shape[-1] == 0:
@@ -154,8 +156,9 @@ def new_rows(X: Any, like: Array, n_columns: int, labels: Labels, name: str = "X
     """Rows to evaluate a fit at, with the columns of its data and in the library of `like`."""
     if labels.design is not None:
         X = labels.design(X)
-    if is_frame(X):
-        X = read_frame(X, name, labels.columns)[0]
+    if type(X) is not np.ndarray:
+        X = by_name(X, labels.columns, name)
+        X = read_frame(X, name, labels.columns)[0] if is_frame(X) else X
     rows = as_float(to_library([_to_array(X, name)[0], like])[0])
     if rows.ndim < 2:  # many values of one column, or one row of many
         shape = (-1, 1) if n_columns == 1 else (1, -1)
@@ -208,7 +211,7 @@ def _from_host_object(value: Any, name: str) -> np.ndarray:
         array = np.ma.asarray(value) if nested_masks else np.asanyarray(value)
     except ValueError:
         raise ValueError(
-            f"{name} is not rectangular. Pad ragged groups with NaN and pass nan_policy='omit'."
+            f"{name} is not rectangular. For groups of different sizes, use rx.by_group."
         ) from None
     if np.ma.is_masked(array) and array.dtype.kind in "biufO":
         return np.where(np.ma.getmaskarray(array), np.nan, np.ma.getdata(array))
@@ -217,8 +220,7 @@ def _from_host_object(value: Any, name: str) -> np.ndarray:
 
 def _from_objects(value: np.ndarray, name: str) -> np.ndarray:
     for item in value.flat:
-        number = isinstance(item, Number | np.bool_) and not isinstance(item, complex)
-        if not (number or (item is None and value.ndim)):
+        if not (is_real(item) or (item is None and value.ndim)):
             raise TypeError(f"{name} must hold real numbers, but has {item!r}.")
     return value.astype(float)
 
@@ -233,11 +235,7 @@ def _checked(data: Data, stack: tuple[int, ...], nan_policy: str | None) -> Data
     """`data` within the limits, copied, broadcast to its stack, and with `nan_policy` applied."""
     if nan_policy is not None:
         check_choice("nan_policy", nan_policy, ("raise", "omit", "propagate"))
-    if data.n_columns > MAX_COLUMNS or data.n_rows > MAX_ROWS:
-        raise ValueError(
-            f"X has {data.n_rows:,} rows and {data.n_columns:,} columns, but the limits are "
-            f"{MAX_ROWS:,} and {MAX_COLUMNS}. Sample the rows, or select or combine columns."
-        )
+    check_size((data.n_rows, data.n_columns))
     _check_enough_rows(data, data.n_rows, "")
     if 0 in stack:
         raise ValueError(f"The stack is empty: its shape is {stack}.")

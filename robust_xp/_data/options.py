@@ -17,12 +17,17 @@ MAX_SUBSAMPLE_ROWS = 50_000_000  # subsamples times the rows in each
 ROW_OPTIONS = ("var_weights", "freq_weights", "groups")
 
 
-def check_size(shape: tuple[int, ...]) -> None:
-    """Refuse an X of this shape if it is past the limits, which comes before any conversion."""
+def shape_of(value: Any) -> tuple[int, ...]:
+    """The shape of an array or a frame, or nothing if only a conversion could tell."""
+    return (len(value),) if isinstance(value, range) else tuple(getattr(value, "shape", ()))
+
+
+def check_size(shape: tuple[int, ...], name: str = "X") -> None:
+    """Refuse data of this shape if it is past the limits, which comes before any conversion."""
     n_rows, n_columns = shape[-2:] if len(shape) > 1 else (*shape, 1, 1)[:2]
     if n_columns > MAX_COLUMNS or n_rows > MAX_ROWS:
         raise ValueError(
-            f"X has {n_rows:,} rows and {n_columns:,} columns, but the limits are "
+            f"{name} has {n_rows:,} rows and {n_columns:,} columns, but the limits are "
             f"{MAX_ROWS:,} and {MAX_COLUMNS}. Sample the rows, or select or combine columns."
         )
 

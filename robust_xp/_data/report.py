@@ -17,6 +17,7 @@ from .inputs import Data
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _is_inner = contextvars.ContextVar("is_inner", default=False)
 _collected = contextvars.ContextVar[list[str] | None]("collected", default=None)
+_namer = contextvars.ContextVar[Callable[[int], str] | None]("namer", default=None)
 
 
 @contextlib.contextmanager
@@ -40,6 +41,26 @@ def inner_fit() -> Iterator[None]:
         _is_inner.reset(token)
 
 
+@contextlib.contextmanager
+def named_members(name: Callable[[int], str]) -> Iterator[None]:
+    """Messages call member i of a stack ``name(i)``, such as "group 'a'".
+
+    The caller then tallies the statuses and explains missing values, as it may have several stacks.
+    """
+    token = _namer.set(name)
+    try:
+        yield
+    finally:
+        _namer.reset(token)
+
+
+def describe_member(stack: tuple[int, ...], member: int) -> str:
+    """How a message refers to a member, given its place in the flattened stack."""
+    if (name := _namer.get()) and len(stack) == 1:
+        return name(member)
+    return f"fit[{', '.join(map(str, np.unravel_index(member, stack)))}]"
+
+
 def report(
     data: Data,
     status: Array,
@@ -58,14 +79,25 @@ def report(
     if bool(namespace(status).any(status != int(Status.OK))):
         statuses = to_host(status)
         first = int(np.flatnonzero(statuses)[0])
-        columns = np.flatnonzero(to_host(culprits[first, :]))
-        cause = _cause(data, Status(statuses[first]), bool(usable[first]), columns)
-        if data.stack:
-            notes.insert(0, _stack_summary(data, statuses, first) + cause)
-        elif not bool(usable[0]) and not _was_propagated(data):
-            raise ValueError(cause)
+
+        def cause(member: int) -> str:
+            if statuses[member] == Status.NON_FINITE:
+                return _why_not_finite(data, member)
+            columns = np.flatnonzero(to_host(culprits[member, :]))
+            return _cause(data, Status(statuses[member]), bool(usable[member]), columns)
+
+        if data.stack and _namer.get():
+            codes, firsts = np.unique(statuses, return_index=True)
+            firsts = firsts[(codes != Status.OK) & (codes != Status.NON_FINITE)]
+            notes[:0] = [
+                f"In {describe_member(data.stack, i)}: {cause(i)}" for i in firsts.tolist()
+            ]
+        elif data.stack:
+            notes.insert(0, _stack_summary(data, statuses, first) + cause(first))
+        elif not bool(usable[0]) and not _was_propagated(data, 0):
+            raise ValueError(cause(0))
         else:
-            notes.insert(0, f"The fit's status is {Status(statuses[0]).name}. {cause}")
+            notes.insert(0, f"The fit's status is {Status(statuses[0]).name}. {cause(0)}")
     if check is not None and (doubt := check()):
         notes.append(doubt)
     if notes:
@@ -85,35 +117,51 @@ def warn(message: str) -> None:
     warnings.warn(message, FitWarning, stacklevel=level)
 
 
-def _was_propagated(data: Data) -> bool:
+def _of_member(data: Data, x: Array, member: int) -> Array:
+    return x[(*map(int, np.unravel_index(member, data.stack or (1,))[: len(data.stack)]), ...)]
+
+
+def _was_propagated(data: Data, member: int) -> bool:
     xp = namespace(data.X)
-    arrays = [data.X] if data.y is None else [data.X, data.y]
+    arrays = [_of_member(data, x, member) for x in (data.X, data.y) if x is not None]
     return data.valid is None and not all(bool(xp.all(xp.isfinite(x))) for x in arrays)
+
+
+def _why_not_finite(data: Data, member: int) -> str:
+    if _was_propagated(data, member):
+        return "The data has missing values; nan_policy='omit' leaves those rows out."
+    if data.valid is not None and not to_host(_of_member(data, data.valid, member)).any():
+        return "It has no complete row: every one has a missing value or no weight."
+    return "The data's units put the result outside the range of its dtype. Rescale it."
 
 
 def _too_few_rows(data: Data, breakdown: float) -> list[str]:
     """A note if the rows that fix a candidate are by themselves the majority it has to fit."""
-    count = data.n_rows
+    count, where = data.n_rows, "With"
     if data.valid is not None and not data.stack:
         count = int(namespace(data.X).count_nonzero(data.valid))
+    elif data.valid is not None and _namer.get():
+        counts = to_host(data.flat(data.valid, 1)).sum(axis=-1)
+        counts[counts < data.least_rows] = data.n_rows  # those have no fit, and their own message
+        count = int(counts.min())
+        where = f"In {describe_member(data.stack, int(counts.argmin()))}, with"
     needed = int(data.n_params / (1 - breakdown)) + 1
     if count >= needed:
         return []
     most = (count - data.n_params + 1) // 2 / count
     return [
-        f"With {count} rows and {data.n_columns} columns, no estimator has a breakdown point above "
-        f"about {most:.2f}: there are too few rows for breakdown={breakdown:g}. Use at least "
-        f"{needed} rows, fewer columns or a lower breakdown point."
+        f"{where} {count} rows and {data.n_columns} columns, no estimator has a breakdown point "
+        f"above about {most:.2f}: there are too few rows for the {breakdown:g} asked. Use at least "
+        f"{needed} rows, or fewer columns."
     ]
 
 
 def _stack_summary(data: Data, statuses: np.ndarray, first: int) -> str:
     counts = np.bincount(statuses)
     tally = ", ".join(f"{n:,} {Status(code).name}" for code, n in enumerate(counts) if code and n)
-    place = ", ".join(map(str, np.unravel_index(first, data.stack)))
     return (
         f"{statuses.size - counts[0]:,} of {statuses.size:,} fits are not OK ({tally}); see "
-        f"fit.status. The first is fit[{place}]. "
+        f"fit.status. The first is {describe_member(data.stack, first)}. "
     )
 
 
@@ -121,11 +169,6 @@ def _cause(data: Data, status: Status, usable: bool, columns: np.ndarray) -> str
     named = data.labels.describe_columns(columns) if columns.size else ""
     if status == Status.MAX_ITER:
         return "The iteration did not converge, and this is its last iterate. Raise max_iter."
-    if status == Status.NON_FINITE:
-        return (
-            "The data has missing values (nan_policy='omit' leaves those rows out), or its units "
-            "put the result outside the range of its dtype (rescale it)."
-        )
     if status == Status.EXACT_FIT and data.y is not None:
         return "Most rows lie exactly on the fitted hyperplane, so the scale is 0."
     if status == Status.EXACT_FIT:
@@ -141,6 +184,8 @@ def _cause(data: Data, status: Status, usable: bool, columns: np.ndarray) -> str
         )
     if not columns.size:
         return f"Too few rows have weight: at least {data.least_rows} are needed."
+    if _namer.get() or data.labels.design is not None:  # other members need these columns
+        return f"X is {'collinear' if columns.size > 1 else 'constant'} in {named}."
     if columns.size > 1:
         levels = " If they code one factor, drop a level." if data.y is not None else ""
         return f"X is collinear: {named} are linearly dependent. Drop one of them.{levels}"

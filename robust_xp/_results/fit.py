@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -15,6 +15,10 @@ from .._inference.estimator import Method, estimator_named
 from .._inference.record import Details, FitRecord
 from .._pickles import FORMAT, current_state
 from .._status import Status
+from .frames import Table, fit_frame
+
+if TYPE_CHECKING:
+    import pandas
 
 STATIC = {"static": True}  # field metadata: not an array, and so not traced by JAX
 
@@ -83,6 +87,45 @@ class Fit:
     def __bool__(self) -> bool:
         return True
 
+    @property
+    def names(self) -> list[str]:
+        """The names of a regression's `params`, or of a scatter's columns."""
+        return self._labels.column_names(self._X.shape[-1])
+
+    def to_frame(
+        self, table: Table = "coefficients", *, level: float | None = None
+    ) -> "pandas.DataFrame":
+        """The fit as a pandas frame. A stack adds the column ``member``, or one for each axis.
+
+        Parameters
+        ----------
+        table : {"coefficients", "rows"}
+            "coefficients" has a row for each of `names`. Its columns are ``term``, ``estimate``,
+            ``stderr``, ``statistic``, ``pvalue``, ``conf_low`` and ``conf_high``, with NaN where
+            there is no standard error. For a scatter they are ``term``, ``estimate`` (the location)
+            and ``std_dev``. "rows" has the input's index, and ``fitted`` and ``residual`` or
+            ``distance``, then ``weight`` and ``outlier``.
+        level : float, optional
+            Of the intervals, by default 0.95; or of `outliers`, by default 0.975.
+
+        Examples
+        --------
+        >>> import robust_xp as rx
+        >>> calls = rx.datasets.telephone()
+        >>> rx.mm_regression(calls.X, calls.y).to_frame()[["term", "estimate"]].round(2)
+                term  estimate
+        0  intercept     -5.24
+        1         x0      0.11
+        """
+        return fit_frame(self, table, level)
+
+    def _coefficient_columns(self, level: float) -> dict[str, Array]:
+        """For `to_frame`: "estimate" and whatever goes with it, each as long as `names`."""
+        raise NotImplementedError
+
+    def _row_columns(self, level: float) -> dict[str, Array]:
+        raise NotImplementedError
+
     def _data(self) -> Data:
         """The data as it was fitted."""
         raise NotImplementedError
@@ -135,9 +178,13 @@ class Fit:
 
     def _brief(self, **shown: Array) -> str:
         n_rows, n_columns = self._X.shape[-2:]
-        head = f"{type(self).__name__}({self._method.title}, n={n_rows}, p={n_columns}"
+        head = f"{type(self).__name__}({self._method.title}"
         if is_traced(self.status):
-            return f"{head}, traced)"
+            return f"{head}, n={n_rows}, p={n_columns}, traced)"
+        used = to_host(self._used_rows()).sum(axis=-1)
+        used = used[used > 0] if used.any() else np.array([n_rows])  # a failed fit used none
+        span = f"{used.min()} to " * bool(used.min() < used.max())
+        head += f", n={span}{used.max()}, p={n_columns}"
         status = to_host(self.status)
         if status.ndim:
             counts = zip(*np.unique(status, return_counts=True), strict=True)

@@ -11,6 +11,7 @@ from .._inference import covariance, diagnostics
 from .._inference.estimator import Method
 from .._inference.record import Details, RegressionRecord
 from .fit import STATIC, Fit
+from .frames import regression_coefficients
 from .summary import regression_summary
 from .table import Summary
 
@@ -54,6 +55,11 @@ class RegressionFit(Fit):
     _details: Details
     _method: Method = field(metadata=STATIC)
     _labels: Labels = field(metadata=STATIC)
+
+    @property
+    def names(self) -> list[str]:
+        """The names of `params`: "intercept", and the columns' own or else "x0", "x1" and so on."""
+        return ["intercept"] * self._fit_intercept + super().names
 
     @property
     def coef(self) -> Array:
@@ -196,6 +202,13 @@ class RegressionFit(Fit):
     def _record(self) -> RegressionRecord:
         own = self.params, self.scale, self.residuals, self.fitted
         return RegressionRecord(*self._shared_record(), *own)  # type: ignore[call-arg]
+
+    def _coefficient_columns(self, level: float) -> dict[str, Array]:
+        return regression_coefficients(self._record, level)
+
+    def _row_columns(self, level: float) -> dict[str, Array]:
+        columns = {"fitted": self.fitted, "residual": self.residuals, "weight": self.weights}
+        return columns | {"outlier": self.outliers(level)}
 
     def _data(self) -> Data:
         return Data(self._X, self._y, self._used_rows(), self._fit_intercept, self._labels)

@@ -122,6 +122,12 @@ class ScatterFit(Fit):
         own = self.location, self.distances, self._whitener, self._flat
         return ScatterRecord(*self._shared_record(), *own)  # type: ignore[call-arg]
 
+    def _coefficient_columns(self, level: float) -> dict[str, Array]:
+        return {"estimate": self.location, "std_dev": diagonal(self.covariance) ** 0.5}
+
+    def _row_columns(self, level: float) -> dict[str, Array]:
+        return {"distance": self.distances, "weight": self.weights, "outlier": self.outliers(level)}
+
     def _data(self) -> Data:
         return Data(self._X, None, self._used_rows(), True, self._labels)
 

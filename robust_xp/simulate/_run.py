@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backend.settings import Block, settings
 from .._data import check_count
 from ._checkpoint import Checkpoint, size_of
 from ._chunks import Chunk, Methods, Task, draw
@@ -273,10 +274,11 @@ def _chunk_sizes(
 @contextlib.contextmanager
 def _progress_bar(wanted: bool, total: int) -> Iterator[Callable[[int], Any]]:
     bar = None
-    if wanted:
+    if wanted and settings.progress:
         with contextlib.suppress(ImportError):
             from tqdm.auto import tqdm
 
             bar = tqdm(total=total, unit=" samples", delay=_SECONDS_BEFORE_A_BAR)
-    with contextlib.nullcontext() if bar is None else bar:
+    # The fits inside show no bars of their own.
+    with contextlib.nullcontext() if bar is None else bar, Block({"progress": False}):
         yield (lambda count: None) if bar is None else bar.update

@@ -11,6 +11,8 @@ from sklearn.utils.validation import validate_data
 
 from .._data import Labels
 from .._data.frames import Labelled, as_table, check_alignment, is_frame, read_frame
+from .._data.options import check_size, shape_of
+from ._times import counted_in_units
 
 RandomState = int | np.random.RandomState | np.random.Generator | None
 FLOATS = [np.float64, np.float32]
@@ -27,15 +29,43 @@ def keywords(estimator: BaseEstimator, *without: str) -> dict[str, Any]:
 
 def validated(estimator: BaseEstimator, X: ArrayLike, *y: ArrayLike, **options: Any) -> Any:
     """scikit-learn's checks of training data, with the name of a column that is not numbers."""
+    check_size(shape_of(X))
+    checked = _validated(estimator, X, *y, ensure_min_samples=2, **options)
+    estimator._column_labels = _unchecked_labels(estimator, X)
+    values = counted_in_units(estimator, checked[0] if y else checked, X, is_new=False)
+    return (values, checked[1]) if y else values
+
+
+def validated_new(estimator: BaseEstimator, X: Any) -> np.ndarray:
+    """New rows, read as the training data was."""
+    values = _validated(estimator, X, reset=False)
+    before, now = getattr(estimator, "_column_labels", None), _unchecked_labels(estimator, X)
+    if before and now and before != now and set(before) == set(now):
+        raise ValueError(f"The columns of X must be in the order of the fit, {before}.")
+    return counted_in_units(estimator, values, X, is_new=True)
+
+
+def _validated(estimator: BaseEstimator, *data: Any, **options: Any) -> Any:
+    named = dict(zip("Xy", data, strict=False))
+    for name, value in named.items():
+        if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked values. Drop or impute those rows.")
     try:
-        return validate_data(estimator, X, *y, dtype=FLOATS, ensure_min_samples=2, **options)
+        return validate_data(estimator, *data, dtype=FLOATS, **options)
     except (TypeError, ValueError) as error:
-        if is_frame(X):
+        for name, value in named.items():
             try:
-                read_frame(X, "X")
+                if is_frame(value):
+                    read_frame(value, name)
             except TypeError as cause:
                 raise ValueError(str(cause)) from error
         raise
+
+
+def _unchecked_labels(estimator: BaseEstimator, X: Any) -> list[Any] | None:
+    """A pandas frame's column labels, if they are not text, which scikit-learn compares itself."""
+    is_unchecked = hasattr(X, "iloc") and not hasattr(estimator, "feature_names_in_")
+    return list(X.columns) if is_unchecked else None
 
 
 def check_order(X: Any, y: Any) -> None:

@@ -9,7 +9,7 @@ from scipy.linalg import pinvh
 from sklearn.base import OutlierMixin
 from sklearn.covariance import EmpiricalCovariance, empirical_covariance
 from sklearn.metrics import accuracy_score
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 import robust_xp as rx
 
@@ -17,7 +17,7 @@ from .._calibration.crowding import coverage
 from .._core.options import MAX_ITER
 from .._data.frames import Labelled
 from ..losses import Loss
-from ._arguments import FLOATS, RandomState, keywords, named, validated
+from ._arguments import RandomState, keywords, named, validated, validated_new
 
 
 class _Covariance(EmpiricalCovariance):
@@ -43,7 +43,7 @@ class _Covariance(EmpiricalCovariance):
     def mahalanobis(self, X: ArrayLike) -> np.ndarray:
         """The squared distances of the rows of `X`; infinite off the hyperplane of an exact fit."""
         check_is_fitted(self)
-        return self._squared_distances(validate_data(self, X, dtype=FLOATS, reset=False))
+        return self._squared_distances(validated_new(self, X))
 
     def _estimate(self, X: Labelled) -> rx.ScatterFit:
         raise NotImplementedError

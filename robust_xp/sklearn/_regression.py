@@ -6,13 +6,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 import robust_xp as rx
 
 from .._core.options import MAX_ITER
 from ..losses import Loss
-from ._arguments import FLOATS, RandomState, check_order, keywords, named, validated
+from ._arguments import RandomState, check_order, keywords, named, validated, validated_new
 
 
 class _Regressor(RegressorMixin, BaseEstimator):
@@ -33,7 +33,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
     def predict(self, X: ArrayLike) -> np.ndarray:
         """The fitted values at the rows of `X`."""
         check_is_fitted(self)
-        return validate_data(self, X, dtype=FLOATS, reset=False) @ self.coef_ + self.intercept_
+        return validated_new(self, X) @ self.coef_ + self.intercept_
 
 
 class MMRegressor(_Regressor):

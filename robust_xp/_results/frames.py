@@ -1,0 +1,67 @@
+"""The pandas tables behind `to_frame()`. They bring a fit's numbers to the host."""
+
+import math
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from .._backend import Array, is_traced, to_host
+from .._data import check_choice, check_share
+from .._extras import require
+from .._inference import covariance
+from .._inference.record import RegressionRecord
+
+if TYPE_CHECKING:
+    import pandas
+
+    from .fit import Fit
+
+Table = Literal["coefficients", "rows"]
+_USUAL_LEVELS = {"coefficients": 0.95, "rows": 0.975}
+
+
+def fit_frame(fit: "Fit", table: Table, level: float | None) -> "pandas.DataFrame":
+    pd = require("pandas", "formula")
+    columns = columns_of(fit, table, level)
+    stack = tuple(fit.status.shape)
+    length = next(iter(columns.values())).shape[-1]
+    members = np.indices(stack).reshape(len(stack), math.prod(stack)).repeat(length, axis=-1)
+    names = ["member"] if len(stack) == 1 else [f"member_{j}" for j in range(len(stack))]
+    places = np.tile(np.arange(length), math.prod(stack))
+    index = None if table == "coefficients" else row_index(fit._labels.rows, places)
+    flat = {name: x.ravel() for name, x in columns.items()}
+    return pd.DataFrame(dict(zip(names, members, strict=True)) | flat, index)
+
+
+def columns_of(fit: "Fit", table: Table, level: float | None) -> dict[str, np.ndarray]:
+    """A table's columns, with the stack's axes first."""
+    check_choice("table", table, _USUAL_LEVELS)
+    if is_traced(fit.status):
+        raise TypeError("to_frame() needs the fit's values. Call it outside jax.jit and jax.vmap.")
+    level = _USUAL_LEVELS[table] if level is None else check_share("level", level)
+    if table == "rows":
+        return {name: to_host(x) for name, x in fit._row_columns(level).items()}
+    columns = {name: to_host(x) for name, x in fit._coefficient_columns(level).items()}
+    terms = np.fromiter(fit.names, object)
+    return {"term": np.broadcast_to(terms, columns["estimate"].shape), **columns}
+
+
+def row_index(labels: Any, places: np.ndarray) -> Any:
+    """The input's labels of the rows at `places`, or the places themselves."""
+    return places if labels is None else labels.take(places)
+
+
+def regression_coefficients(fit: RegressionRecord, level: float) -> dict[str, Array]:
+    try:
+        errors = covariance.stderr(fit)
+    except ValueError:  # this one fit has none, and a stack would have NaN
+        errors = fit.params * float("nan")
+    ends = covariance.interval(fit, fit.params, errors, level)
+    return {
+        "estimate": fit.params,
+        "stderr": errors,
+        "statistic": covariance.tvalues(fit, errors),
+        "pvalue": covariance.pvalues(fit, errors),
+        "conf_low": ends[..., 0],
+        "conf_high": ends[..., 1],
+    }
