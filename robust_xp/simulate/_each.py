@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, is_array, to_host
+from ._names import is_ours
 
 
 def each(function: Any) -> Callable[..., Any]:
@@ -92,7 +93,7 @@ class Fits:
 
     def statuses(self) -> np.ndarray | None:
         """The statuses of this package's fits. Another library's ``status`` has other codes."""
-        if all(type(fit).__module__.startswith("robust_xp.") for fit in self._fits):
+        if all(is_ours(type(fit).__module__) for fit in self._fits):
             return getattr(self, "status", None)
         return None
 
