@@ -25,6 +25,7 @@ from ._estimators.scatter.mve import mve
 from ._estimators.scatter.s import s_covariance
 from ._estimators.scatter.stahel_donoho import stahel_donoho
 from ._formula import formula
+from ._groups import GroupFits, RollingFits, by_group, rolling
 from ._monitor import Monitoring, monitor
 from ._pickles import publish as _publish
 from ._projection.directions import n_subsamples_needed
@@ -47,12 +48,15 @@ __all__ = [
     "Bootstrap",
     "Comparison",
     "FitWarning",
+    "GroupFits",
     "Monitoring",
     "RegressionFit",
+    "RollingFits",
     "ScatterFit",
     "Status",
     "autoregression",
     "bootstrap",
+    "by_group",
     "compare",
     "configure",
     "cov_regression",
@@ -77,6 +81,7 @@ __all__ = [
     "outlyingness",
     "repeated_median_regression",
     "reweight",
+    "rolling",
     "s_covariance",
     "s_regression",
     "stahel_donoho",

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from .spelling import listed
@@ -48,10 +48,7 @@ def doubt_about(what: str, cells: Mapping[Any, int], is_categorical: bool = Fals
         if measured:
             return measured
 
-    spellings: dict[str, list[Any]] = {}
-    for cell, text in plain.items():
-        spellings.setdefault(text.replace(" ", "").casefold(), []).append(cell)
-    if twins := [cell for same in spellings.values() if len(same) > 1 for cell in same]:
+    if twins := twin_levels(cells):
         return (
             f"{what} has levels that differ only by spaces or case: {listed(twins, 8)}. Merge "
             "them, as with .str.strip() and .str.lower()."
@@ -59,6 +56,14 @@ def doubt_about(what: str, cells: Mapping[Any, int], is_categorical: bool = Fals
     if gaps:
         return f"{what} has cells that look missing: {listed(gaps)}. Replace them with nulls."
     return ""
+
+
+def twin_levels(levels: Iterable[Any]) -> list[Any]:
+    """The levels that differ from another only by spaces or case."""
+    spellings: dict[str, list[Any]] = {}
+    for level in levels:
+        spellings.setdefault(_plain(level).replace(" ", "").casefold(), []).append(level)
+    return [level for same in spellings.values() if len(same) > 1 for level in same]
 
 
 def _as_measurements(

@@ -2,24 +2,32 @@
 
 import sys
 from collections import ChainMap
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, overload
 
-from .._data import Labels, warn
+from .._data import Labels, collected_warnings, warn
 from .._data.frames import select
 from .._data.options import ROW_OPTIONS, check_keywords
 from .._estimators.regression.mm import mm_regression
 from .._extras import require
+from .._groups import GroupFits
+from .._groups.partition import partition
+from .._groups.source import source_of
 from .._results.regression import RegressionFit
 
 
+@overload
+def formula(formula: str, data: Any, *, by: None = None, **options: Any) -> RegressionFit: ...
+@overload
+def formula(formula: str, data: Any, *, by: str | int | list[Any], **options: Any) -> GroupFits: ...
 def formula(
     formula: str,
     data: Any,
     *,
     estimator: Callable[..., RegressionFit] = mm_regression,
+    by: str | int | list[Any] | None = None,
     **options: Any,
-) -> RegressionFit:
+) -> RegressionFit | GroupFits:
     """A regression from a formula and a data frame. It needs the ``formula`` extra.
 
     Text and categorical columns become treatment contrasts, and levels with no rows are dropped.
@@ -36,13 +44,15 @@ def formula(
     data : data frame or dict of columns
     estimator : callable
         Any regression function.
+    by : column name or list of them, optional
+        Fit each group of rows as it would be fitted alone; see `by_group`.
     **options
         For the estimator. With ``nan_policy="omit"``, a row is left out if it is missing in a
         column that the formula uses, or if a term is not finite there.
 
     Returns
     -------
-    RegressionFit
+    RegressionFit, or GroupFits with `by`
         In float64, with one residual for each row of `data`.
 
     Examples
@@ -55,24 +65,38 @@ def formula(
     """
     require("formulaic", "formula")
     from .columns import read_table
+    from .groups import fit_by_group
     from .learning import check_enough_rows, learn, notes_on, refuse_missing
 
     if not isinstance(formula, str):
         raise TypeError("The first argument must be text such as 'y ~ x', and the second the data.")
     if "fit_intercept" in options:
         raise TypeError("The formula decides on the intercept: end it with '- 1' to have none.")
-    check_keywords(estimator, options, own=["estimator"])
+    check_keywords(estimator, options, own=["estimator", "by"])
     table, rows = read_table(data)
     named = {key: options[key] for key in ROW_OPTIONS if isinstance(options.get(key), str)}
     for key, series in zip(named, select(table, tuple(named.values()), "The data"), strict=True):
         options[key] = series.to_native()
 
+    keys = () if by is None else tuple(by) if isinstance(by, list) else (by,)
+    if not all(isinstance(key, Hashable) for key in keys) or (by is not None and not keys):
+        raise TypeError("by must be the name of a column, or a list of names.")
+    labels = select(table, keys, "The data")
+
     caller = sys._getframe(1)
-    design = learn(formula, table, ChainMap(caller.f_locals, caller.f_globals), named.values())
-    if options.get("nan_policy") in (None, "raise"):
+    scope = ChainMap(caller.f_locals, caller.f_globals)
+    design = learn(formula, table, scope, reserved=[*named.values(), *keys])
+    nan_policy = options.get("nan_policy", getattr(estimator, "keywords", {}).get("nan_policy"))
+    if nan_policy == "raise" or (nan_policy is None and by is None):
         refuse_missing(design, Labels(rows=rows))
     design = design.dealiased()
     check_enough_rows(design)
-    if notes := notes_on(design):
-        warn(" ".join(notes))
-    return estimator(*design.training_data(rows), fit_intercept=design.has_intercept, **options)
+    notes = notes_on(design)
+    data, options["fit_intercept"] = design.training_data(rows), design.has_intercept
+    if by is None:
+        if notes:
+            warn(" ".join(notes))
+        return estimator(*data, **options)
+    with collected_warnings() as doubts:
+        parts = partition(labels, len(table), Labels(rows=rows), nan_policy == "omit")
+    return fit_by_group(design, source_of(estimator, data, options, ["by"]), parts, notes + doubts)

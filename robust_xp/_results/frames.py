@@ -33,7 +33,7 @@ def fit_frame(fit: "Fit", table: Table, level: float | None) -> "pandas.DataFram
     return pd.DataFrame(dict(zip(names, members, strict=True)) | flat, index)
 
 
-def columns_of(fit: "Fit", table: Table, level: float | None) -> dict[str, np.ndarray]:
+def columns_of(fit: "Fit", table: Table, level: float | None = None) -> dict[str, np.ndarray]:
     """A table's columns, with the stack's axes first."""
     check_choice("table", table, _USUAL_LEVELS)
     if is_traced(fit.status):

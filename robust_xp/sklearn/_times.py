@@ -36,7 +36,7 @@ def counted_in_units(
             )
         if np.isnat(column).any():
             raise ValueError(f"Column {names[j]!r} has missing values (NaT).")
-        one = np.timedelta64(1, np.datetime_data(dtype))
+        one = np.ones((), f"m8[{np.datetime_data(dtype)[0]}]")
         values[:, j] = (column - np.zeros((), column.dtype)) / one
     return values
 
