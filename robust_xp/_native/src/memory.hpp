@@ -1,0 +1,93 @@
+// Working memory. A small fit needs hundreds of arrays, so they come from a stack on each thread.
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <new>
+#include <vector>
+
+#include "simd.hpp"
+
+namespace robust {
+
+// Owns every Buffer that this thread makes until the scope ends.
+class Scope {
+ public:
+  Scope() : stack_(stack()), used_(stack_.used), n_spilled_(stack_.spilled.size()) {}
+  Scope(const Scope&) = delete;
+  ~Scope() {
+    stack_.used = used_;
+    for (; stack_.spilled.size() > n_spilled_; stack_.spilled.pop_back())
+      ::operator delete(stack_.spilled.back(), cache_line);
+  }
+
+  static void* allocate(size_t bytes) {
+    Stack& own = stack();
+    bytes += -bytes % size_t(cache_line);
+    if (own.used + bytes <= stack_bytes) return own.base + ((own.used += bytes) - bytes);
+    own.spilled.push_back(nullptr);
+    return own.spilled.back() = ::operator new(bytes, cache_line);
+  }
+
+ private:
+  static constexpr std::align_val_t cache_line{64};
+#ifdef __SANITIZE_ADDRESS__
+  static constexpr size_t stack_bytes = 0;  // so that the sanitizer sees each buffer's ends
+#else
+  static constexpr size_t stack_bytes = size_t{2} << 20;
+#endif
+
+  struct Stack {
+    char* base = static_cast<char*>(::operator new(stack_bytes, cache_line));
+    size_t used = 0;
+    std::vector<void*> spilled;
+    ~Stack() { ::operator delete(base, cache_line); }
+  };
+  static Stack& stack() {
+    thread_local Stack own;
+    return own;
+  }
+
+  Stack& stack_;
+  size_t used_, n_spilled_;
+};
+
+// An array in the innermost Scope. A copy refers to the same values.
+template <class T>
+class Buffer {
+ public:
+  Buffer() = default;
+  Buffer(T* data, size_t size) : data_(data), size_(size) {}
+  explicit Buffer(size_t size) : Buffer(static_cast<T*>(Scope::allocate(size * sizeof(T))), size) {}
+  static Buffer zeros(size_t size) { return Buffer(size).fill(T{}); }
+
+  explicit operator bool() const { return data_; }
+  T& operator[](size_t i) const { return data_[i]; }
+  T* begin() const { return data_; }
+  T* end() const { return data_ + size_; }
+  size_t size() const { return size_; }
+
+  // The `i`-th of the consecutive parts that have `size` values each.
+  Buffer part(size_t i, size_t size) const { return {data_ + i * size, size}; }
+  Buffer fill(T value) const {
+    std::fill(begin(), end(), value);
+    return *this;
+  }
+  Buffer assign(Buffer other) const {
+    std::copy(other.begin(), other.end(), begin());
+    return *this;
+  }
+  Buffer copy() const { return Buffer(size_).assign(*this); }
+
+ private:
+  T* data_ = nullptr;
+  size_t size_ = 0;
+};
+
+// The same memory, a number at a time.
+template <class V>
+Buffer<Scalar<V>> scalars(Buffer<V> x) {
+  return {reinterpret_cast<Scalar<V>*>(x.begin()), x.size() * lanes<V>};
+}
+
+}  // namespace robust

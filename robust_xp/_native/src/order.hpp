@@ -1,0 +1,203 @@
+// Order statistics by counting, which needs no branch on the values and so runs in lanes.
+//
+// Ranks count weight from the top, so padding at or below every value changes none.
+#pragma once
+
+#include <numeric>
+
+#include "constants.hpp"
+#include "rows.hpp"
+#include "threads.hpp"
+
+namespace robust {
+
+template <class R>
+typename R::Value weight_above(const R& rows, Buffer<typename R::V> x, typename R::Value bound) {
+  using V = typename R::V;
+  const V limit = R::spread(bound);
+  if (rows.weights) {
+    auto add = [&](V total, int i) { return total + (x[i] > limit ? rows.weight(i) : V{}); };
+    return R::reduce(accumulate(rows.size(), V{}, add, plus), plus);
+  }
+  auto add = [&](Mask<V> count, int i) { return count - (x[i] > limit); };  // true is -1
+  return R::reduce(from_counts<V>(accumulate(rows.size(), Mask<V>{}, add, plus)), plus);
+}
+
+// The largest value up to `high`, and the smallest above `low`.
+template <class R>
+Pair<typename R::Value> ends(const R& rows, Buffer<typename R::V> x, typename R::Value high,
+                             typename R::Value low) {
+  using V = typename R::V;
+  const V top = R::spread(high), bottom = R::spread(low), far = splat<V>(infinity);
+  const auto [largest, smallest] = accumulate(
+      rows.size(), Pair<V>{-far, far},
+      [&](Pair<V> found, int i) {
+        return Pair<V>{max(x[i] > top ? -far : x[i], found.first),
+                       min(x[i] > bottom ? x[i] : far, found.second)};
+      },
+      [](Pair<V> a, Pair<V> b) { return Pair<V>{max(a.first, b.first), min(a.second, b.second)}; });
+  return {R::reduce(largest, greater), R::reduce(smallest, lesser)};
+}
+
+// Where to start looking for a quantile, and about how far the values there spread.
+template <class Value>
+struct Guess {
+  Value value, spread;
+};
+
+// From the quartiles of five rows.
+template <class R>
+Guess<typename R::Value> guess_median(const R& rows, Buffer<typename R::V> x) {
+  typename R::Value five[5];
+  for (int i = 0; i < 5; ++i) five[i] = R::at(x, int(int64_t(rows.n) * (2 * i + 1) / 10));
+#pragma GCC unroll 4
+  for (int i = 1; i < 5; ++i)
+#pragma GCC unroll 4
+    for (int j = i; j; --j) {
+      const auto low = min(five[j - 1], five[j]);
+      five[j] = max(five[j - 1], five[j]), five[j - 1] = low;
+    }
+  return {five[2], 3 * (five[3] - five[1])};
+}
+
+// The smallest value with no more than `beyond` weight above it, and the same for `then_beyond`,
+// which is at most the lightest row less. Secant steps on the weight above a bound find a gap beside
+// them, and one more pass reads them off.
+template <class R>
+Pair<typename R::Value> from_top(const R& rows, Buffer<typename R::V> x, double beyond,
+                                 double then_beyond, Guess<typename R::Value> guess) {
+  using Value = typename R::Value;
+  constexpr int steps_before_ties = 9;  // by then, ties are the likely reason to have found no gap
+  constexpr int most_steps = 10000;
+  const Value far = splat<Value>(infinity), target = splat<Value>(beyond);
+  const Value lightest = splat<Value>(rows.lightest);
+  const bool is_single = then_beyond == beyond;
+  const Value aim = target + (is_single ? lightest / 2 : Value{});
+
+  // The value is in (low, high], and in [left, right].
+  Value low = -far, high = far, left = low, right = high;
+  Value above_low = splat<Value>(rows.total), above_high{};
+  Value bound = guess.value, slope = guess.spread / above_low, last_bound{}, last_above{};
+  Mask<Value> is_at_high{}, is_at_low{};
+  for (int step = 0;; ++step) {
+    const Value above = weight_above(rows, x, bound);
+    const auto is_open = !(is_at_high | is_at_low);
+    const auto is_low = is_open & (above > target), is_high = is_open & (above <= target);
+    low = is_low ? bound : low, left = is_low ? bound : left, above_low = is_low ? above : above_low;
+    high = is_high ? bound : high, right = is_high ? bound : right;
+    above_high = is_high ? above : above_high;
+    is_at_high |= target - above_high < lightest;
+    if (is_single) is_at_low |= above_low - lightest <= target;
+    if (!any(!(is_at_high | is_at_low))) break;
+
+    if (step) slope = abs(bound - last_bound) / max(abs(above - last_above), lightest / 2);
+    last_bound = bound, last_above = above;
+    const Value secant = bound + (above - aim) * slope;
+    auto interpolated = [&] {
+      const Value share = (above_low - target - lightest / 2) / (above_low - above_high);
+      return left + (right - left) * (is_single ? share : (share + (above_low - target) / (above_low - above_high + lightest)) / 2);
+    };
+    bound = ((secant > left) & (secant < right)) ? secant : interpolated();
+    const auto is_stuck = !(((bound > left) & (bound < right)) | is_at_high | is_at_low);
+    if (any(is_stuck) || (step >= steps_before_ties && step % 2)) {
+      const auto [largest, smallest] = ends(rows, x, high, low);
+      is_at_high |= !(is_at_low | (smallest < largest));
+      left = smallest, right = largest, bound = interpolated();
+      bound = ((bound > left) & (bound < right)) ? bound : left;
+    }
+    if (step == most_steps) throw HandBack{};
+  }
+  const Value pivot = is_at_high ? high : low;
+  const auto [below, next] = ends(rows, x, pivot, pivot);
+  const Value first = is_at_high ? below : next;
+  return {first, above_high <= splat<Value>(then_beyond) ? first : next};
+}
+
+// The weight that may lie above the value at or below which lies `amount`.
+template <class R>
+double beyond(const R& rows, double amount) {
+  const double rest = clamp(rows.total - amount, 0, rows.total - rows.lightest / 2);
+  return rows.weights ? rest : std::floor(rest);
+}
+
+// The smallest value at or below which lies an `amount` of the weight.
+template <class R>
+typename R::Value quantile(const R& rows, Buffer<typename R::V> x, double amount,
+                           Guess<typename R::Value> guess) {
+  return from_top(rows, x, beyond(rows, amount), beyond(rows, amount), guess).first;
+}
+
+// The mean of two neighbouring quantiles.
+template <class R>
+typename R::Value midpoint(const R& rows, Buffer<typename R::V> x, double amount, double next_amount,
+                           Guess<typename R::Value> guess) {
+  const double first = beyond(rows, amount), second = beyond(rows, next_amount);
+  if (first - second > rows.lightest * (1 + 1e-9))
+    return quantile(rows, x, amount, guess) / 2 + quantile(rows, x, next_amount, guess) / 2;
+  const auto [low, high] = from_top(rows, x, first, second, guess);
+  return low / 2 + high / 2;
+}
+
+template <class R>
+typename R::Value median(const R& rows, Buffer<typename R::V> x, Guess<typename R::Value> guess) {
+  return midpoint(rows, x, rows.total / 2 - RANK_SLACK, rows.total / 2 + RANK_SLACK, guess);
+}
+
+// For values of either sign, whose padding is lowered while they are counted.
+inline double quantile(const Rows& rows, Buffer<doubles> x, double amount) {
+  const double found = quantile(rows, rows.pad(x, -infinity), amount, guess_median(rows, x));
+  rows.pad(x, 0);
+  return found;
+}
+inline double median(const Rows& rows, Buffer<doubles> x) {
+  const double found = median(rows, rows.pad(x, -infinity), guess_median(rows, x));
+  rows.pad(x, 0);
+  return found;
+}
+
+// Where the values are, from the smallest to the largest. Ties go to the first. None is negative.
+inline Buffer<int> ascending(Buffer<float> x) {
+  constexpr int most_to_compare = 256, digit_bits = 8, n_digits = 1 << digit_bits;
+  const int n = int(x.size());
+  Buffer<int> order(n);
+  Scope scope;
+  Buffer<uint32_t> keys(n);
+  std::memcpy(keys.begin(), x.begin(), n * sizeof(float));
+  if (n <= most_to_compare) {
+    for (int i = 0; i < n; ++i) {
+      int rank = 0;
+      for (int j = 0; j < i; ++j) rank += keys[j] <= keys[i];
+      for (int j = i; j < n; ++j) rank += keys[j] < keys[i];
+      order[rank] = i;
+    }
+    return order;
+  }
+  Buffer<uint64_t> items(n), sorted(n);
+  for (int i = 0; i < n; ++i) items[i] = uint64_t(keys[i]) << 32 | i;
+  for (int shift = 32; shift < 64; shift += digit_bits, std::swap(items, sorted)) {
+    int starts[n_digits] = {};
+    for (uint64_t item : items) ++starts[(item >> shift) % n_digits];
+    std::exclusive_scan(starts, starts + n_digits, starts, 0);
+    for (uint64_t item : items) sorted[starts[(item >> shift) % n_digits]++] = item;
+  }
+  for (int i = 0; i < n; ++i) order[i] = int(uint32_t(items[i]));
+  return order;
+}
+
+// Where the `count` smallest values are, in no order of size. Ties go to the first.
+template <class T>
+Buffer<int> smallest(Buffer<T> x, int count) {
+  const Rows all{int(x.size())};
+  count = std::min(count, all.n);
+  const Buffer<int> places(all.n + 1);
+  if (!count) return places.part(0, 0);
+  const auto copy = all.buffer();
+  std::copy(x.begin(), x.end(), scalars(copy).begin());
+  const double last = quantile(all, copy, count - RANK_SLACK);
+  int found = 0;
+  for (int i = 0; i < all.n; ++i) places[found] = i, found += x[i] < last;
+  for (int i = 0; i < all.n && found < count; ++i) places[found] = i, found += x[i] == last;
+  return places.part(0, found);
+}
+
+}  // namespace robust

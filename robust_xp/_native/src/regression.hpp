@@ -1,0 +1,97 @@
+// Linear regression; see _core/models/regression.py. The parameters are (-coefficients, 1).
+#pragma once
+
+#include "model.hpp"
+
+namespace robust {
+
+struct Regression : Model {
+  static constexpr bool is_linear = true;  // in the row; otherwise a square is linear in z z'
+
+  int n_params() const { return size(); }
+  int n_design() const { return size() - 1; }
+  int residual_dim() const { return 1; }
+  Buffer<double> read(Array params) const { return params.values(); }
+  void write(Buffer<double> params, Array out) const { out.assign(params); }
+
+  // Overwrites `params`, towards which the ridge pulls, and the `moments`.
+  template <class V>
+  void from_moments(Buffer<V> moments, Buffer<V> params) const {
+    const int k = n_design();
+    const V relative = splat<V>(ridge_in<V>());
+    for (int j = 0; j < k; ++j) {
+      const V ridge = (moments[on_diagonal(j)] + 1) * relative;
+      moments[on_diagonal(j)] += ridge;
+      params[j] = ridge * params[j] - moments[triangle(k) + j];
+    }
+    solve(moments, params.begin(), k);
+    params[k] = splat<V>(1);
+  }
+
+  template <class V>
+  V floor(Buffer<V> params) const {
+    V rounding{};
+    for (int j = 0; j < size(); ++j) rounding += abs(params[j]) * splat<V>(noise_in<V>(j));
+    return square(rounding);
+  }
+
+  Buffer<doubles> squares(Buffer<double> params, Buffer<doubles> out) const {
+    return table.project(params, out, [](doubles residuals) { return square(residuals); });
+  }
+
+  // A row's rough square is `finish` of its product with these.
+  Buffer<floats> rough_factors(Buffer<floats> params) const { return params; }
+  static floats finish(floats residuals) { return square(residuals); }
+
+  void draw_in(double* row) const {
+    double largest = FARTHEST_IN_FLOAT32;
+    for (int j = 0; j < n_design(); ++j) largest = max(largest, abs(row[j]));
+    for (int j = 0; j < size(); ++j)
+      row[j] = clamp(row[j] * (FARTHEST_IN_FLOAT32 / largest), -BOUND_IN_FLOAT32, BOUND_IN_FLOAT32);
+  }
+
+  void step(Buffer<double> params, Buffer<doubles> weights, Buffer<doubles> curvature,
+            double step_size, Buffer<double> out) const {
+    Scope scope;
+    const int k = n_design();
+    const double share = 1 / max(step_size, 1.0);
+    // With the weighted residual in the place of y, the last row is the gradient.
+    const auto system = table.cross_products([&](Block block, Block left) {
+      const doubles* weight = &weights[block.first];
+      doubles blend[Block::n_vectors];
+      if (curvature)
+        for (int i = 0; i < block.size; ++i)
+          blend[i] = curvature[block.first + i] * (1 - share) + weight[i] * share;
+      table.weigh(block, curvature ? blend : weight, k, left);
+      for (int i = 0; i < block.size; i += unroll) {
+        const Strip residuals = block.combine(params.begin(), size(), i);
+        std::copy(residuals.begin(), residuals.end(), left[k] + i);
+      }
+      const Block last{left[k], block.first, block.size};
+      table.weigh(last, weight, 1, last);
+    });
+    double* change = &system[triangle(k)];
+    solve(ridged(system, k), change, k);
+    const double length = curvature ? min(step_size, 1.0) : step_size;
+    for (int j = 0; j < k; ++j) out[j] = params[j] - length * change[j];
+    out[k] = 1;
+  }
+
+  // Whether float32 could not have ranked this fit's rivals fairly.
+  bool is_ill_conditioned(Buffer<double> params, Buffer<doubles> weights, double threshold) const {
+    if (threshold < LEAST_THRESHOLD * dot(params.begin(), params.begin(), size())) return true;
+    const int k = n_design();
+    const auto inverse = table.moments(rows().pad(weights, 0));
+    const double total = sum(rows(), [&](int i) { return weights[i]; });
+    for (double& entry : inverse) entry /= total;
+    inverse_cholesky(ridged(inverse, k), k);
+    gram(inverse, k);
+    for (int j = 0; j < k; ++j) {
+      const double inflation = inverse[on_diagonal(j)];
+      if (inflation > MOST_INFLATION && inflation < UNDETERMINED_INFLATION / precision().epsilon()) return true;
+    }
+    return false;
+  }
+};
+
+}  // namespace robust

@@ -1,0 +1,137 @@
+// A model in float32, for groups of candidates that have one in each lane of a vector.
+#pragma once
+
+#include "model.hpp"
+#include "subsets.hpp"
+
+namespace robust {
+
+constexpr int group_size = lanes<floats>;
+
+// Reads a row, drawn in so that float32 can hold its products. Returns whether it is a far one.
+template <class M>
+bool read_rough_row(const M& model, int row, double* scratch, float* out) {
+  model.table.read_row(row, scratch);
+  double largest = 0;
+  for (int j = 0; j < model.size(); ++j) largest = max(largest, abs(scratch[j]));
+  if (largest > FARTHEST_IN_FLOAT32) model.draw_in(scratch);
+  std::copy_n(scratch, model.size(), out);
+  return largest > FARTHEST_IN_FLOAT32;
+}
+
+// A model's rows in float32, laid out for groups of candidates.
+template <class M>
+class Rough {
+ public:
+  const M& model;
+  const Lanes<float> rows;
+  const Buffer<float> values;  // row by row
+  double far_weight = 0;
+
+  explicit Rough(const M& model)
+      : model(model),
+        rows(model.rows()),
+        values(size_t(rows.n) * model.size()),
+        terms_(rows.n, model.n_params()),
+        products_(triangle(model.size()), rows.n) {
+    const int size = model.size();
+    const Buffer<double> scratch(size);
+    for (int i = 0; i < rows.n; ++i) {
+      float* z = &values[size_t(i) * size];
+      const float weight = float(model.rows().weight_of(i));
+      far_weight += weight * read_rough_row(model, i, scratch.begin(), z);
+      for (int a = 0, e = 0; a < size; ++a) {
+        if (M::is_linear) terms_(i, a) = z[a];
+        for (int b = 0; b <= a; ++b, ++e) {
+          if (!M::is_linear) terms_(i, e) = z[a] * z[b];
+          products_(e, i) = z[a] * z[b] * weight;
+        }
+      }
+    }
+  }
+
+  // About what one pass over a group's squares, or over its moments, costs.
+  double scoring_cycles() const { return rows.n * (model.n_params() / 2.0 + 2); }
+  double fitting_cycles() const { return rows.n * triangle(model.size()) / 2.0; }
+
+  Buffer<floats> squares(Buffer<floats> params, Buffer<floats> out) const {
+    Scope scope;
+    terms_.times(model.rough_factors(params).begin(), [&](int i, floats x) { out[i] = M::finish(x); });
+    return out;
+  }
+
+  // The sum of the squares, each cut off at `cap`.
+  floats truncated_sum(Buffer<floats> params, floats cap) const {
+    const auto factors = model.rough_factors(params);
+    floats even{}, odd{};
+    auto add = [&](int i, floats term) { (i % 2 ? odd : even) += term; };
+    if (rows.weights)
+      terms_.times(factors.begin(), [&](int i, floats x) { add(i, min(cap, M::finish(x)) * rows.weight(i)); });
+    else
+      terms_.times(factors.begin(), [&](int i, floats x) { add(i, min(cap, M::finish(x))); });
+    return even + odd;
+  }
+
+  void fit(Buffer<floats> weights, Buffer<floats> params) const {
+    Scope scope;
+    const Buffer<floats> moments(products_.padded_height());
+    products_.times(weights.begin(), [&](int e, floats x) { moments[e] = x; });
+    model.from_moments(moments, params);
+  }
+
+ private:
+  Multiplier<float> terms_, products_;
+};
+
+// The fits to subsets alone, from float32 copies of the rows that they need.
+template <class M>
+class Elemental {
+ public:
+  // `known` has all rows in float32 already, or is empty.
+  Elemental(const M& model, Subsets subsets, Buffer<float> known) : model_(model), subsets_(subsets), values_(known) {
+    if (known) return;
+    const int size = model.size(), n_wanted = subsets.count * subsets.size;
+    const bool takes_all = model.rows().n <= n_wanted;
+    const int n = takes_all ? model.rows().n : n_wanted, n_chunk = 512;
+    values_ = Buffer<float>(size_t(n) * size);
+    Team::for_each(ceil_div(n, n_chunk), 10.0 * n_chunk * size, [&](int chunk) {
+      const Buffer<double> scratch(size);
+      for (int i = chunk * n_chunk; i < std::min(n, (chunk + 1) * n_chunk); ++i)
+        read_rough_row(model, takes_all ? i : subsets.rows[i], scratch.begin(), &values_[size_t(i) * size]);
+    });
+    if (takes_all) return;
+    subsets_.rows = Buffer<int>(n_wanted);
+    std::iota(subsets_.rows.begin(), subsets_.rows.end(), 0);
+  }
+
+  // `candidate(lane)` says which subset goes in each lane.
+  template <class F>
+  Buffer<floats> fit(F candidate, Buffer<floats> params) const {
+    Scope scope;
+    const int size = model_.size(), n = subsets_.size;
+    const Buffer<floats> z(n * size), moments(triangle(size));
+    const int* chosen[group_size];
+    for (int lane = 0; lane < group_size; ++lane) chosen[lane] = subsets_[candidate(lane)];
+    for (int s = 0; s < n; ++s) {
+      const float* rows[group_size];
+      for (int lane = 0; lane < group_size; ++lane) rows[lane] = &values_[size_t(chosen[lane][s]) * size];
+      for (int j = 0; j < size; ++j) {
+        floats entry;
+#pragma GCC unroll 16
+        for (int lane = 0; lane < group_size; ++lane) entry[lane] = rows[lane][j];
+        z[j * n + s] = entry;
+      }
+    }
+    for (int a = 0, e = 0; a < size; ++a)
+      for (int b = 0; b <= a; ++b) moments[e++] = dot(&z[a * n], &z[b * n], n);
+    model_.from_moments(moments, params.fill(floats{}));
+    return params;
+  }
+
+ private:
+  const M& model_;
+  Subsets subsets_;
+  Buffer<float> values_;
+};
+
+}  // namespace robust

@@ -1,0 +1,138 @@
+// Location and scatter; see _core/models/scatter.py. The parameters are the weighted mean of z z'.
+#pragma once
+
+#include "model.hpp"
+
+namespace robust {
+
+struct Scatter : Model {
+  static constexpr bool is_linear = false;
+
+  int n_params() const { return triangle(size()); }
+  int n_design() const { return 0; }
+  int residual_dim() const { return size() - 1; }
+  Buffer<double> read(Array params) const { return lower_triangle(params); }
+  void write(Buffer<double> params, Array out) const { write_symmetric(params, out); }
+
+  template <class V>
+  void from_moments(Buffer<V> moments, Buffer<V> params) const {
+    const V gain = 1 / moments[0];
+    for (int e = 1; e < n_params(); ++e) params[e] = moments[e] * gain;
+    params[0] = moments[0] / moments[0];
+  }
+
+  template <class V>
+  V floor(Buffer<V> params) const {
+    return splat<V>(least_variance<V>()) * params[0];
+  }
+
+  // The variance that rounding alone could give coordinate `j`.
+  template <class V>
+  V ridge(Buffer<V> params, int j) const {
+    return j ? splat<V>(ridge_in<V>()) * (1 + params[on_diagonal(j)]) + splat<V>(square(noise_in<V>(j))) : V{};
+  }
+  template <class V>
+  Buffer<V> with_ridge(Buffer<V> params) const {
+    const auto moments = params.copy();
+    for (int j = 1; j < size(); ++j) moments[on_diagonal(j)] += ridge(params, j);
+    return moments;
+  }
+
+  // All rows of the whitener but the first give a row's scores.
+  struct Shape {
+    Buffer<double> whitener;
+    double volume;  // the p-th root of the determinant
+  };
+
+  // A flat shape is an exact fit, or on the way to one.
+  Shape shape(Buffer<double> params) const {
+    const auto whitener = with_ridge(params);
+    inverse_cholesky(whitener, size());
+    double logdet = 0, product = 1;
+    for (int i = 1; i < size(); ++i) {
+      double from_ridge = 0;
+      for (int j = 1; j <= i; ++j) from_ridge += square(whitener[triangle(i) + j]) * ridge(params, j);
+      if (!(from_ridge <= FLAT_SHARE)) throw HandBack{};
+      product *= whitener[on_diagonal(i)];
+      // One logarithm serves several factors, whose product cannot leave the range of doubles.
+      if (i % 8 == 0 || i == residual_dim()) logdet -= 2 * log(product), product = 1;
+    }
+    return {whitener, exp(logdet / residual_dim())};
+  }
+
+  Buffer<doubles> squares(Buffer<double> params, Buffer<doubles> out) const {
+    Scope scope;
+    const auto [whitener, volume] = shape(params);
+    const double root = sqrt(volume);
+    for (double& entry : whitener) entry *= root;
+    return table.squared_norms(whitener, 1, size(), out);
+  }
+
+  // A row's rough square is `finish` of the product of these with its pairwise products.
+  Buffer<floats> rough_factors(Buffer<floats> params) const {
+    const auto precision = with_ridge(params);
+    inverse_cholesky(precision, size());
+    floats logdet{}, n_flat{};
+    for (int j = 1; j < size(); j += 2) {  // two factors stay in the range of floats
+      const floats next = j + 1 < size() ? precision[on_diagonal(j + 1)] : splat<floats>(1);
+      logdet -= 2 * log(precision[on_diagonal(j)] * next);
+    }
+    gram(precision, size());
+    for (int j = 1; j < size(); ++j) n_flat += ridge(params, j) * precision[on_diagonal(j)];
+    const floats volume = rough_volume(logdet, n_flat);
+    precision[0] -= 1;  // the form in z = (1, x) is 1 more than the squared distance of x
+    for (int i = 0, e = 0; i < size(); ++i)
+      for (int j = 0; j <= i; ++j) precision[e++] *= j < i ? 2 * volume : volume;
+    return precision;
+  }
+  static floats finish(floats form) { return abs(form); }
+
+  void draw_in(double* row) const {
+    double largest = BOUND_IN_FLOAT32;
+    for (int j = 1; j < size(); ++j) largest = max(largest, abs(row[j]));
+    for (int j = 1; j < size(); ++j) row[j] *= BOUND_IN_FLOAT32 / largest;
+  }
+
+  void step(Buffer<double> params, Buffer<doubles> weights, Buffer<doubles> curvature,
+            double step_size, Buffer<double> out) const {
+    Scope scope;
+    const auto moments = table.moments(weights);
+    double length = min(step_size, 1.0);
+    if (curvature) {
+      rows().pad(curvature, 0);
+      const double bent = sum(rows(), [&](int i) { return curvature[i]; });
+      const double left = clamp((1 - bent / moments[0]) / residual_dim(), 0, MOST_SHORTFALL);
+      length /= 1 - left * (1 - 1 / max(step_size, 1.0));
+    }
+    from_moments(moments, out);
+    if (length == 1) return;
+    for (int e = 0; e < n_params(); ++e) out[e] = params[e] + length * (out[e] - params[e]);
+  }
+
+  bool is_ill_conditioned(Buffer<double> params, Buffer<doubles>, double) const {
+    const auto whitener = shape(params).whitener;
+    for (int i = 1; i < size(); ++i)
+      if (dot(&whitener[triangle(i)], &whitener[triangle(i)], i + 1) > MOST_PRECISION) return true;
+    return false;
+  }
+
+ private:
+  template <class V>
+  double least_variance() const {
+    double least = infinity;
+    for (int j = 0; j < size(); ++j) least = min(least, noise_in<V>(j));
+    return ridge_in<V>() + square(least);
+  }
+
+  floats rough_volume(floats logdet, floats n_flat) const {
+    const float dim = residual_dim();
+    const auto is_flat = n_flat > float(FLAT_SHARE);
+    if (!any(is_flat)) return exp(logdet / dim);
+    const floats nearest = (is_flat ? at_most(n_flat, dim) : floats{}) + float(FLAT_SHARE + 0.5);
+    const floats whole = __builtin_convertvector(__builtin_convertvector(nearest, ints), floats);
+    const floats shortfall = is_flat ? at_least(0.5f - whole / dim, 0) : floats{};
+    return exp(logdet / dim + shortfall * float(log(least_variance<floats>())));
+  }
+};
+
+}  // namespace robust

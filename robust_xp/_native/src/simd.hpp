@@ -1,0 +1,171 @@
+// Vectors as wide as the instruction set that this file is compiled for.
+//
+// Each function takes plain numbers too, so one formula serves one candidate or a vector of them.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <type_traits>
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+namespace robust {
+
+#if defined(__AVX512F__)
+constexpr int vector_bytes = 64;
+#define X86(name) _mm512_##name
+#elif defined(__AVX2__)
+constexpr int vector_bytes = 32;
+#define X86(name) _mm256_##name
+#else
+constexpr int vector_bytes = 16;
+#if defined(__SSE2__)
+#define X86(name) _mm_##name
+#endif
+#endif
+
+typedef float floats __attribute__((vector_size(vector_bytes)));
+typedef double doubles __attribute__((vector_size(vector_bytes)));
+typedef int32_t ints __attribute__((vector_size(vector_bytes)));
+
+template <class T>
+using Vector = std::conditional_t<std::is_same_v<T, float>, floats, doubles>;
+template <class V>
+using Scalar = std::conditional_t<std::is_same_v<V, floats>, float, double>;
+template <class V>
+constexpr int lanes = sizeof(V) / sizeof(Scalar<V>);
+template <class V>
+using Mask = decltype(V{} < V{});
+
+constexpr double infinity = std::numeric_limits<double>::infinity();
+constexpr double not_a_number = std::numeric_limits<double>::quiet_NaN();
+template <class V>
+constexpr Scalar<V> epsilon = std::numeric_limits<Scalar<V>>::epsilon();
+
+constexpr int ceil_div(int count, int size) { return (count + size - 1) / size; }
+
+// `x` in every lane.
+template <class V>
+V splat(double x) {
+  return static_cast<Scalar<V>>(x) - V{};
+}
+
+// Both give `b` if either is NaN.
+template <class V>
+V min(V a, V b) {
+  return a < b ? a : b;
+}
+template <class V>
+V max(V a, V b) {
+  return a > b ? a : b;
+}
+inline double sqrt(double x) { return std::sqrt(x); }
+template <class V>
+V sqrt(V x) {
+  for (int i = 0; i < lanes<V>; ++i) x[i] = std::sqrt(x[i]);
+  return x;
+}
+inline bool any(int flag) { return flag; }
+template <class M, class = std::enable_if_t<!std::is_integral_v<M>>>
+bool any(M flags) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  return _mm256_movemask_ps(reinterpret_cast<floats>(flags));
+#else
+  uint64_t words[vector_bytes / 8], found = 0;
+  std::memcpy(words, &flags, vector_bytes);
+  for (uint64_t word : words) found |= word;
+  return found;
+#endif
+}
+
+#ifdef X86  // compilers do not reliably find these instructions by themselves
+inline floats min(floats a, floats b) { return X86(min_ps)(a, b); }
+inline floats max(floats a, floats b) { return X86(max_ps)(a, b); }
+inline doubles min(doubles a, doubles b) { return X86(min_pd)(a, b); }
+inline doubles max(doubles a, doubles b) { return X86(max_pd)(a, b); }
+#endif
+
+// These keep a NaN in `x`.
+template <class V>
+V at_most(V x, double high) {
+  return min(splat<V>(high), x);
+}
+template <class V>
+V at_least(V x, double low) {
+  return max(splat<V>(low), x);
+}
+template <class V>
+V clamp(V x, double low, double high) {
+  return at_most(at_least(x, low), high);
+}
+template <class V>
+V abs(V x) {
+  return max(x, -x);
+}
+template <class V>
+V square(V x) {
+  return x * x;
+}
+template <class V>
+V indicator(Mask<V> flags) {
+  return flags ? splat<V>(1) : V{};
+}
+
+// Small whole numbers as floats. Before AVX-512 no instruction converts 64 bits, so they are
+// written into the mantissa of 2^52.
+template <class V>
+V from_counts(Mask<V> counts) {
+  if constexpr (std::is_same_v<V, floats>) return __builtin_convertvector(counts, V);
+  const V offset = splat<V>(0x1p52);
+  return reinterpret_cast<V>(counts | reinterpret_cast<Mask<V>>(offset)) - offset;
+}
+
+// Combines the lanes pairwise, which keeps the chain of dependent steps short.
+template <class F>
+double fold(doubles x, F combine) {
+  double parts[lanes<doubles>];
+  std::memcpy(parts, &x, sizeof x);
+#pragma GCC unroll 4
+  for (int half = lanes<doubles> / 2; half; half /= 2)
+#pragma GCC unroll 4
+    for (int i = 0; i < half; ++i) parts[i] = combine(parts[i], parts[i + half]);
+  return parts[0];
+}
+inline double sum_of_lanes(doubles x) {
+  return fold(x, [](double a, double b) { return a + b; });
+}
+inline double max_of_lanes(doubles x) { return fold(x, max<double>); }
+
+constexpr float ln2 = 0.693147180560f;
+constexpr int mantissa_bits = 23, exponent_bias = 127;
+
+inline double log(double x) { return std::log(x); }
+inline double exp(double x) { return std::exp(x); }
+
+// From x = m 2^e with m near 1, and the series of atanh. NaN unless x is positive.
+inline floats log(floats x) {
+  const ints bits = reinterpret_cast<ints>(x);
+  const ints lowest = reinterpret_cast<ints>(splat<floats>(std::sqrt(0.5)));
+  const ints e = ((bits & INT32_MAX) - lowest) >> mantissa_bits;
+  const floats m = reinterpret_cast<floats>((bits & INT32_MAX) - e * (1 << mantissa_bits));
+  const floats z = (m - 1) / (m + 1), z2 = z * z;
+  const floats series = 2 * z * (1 + z2 * (1.f / 3 + z2 * (1.f / 5 + z2 * (1.f / 7 + z2 / 9))));
+  return x > 0 ? series + ln2 * __builtin_convertvector(e, floats) : splat<floats>(not_a_number);
+}
+
+// From x = r + e ln 2 with r near 0, and Taylor's series.
+inline floats exp(floats x) {
+  const floats bounded = min(max(x, splat<floats>(-87)), splat<floats>(88));
+  const ints biased = __builtin_convertvector(bounded / ln2 + (exponent_bias + 0.5f), ints);
+  const floats r = bounded - ln2 * __builtin_convertvector(biased - exponent_bias, floats);
+  floats series = splat<floats>(1);
+#pragma GCC unroll 7
+  for (int k = 7; k; --k) series = 1 + series * (r * (1.f / k));
+  return series * reinterpret_cast<floats>(biased << mantissa_bits) + 0 * x;
+}
+
+}  // namespace robust

@@ -1,0 +1,205 @@
+// The coordinates of one member's rows in float64, read in blocks that stay in the cache.
+#pragma once
+
+#include <array>
+#include <numeric>
+
+#include "linalg.hpp"
+#include "rows.hpp"
+#include "threads.hpp"
+
+namespace robust {
+
+using Strip = std::array<doubles, unroll>;
+
+struct Block {
+  static constexpr int n_rows = 128, n_vectors = n_rows / lanes<doubles>;
+  // A spare cache line keeps the columns from competing for the same sets of the cache.
+  static constexpr int stride = n_vectors + 64 / vector_bytes;
+
+  doubles* data;
+  int first, size;  // in vectors
+
+  doubles* operator[](int column) const { return data + column * stride; }
+
+  // The sum of the first `count` columns times `factors`, from vector `i` on.
+  Strip combine(const double* factors, int count, int i) const {
+    Strip sums{};
+    for (int j = 0; j < count; ++j)
+#pragma GCC unroll 4
+      for (int u = 0; u < unroll; ++u) sums[u] += factors[j] * (*this)[j][i + u];
+    return sums;
+  }
+};
+
+class Table {
+ public:
+  const Array columns;
+  const Rows rows;
+  const int size;
+
+  Table(Array columns, Rows rows) : columns(columns), rows(rows), size(columns.size()) {
+    if (n_blocks() * block_size() * vector_bytes > most_bytes_to_copy) return;
+    const Buffer<doubles> copy(n_blocks() * block_size());
+    for_each_block([&](Block block) {
+      const size_t b = block.first / Block::n_vectors;
+      copy.part(b, block_size()).assign({block.data, block_size()});
+    });
+    copy_ = copy;
+  }
+
+  Table sample(Buffer<int> chosen) const { return chosen ? Table(columns, rows.sample(chosen)) : *this; }
+
+  // The coordinates of one row.
+  void read_row(int row, double* out) const {
+    if (!copy_) return columns.transposed()[rows.place(row)].read(out, size);
+    const double* first = scalars(copy_.part(row / Block::n_rows, block_size())).begin();
+    for (int j = 0; j < size; ++j) out[j] = first[j * Block::stride * lanes<doubles> + row % Block::n_rows];
+  }
+
+  template <class F>
+  void for_each_block(F visit) const {
+    for_each_chunk([&](int, auto blocks) { blocks(visit); });
+  }
+
+  // Each row's product with `factors`, passed through `finish`.
+  template <class F>
+  Buffer<doubles> project(Buffer<double> factors, Buffer<doubles> out, F finish) const {
+    for_each_block([&](Block block) {
+      for (int i = 0; i < block.size; i += unroll) {
+        const Strip sums = block.combine(factors.begin(), size, i);
+        for (int u = 0; u < unroll; ++u) out[block.first + i + u] = finish(sums[u]);
+      }
+    });
+    return out;
+  }
+
+  // Each row's sum of squared products with the rows `from` up to `to` of a lower triangle.
+  Buffer<doubles> squared_norms(Buffer<double> matrix, int from, int to, Buffer<doubles> out) const {
+    for_each_block([&](Block block) {
+      for (int i = 0; i < block.size; i += unroll) {
+        Strip norms{};
+        for (int j = from; j < to; ++j) {
+          const Strip scores = block.combine(&matrix[triangle(j)], j + 1, i);
+          for (int u = 0; u < unroll; ++u) norms[u] += square(scores[u]);
+        }
+        std::copy(norms.begin(), norms.end(), &out[block.first + i]);
+      }
+    });
+    return out;
+  }
+
+  // The sum over the rows of w z z'.
+  Buffer<double> moments(Buffer<doubles> weights) const {
+    return cross_products([&](Block block, Block left) { weigh(block, &weights[block.first], size, left); });
+  }
+
+  // The sum over the rows of w z.
+  void weighted_sums(Buffer<doubles> weights, Buffer<double> out) const {
+    out.fill(0);
+    const Buffer<doubles> scratch(block_size());
+    for (int b = 0; b < n_blocks(); ++b) {
+      const Block block = this->block(b, scratch), weighted{scratch.begin(), 0, 0};
+      weigh(block, &weights[block.first], size, weighted);
+      for (int j = 0; j < size; ++j)
+        out[j] += sum_of_lanes(std::accumulate(weighted[j], weighted[j] + block.size, doubles{}));
+    }
+  }
+
+  // The first `count` columns of `block`, times `weights` and the rows' own.
+  void weigh(Block block, const doubles* weights, int count, Block out) const {
+    doubles both[Block::n_vectors];
+    if (rows.weights) {
+      for (int i = 0; i < block.size; ++i) both[i] = weights[i] * rows.weight(block.first + i);
+      weights = both;
+    }
+    for (int j = 0; j < count; ++j)
+      for (int i = 0; i < block.size; ++i) out[j][i] = weights[i] * block[j][i];
+  }
+
+  // The lower triangle of the sum of a z', where `make_left(block, a)` gives the columns a.
+  template <class F>
+  Buffer<double> cross_products(F make_left) const {
+    const int n_entries = triangle(size), n_tiles = ceil_div(size, tile);
+    const Buffer<double> partial(size_t(n_chunks()) * n_entries);
+    for_each_chunk([&](int chunk, auto blocks) {
+      const Buffer<Tile> tiles(triangle(n_tiles));
+      const Block left{Buffer<doubles>(block_size()).begin(), 0, 0};
+      blocks([&](Block block) {
+        make_left(block, left);
+        const bool is_first = block.first == chunk * blocks_in_chunk * Block::n_vectors;
+        for (int a = 0; a < n_tiles; ++a) {
+          for (int b = 0; b < a; ++b) add_tile<false>(left, a, block, b, is_first, tiles[triangle(a) + b]);
+          add_tile<true>(left, a, block, a, is_first, tiles[on_diagonal(a)]);
+        }
+      });
+      double* entry = &partial[size_t(chunk) * n_entries];
+      for (int i = 0; i < size; ++i)
+        for (int j = 0; j <= i; ++j)
+          *entry++ = sum_of_lanes(tiles[triangle(i / tile) + j / tile][i % tile][j % tile]);
+    });
+    // In a fixed order, so that no result depends on the threads.
+    for (int chunk = 1; chunk < n_chunks(); ++chunk)
+      for (int e = 0; e < n_entries; ++e) partial[e] += partial[size_t(chunk) * n_entries + e];
+    return partial.part(0, n_entries);
+  }
+
+ private:
+  static constexpr size_t most_bytes_to_copy = size_t{4} << 20;
+  static constexpr int blocks_in_chunk = 16;  // what one thread takes at a time
+  static constexpr int tile = 3;              // its square fills the registers
+  using Tile = std::array<std::array<doubles, tile>, tile>;
+
+  int n_blocks() const { return ceil_div(rows.n, Block::n_rows); }
+  int n_chunks() const { return ceil_div(n_blocks(), blocks_in_chunk); }
+  size_t block_size() const { return size_t(size) * Block::stride; }
+
+  // `visit(chunk, blocks)`, where `blocks(f)` calls f for each block of the chunk.
+  template <class F>
+  void for_each_chunk(F visit) const {
+    const double cycles = double(blocks_in_chunk) * Block::n_vectors * triangle(size);
+    Team::for_each(n_chunks(), cycles, [&](int chunk) {
+      const auto scratch = copy_ ? Buffer<doubles>() : Buffer<doubles>(block_size());
+      visit(chunk, [&](auto use) {
+        const int end = std::min(n_blocks(), (chunk + 1) * blocks_in_chunk);
+        for (int b = chunk * blocks_in_chunk; b < end; ++b) use(block(b, scratch));
+      });
+    });
+  }
+
+  Block block(int b, Buffer<doubles> scratch) const {
+    const int count = std::min(Block::n_rows, rows.n - b * Block::n_rows);
+    const Block block{copy_ ? &copy_[b * block_size()] : scratch.begin(), b * Block::n_vectors,
+                      ceil_div(count, lanes<doubles>)};
+    for (int j = 0; j < size && !copy_; ++j) {
+      double* column = reinterpret_cast<double*>(block[j]);
+      columns[j].read(column, count, rows.index.begin(), b * Block::n_rows);
+      std::fill(column + count, column + Block::n_rows, 0.0);
+    }
+    return block;
+  }
+
+  template <bool is_diagonal>
+  void add_tile(Block left, int a, Block right, int b, bool is_first, Tile& total) const {
+    const doubles *lefts[tile], *rights[tile];
+    for (int t = 0; t < tile; ++t) {
+      lefts[t] = left[std::min(a * tile + t, size - 1)];
+      rights[t] = right[std::min(b * tile + t, size - 1)];
+    }
+    Tile sums{};
+    for (int i = 0; i < right.size; ++i)
+#pragma GCC unroll 3
+      for (int s = 0; s < tile; ++s)
+#pragma GCC unroll 3
+        for (int t = 0; t < tile; ++t)
+          if (!is_diagonal || t <= s) sums[s][t] += lefts[s][i] * rights[t][i];
+#pragma GCC unroll 3
+    for (int s = 0; s < tile; ++s)
+#pragma GCC unroll 3
+      for (int t = 0; t < tile; ++t) total[s][t] = is_first ? sums[s][t] : total[s][t] + sums[s][t];
+  }
+
+  Buffer<doubles> copy_;
+};
+
+}  // namespace robust
