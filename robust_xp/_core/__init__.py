@@ -5,3 +5,24 @@ are several, and rows on the last. An omitted row is all zeros, so it adds to no
 squared residual is 0: only counts need to know about it. Frequency weights, where there are any,
 travel in the model and the criterion; see `rows`.
 """
+
+from .._native import share_constants
+from . import (
+    categories,
+    criteria,
+    descent,
+    plans,
+    rows,
+    screening,
+    search,
+    stages,
+    standardize,
+    starts,
+    trimming,
+)
+from .models import base, regression, scatter
+
+__all__ = ["stages"]
+
+share_constants(base, regression, scatter, rows, standardize, criteria, starts, categories)
+share_constants(screening, descent, trimming, plans, search)

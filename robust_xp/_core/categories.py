@@ -8,7 +8,6 @@ from .._backend import (
     arange,
     constant,
     eye,
-    full,
     gather,
     invert,
     iterate,
@@ -24,9 +23,8 @@ from .._backend import (
 from .criteria import Criterion
 from .models import RegressionModel, epsilon, ridged
 from .rows import weight_of
-from .subsets import SPARE_NUMBERS
 
-PRIME = 32749  # its square fits 32 bits
+PERIOD_LIMIT = 2**15  # above the rows in any sample; offsets fit 16 bits, and products 32
 INDEPENDENCE = 30  # roots of epsilon: a unit row with less outside a span lies in it
 RIDGE_POWER = 0.6  # of epsilon: a ridge far above rounding, and far below one row's weight
 FULL_LEVERAGE = 0.999  # a row with more determines a coefficient by itself
@@ -34,48 +32,46 @@ LEAST_FREEDOM = 0.01  # a row with less in the undetermined directions has only 
 PLACING_ROUNDING = 1e3  # epsilons of error that moving a category may bring to the other rows
 
 
-def nonsingular_subsets(design: Array, numbers: Array, freq_weights: Array | None = None) -> Array:
-    """For each candidate, the first linearly independent rows in a random order of its own.
+def nonsingular_subsets(design: Array, count: Array, drawn: Array, odd: Array) -> Array:
+    """The subsets `drawn` from the first `count` rows, with each dependent row replaced.
 
     This is Koller and Stahel's (2017) non-singular subsampling, for all candidates at once. A row
-    is independent of those chosen if it meets a generic vector that is orthogonal to them.
-    A row comes early in proportion to its frequency weight (Efraimidis and Spirakis 2006).
+    is independent of those chosen if it meets a generic vector that is orthogonal to them. The next
+    such row is taken, in an order that each candidate's `odd` number shuffles: multiplying by it
+    permutes the offsets modulo a power of two.
     """
     xp = namespace(design)
     _, size, n_rows = design.shape
     tolerance = INDEPENDENCE * epsilon(design) ** 0.5
     generic = xp.sin(xp.astype(arange(size, design) + 1, design.dtype) ** 2)
+    powers = 2 ** arange(n_rows.bit_length() + 1, count)
+    period = xp.min(xp.where(powers >= count[:, None], powers, 2 * n_rows), axis=-1)
 
-    def build(members: tuple[Array, Array | None], seeds: Array) -> Array:
-        design, freq_weights = members
-        row = arange(n_rows, design) % PRIME
-        mixed = (row * (seeds[..., :1] % (PRIME - 1) + 1) + seeds[..., 1:] % PRIME) % PRIME
-        priority = xp.astype(mixed * mixed % PRIME * mixed % PRIME + 1, xp.int16)
-        if freq_weights is not None:
-            uniform = xp.astype(priority, design.dtype) / (PRIME + 1)
-            priority = freq_weights[:, None, :] / -xp.log(uniform)
+    def build(members: tuple[Array, Array], candidates: tuple[Array, Array]) -> Array:
+        (design, period), (drawn, odd) = members, candidates
         lengths = xp.sqrt(xp.sum(design * design, axis=1, keepdims=True))
         design = design / xp.where(lengths > 0, lengths, 1.0)
-        shape = (design.shape[0], seeds.shape[1])
+        last = xp.astype(period - 1, xp.int16)[:, None, None]
+        shuffled = xp.astype(odd * arange(n_rows, odd) % PERIOD_LIMIT, xp.int16)
 
         def extend(state: tuple[Array, Array]) -> tuple[Array, Array]:
             complement, chosen = state
             probe = row_dot(complement, generic)
             overlap = xp.abs((probe / xp.sqrt(row_dot(probe, probe))[..., None]) @ design)
-            pick = xp.argmax(priority * xp.astype(overlap > tolerance, priority.dtype), axis=-1)
+            offsets = (shuffled - xp.astype(odd * chosen[..., :1] % PERIOD_LIMIT, xp.int16)) & last
+            pick = xp.argmin(xp.where(overlap > tolerance, offsets, PERIOD_LIMIT - 1), axis=-1)
             novel = row_dot(complement, gather(design.mT, pick)[..., None, :])
             length2 = row_dot(novel, novel)[..., None]
             unit = xp.where(length2 > tolerance**2, novel / xp.sqrt(length2), 0.0)
             complement = complement - unit[..., :, None] * unit[..., None, :]
             return complement, xp.concat([chosen[..., 1:], pick[..., None]], axis=-1)
 
-        complement = xp.broadcast_to(eye(size, design), (*shape, size, size))
-        return repeat(extend, (complement, full((*shape, size), 0, numbers)), size)[1]
+        complement = xp.broadcast_to(eye(size, design), (*drawn.shape, size))
+        return repeat(extend, (complement, drawn), size)[1]
 
+    odd = xp.broadcast_to(odd[:, None] % PERIOD_LIMIT | 1, (*drawn.shape[:2], 1))
     bytes_each = 32 * n_rows + 24 * size * size
-    return map_candidates(
-        build, (design, freq_weights), numbers[None, :, -SPARE_NUMBERS:], bytes_each=bytes_each
-    )
+    return map_candidates(build, (design, period), (drawn, odd), bytes_each=bytes_each)
 
 
 def undetermined(design: Array, weights: Array) -> Array:

@@ -31,8 +31,9 @@ COVER_MARGIN, COVER_MARGIN_IN_FLOAT32 = 1e-10, 1e-4
 # Rough scores truncate squares at these multiples of a good candidate's h-th smallest: wide enough
 # that an elemental fit, which is never close, still shows how many rows it is near.
 TRIMMED_TRUNCATION, SMOOTH_TRUNCATION = 4, 2
-NEWTON_FACTORS = 0.25, 1e3  # the bounds on a step for the scale that no bracket guards
-BRACKETED_FACTORS = 1e-3, 1e6  # and on one that a bracket does
+# The bounds on a step for the scale that no bracket guards, and on one that a bracket does.
+LEAST_NEWTON_FACTOR, MOST_NEWTON_FACTOR = 0.25, 1e3
+LEAST_BRACKETED_FACTOR, MOST_BRACKETED_FACTOR = 1e-3, 1e6
 SCALE_TOLERANCE, SCALE_TOLERANCE_IN_FLOAT32 = 1e-8, 3e-4  # Newton's error is their square
 MAX_SCALE_STEPS = 200  # enough for bisection alone to cross the range of floats
 TINY = 1e-30  # stands for zero in a ratio, and float32 holds it
@@ -222,7 +223,8 @@ class MScale(FixedScale):
     def update_threshold(self, squares: Array, threshold: Array) -> Array:
         # The total is concave in 1 / threshold for most losses, so Newton's steps there are safe.
         if self.loss._concave:
-            return threshold / clamp(self._newton_factor(squares, threshold), *NEWTON_FACTORS)
+            factor = self._newton_factor(squares, threshold)
+            return threshold / clamp(factor, LEAST_NEWTON_FACTOR, MOST_NEWTON_FACTOR)
         return self.solve_threshold(squares, threshold * TINY, threshold)
 
     def refine_threshold(self, squares: Array, threshold: Array) -> Array:
@@ -236,7 +238,7 @@ class MScale(FixedScale):
             threshold, low, high = state
             factor = criterion._newton_factor(squares, threshold)
             low, high = xp.where(factor < 1, threshold, low), xp.where(factor > 1, threshold, high)
-            newton = threshold / clamp(factor, *BRACKETED_FACTORS)
+            newton = threshold / clamp(factor, LEAST_BRACKETED_FACTOR, MOST_BRACKETED_FACTOR)
             inside = (newton >= low) & (newton <= high)
             moving = (xp.abs(factor - 1) > tolerance) & (high > low * (1 + tolerance**2))
             threshold = xp.where(inside, newton, xp.sqrt(low) * xp.sqrt(high))

@@ -14,6 +14,7 @@ from .._backend import (
     row_dot,
     select,
 )
+from .._native import Stage
 from .criteria import Criterion
 from .models import Model, epsilon
 
@@ -47,6 +48,7 @@ class _Iterate(NamedTuple):
     change: Array
 
 
+@Stage
 def descend(
     model: Model,
     criterion: Criterion,

@@ -17,9 +17,9 @@ from .categories import nonsingular_subsets
 from .criteria import Criterion
 from .models import Model
 from .plans import Plan, Stage
-from .rows import Rows, sample_weights
+from .rows import Rows
 from .standardize import is_crowd
-from .subsets import Draws
+from .subsets import SPARE_NUMBERS, Draws
 
 DISTINCT_AMONG = 4  # times as many candidates as are kept are looked at for distinct ones
 SAME_SCORE = 1e-5  # a relative gap that float32 cannot tell from none
@@ -121,17 +121,26 @@ def _elemental_rows(model: Model, task: Task, subsets: Array, draws: Draws) -> t
     xp = namespace(model.columns)
     subsets = subsets if task.subsets is None else task.subsets
 
-    def rebuild(_: Array, design: Array, weights: Array | None, rows: Array | None) -> Array:
-        if rows is None:
-            return nonsingular_subsets(design, draws.numbers, weights)
-        found = nonsingular_subsets(
-            gather(design, rows, axis=-1), draws.numbers, sample_weights(weights, rows)
-        )
-        return xp.reshape(gather(rows, xp.reshape(found, (found.shape[0], -1))), found.shape)
+    def rebuild(subsets: Array, design: Array, rows: Rows, sample: Array | None) -> Array:
+        # Only the rows in use are numbered, so that omitting rows is the same as deleting them.
+        count, shape = rows.n_used, (subsets.shape[0], -1)
+        if rows.valid is not None:
+            ranks = xp.cumulative_sum(xp.astype(rows.valid, subsets.dtype), axis=-1) - 1
+            subsets = xp.reshape(gather(ranks, xp.reshape(subsets, shape)), subsets.shape)
+            in_use = xp.argsort(xp.astype(~rows.valid, xp.int8), axis=-1, stable=True)
+            size = design.shape[-1] if sample is None else sample.shape[-1]
+            sample = in_use if sample is None else select(count > size, sample, in_use[:, :size])
+        if sample is not None:
+            design, size = gather(design, sample, axis=-1), sample.shape[-1]
+            count, subsets = xp.where(count > size, size, count), subsets % size
+        found = nonsingular_subsets(design, count, subsets, draws.numbers[:, -SPARE_NUMBERS])
+        if sample is None:
+            return found
+        return xp.reshape(gather(sample, xp.reshape(found, shape)), found.shape)
 
     if model.fits_categories:
         needed = task.has_categories & (task.rows.n_used > draws.n_listed)
-        subsets = when(needed, rebuild, subsets, model.design, model.freq_weights, task.large)
+        subsets = when(needed, rebuild, subsets, model.design, task.rows, task.large)
     n_sets, n_subsets, subset_size = subsets.shape
     if model.columns.shape[-1] <= n_subsets * subset_size:
         return model, subsets

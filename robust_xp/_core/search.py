@@ -6,6 +6,7 @@ Whatever is returned has converged on all rows in the input's precision.
 from typing import Any, NamedTuple
 
 from .._backend import Array, eye, full, gather, iterate, map_candidates, namespace, smallest, when
+from .._native import Stage
 from .categories import place_categories
 from .criteria import Criterion
 from .descent import Optimum
@@ -50,6 +51,7 @@ def search(
     return model, when(needed, place, optimum, model, criterion.on(model))
 
 
+@Stage
 def find_optimum(
     standardized: Standardized, criterion: Criterion, draws: Draws, plan: Plan, max_iter: int
 ) -> tuple[Model, Optimum]:

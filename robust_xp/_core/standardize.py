@@ -24,6 +24,7 @@ from .._backend import (
     value_at_weight,
     weighted_moments,
 )
+from .._native import Stage
 from .models import Model, RegressionModel, ScatterModel
 from .rows import Rows, weight_of
 
@@ -111,6 +112,7 @@ class Standardized(NamedTuple):
         return self.rows.kept(x, fill)
 
 
+@Stage
 def standardize(
     sample: Sample,
     fit_intercept: bool,

@@ -95,6 +95,12 @@ def concentrate(
     return Optimum(end.params, end.squares, end.threshold, n_iter, converged)
 
 
+@functools.cache
+def widening(dim: int) -> float:
+    """The factor that takes a trimmed fit's threshold out to the clearly rejected rows."""
+    return CLEAR_MARGIN * float(chi2_quantile(CLEAR_QUANTILE, dim) / chi2_quantile(0.5, dim))
+
+
 def relaxed(model: Model, criterion: Criterion, params: Array) -> Array:
     """The classical fit to all rows that `params` does not clearly reject.
 
@@ -102,13 +108,13 @@ def relaxed(model: Model, criterion: Criterion, params: Array) -> Array:
     set. This start favours no clean row over another.
     """
     xp, criterion = namespace(params), criterion.on(model)
-    dim = model.residual_dim
-    widening = CLEAR_MARGIN * float(chi2_quantile(CLEAR_QUANTILE, dim) / chi2_quantile(0.5, dim))
 
     def refit(params: Array) -> Array:
         squares = model.squares(params)
         threshold = xp.maximum(criterion.threshold(squares), model.floor(params))
-        return model.fit(criterion.rough_weights(squares, widening * threshold), params)
+        return model.fit(
+            criterion.rough_weights(squares, widening(model.residual_dim) * threshold), params
+        )
 
     return repeat(refit, params, RELAXED_REFITS)
 

@@ -82,6 +82,21 @@ class PiecewisePolynomial(Loss):
             value = xp.where(t >= knot**2, value, _horner(variable, *piece))
         return value
 
+    def _table(self) -> tuple[bool, np.ndarray]:
+        """Whether the polynomials are in t, and rho, its slope and its curvature as one array.
+
+        A piece is the t where it ends, its multiple of 1 / a, its degree, and its coefficients from
+        the highest down.
+        """
+        ends = [knot**2 for knot in (*self._knots, np.inf)]
+        table = np.zeros((3, len(ends), 3 + max(map(len, self._pieces))))
+        for derivative, rows in enumerate(table):
+            even, terms = _terms(self._pieces, derivative)
+            for row, end, (coefficients, reciprocal) in zip(rows, ends, terms, strict=True):
+                values = [end, reciprocal, len(coefficients) - 1, *reversed(coefficients)]
+                row[: len(values)] = values
+        return even, table
+
     def _expectations(self, powers: tuple[Powers, ...], c: np.ndarray, dim: int) -> np.ndarray:
         orders, coefficients = _integrands(self._pieces, powers)
         c = c[..., None, None]

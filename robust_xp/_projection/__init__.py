@@ -3,3 +3,10 @@
 A direction is a vector in a scatter model's coordinates, whose first entry, for the constant 1,
 is an offset that no location-invariant statistic sees.
 """
+
+from .._native import share_constants
+from . import directions, outlyingness, pursuit, stages
+
+__all__ = ["stages"]
+
+share_constants(directions, pursuit, outlyingness)

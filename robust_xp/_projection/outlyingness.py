@@ -1,5 +1,6 @@
 """The Stahel-Donoho outlyingness."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from .._core.standardize import Standardized
 from .._core.subsets import Seed
 from .._data import Data, check_choice, new_rows, report, scatter_data
 from .._losses.chi import chi2_quantile
+from .._native import Stage
 from .directions import DirectionPlan, make_directions, plan_directions, unit_directions
 from .pursuit import cluster_directions, sample_size
 from .univariate import UNIVARIATE, ModifiedMad
@@ -168,6 +170,19 @@ def _views(standardized: Standardized, statistic: ModifiedMad, directions: Array
     return Views(regular, flat, xp.any(tied, axis=-1))
 
 
+@Stage
+def row_outlyingness(
+    standardized: Standardized, statistic: ModifiedMad, plan: DirectionPlan, scheme: str
+) -> Array:
+    """The outlyingness of the rows as they were drawn in."""
+    return fit_views(standardized, statistic, plan, scheme)[0]
+
+
+@functools.cache
+def pursuit_cutoff(dim: int) -> float:
+    return math.sqrt(chi2_quantile(PURSUIT_QUANTILE, dim))
+
+
 def fit_views(
     standardized: Standardized, statistic: ModifiedMad, plan: DirectionPlan, scheme: str
 ) -> tuple[Array, list[Views]]:
@@ -183,7 +198,7 @@ def fit_views(
     # the random ones understate. Elsewhere the result stays affine equivariant.
     pursued = _views(standardized, statistic, cluster_directions(standardized))
     found = pursued.at(columns)
-    cutoff = math.sqrt(chi2_quantile(PURSUIT_QUANTILE, columns.shape[1] - 1))
+    cutoff = pursuit_cutoff(columns.shape[1] - 1)
     shown = standardized.rows.weight_of((found > cutoff) & (found > PURSUIT_GAIN * values))
     needed = PURSUIT_ROWS * (shown - 1) >= standardized.rows.total
     regular = select(needed, pursued.regular, full((), 0.0, columns))
@@ -200,8 +215,8 @@ def _solve(
 ) -> tuple[Array, ...]:
     statistic, points = inputs
     xp = namespace(standardized.centre)
-    values, all_views = fit_views(standardized, statistic, plan, scheme)
     if points is None:
+        values = row_outlyingness(standardized, statistic, plan, scheme)
         values = standardized.kept(values / standardized.shrinkage, xp.nan)
     else:
         standard = (points.mT - standardized.centre[:, 1:, None]) / standardized.spread[:, 1:, None]
@@ -210,6 +225,7 @@ def _solve(
             [xp.ones_like(standard[:, :1, :]), clamp(standard, -bound, bound)], axis=1
         )
         columns = standardized.model.transform @ standard
+        all_views = fit_views(standardized, statistic, plan, scheme)[1]
         values = xp.max(xp.stack([views.at(columns) for views in all_views]), axis=0)
         values = xp.where(xp.all(xp.isfinite(points), axis=-1), values, xp.nan)
     yes = full(standardized.usable.shape, True, values)

@@ -14,7 +14,7 @@ from ..._data import check_choice, scatter_data
 from ..._inference.estimator import Estimator
 from ..._inference.record import Details, ScatterRecord
 from ..._losses.chi import chi2_quantile
-from ..._projection.outlyingness import fit_views, projection_options
+from ..._projection.outlyingness import projection_options, row_outlyingness
 from ..._projection.univariate import ModifiedMad
 from ..._projection.weights import WEIGHTS
 from ..._results.scatter import ScatterFit
@@ -119,7 +119,7 @@ def _solve(
     statistic, c = inputs
     xp, model = namespace(c), standardized.model
     dim = standardized.sample.X.shape[-1]
-    outlyingness, _ = fit_views(standardized, statistic, plan, scheme)
+    outlyingness = row_outlyingness(standardized, statistic, plan, scheme)
     weights = standardized.kept(WEIGHTS[weight](outlyingness / c[:, None], q))[:, None, :]
     enough = xp.count_nonzero(weights, axis=-1) > dim
     params = xp.where(enough[..., None, None], model.fit(weights), xp.nan)

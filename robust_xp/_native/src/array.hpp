@@ -18,7 +18,8 @@ struct Array {
 
   static Array of(Buffer<double> matrix, int height, int width) {
     constexpr ptrdiff_t bytes = sizeof(double);
-    return {reinterpret_cast<char*>(matrix.begin()), float64, {height, width}, {width * bytes, bytes}};
+    return {
+        reinterpret_cast<char*>(matrix.begin()), float64, {height, width}, {width * bytes, bytes}};
   }
 
   explicit operator bool() const { return data; }
@@ -27,7 +28,10 @@ struct Array {
 
   // The slice at `i` of the first axis. An axis of length one broadcasts.
   Array operator[](ptrdiff_t i) const {
-    return {data + i * strides[0], type, {shape[1], shape[2], shape[3]}, {strides[1], strides[2], strides[3]}};
+    return {data + i * strides[0],
+            type,
+            {shape[1], shape[2], shape[3]},
+            {strides[1], strides[2], strides[3]}};
   }
 
   // The first two axes exchanged.

@@ -77,7 +77,8 @@ class Call {
     if (format == "d") return Array::float64;
     if (format == "f") return Array::float32;
     if (format == "?") return Array::boolean;
-    if (format == "i" || format == "l" || format == "q") return view.itemsize == 8 ? Array::int64 : Array::int32;
+    if (format == "i" || format == "l" || format == "q")
+      return view.itemsize == 8 ? Array::int64 : Array::int32;
     throw nb::type_error("An array is not aligned, or has a dtype that is not served.");
   }
 

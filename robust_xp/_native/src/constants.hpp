@@ -11,7 +11,8 @@ namespace robust {
   /* standardize */                                                                                \
   X(LARGEST) X(LARGEST_IN_FLOAT32) X(FARTHEST_SQUARED) X(FARTHEST_SQUARED_IN_FLOAT32)              \
   X(LARGEST_SQUARED_RADIUS) X(CROWD) X(NOISE) X(NOISE_PER_OFFSET) X(TYPICAL_SQUARE)                \
-  X(DEPENDENT_NOISE) X(WHITENING_RIDGE) X(WHITENING_POWER) X(MAX_WHITENINGS)                       \
+  X(DEPENDENT_NOISE) X(WHITENING_RIDGE) X(WHITENING_POWER) X(MAX_WHITENINGS) X(TIED_ROWS)          \
+  X(TIED_PER_SUBSET)                                                                               \
   /* models */                                                                                     \
   X(FARTHEST_IN_FLOAT32) X(BOUND_IN_FLOAT32) X(LEAST_NOISE_IN_FLOAT32) X(RIDGE)                    \
   X(MOST_INFLATION) X(LEAST_THRESHOLD) X(UNDETERMINED_INFLATION) X(FLAT_SHARE) X(MOST_SHORTFALL)   \
@@ -42,7 +43,9 @@ ROBUST_XP_CONSTANTS(ROBUST_XP_DECLARE)
 struct Precision {
   bool is_single;
 
-  double choose(double in_float64, double in_float32) const { return is_single ? in_float32 : in_float64; }
+  double choose(double in_float64, double in_float32) const {
+    return is_single ? in_float32 : in_float64;
+  }
   double epsilon() const { return choose(robust::epsilon<double>, robust::epsilon<float>); }
 };
 

@@ -61,14 +61,16 @@ struct TrimmedSum : Criterion {
   }
 
   template <class R>
-  Values<R> rough_weights(const R& rows, Values<R> squares, Value<R> threshold, Values<R> out) const {
+  Values<R> rough_weights(const R& rows, Values<R> squares, Value<R> threshold,
+                          Values<R> out) const {
     const double margin = precision_of(rows).choose(COVER_MARGIN, COVER_MARGIN_IN_FLOAT32);
     const auto bound = R::spread(threshold * splat<Value<R>>(1 + margin));
     return assign(rows, out, [&](int i) { return indicator<typename R::V>(squares[i] <= bound); });
   }
 
   // 1 for the h smallest squares, where ties go to the first rows.
-  Values<Rows> weights(const Rows& rows, Values<Rows> squares, double threshold, Values<Rows> out) const {
+  Values<Rows> weights(const Rows& rows, Values<Rows> squares, double threshold,
+                       Values<Rows> out) const {
     assign(rows, out, [&](int i) { return indicator<doubles>(squares[i] <= threshold); });
     double surplus = rejected(rows) - weight_above(rows, squares, threshold);
     for (int row = rows.n - 1; row >= 0 && surplus > 0; --row)
@@ -114,7 +116,8 @@ struct FixedScale : Criterion {
   }
 
   template <class R>
-  Values<R> rough_weights(const R& rows, Values<R> squares, Value<R> threshold, Values<R> out) const {
+  Values<R> rough_weights(const R& rows, Values<R> squares, Value<R> threshold,
+                          Values<R> out) const {
     const auto gain = R::spread(1 / threshold);
     const auto least = splat<typename R::V>(loss->is_concave ? 0 : loss->halfway);
     return loss->dispatch([&](const auto& form) {
@@ -148,7 +151,8 @@ struct MScale : FixedScale {
   template <class R>
   Value<R> solve_threshold(const R& rows, Values<R> squares, Value<R> floor, Value<R> guess) const {
     using X = Value<R>;
-    const X tolerance = splat<X>(precision_of(rows).choose(SCALE_TOLERANCE, SCALE_TOLERANCE_IN_FLOAT32));
+    const X tolerance =
+        splat<X>(precision_of(rows).choose(SCALE_TOLERANCE, SCALE_TOLERANCE_IN_FLOAT32));
     const auto is_exact = weight_above(rows, squares, floor) <= splat<X>(max_rejected + RANK_SLACK);
     X threshold = max(guess, floor), low = floor, high = splat<X>(infinity);
     for (int step = 0; step < MAX_SCALE_STEPS; ++step) {

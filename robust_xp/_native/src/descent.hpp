@@ -17,7 +17,8 @@ struct Optimum {
 
 // Iterates until no weight changes by more than `tolerance`; 0 stands for full precision.
 template <class M, class C>
-Optimum descend(const M& model, const C& criterion, Optimum at, int max_iter, double tolerance, double step_size) {
+Optimum descend(const M& model, const C& criterion, Optimum at, int max_iter, double tolerance,
+                double step_size) {
   Scope scope;
   const Rows& rows = model.rows();
   const double slack = 1 + OBJECTIVE_ROUNDING * model.precision().epsilon();
@@ -35,7 +36,8 @@ Optimum descend(const M& model, const C& criterion, Optimum at, int max_iter, do
     if (!(before < infinity)) throw HandBack{};
     const bool accepted = after <= before * slack;
     if (accepted) at.params.assign(proposal), std::swap(squares, spare);
-    at.threshold = max(model.floor(at.params), criterion.update_threshold(rows, squares, at.threshold));
+    at.threshold =
+        max(model.floor(at.params), criterion.update_threshold(rows, squares, at.threshold));
     const double change = criterion.reweigh(rows, squares, at.threshold, weights, spare);
 
     const bool stalled = after >= before && (change >= last_change || step_size < LEAST_STEP_SIZE);

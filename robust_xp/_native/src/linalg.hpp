@@ -22,7 +22,8 @@ inline void write_lower(Buffer<double> packed, Array out) {
 }
 inline void write_symmetric(Buffer<double> packed, Array out) {
   for (int i = 0; i < out.size(); ++i)
-    for (int j = 0; j < out.size(); ++j) out[i].set(j, packed[triangle(std::max(i, j)) + std::min(i, j)]);
+    for (int j = 0; j < out.size(); ++j)
+      out[i].set(j, packed[triangle(std::max(i, j)) + std::min(i, j)]);
 }
 
 template <class V, class W>
@@ -168,7 +169,9 @@ class Multiplier {
         width_(width),
         entries_(Buffer<T>::zeros(size_t(n_tiles_) * width * tile)) {}
 
-  T& operator()(unsigned i, int j) { return entries_[(size_t(i / tile) * width_ + j) * tile + i % tile]; }
+  T& operator()(unsigned i, int j) {
+    return entries_[(size_t(i / tile) * width_ + j) * tile + i % tile];
+  }
   // With the rows of zeros that fill the last tile.
   int padded_height() const { return n_tiles_ * tile; }
 

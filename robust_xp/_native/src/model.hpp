@@ -27,12 +27,14 @@ struct Model {
   template <class V>
   Buffer<V> ridged(Buffer<V> moments, int count) const {
     const V relative = splat<V>(ridge_in<V>());
-    for (int j = 0; j < count; ++j) moments[on_diagonal(j)] += (moments[on_diagonal(j)] + 1) * relative;
+    for (int j = 0; j < count; ++j)
+      moments[on_diagonal(j)] += (moments[on_diagonal(j)] + 1) * relative;
     return moments;
   }
 };
 
-// The weighted least-squares parameters. They overwrite `params`, which a coefficient without weight keeps.
+// The weighted least-squares parameters. They overwrite `params`, which a coefficient without
+// weight keeps.
 template <class M>
 Buffer<double> fit(const M& model, Buffer<doubles> weights, Buffer<double> params) {
   Scope scope;

@@ -61,8 +61,8 @@ Guess<typename R::Value> guess_median(const R& rows, Buffer<typename R::V> x) {
 }
 
 // The smallest value with no more than `beyond` weight above it, and the same for `then_beyond`,
-// which is at most the lightest row less. Secant steps on the weight above a bound find a gap beside
-// them, and one more pass reads them off.
+// which is at most the lightest row less. Secant steps on the weight above a bound find a gap
+// beside them, and one more pass reads them off.
 template <class R>
 Pair<typename R::Value> from_top(const R& rows, Buffer<typename R::V> x, double beyond,
                                  double then_beyond, Guess<typename R::Value> guess) {
@@ -83,7 +83,8 @@ Pair<typename R::Value> from_top(const R& rows, Buffer<typename R::V> x, double 
     const Value above = weight_above(rows, x, bound);
     const auto is_open = !(is_at_high | is_at_low);
     const auto is_low = is_open & (above > target), is_high = is_open & (above <= target);
-    low = is_low ? bound : low, left = is_low ? bound : left, above_low = is_low ? above : above_low;
+    low = is_low ? bound : low, left = is_low ? bound : left,
+    above_low = is_low ? above : above_low;
     high = is_high ? bound : high, right = is_high ? bound : right;
     above_high = is_high ? above : above_high;
     is_at_high |= target - above_high < lightest;
@@ -95,7 +96,11 @@ Pair<typename R::Value> from_top(const R& rows, Buffer<typename R::V> x, double 
     const Value secant = bound + (above - aim) * slope;
     auto interpolated = [&] {
       const Value share = (above_low - target - lightest / 2) / (above_low - above_high);
-      return left + (right - left) * (is_single ? share : (share + (above_low - target) / (above_low - above_high + lightest)) / 2);
+      return left +
+             (right - left) *
+                 (is_single
+                      ? share
+                      : (share + (above_low - target) / (above_low - above_high + lightest)) / 2);
     };
     bound = ((secant > left) & (secant < right)) ? secant : interpolated();
     const auto is_stuck = !(((bound > left) & (bound < right)) | is_at_high | is_at_low);
@@ -129,8 +134,8 @@ typename R::Value quantile(const R& rows, Buffer<typename R::V> x, double amount
 
 // The mean of two neighbouring quantiles.
 template <class R>
-typename R::Value midpoint(const R& rows, Buffer<typename R::V> x, double amount, double next_amount,
-                           Guess<typename R::Value> guess) {
+typename R::Value midpoint(const R& rows, Buffer<typename R::V> x, double amount,
+                           double next_amount, Guess<typename R::Value> guess) {
   const double first = beyond(rows, amount), second = beyond(rows, next_amount);
   if (first - second > rows.lightest * (1 + 1e-9))
     return quantile(rows, x, amount, guess) / 2 + quantile(rows, x, next_amount, guess) / 2;

@@ -18,18 +18,21 @@ struct ModifiedMad {
 template <class V>
 void make_unit(Buffer<V> direction) {
   direction[0] = V{};
-  const V length = at_least(sqrt(dot(direction.begin(), direction.begin(), int(direction.size()))), LEAST_LENGTH);
+  const V length = at_least(sqrt(dot(direction.begin(), direction.begin(), int(direction.size()))),
+                            LEAST_LENGTH);
   for (V& entry : direction) entry = length < infinity ? entry / length : V{};
 }
 
 // The normals of the hyperplanes through a group of subsets, by Gram-Schmidt. `z` is row by row.
-inline void find_normals(Buffer<double> z, Subsets subsets, int group, double eps, Buffer<doubles> normal) {
+inline void find_normals(Buffer<double> z, Subsets subsets, int group, double eps,
+                         Buffer<doubles> normal) {
   constexpr int width = lanes<doubles>;
   const int size = int(normal.size());
   const Buffer<doubles> rest(subsets.size * size), least(subsets.size);
   for (int s = 0; s < subsets.size; ++s) {
     const double* rows[width];
-    for (int lane = 0; lane < width; ++lane) rows[lane] = &z[size_t(subsets[group * width + lane][s]) * size];
+    for (int lane = 0; lane < width; ++lane)
+      rows[lane] = &z[size_t(subsets[group * width + lane][s]) * size];
     for (int j = 0; j < size; ++j) {
       doubles entry;
 #pragma GCC unroll 8
@@ -42,7 +45,8 @@ inline void find_normals(Buffer<double> z, Subsets subsets, int group, double ep
   for (int j = 0; j < size; ++j) normal[j] = splat<doubles>(generic[j]);
   for (int s = 0; s < subsets.size; ++s) {
     const doubles* row = &rest[s * size];
-    const doubles length2 = dot(row, row, size), gain = length2 > least[s] ? 1 / length2 : doubles{};
+    const doubles length2 = dot(row, row, size),
+                  gain = length2 > least[s] ? 1 / length2 : doubles{};
     for (int t = s + 1; t <= subsets.size; ++t) {
       doubles* later = t < subsets.size ? &rest[t * size] : normal.begin();
       const doubles share = dot(later, row, size) * gain;
@@ -55,7 +59,11 @@ inline void find_normals(Buffer<double> z, Subsets subsets, int group, double ep
 class Projector {
  public:
   Projector(const Scatter& model, ModifiedMad mad)
-      : model_(model), mad_(mad), rows_(model.rows()), z_(size_t(rows_.n) * model.size()), slopes_(rows_.n, model.size() - 1) {
+      : model_(model),
+        mad_(mad),
+        rows_(model.rows()),
+        z_(size_t(rows_.n) * model.size()),
+        slopes_(rows_.n, model.size() - 1) {
     for (int i = 0, size = model.size(); i < rows_.n; ++i) {
       model.table.read_row(i, &z_[size_t(i) * size]);
       for (int j = 1; j < size; ++j) slopes_(i, j - 1) = z_[size_t(i) * size + j];
@@ -64,13 +72,16 @@ class Projector {
 
   Buffer<doubles> along_normals(Subsets subsets) const {
     const double eps = model_.precision().epsilon();
-    return largest_scores(subsets.count, [&](int group, Buffer<doubles> out) { find_normals(z_, subsets, group, eps, out); });
+    return largest_scores(subsets.count, [&](int group, Buffer<doubles> out) {
+      find_normals(z_, subsets, group, eps, out);
+    });
   }
 
   Buffer<doubles> along(Array directions) const {
     return largest_scores(directions.size(), [&](int group, Buffer<doubles> out) {
       for (int lane = 0; lane < lanes<doubles>; ++lane) {
-        const Array direction = directions[std::min(group * lanes<doubles> + lane, directions.size() - 1)];
+        const Array direction =
+            directions[std::min(group * lanes<doubles> + lane, directions.size() - 1)];
         for (int j = 0; j < model_.size(); ++j) out[j][lane] = direction.get(j);
       }
     });
@@ -96,18 +107,22 @@ class Projector {
         raise_maxima(direction, centre, scores, largest);
       }
       const std::lock_guard<std::mutex> lock(mutex);
-      for (int i = 0; i < rows.n; ++i) scalars(found)[i] = max(max_of_lanes(largest[i]), Rows::at(found, i));
+      for (int i = 0; i < rows.n; ++i)
+        scalars(found)[i] = max(max_of_lanes(largest[i]), Rows::at(found, i));
     });
     return found;
   }
 
-  void raise_maxima(Buffer<doubles> direction, Guess<doubles> guess, Buffer<doubles> scores, Buffer<doubles> largest) const {
+  void raise_maxima(Buffer<doubles> direction, Guess<doubles> guess, Buffer<doubles> scores,
+                    Buffer<doubles> largest) const {
     make_unit(direction);
     slopes_.times(&direction[1], [&](int i, doubles score) { scores[i] = score; });
     const doubles centre = median(rows_, scores, guess);
     assign(rows_, scores, [&](int i) { return abs(scores[i] - centre); });
     const Guess<doubles> mad{splat<doubles>(mad_.at_normal), splat<doubles>(1.6)};
-    const doubles spread = midpoint(rows_, scores, mad_.low + 1 - RANK_SLACK, mad_.high + 1 - RANK_SLACK, mad) / mad_.at_normal;
+    const doubles spread =
+        midpoint(rows_, scores, mad_.low + 1 - RANK_SLACK, mad_.high + 1 - RANK_SLACK, mad) /
+        mad_.at_normal;
     doubles floor{};
     for (int j = 1; j < model_.size(); ++j) floor += abs(direction[j]) * model_.noise[j];
     if (any((spread <= floor) & (floor > 0))) throw HandBack{};  // most rows lie on a hyperplane
@@ -122,8 +137,10 @@ class Projector {
   Multiplier<double> slopes_;
 };
 
-// Overwrites `direction` with the `core`'s inverse covariance times the sum of the rows, by `sides`.
-inline void discriminate(const Scatter& model, Buffer<doubles> core, Buffer<doubles> sides, Buffer<double> direction) {
+// Overwrites `direction` with the `core`'s inverse covariance times the sum of the rows, by
+// `sides`.
+inline void discriminate(const Scatter& model, Buffer<doubles> core, Buffer<doubles> sides,
+                         Buffer<double> direction) {
   const auto moments = model.with_ridge(fit(model, core, Buffer<double>(model.n_params())));
   model.table.weighted_sums(sides, direction);
   solve(moments, direction.begin(), model.size());
@@ -134,7 +151,8 @@ inline Buffer<doubles> in_mads(const Scatter& model, Buffer<double> direction) {
   const Rows& rows = model.rows();
   const auto scores = model.table.project(direction, rows.buffer(), [](doubles x) { return x; });
   const double centre = median(rows, scores);
-  const double spread = median(rows, assign(rows, rows.buffer(), [&](int i) { return abs(scores[i] - centre); }));
+  const double spread =
+      median(rows, assign(rows, rows.buffer(), [&](int i) { return abs(scores[i] - centre); }));
   double floor = 0;
   for (int j = 0; j < model.size(); ++j) floor += abs(direction[j]) * model.noise[j];
   const double gain = 1 / max(max(spread, floor), LEAST_LENGTH);
@@ -162,8 +180,11 @@ inline Array cluster_directions(const Sample& sample, const Scatter& model) {
     for (int step = 0; step < N_REFINEMENTS; ++step) {
       Scope scope;
       const auto x = in_mads(model, direction);
-      const auto core = assign(rows, rows.buffer(), [&](int i) { return indicator<doubles>(abs(x[i]) <= FAR); });
-      assign(rows, x, [&](int i) { return indicator<doubles>(x[i] > FAR) - indicator<doubles>(x[i] < -FAR); });
+      const auto core =
+          assign(rows, rows.buffer(), [&](int i) { return indicator<doubles>(abs(x[i]) <= FAR); });
+      assign(rows, x, [&](int i) {
+        return indicator<doubles>(x[i] > FAR) - indicator<doubles>(x[i] < -FAR);
+      });
       discriminate(model, core, x, direction);
     }
   }
@@ -171,11 +192,13 @@ inline Array cluster_directions(const Sample& sample, const Scatter& model) {
 }
 
 // Raises `values` to those `found` by pursuit, if these show outliers that they understate.
-inline void add_pursuit(const Rows& rows, Buffer<doubles> values, Buffer<doubles> found, double cutoff) {
+inline void add_pursuit(const Rows& rows, Buffer<doubles> values, Buffer<doubles> found,
+                        double cutoff) {
   const double shown = sum(rows, [&](int i) {
     return indicator<doubles>((found[i] > cutoff) & (found[i] > PURSUIT_GAIN * values[i]));
   });
-  if (PURSUIT_ROWS * (shown - 1) >= rows.total) assign(rows, values, [&](int i) { return max(found[i], values[i]); });
+  if (PURSUIT_ROWS * (shown - 1) >= rows.total)
+    assign(rows, values, [&](int i) { return max(found[i], values[i]); });
 }
 
 }  // namespace robust

@@ -88,7 +88,8 @@ struct Regression : Model {
     gram(inverse, k);
     for (int j = 0; j < k; ++j) {
       const double inflation = inverse[on_diagonal(j)];
-      if (inflation > MOST_INFLATION && inflation < UNDETERMINED_INFLATION / precision().epsilon()) return true;
+      if (inflation > MOST_INFLATION && inflation < UNDETERMINED_INFLATION / precision().epsilon())
+        return true;
     }
     return false;
   }

@@ -56,7 +56,8 @@ class Rough {
 
   Buffer<floats> squares(Buffer<floats> params, Buffer<floats> out) const {
     Scope scope;
-    terms_.times(model.rough_factors(params).begin(), [&](int i, floats x) { out[i] = M::finish(x); });
+    terms_.times(model.rough_factors(params).begin(),
+                 [&](int i, floats x) { out[i] = M::finish(x); });
     return out;
   }
 
@@ -66,7 +67,8 @@ class Rough {
     floats even{}, odd{};
     auto add = [&](int i, floats term) { (i % 2 ? odd : even) += term; };
     if (rows.weights)
-      terms_.times(factors.begin(), [&](int i, floats x) { add(i, min(cap, M::finish(x)) * rows.weight(i)); });
+      terms_.times(factors.begin(),
+                   [&](int i, floats x) { add(i, min(cap, M::finish(x)) * rows.weight(i)); });
     else
       terms_.times(factors.begin(), [&](int i, floats x) { add(i, min(cap, M::finish(x))); });
     return even + odd;
@@ -88,7 +90,8 @@ template <class M>
 class Elemental {
  public:
   // `known` has all rows in float32 already, or is empty.
-  Elemental(const M& model, Subsets subsets, Buffer<float> known) : model_(model), subsets_(subsets), values_(known) {
+  Elemental(const M& model, Subsets subsets, Buffer<float> known)
+      : model_(model), subsets_(subsets), values_(known) {
     if (known) return;
     const int size = model.size(), n_wanted = subsets.count * subsets.size;
     const bool takes_all = model.rows().n <= n_wanted;
@@ -97,7 +100,8 @@ class Elemental {
     Team::for_each(ceil_div(n, n_chunk), 10.0 * n_chunk * size, [&](int chunk) {
       const Buffer<double> scratch(size);
       for (int i = chunk * n_chunk; i < std::min(n, (chunk + 1) * n_chunk); ++i)
-        read_rough_row(model, takes_all ? i : subsets.rows[i], scratch.begin(), &values_[size_t(i) * size]);
+        read_rough_row(model, takes_all ? i : subsets.rows[i], scratch.begin(),
+                       &values_[size_t(i) * size]);
     });
     if (takes_all) return;
     subsets_.rows = Buffer<int>(n_wanted);
@@ -114,7 +118,8 @@ class Elemental {
     for (int lane = 0; lane < group_size; ++lane) chosen[lane] = subsets_[candidate(lane)];
     for (int s = 0; s < n; ++s) {
       const float* rows[group_size];
-      for (int lane = 0; lane < group_size; ++lane) rows[lane] = &values_[size_t(chosen[lane][s]) * size];
+      for (int lane = 0; lane < group_size; ++lane)
+        rows[lane] = &values_[size_t(chosen[lane][s]) * size];
       for (int j = 0; j < size; ++j) {
         floats entry;
 #pragma GCC unroll 16

@@ -48,6 +48,8 @@ struct Rows {
   }
 
   int size() const { return ceil_div(n, lanes<V>); }
+  // Into how many equal parts the weight is cut for drawing: one for each repeated row.
+  int n_ranks() const { return std::max(n, int(std::nearbyint(min(total, MOST_RANKS)))); }
   int place(int row) const { return index ? index[row] : row; }
   double weight_of(int row) const { return weights ? scalars(weights)[row] : 1; }
   V weight(int i) const { return weights[i]; }

@@ -29,7 +29,9 @@ struct Scatter : Model {
   // The variance that rounding alone could give coordinate `j`.
   template <class V>
   V ridge(Buffer<V> params, int j) const {
-    return j ? splat<V>(ridge_in<V>()) * (1 + params[on_diagonal(j)]) + splat<V>(square(noise_in<V>(j))) : V{};
+    return j ? splat<V>(ridge_in<V>()) * (1 + params[on_diagonal(j)]) +
+                   splat<V>(square(noise_in<V>(j)))
+             : V{};
   }
   template <class V>
   Buffer<V> with_ridge(Buffer<V> params) const {
@@ -51,7 +53,8 @@ struct Scatter : Model {
     double logdet = 0, product = 1;
     for (int i = 1; i < size(); ++i) {
       double from_ridge = 0;
-      for (int j = 1; j <= i; ++j) from_ridge += square(whitener[triangle(i) + j]) * ridge(params, j);
+      for (int j = 1; j <= i; ++j)
+        from_ridge += square(whitener[triangle(i) + j]) * ridge(params, j);
       if (!(from_ridge <= FLAT_SHARE)) throw HandBack{};
       product *= whitener[on_diagonal(i)];
       // One logarithm serves several factors, whose product cannot leave the range of doubles.

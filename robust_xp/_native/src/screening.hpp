@@ -20,9 +20,13 @@ struct Pool {
   Buffer<floats> all_params{size_t(n_groups()) * n_params}, thresholds{size_t(n_groups())};
 
   int n_groups() const { return ceil_div(count, group_size); }
-  int candidate(int group, int lane) const { return std::min(group * group_size + lane, count - 1); }
+  int candidate(int group, int lane) const {
+    return std::min(group * group_size + lane, count - 1);
+  }
   Buffer<floats> params(int group) const { return all_params.part(group, n_params); }
-  float& param(int c, int e) const { return scalars(params(c / group_size))[e * group_size + c % group_size]; }
+  float& param(int c, int e) const {
+    return scalars(params(c / group_size))[e * group_size + c % group_size];
+  }
 
   void copy(int c, const Pool& source, int from) const {
     for (int e = 0; e < n_params; ++e) param(c, e) = source.param(from, e);
@@ -62,11 +66,13 @@ class Screen {
   Screen(const M& sampled, const C& criterion) : rough_(sampled), criterion_(criterion) {}
 
   // The finalists' parameters, one after another.
-  Buffer<double> finalists(const M& model, Subsets subsets, Buffer<Buffer<doubles>> halves, const Plan& plan) const {
+  Buffer<double> finalists(const M& model, Subsets subsets, Buffer<Buffer<doubles>> halves,
+                           const Plan& plan) const {
     const Pool starts = fit_starts(halves);
     float reference = float(infinity);
     for (floats thresholds : starts.thresholds)
-      for (int lane = 0; lane < group_size; ++lane) reference = std::min(reference, ranked(thresholds)[lane]);
+      for (int lane = 0; lane < group_size; ++lane)
+        reference = std::min(reference, ranked(thresholds)[lane]);
     const bool is_whole = model.rows().n == rough_.rows.n;
     const Elemental<M> elemental(model, subsets, is_whole ? rough_.values : Buffer<float>());
     const auto shortlist = best_subsets(elemental, subsets.count, reference, plan.shortlist);
@@ -100,27 +106,32 @@ class Screen {
       const auto buffer = rough_.rows.buffer(), params = starts.params(g).fill(floats{});
       for (int lane = 0; lane < group_size; ++lane) {
         const auto half = scalars(halves[starts.candidate(g, lane)]);
-        for (int i = 0; i < rough_.rows.n; ++i) scalars(buffer)[i * group_size + lane] = float(half[i]);
+        for (int i = 0; i < rough_.rows.n; ++i)
+          scalars(buffer)[i * group_size + lane] = float(half[i]);
       }
       rough_.fit(buffer, params);
-      const floats threshold = criterion_.threshold(rough_.rows, rough_.squares(params, buffer), floats{});
+      const floats threshold =
+          criterion_.threshold(rough_.rows, rough_.squares(params, buffer), floats{});
       starts.thresholds[g] = at_least_floor(threshold, params);
     });
     return starts;
   }
 
-  Buffer<int> best_subsets(const Elemental<M>& elemental, int count, float reference, int keep) const {
+  Buffer<int> best_subsets(const Elemental<M>& elemental, int count, float reference,
+                           int keep) const {
     constexpr int n_chunk = 8;  // groups that a thread takes at a time
     const Buffer<floats> scores(ceil_div(count, group_size));
     const floats cap = splat<floats>(criterion_.truncation() * reference);
-    Team::for_each(ceil_div(int(scores.size()), n_chunk), n_chunk * rough_.scoring_cycles(), [&](int chunk) {
-      const Buffer<floats> params(rough_.model.n_params());
-      for (int g = chunk * n_chunk; g < std::min(int(scores.size()), (chunk + 1) * n_chunk); ++g) {
-        Scope scope;
-        elemental.fit([&](int lane) { return g * group_size + lane; }, params);
-        scores[g] = ranked(rough_.truncated_sum(params, cap));
-      }
-    });
+    Team::for_each(ceil_div(int(scores.size()), n_chunk), n_chunk * rough_.scoring_cycles(),
+                   [&](int chunk) {
+                     const Buffer<floats> params(rough_.model.n_params());
+                     for (int g = chunk * n_chunk;
+                          g < std::min(int(scores.size()), (chunk + 1) * n_chunk); ++g) {
+                       Scope scope;
+                       elemental.fit([&](int lane) { return g * group_size + lane; }, params);
+                       scores[g] = ranked(rough_.truncated_sum(params, cap));
+                     }
+                   });
     return smallest(scalars(scores).part(0, count), keep);
   }
 
@@ -131,13 +142,15 @@ class Screen {
     Team::for_each(pool.n_groups(), 2 * n_steps * rough_.fitting_cycles(), [&](int g) {
       const auto params = pool.params(g), squares = rough_.squares(params, rows.buffer());
       floats threshold = pool.thresholds[g];
-      if (needs_thresholds) threshold = at_least_floor(criterion_.threshold(rows, squares, threshold), params);
+      if (needs_thresholds)
+        threshold = at_least_floor(criterion_.threshold(rows, squares, threshold), params);
       for (int step = 0; step < n_steps; ++step) {
         rough_.fit(criterion_.rough_weights(rows, squares, threshold, squares), params);
         rough_.squares(params, squares);
         threshold = at_least_floor(criterion_.update_threshold(rows, squares, threshold), params);
       }
-      pool.thresholds[g] = threshold = at_least_floor(criterion_.refine_threshold(rows, squares, threshold), params);
+      pool.thresholds[g] = threshold =
+          at_least_floor(criterion_.refine_threshold(rows, squares, threshold), params);
       scores[g] = ranked(criterion_.score(rows, squares, threshold));
     });
     return scalars(scores).part(0, pool.count);
@@ -154,7 +167,8 @@ class Screen {
       if (!lane) {
         const auto params = pool.params(c / group_size);
         rough_.squares(params, squares);
-        const floats threshold = criterion_.update_threshold(rows, squares, pool.thresholds[c / group_size]);
+        const floats threshold =
+            criterion_.update_threshold(rows, squares, pool.thresholds[c / group_size]);
         criterion_.rough_weights(rows, squares, at_least_floor(threshold, params), squares);
       }
       const auto params = precise.part(c, pool.n_params);

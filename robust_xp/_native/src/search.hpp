@@ -8,7 +8,8 @@
 namespace robust {
 
 template <class M, class C>
-Optimum converge(const M& model, const C& criterion, Optimum start, int max_iter, double tolerance) {
+Optimum converge(const M& model, const C& criterion, Optimum start, int max_iter,
+                 double tolerance) {
   if constexpr (C::trims)
     return concentrate(model, criterion, start, max_iter, tolerance);
   else
@@ -20,19 +21,22 @@ inline int first_alike(Buffer<double> candidates, int c, int n_params) {
   const auto own = candidates.part(c, n_params);
   auto is_same = [](double a, double b) { return abs(a - b) <= 1e-13 * (1 + abs(a)); };
   int first = 0;
-  while (first < c && !std::equal(own.begin(), own.end(), &candidates[first * n_params], is_same)) ++first;
+  while (first < c && !std::equal(own.begin(), own.end(), &candidates[first * n_params], is_same))
+    ++first;
   return first;
 }
 
 // Converges the finalists far enough to tell them apart, and then the best one fully.
 template <class M, class C>
-Optimum polish(const M& model, const C& criterion, const M& sampled, Buffer<double> screened, const Plan& plan) {
+Optimum polish(const M& model, const C& criterion, const M& sampled, Buffer<double> screened,
+               const Plan& plan) {
   const Rows& rows = model.rows();
   const C for_sample = on_sample(criterion, rows, sampled.rows().n);
   const int n_params = model.n_params(), count = int(screened.size()) / n_params + C::trims;
   const auto finalists = Buffer<double>(count * n_params).assign(screened);
   if constexpr (C::trims)
-    relax(sampled, for_sample, finalists.part(count - 1, n_params).assign(screened.part(0, n_params)), plan.widening);
+    relax(sampled, for_sample,
+          finalists.part(count - 1, n_params).assign(screened.part(0, n_params)), plan.widening);
 
   const Buffer<Optimum> ends(count);
   const Buffer<double> scores(count), starts = finalists.copy();
@@ -46,8 +50,10 @@ Optimum polish(const M& model, const C& criterion, const M& sampled, Buffer<doub
   ends.fill({{}, {}, 0, 0, true}), scores.fill(infinity);
   for_each_distinct(starts, [&](int c, Buffer<double> params) {
     const auto squares = sampled.squares(params, sampled.rows().buffer());
-    const double threshold = max(sampled.floor(params), for_sample.threshold(sampled.rows(), squares, 0.0));
-    ends[c] = converge(sampled, for_sample, {params, squares, threshold}, plan.max_iter, FINALIST_TOLERANCE);
+    const double threshold =
+        max(sampled.floor(params), for_sample.threshold(sampled.rows(), squares, 0.0));
+    ends[c] = converge(sampled, for_sample, {params, squares, threshold}, plan.max_iter,
+                       FINALIST_TOLERANCE);
   });
   for_each_distinct(finalists.copy(), [&](int c, Buffer<double> params) {
     if (!ends[c].params) return;
@@ -58,7 +64,8 @@ Optimum polish(const M& model, const C& criterion, const M& sampled, Buffer<doub
         Exchange<M>(model, criterion.weights(rows, squares, threshold, rows.buffer())).run(params);
         model.squares(params, squares);
       }
-    ends[c].threshold = criterion.solve_threshold(rows, squares, model.floor(params), ends[c].threshold);
+    ends[c].threshold =
+        criterion.solve_threshold(rows, squares, model.floor(params), ends[c].threshold);
     const double score = criterion.score(rows, squares, ends[c].threshold);
     if (score < infinity) scores[c] = score;
   });
@@ -68,7 +75,8 @@ Optimum polish(const M& model, const C& criterion, const M& sampled, Buffer<doub
   Optimum end = ends[best];
   end.squares = model.squares(end.params, rows.buffer());
   end = converge(model, criterion, end, plan.max_iter, 0);
-  end.threshold = criterion.solve_threshold(rows, end.squares, model.floor(end.params), end.threshold);
+  end.threshold =
+      criterion.solve_threshold(rows, end.squares, model.floor(end.params), end.threshold);
   for (const Optimum& finalist : ends) end.converged &= finalist.converged;
   return end;
 }
@@ -85,7 +93,8 @@ Optimum find_optimum(const Sample& sample, Array squared_radii, bool has_categor
     subsets = nonsingular_subsets(subsets, draws, converging.table, large);
 
   const Screen<M, C> screen(ranking, on_sample(criterion, rows, ranking.rows().n));
-  const auto finalists = screen.finalists(model, subsets, central_halves(sample, ranking.rows()), plan);
+  const auto finalists =
+      screen.finalists(model, subsets, central_halves(sample, ranking.rows()), plan);
   const Optimum end = polish(model, criterion, converging, finalists, plan);
 
   const auto weights = criterion.rough_weights(rows, end.squares, end.threshold, rows.buffer());

@@ -48,7 +48,8 @@ inline double standardize_column(const Sample& sample, int j, Array column) {
   if (sum(rows, vanishing) != 0 || max_of_lanes(largest) > std::numeric_limits<double>::max() / 4)
     throw HandBack{};  // a value is not finite, or a difference of two may not be
 
-  const double centre = sample.first_variable() ? quantile(rows, x, rows.total / 2 - RANK_SLACK) : 0;
+  const double centre =
+      sample.first_variable() ? quantile(rows, x, rows.total / 2 - RANK_SLACK) : 0;
   rows.pad(assign(rows, x, [&](int i) { return x[i] - centre; }), 0);
   assign(rows, deviations, [&](int i) { return abs(x[i]); });
   const double untied = weight_above(rows, deviations, 0.0);
@@ -61,7 +62,8 @@ inline double standardize_column(const Sample& sample, int j, Array column) {
 }
 
 // Each row's weight in the whitening. Hands back a member that has rows to draw in or to bound.
-inline Buffer<doubles> whitening_weights(const Sample& sample, const Table& table, Array squared_radii) {
+inline Buffer<doubles> whitening_weights(const Sample& sample, const Table& table,
+                                         Array squared_radii) {
   const Precision precision = table.columns.precision();
   const double farthest = precision.choose(FARTHEST_SQUARED, FARTHEST_SQUARED_IN_FLOAT32);
   const double largest = square(precision.choose(LARGEST, LARGEST_IN_FLOAT32));
@@ -89,7 +91,8 @@ inline bool whiten(const Table& table, Buffer<doubles> weights, int n_design,
   const auto change = table.moments(weights);
   for (double& entry : change) entry /= total;
   const auto moments = change.copy();
-  for (int j = 0; j < n_design; ++j) change[on_diagonal(j)] += WHITENING_RIDGE * eps * (moments[on_diagonal(j)] + eps);
+  for (int j = 0; j < n_design; ++j)
+    change[on_diagonal(j)] += WHITENING_RIDGE * eps * (moments[on_diagonal(j)] + eps);
   inverse_cholesky(change, n_design);
   multiply_lower(change, transform, n_design);
 
@@ -103,19 +106,22 @@ inline bool whiten(const Table& table, Buffer<doubles> weights, int n_design,
   }
   table.for_each_block([&](Block block) {
     doubles column[Block::n_vectors];
-    const int first = block.first * lanes<doubles>, count = std::min(Block::n_rows, table.rows.n - first);
+    const int first = block.first * lanes<doubles>,
+              count = std::min(Block::n_rows, table.rows.n - first);
     for (int j = 0; j < n_design; ++j) {
       for (int i = 0; i < block.size; i += unroll) {
         const Strip scores = block.combine(&change[triangle(j)], j + 1, i);
         std::copy(scores.begin(), scores.end(), column + i);
       }
-      table.columns[j].write(reinterpret_cast<double*>(column), count, table.rows.index.begin(), first);
+      table.columns[j].write(reinterpret_cast<double*>(column), count, table.rows.index.begin(),
+                             first);
     }
   });
   return is_hard;
 }
 
-inline void standardize(const Sample& sample, const Standardized& out) {
+// Returns whether X has enough ties to make many subsets singular.
+inline bool standardize(const Sample& sample, const Standardized& out) {
   const Rows& rows = sample.rows;
   const int size = out.columns.size(), skip = sample.first_variable();
   const int n_design = skip + sample.n_columns();
@@ -144,6 +150,9 @@ inline void standardize(const Sample& sample, const Standardized& out) {
   }
   write_lower(transform, out.transform);
   out.noise.assign(noise);
+  const auto tied = out.tied_share.values();
+  const double least = max(TIED_ROWS / rows.n_ranks(), TIED_PER_SUBSET / size);
+  return std::any_of(tied.begin(), tied.end(), [&](double share) { return share > least; });
 }
 
 }  // namespace robust

@@ -24,7 +24,9 @@ inline Buffer<Buffer<doubles>> central_halves(const Sample& sample, const Rows& 
     sample.variable(j).read(scalars(x).begin(), rows.n, rows.index.begin());
     const double centre = sample.centre.get(skip + j), spread = sample.spread.get(skip + j);
     rows.pad(x, centre);
-    assign(rows, x, [&](int i) { return clamp((x[i] - centre) / spread, -LARGEST_IN_STARTS, LARGEST_IN_STARTS); });
+    assign(rows, x, [&](int i) {
+      return clamp((x[i] - centre) / spread, -LARGEST_IN_STARTS, LARGEST_IN_STARTS);
+    });
     assign(rows, radius2, [&](int i) { return radius2[i] + square(x[i]); });
     std::copy_n(scalars(x).begin(), rows.n, &standard[size_t(j) * rows.n]);
     keep_below(x, median(assign(rows, x, [&](int i) { return abs(x[i]); })));
@@ -33,10 +35,12 @@ inline Buffer<Buffer<doubles>> central_halves(const Sample& sample, const Rows& 
   Rows in_order = rows;
   in_order.index = {};
   const Table table(Array::of(standard, dim, rows.n), in_order);
-  const auto signs = assign(rows, rows.buffer(), [&](int i) { return 1 / at_least(radius2[i], LEAST_SQUARED_RADIUS); });
+  const auto signs = assign(rows, rows.buffer(),
+                            [&](int i) { return 1 / at_least(radius2[i], LEAST_SQUARED_RADIUS); });
   const auto axes = eigenvectors(table.moments(signs), dim);
   for (int j = 0; j < dim; ++j) {
-    const auto x = table.project(axes.part(j, dim), halves[2 + dim + j], [](doubles score) { return score; });
+    const auto x =
+        table.project(axes.part(j, dim), halves[2 + dim + j], [](doubles score) { return score; });
     const double centre = median(x);
     if (j == dim - 1) {  // either side of the leading axis
       keep_below(halves[2 + 2 * dim].assign(x), centre);

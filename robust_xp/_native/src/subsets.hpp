@@ -14,7 +14,9 @@ struct Draws {
   Buffer<int> subsets, numbers;  // `numbers` has more columns than a subset has rows
   bool is_ragged;                // whether each member makes its own subsets
 
-  int number(int candidate, int j) const { return numbers[candidate * (numbers.size() / count) + j]; }
+  int number(int candidate, int j) const {
+    return numbers[candidate * (numbers.size() / count) + j];
+  }
 };
 
 struct Subsets {
@@ -22,7 +24,9 @@ struct Subsets {
   Buffer<int> rows;
 
   // The lanes past the last subset repeat it.
-  const int* operator[](int candidate) const { return &rows[size_t(std::min(candidate, count - 1)) * size]; }
+  const int* operator[](int candidate) const {
+    return &rows[size_t(std::min(candidate, count - 1)) * size];
+  }
 };
 
 // Which row holds each of the equal parts into which the weight is cut, added up along `order`.
@@ -31,13 +35,12 @@ class Ranks {
   const int count;
 
   Ranks(const Rows& rows, Buffer<int> order)
-      : count(rows.weights ? std::max(rows.n, int(std::nearbyint(min(rows.total, MOST_RANKS)))) : rows.n),
-        order_(order),
-        unit_(rows.total / count) {
+      : count(rows.n_ranks()), order_(order), unit_(rows.total / count) {
     if (!rows.weights) return;
     cumulative_ = Buffer<double>(rows.n);
     double so_far = 0;
-    for (int i = 0; i < rows.n; ++i) cumulative_[i] = so_far += rows.weight_of(order ? order[i] : i);
+    for (int i = 0; i < rows.n; ++i)
+      cumulative_[i] = so_far += rows.weight_of(order ? order[i] : i);
     if (count > most_listed) return;
     listed_ = Buffer<int>(count);
     for (int rank = 0, i = 0; rank < count; listed_[rank++] = i)
@@ -48,7 +51,9 @@ class Ranks {
     if (listed_)
       rank = listed_[rank];
     else if (cumulative_)
-      rank = int(std::lower_bound(cumulative_.begin(), cumulative_.end() - 1, (rank + 0.5) * unit_) - cumulative_.begin());
+      rank =
+          int(std::lower_bound(cumulative_.begin(), cumulative_.end() - 1, (rank + 0.5) * unit_) -
+              cumulative_.begin());
     return order_ ? order_[rank] : rank;
   }
 
@@ -85,7 +90,8 @@ inline Subsets member_subsets(const Draws& draws, const Rows& rows) {
 // Samples that are evenly spaced in the order of distance from the median. One that would have no
 // fewer rows than the member is empty.
 template <size_t n_samples>
-std::array<Buffer<int>, n_samples> row_samples(const Rows& rows, Array squared_radii, std::array<int, n_samples> sizes) {
+std::array<Buffer<int>, n_samples> row_samples(const Rows& rows, Array squared_radii,
+                                               std::array<int, n_samples> sizes) {
   std::array<Buffer<int>, n_samples> samples;
   if (rows.n <= sizes[0]) return samples;
   for (size_t s = 0; s < n_samples; ++s)
@@ -102,7 +108,8 @@ std::array<Buffer<int>, n_samples> row_samples(const Rows& rows, Array squared_r
 
 // Each subset with every row that depends on those before it replaced by the next that does not, in
 // steps of the candidate's own stride. `design` has the rows that `sample` lists, or all.
-inline Subsets nonsingular_subsets(Subsets drawn, const Draws& draws, const Table& design, Buffer<int> sample) {
+inline Subsets nonsingular_subsets(Subsets drawn, const Draws& draws, const Table& design,
+                                   Buffer<int> sample) {
   constexpr int width = lanes<doubles>;
   const int size = drawn.size, n = design.rows.n;
   const double tolerance = INDEPENDENCE * sqrt(design.columns.precision().epsilon());
@@ -127,27 +134,33 @@ inline Subsets nonsingular_subsets(Subsets drawn, const Draws& draws, const Tabl
       for (int lane = 0; lane < width; ++lane) {
         const unsigned pick = drawn[group * width + lane][s];
         picks[lane] = sample ? pick % n : pick;
-        for (int j = 0; j < size; ++j) scalars(row)[j * width + lane] = units[size_t(picks[lane]) * size + j];
+        for (int j = 0; j < size; ++j)
+          scalars(row)[j * width + lane] = units[size_t(picks[lane]) * size + j];
       }
       const doubles least = square(tolerance) * dot(probe.begin(), probe.begin(), size);
       const auto is_dependent = !(square(dot(row.begin(), probe.begin(), size)) > least);
       for (int lane = 0; lane < width && any(is_dependent); ++lane) {
         if (!is_dependent[lane]) continue;
-        // The array code ranks rows by their offset times an odd number, whose inverse is the stride.
-        const unsigned odd = draws.number(std::min(group * width + lane, drawn.count - 1), size) | 1;
+        // The array code ranks rows by their offset times an odd number, whose inverse is the
+        // stride.
+        const unsigned odd =
+            draws.number(std::min(group * width + lane, drawn.count - 1), size) | 1;
         unsigned stride = odd, pick = picks[lane];
         for (int bits = 3; bits < 32; bits *= 2) stride *= 2 - odd * stride;
         for (unsigned tried = 1; tried <= period; ++tried) {
           if ((pick = (pick + stride) & (period - 1)) >= unsigned(n)) continue;
           double overlap = 0;
-          for (int j = 0; j < size; ++j) overlap += units[size_t(pick) * size + j] * scalars(probe)[j * width + lane];
+          for (int j = 0; j < size; ++j)
+            overlap += units[size_t(pick) * size + j] * scalars(probe)[j * width + lane];
           if (square(overlap) > least[lane]) break;
         }
         picks[lane] = pick;
-        for (int j = 0; j < size; ++j) scalars(row)[j * width + lane] = units[size_t(pick) * size + j];
+        for (int j = 0; j < size; ++j)
+          scalars(row)[j * width + lane] = units[size_t(pick) * size + j];
       }
       for (int lane = 0; lane < width && group * width + lane < drawn.count; ++lane)
-        found.rows[size_t(group * width + lane) * size + s] = sample ? sample[picks[lane]] : int(picks[lane]);
+        found.rows[size_t(group * width + lane) * size + s] =
+            sample ? sample[picks[lane]] : int(picks[lane]);
       if (s + 1 == size) break;
       for (int t = 0; t < s; ++t) remove_component(row.begin(), &basis[t * size], size);
       const doubles length2 = dot(row.begin(), row.begin(), size);

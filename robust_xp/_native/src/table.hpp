@@ -48,13 +48,16 @@ class Table {
     copy_ = copy;
   }
 
-  Table sample(Buffer<int> chosen) const { return chosen ? Table(columns, rows.sample(chosen)) : *this; }
+  Table sample(Buffer<int> chosen) const {
+    return chosen ? Table(columns, rows.sample(chosen)) : *this;
+  }
 
   // The coordinates of one row.
   void read_row(int row, double* out) const {
     if (!copy_) return columns.transposed()[rows.place(row)].read(out, size);
     const double* first = scalars(copy_.part(row / Block::n_rows, block_size())).begin();
-    for (int j = 0; j < size; ++j) out[j] = first[j * Block::stride * lanes<doubles> + row % Block::n_rows];
+    for (int j = 0; j < size; ++j)
+      out[j] = first[j * Block::stride * lanes<doubles> + row % Block::n_rows];
   }
 
   template <class F>
@@ -75,7 +78,8 @@ class Table {
   }
 
   // Each row's sum of squared products with the rows `from` up to `to` of a lower triangle.
-  Buffer<doubles> squared_norms(Buffer<double> matrix, int from, int to, Buffer<doubles> out) const {
+  Buffer<doubles> squared_norms(Buffer<double> matrix, int from, int to,
+                                Buffer<doubles> out) const {
     for_each_block([&](Block block) {
       for (int i = 0; i < block.size; i += unroll) {
         Strip norms{};
@@ -91,7 +95,8 @@ class Table {
 
   // The sum over the rows of w z z'.
   Buffer<double> moments(Buffer<doubles> weights) const {
-    return cross_products([&](Block block, Block left) { weigh(block, &weights[block.first], size, left); });
+    return cross_products(
+        [&](Block block, Block left) { weigh(block, &weights[block.first], size, left); });
   }
 
   // The sum over the rows of w z.
@@ -129,7 +134,8 @@ class Table {
         make_left(block, left);
         const bool is_first = block.first == chunk * blocks_in_chunk * Block::n_vectors;
         for (int a = 0; a < n_tiles; ++a) {
-          for (int b = 0; b < a; ++b) add_tile<false>(left, a, block, b, is_first, tiles[triangle(a) + b]);
+          for (int b = 0; b < a; ++b)
+            add_tile<false>(left, a, block, b, is_first, tiles[triangle(a) + b]);
           add_tile<true>(left, a, block, a, is_first, tiles[on_diagonal(a)]);
         }
       });

@@ -5,12 +5,15 @@
 
 namespace robust {
 
-// Refits to the h best rows until they stay the same, or a step gains less than `tolerance` squared.
+// Refits to the h best rows until they stay the same, or a step gains less than `tolerance`
+// squared.
 template <class M>
-Optimum concentrate(const M& model, const TrimmedSum& criterion, Optimum at, int max_iter, double tolerance) {
+Optimum concentrate(const M& model, const TrimmedSum& criterion, Optimum at, int max_iter,
+                    double tolerance) {
   Scope scope;
   const Rows& rows = model.rows();
-  auto squares = at.squares, proposed = rows.buffer(), weights = rows.buffer(), covered = rows.buffer();
+  auto squares = at.squares, proposed = rows.buffer(), weights = rows.buffer(),
+       covered = rows.buffer();
   const Buffer<double> proposal(model.n_params());
   double score = criterion.score(rows, squares, at.threshold), stretch = 1;
   criterion.weights(rows, squares, at.threshold, weights);
@@ -18,8 +21,10 @@ Optimum concentrate(const M& model, const TrimmedSum& criterion, Optimum at, int
   for (at.n_iter = 0, at.converged = false; at.n_iter < max_iter && !at.converged; ++at.n_iter) {
     model.step(at.params, weights, {}, stretch, proposal);
     model.squares(proposal, proposed);
-    const double threshold = criterion.solve_threshold(rows, proposed, model.floor(proposal), at.threshold);
-    const double new_score = criterion.score(rows, proposed, threshold), gain = 1 - new_score / score;
+    const double threshold =
+        criterion.solve_threshold(rows, proposed, model.floor(proposal), at.threshold);
+    const double new_score = criterion.score(rows, proposed, threshold),
+                 gain = 1 - new_score / score;
     criterion.weights(rows, proposed, threshold, covered);
     const bool is_stuck = !(gain > square(tolerance)) ||
                           !std::memcmp(covered.begin(), weights.begin(), rows.n * sizeof(double));
@@ -40,8 +45,10 @@ void relax(const M& model, const TrimmedSum& criterion, Buffer<double> params, d
   Scope scope;
   const auto squares = model.rows().buffer();
   for (double refit = 0, threshold = 0; refit < RELAXED_REFITS; ++refit) {
-    threshold = criterion.solve_threshold(model.rows(), model.squares(params, squares), model.floor(params), threshold);
-    fit(model, criterion.rough_weights(model.rows(), squares, widening * threshold, squares), params);
+    threshold = criterion.solve_threshold(model.rows(), model.squares(params, squares),
+                                          model.floor(params), threshold);
+    fit(model, criterion.rough_weights(model.rows(), squares, widening * threshold, squares),
+        params);
   }
 }
 
@@ -50,14 +57,19 @@ template <class M>
 class Exchange {
  public:
   Exchange(const M& model, Buffer<doubles> weights)
-      : model_(model), size_(model.size()), n_design_(model.n_design()), moments_(model.table.moments(weights)) {
+      : model_(model),
+        size_(model.size()),
+        n_design_(model.n_design()),
+        moments_(model.table.moments(weights)) {
     const Rows& rows = model.rows();
     const auto whitener = this->whitener();
     const auto in_design = model.table.squared_norms(whitener, 0, n_design_, rows.buffer());
     const auto beyond = model.table.squared_norms(whitener, n_design_, size_, rows.buffer());
     const auto capacity = rows.weights ? rows.weights : rows.buffer().fill(splat<doubles>(1));
-    const auto covered = assign(rows, rows.buffer(), [&](int i) { return weights[i] * capacity[i]; });
-    const auto [leaving, entering] = cheapest(rows, covered, capacity, in_design, beyond, BORDER_ROWS);
+    const auto covered =
+        assign(rows, rows.buffer(), [&](int i) { return weights[i] * capacity[i]; });
+    const auto [leaving, entering] =
+        cheapest(rows, covered, capacity, in_design, beyond, BORDER_ROWS);
 
     border_ = {int(leaving.size() + entering.size())};
     covered_ = border_.buffer().fill(doubles{}), capacity_ = border_.buffer().fill(doubles{});
@@ -85,18 +97,24 @@ class Exchange {
   }
 
   // The covered rows that are best removed, and the trimmed rows that are best added.
-  static Pair<Buffer<int>> cheapest(const Rows& rows, Buffer<doubles> covered, Buffer<doubles> capacity,
-                                    Buffer<doubles> in_design, Buffer<doubles> beyond, double count) {
+  static Pair<Buffer<int>> cheapest(const Rows& rows, Buffer<doubles> covered,
+                                    Buffer<doubles> capacity, Buffer<doubles> in_design,
+                                    Buffer<doubles> beyond, double count) {
     auto side = [&](double sign) {
       const Buffer<int> places(rows.n + 1);
       const Buffer<float> costs(rows.n + 1);
-      const auto part = assign(rows, rows.buffer(), [&](int i) { return sign < 0 ? covered[i] : capacity[i] - covered[i]; });
+      const auto part = assign(rows, rows.buffer(), [&](int i) {
+        return sign < 0 ? covered[i] : capacity[i] - covered[i];
+      });
       const auto cost = assign(rows, rows.buffer(), [&](int i) {
-        const doubles change = sign * beyond[i] / at_least(1 + sign * part[i] * in_design[i], LEAST_REMAINDER);
-        return in_design[i] + beyond[i] > 0 ? at_most(change, LARGEST_COST) : splat<doubles>(LARGEST_COST);
+        const doubles change =
+            sign * beyond[i] / at_least(1 + sign * part[i] * in_design[i], LEAST_REMAINDER);
+        return in_design[i] + beyond[i] > 0 ? at_most(change, LARGEST_COST)
+                                            : splat<doubles>(LARGEST_COST);
       });
       int n = 0;
-      for (int i = 0; i < rows.n; ++i) places[n] = i, costs[n] = float(Rows::at(cost, i)), n += Rows::at(part, i) > 0;
+      for (int i = 0; i < rows.n; ++i)
+        places[n] = i, costs[n] = float(Rows::at(cost, i)), n += Rows::at(part, i) > 0;
       const auto best = smallest(costs.part(0, n), int(count));
       for (int& i : best) i = places[i];
       return best;
@@ -109,18 +127,21 @@ class Exchange {
     const auto whitener = this->whitener();
     const auto in_design = table.squared_norms(whitener, 0, n_design_, border_.buffer());
     const auto beyond = table.squared_norms(whitener, n_design_, size_, border_.buffer());
-    const auto [leaving, entering] = cheapest(border_, covered_, capacity_, in_design, beyond, TRIED_ROWS);
+    const auto [leaving, entering] =
+        cheapest(border_, covered_, capacity_, in_design, beyond, TRIED_ROWS);
     const Buffer<double> scores(size_t(border_.n) * size_);
     for (auto side : {leaving, entering})
       for (int i : side)
         for (int j = 0; j < size_; ++j)
           scores[i * size_ + j] = dot(&whitener[triangle(j)], &coordinates_[i * size_], j + 1);
 
-    double best = 1 - LEAST_GAIN * std::pow(model_.precision().epsilon(), LEAST_GAIN_POWER), moved = 0;
+    double best = 1 - LEAST_GAIN * std::pow(model_.precision().epsilon(), LEAST_GAIN_POWER),
+           moved = 0;
     int leaver = 0, enterer = 0;
     for (int out : leaving)
       for (int into : entering) {
-        const double amount = min(Rows::at(covered_, out), Rows::at(capacity_, into) - Rows::at(covered_, into));
+        const double amount =
+            min(Rows::at(covered_, out), Rows::at(capacity_, into) - Rows::at(covered_, into));
         const double *a = &scores[out * size_], *b = &scores[into * size_];
         auto ratio = [&](double of_a, double of_b, double overlap) {
           return (1 - amount * of_a) * (1 + amount * of_b) + square(amount * overlap);
@@ -146,8 +167,9 @@ class Exchange {
   const int size_, n_design_;
   const Buffer<double> moments_;
   Rows border_{0};
-  Buffer<doubles> covered_, capacity_;  // each border row's weight in the set, and the most it may have
-  Buffer<double> coordinates_;          // row by row
+  Buffer<doubles> covered_,
+      capacity_;                // each border row's weight in the set, and the most it may have
+  Buffer<double> coordinates_;  // row by row
 };
 
 }  // namespace robust
