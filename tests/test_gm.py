@@ -140,3 +140,12 @@ def test_a_dummy_column_neither_hides_leverage_nor_creates_it(kind, share):
 def test_unknown_kind():
     with pytest.raises(ValueError, match="kind must be one of 'mallows'"):
         rx.gm_regression(*split(contaminated((20, 2))), kind="huber")
+
+
+def test_a_step_leaves_a_category_without_curvature_where_it_is():
+    rng = np.random.default_rng(9)
+    X = np.zeros((60, 200, 8))
+    X[..., :3] = rng.normal(size=(60, 200, 3))
+    X[:, np.arange(10), 3 + np.arange(10) // 2] = 1
+    fit = rx.gm_regression(X, X.sum(axis=-1) + 0.1 * rng.normal(size=(60, 200)), kind="schweppe")
+    assert np.abs(fit.coef - 1).max() < 0.45

@@ -54,9 +54,9 @@ def solve(standardized, max_rejected, draws, *, kind, max_iter):
     return score[:, 0], end.squares[:, 0, :], covered[:, 0, :]
 
 
-def searched(data, kind, **options):
+def searched(data, kind, n_subsamples=None, **options):
     rejected = data.by_count(lambda n: n / 2) if kind == "smooth" else trimming(data, 0.5)[0]
-    options |= search_options(data, PLANS[kind], None, 500, 0)
+    options |= search_options(data, PLANS[kind], n_subsamples, 500, 0)
     return solve_stack(solve, data, rejected, kind=kind, **options)
 
 
@@ -120,8 +120,9 @@ def test_categories_count_weight(kind):
     group = np.r_[np.zeros(45, int), np.repeat([1, 2, 3], 5)]
     table = np.c_[rng.normal(size=60), np.eye(4)[group][:, 1:], rng.normal(size=60) + 5 * group]
     weights = rng.integers(1, 4, 60)
-    score = searched(data_of("regression", table, weights), kind)[0]
-    expected = searched(data_of("regression", np.repeat(table, weights, axis=0)), kind)[0]
+    # The two mend singular subsets with different rows, so both need enough to reach the optimum.
+    score = searched(data_of("regression", table, weights), kind, 5000)[0]
+    expected = searched(data_of("regression", np.repeat(table, weights, axis=0)), kind, 5000)[0]
     assert_allclose(score, expected, rtol=1e-6)
 
 

@@ -7,6 +7,7 @@ from .._backend import (
     Array,
     arange,
     constant,
+    diagonal,
     eye,
     gather,
     invert,
@@ -77,8 +78,12 @@ def nonsingular_subsets(design: Array, count: Array, drawn: Array, odd: Array) -
 def undetermined(design: Array, weights: Array) -> Array:
     """The projector on the directions in which the rows with weight leave the coefficients free."""
     moments = weighted_moments(design, weights)[:, 0, ...]
-    regular = ridged(moments, epsilon(design) ** RIDGE_POWER)
-    near = invert(regular)[0] @ (regular - moments)
+    # The same ridge in every direction, or the projector would be oblique and magnify steps.
+    xp = namespace(design)
+    ridge = (xp.mean(diagonal(moments), axis=-1) + 1)[:, None, None] * epsilon(
+        design
+    ) ** RIDGE_POWER
+    near = invert(moments + ridge * eye(moments.shape[-1], moments))[0] * ridge
     return near @ near
 
 

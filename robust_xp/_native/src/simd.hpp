@@ -43,8 +43,8 @@ using Mask = decltype(V{} < V{});
 
 constexpr double infinity = std::numeric_limits<double>::infinity();
 constexpr double not_a_number = std::numeric_limits<double>::quiet_NaN();
-template <class V>
-constexpr Scalar<V> epsilon = std::numeric_limits<Scalar<V>>::epsilon();
+template <class T>
+constexpr double epsilon = std::numeric_limits<T>::epsilon();
 
 constexpr int ceil_div(int count, int size) { return (count + size - 1) / size; }
 
