@@ -5,6 +5,7 @@ from typing import NamedTuple
 from .._backend import (
     RANK_SLACK,
     Array,
+    add_to_diagonal,
     arange,
     constant,
     diagonal,
@@ -78,12 +79,12 @@ def nonsingular_subsets(design: Array, count: Array, drawn: Array, odd: Array) -
 def undetermined(design: Array, weights: Array) -> Array:
     """The projector on the directions in which the rows with weight leave the coefficients free."""
     moments = weighted_moments(design, weights)[:, 0, ...]
-    # The same ridge in every direction, or the projector would be oblique and magnify steps.
+    # A direction without weight gets as much ridge as the others, or the projector would be oblique
+    # enough to magnify a step a hundredfold.
     xp = namespace(design)
-    ridge = (xp.mean(diagonal(moments), axis=-1) + 1)[:, None, None] * epsilon(
-        design
-    ) ** RIDGE_POWER
-    near = invert(moments + ridge * eye(moments.shape[-1], moments))[0] * ridge
+    sizes = xp.maximum(diagonal(moments), xp.sum(weights, axis=-1)) + 1
+    ridge = sizes * epsilon(design) ** RIDGE_POWER
+    near = invert(add_to_diagonal(moments, ridge))[0] * ridge[:, None, :]
     return near @ near
 
 
