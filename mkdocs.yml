@@ -32,6 +32,7 @@ nav:
   - Reference:
       - Regression: reference/regression.md
       - Location and scatter: reference/scatter.md
+      - Scales and wide data: reference/wide.md
       - Around the fits: reference/fits.md
       - Losses and tuning: reference/losses.md
       - Plots: reference/plot.md

@@ -33,7 +33,7 @@ from ._projection.outlyingness import outlyingness
 from ._results.regression import RegressionFit
 from ._results.scatter import ScatterFit
 from ._reweight import reweight
-from ._scale import m_scale
+from ._scale import m_scale, qn, sn, tau_scale
 from ._status import FitWarning, Status
 from .tuning import loss_properties, tuning_constant
 
@@ -79,12 +79,15 @@ __all__ = [
     "mve",
     "n_subsamples_needed",
     "outlyingness",
+    "qn",
     "repeated_median_regression",
     "reweight",
     "rolling",
     "s_covariance",
     "s_regression",
+    "sn",
     "stahel_donoho",
+    "tau_scale",
     "tuning",
     "tuning_constant",
 ]

@@ -1,9 +1,12 @@
-"""The M-estimator of scale."""
+"""Robust scales of one variable."""
+
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._backend import Array, clamp, full, is_traced, map_members, namespace, to_host
+from ._core import scales
 from ._core.criteria import Criterion, MScale
 from ._data import check_breakdown, check_choice, to_arrays
 from ._losses import Loss, resolve_loss
@@ -53,6 +56,122 @@ def m_scale(
     1.061
     """
     loss, breakdown = resolve_loss(loss, bounded=True), check_breakdown(breakdown)
+    return _along_last_axis(_solve, x, nan_policy, loss=loss, breakdown=breakdown)
+
+
+def qn(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
+    """The Qn scale: ``2.219 c`` times the k-th smallest of ``|x[i] - x[j]|`` over all pairs.
+
+    Here ``k = h (h - 1) / 2`` with ``h = n // 2 + 1``, and c corrects for small samples as R's
+    ``Qn`` does. It estimates the standard deviation of normal data with 82% efficiency and 50%
+    breakdown, and needs no centre. It is 0 once k pairs are tied, as with a few distinct values.
+
+    Parameters
+    ----------
+    x : (..., n) array
+        The scale is taken along the last axis, so pass ``X.T`` for the columns of a table.
+    nan_policy
+        As in `s_regression`.
+
+    Returns
+    -------
+    (...) array
+
+    See Also
+    --------
+    sn : Less efficient, with less bias under contamination.
+    tau_scale : As efficient, and quicker.
+
+    References
+    ----------
+    Rousseeuw, P. J. and Croux, C. (1993). Alternatives to the median absolute deviation. *Journal
+    of the American Statistical Association* 88, 1273-1283.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> round(float(rx.qn([1, 2, 4, 8, 9, 3000])), 3)
+    6.793
+    """
+    return _along_last_axis(_explicit, x, nan_policy, scale=scales.qn)
+
+
+def sn(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
+    """The Sn scale: ``1.1926 c lomed_i himed_j |x[i] - x[j]|``, of low and high medians.
+
+    The factor c corrects for small samples as R's ``Sn`` does. It estimates the standard deviation
+    of normal data with 58% efficiency and 50% breakdown, and needs no centre. It is 0 if more than
+    half of the values are equal.
+
+    Parameters
+    ----------
+    x : (..., n) array
+        The scale is taken along the last axis, so pass ``X.T`` for the columns of a table.
+    nan_policy
+        As in `s_regression`.
+
+    Returns
+    -------
+    (...) array
+
+    See Also
+    --------
+    qn : More efficient.
+
+    References
+    ----------
+    Rousseeuw, P. J. and Croux, C. (1993). Alternatives to the median absolute deviation. *Journal
+    of the American Statistical Association* 88, 1273-1283.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> round(float(rx.sn([1, 2, 4, 8, 9, 3000])), 3)
+    7.106
+    """
+    return _along_last_axis(_explicit, x, nan_policy, scale=scales.sn)
+
+
+def tau_scale(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
+    """The tau scale: ``s sqrt(mean(min(((x - m) / s)^2, 9)) / 0.925)``, as R's ``scaleTau2``.
+
+    Here s is the median absolute deviation, with no factor, and m the mean under biweight weights
+    that vanish 4.5 s from the median. It estimates the standard deviation of normal data with
+    about 80% efficiency and 50% breakdown. It is 0 if more than half of the values are equal.
+
+    Parameters
+    ----------
+    x : (..., n) array
+        The scale is taken along the last axis, so pass ``X.T`` for the columns of a table.
+    nan_policy
+        As in `s_regression`.
+
+    Returns
+    -------
+    (...) array
+
+    See Also
+    --------
+    qn : As efficient, and needs no centre.
+    ogk : The covariance that is built on it.
+
+    References
+    ----------
+    Maronna, R. A. and Zamar, R. H. (2002). Robust estimates of location and dispersion for
+    high-dimensional datasets. *Technometrics* 44, 307-317.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> round(float(rx.tau_scale([1, 2, 4, 8, 9, 3000])), 3)
+    5.39
+    """
+    return _along_last_axis(_explicit, x, nan_policy, scale=_tau)
+
+
+def _along_last_axis(
+    solver: Callable[..., Array], x: ArrayLike, nan_policy: NanPolicy | None, **options: object
+) -> Array:
     if nan_policy is not None:
         check_choice("nan_policy", nan_policy, ("raise", "omit", "propagate"))
     (values,), _ = to_arrays(x=x)
@@ -60,13 +179,12 @@ def m_scale(
         raise ValueError(f"x needs at least one value on each axis, but has shape {values.shape}.")
     xp = namespace(values)
     scale = map_members(
-        _solve,
+        solver,
         xp.reshape(values, (-1, values.shape[-1])),
         None,
-        bytes_each=64 * values.shape[-1],
-        loss=loss,
-        breakdown=breakdown,
+        bytes_each=128 * values.shape[-1],
         omit=nan_policy == "omit",
+        **options,
     )
     must_raise = nan_policy == "raise" or (nan_policy != "propagate" and values.ndim == 1)
     if must_raise and not is_traced(scale) and bool(xp.any(xp.isnan(scale))):
@@ -97,3 +215,15 @@ def _solve(values: Array, _: None, *, loss: Loss, breakdown: float, omit: bool) 
         unit > 0, unit * (xp.sqrt(threshold) / tuning_constant(loss, breakdown=breakdown)), 0.0
     )
     return xp.where(count >= (1 if omit else values.shape[-1]), scale[:, 0], xp.nan)
+
+
+def _explicit(values: Array, _: None, *, scale: Callable[..., Array], omit: bool) -> Array:
+    xp = namespace(values)
+    finite = xp.isfinite(values)
+    if omit:
+        return xp.where(xp.any(finite, axis=-1), scale(values, finite), xp.nan)
+    return xp.where(xp.all(finite, axis=-1), scale(xp.where(finite, values, 0.0), None), xp.nan)
+
+
+def _tau(values: Array, valid: Array | None) -> Array:
+    return scales.tau_location_scale(values, scales.rows_of(values, valid))[1]
