@@ -196,6 +196,17 @@ def test_new_rows_get_the_order_of_the_fit():
             (["east", "north side", twin], twin)
             for twin in ("east ", " east", "East", "east\xa0", "east\u200b", "north  side")
         ),
+        *(
+            (["east", "west", twin], twin)
+            for twin in (
+                "east.",
+                "east\x07",
+                "<b>east</b>",
+                "**east**",
+                "'east'",
+                "\x1b[32meast\x1b[0m",
+            )
+        ),
         *((["east", "west", gap], gap) for gap in ("", " ", "#N/A", "NA", "NULL")),
     ],
 )

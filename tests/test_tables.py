@@ -1,5 +1,6 @@
 """Plain frames and the scikit-learn classes misread nothing, and their advice fits the call."""
 
+import io
 import tracemalloc
 
 import numpy as np
@@ -97,3 +98,32 @@ def test_advice_on_missing_values_fits_the_call():
     with pytest.raises(ValueError, match="range of its dtype") as error:
         rx.mm_regression(X * 1e-200, y * 1e200, nan_policy="omit")
     assert "nan_policy" not in str(error.value)
+
+
+def test_a_row_of_totals_is_pointed_out():
+    table = X.assign(a=X.a + 5, y=y + 10)
+    table.loc["total"] = table.sum().round(2)
+    for fit in [
+        lambda: rx.mm_regression(table[["a", "k"]], table.y),
+        lambda: rx.mcd(table[["a", "y"]]),
+        lambda: rx.formula("log(y) ~ a", table),
+    ]:
+        with pytest.warns(rx.FitWarning, match="row of totals"):
+            fit()
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("y;a\n1;2\n", "wrong separator"),
+        ("Report,,\ny,a,b\n1,2,3\n", "lines above its header"),
+        ("y, a\n1, 2\n", "Did you mean ' a'"),
+        ("y,a\n1,\n2,\n", "These are empty: 'a'"),
+        ("y,a\n", "no rows"),
+        ("y,a\ncm,\n1,2\n3,4\n5,5\n", "Column 'y' .* cells 'cm'"),
+    ],
+)
+def test_a_file_that_was_read_wrongly_gets_its_cause(text, cause):
+    for read in pd.read_csv, pl.read_csv:
+        with pytest.raises(ValueError, match=cause):
+            rx.formula("y ~ a", read(io.BytesIO(text.encode())), nan_policy="omit")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .labels import Labels
-from .spelling import listed, suggestion
+from .spelling import listed, missing_column, suggestion
 from .text import doubt_about
 
 _FRAME_LIBRARIES = {"pandas", "polars", "pyarrow", "modin", "cudf", "narwhals"}
@@ -110,6 +110,8 @@ def select(table: Any, columns: tuple[Any, ...], name: str) -> list[Any]:
 def _check_present(table: Mapping[Any, Any], columns: tuple[Any, ...], name: str) -> None:
     if absent := [column for column in columns if column not in table]:
         hint = suggestion(absent[0], [column for column in table if column not in columns])
+        others = [column for column in table if column not in columns]
+        hint = hint or (missing_column(absent[0], others) if len(others) == len(table) else "")
         raise ValueError(f"{name} lacks {absent}.{hint or f' It has {listed(table, 20)}.'}")
 
 

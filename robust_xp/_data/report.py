@@ -13,6 +13,7 @@ import numpy as np
 from .._backend import Array, is_traced, namespace, to_host
 from .._status import FitWarning, Status
 from .inputs import Data
+from .totals import totals_note
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _is_inner = contextvars.ContextVar("is_inner", default=False)
@@ -76,6 +77,8 @@ def report(
     if _is_inner.get() or is_traced(status):
         return
     notes = _too_few_rows(data, breakdown)
+    if data.labels.columns and data.labels.design is None and not data.stack:
+        notes += _totals_of_a_frame(data)
     if bool(namespace(status).any(status != int(Status.OK))):
         statuses = to_host(status)
         first = int(np.flatnonzero(statuses)[0])
@@ -133,6 +136,12 @@ def _why_not_finite(data: Data, member: int) -> str:
     if data.valid is not None and not to_host(_of_member(data, data.valid, member)).any():
         return "It has no complete row: every one has a missing value or no weight."
     return "The data's units put the result outside the range of its dtype. Rescale it."
+
+
+def _totals_of_a_frame(data: Data) -> list[str]:
+    if not isinstance(data.X, np.ndarray) or (data.valid is not None and not data.valid[-1]):
+        return []
+    return totals_note([*data.X.T] if data.y is None else [*data.X.T, data.y])
 
 
 def _too_few_rows(data: Data, breakdown: float) -> list[str]:

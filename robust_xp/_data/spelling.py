@@ -1,6 +1,7 @@
 """Users' names and values in messages."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,6 +17,18 @@ def suggestion(wrong: Any, known: Iterable[Any]) -> str:
     folded = {str(name).strip().casefold(): name for name in known}
     nearest = difflib.get_close_matches(wrong.strip().casefold(), folded, n=1)
     return f" Did you mean {_shown(folded[nearest[0]])}?" if nearest else ""
+
+
+def missing_column(name: Any, columns: Iterable[Any]) -> str:
+    """A sentence, after a space, that helps to find a column which a table lacks."""
+    columns = list(columns)
+    if any(str(name) in re.split(r"\s*[;,|\t]\s*", str(x))[len(columns) > 1 :] for x in columns):
+        return f" It has {listed(columns)}: was the file read with the wrong separator?"
+    hint = suggestion(name, columns) or f" It has {listed(columns, 20)}."
+    is_unnamed = re.compile(r"Unnamed: \d+|_duplicated_\d+").fullmatch
+    if any(is_unnamed(str(x)) for x in columns[1:]):
+        hint += " Does the file have lines above its header?"
+    return hint
 
 
 def listed(values: Iterable[Any], most: int = 5) -> str:

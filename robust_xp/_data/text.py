@@ -29,6 +29,10 @@ _ERROR = r"#[\w/ ]+[!?]|#n/?[avd]|#+|err:\d+"
 _GAP = r"|n/a|n\.a\.?|na|nan|nat|null|<na>|\\n"
 # Among numbers these mark a gap too, but among words they may be levels.
 _GAP_IN_NUMBERS = r"[-–—.?*x]+|none|nil|missing|unknown|n\.?/?d\.?|bdl|<? ?lo[dq]|tbd|[-+]?inf"
+# Colour codes, control characters, HTML tags, Markdown's bold, quotes around, and a full stop.
+_STRAY_MARKS = re.compile(
+    r"""\x1b\[[\d;]*m|[\x00-\x1f]|</?[a-z]+ ?/?>|&nbsp;|\*\*|^["']|["'.,;]$| """
+)
 _MANY_LEVELS = 10  # beyond this, labels such as "5 mg" are measurements rather than doses
 
 
@@ -50,8 +54,8 @@ def doubt_about(what: str, cells: Mapping[Any, int], is_categorical: bool = Fals
 
     if twins := twin_levels(cells):
         return (
-            f"{what} has levels that differ only by spaces or case: {listed(twins, 8)}. Merge "
-            "them, as with .str.strip() and .str.lower()."
+            f"{what} has levels that differ only by spaces, case or stray marks: "
+            f"{listed(twins, 8)}. Merge them, as with .str.strip() and .str.lower()."
         )
     if gaps:
         return f"{what} has cells that look missing: {listed(gaps)}. Replace them with nulls."
@@ -59,10 +63,10 @@ def doubt_about(what: str, cells: Mapping[Any, int], is_categorical: bool = Fals
 
 
 def twin_levels(levels: Iterable[Any]) -> list[Any]:
-    """The levels that differ from another only by spaces or case."""
+    """The levels that differ from another only by spaces, case or stray marks."""
     spellings: dict[str, list[Any]] = {}
     for level in levels:
-        spellings.setdefault(_plain(level).replace(" ", "").casefold(), []).append(level)
+        spellings.setdefault(_STRAY_MARKS.sub("", _plain(level).casefold()), []).append(level)
     return [level for same in spellings.values() if len(same) > 1 for level in same]
 
 

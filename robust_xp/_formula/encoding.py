@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections import Counter
 from collections.abc import Hashable, Mapping
 
 import formulaic
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.options import MAX_COLUMNS
+from .._data.spelling import listed
 from .._data.text import doubt_about
 from .design import Design, complete_rows
 from .factors import Factor, codes_of, coding, levels_of
@@ -39,7 +41,12 @@ class Encoding:
         self.predictors = list(dict.fromkeys(x for term in self.terms for x in term.variables))
         self.complete = complete_rows(design.columns, design.n_rows)
         if not self.complete.any():
-            raise ValueError(f"No row has a value in all of the columns {list(design.columns)}.")
+            empty = [name for name, column in design.columns.items() if not column.values.size]
+            cause = f" These are empty: {listed(empty)}." if empty else ""
+            raise ValueError(
+                f"No row has a value in all of the columns {list(design.columns)}."
+                f"{cause if design.n_rows else ' The data has no rows.'}"
+            )
 
         self.series = series_at(design.columns, self.complete)
         for name, series in self.series.items():
@@ -56,7 +63,7 @@ class Encoding:
             for variable, value in self.values.items()
             if isinstance(value, Factor)
         }
-        self.y = self._response(design.text)
+        self.y = self._response(design)
         self.blocks = self._blocks()
         self._check_width()
         self.X, self.names, self.owners = self.multiply_out(self.values, self.finite)
@@ -107,11 +114,15 @@ class Encoding:
             f"{self.doubt(widest) or advice}"
         )
 
-    def _response(self, text: str) -> np.ndarray:
+    def _response(self, design: Design) -> np.ndarray:
         value = self.values[self.parsed.response]
         if isinstance(value, Factor) or len(value.names) != 1:
-            message = f"The left side of {text!r} must be one column of numbers."
-            raise ValueError(f"{message} {self.doubt(self.parsed.response)}".strip())
+            doubts = [
+                doubt_about(f"Column {name!r}", Counter(design.columns[name].values))
+                for _, name in self.parsed.response.columns
+            ]
+            message = f"The left side of {design.text!r} must be one column of numbers."
+            raise ValueError(" ".join([message, *doubts]).strip())
         return value.values[self.finite, 0]
 
     def _spans_intercept(self, variable: Variable) -> bool:

@@ -12,8 +12,9 @@ from formulaic.transforms import TRANSFORMS
 
 from .._data import Labels
 from .._data.options import check_size
-from .._data.spelling import listed, suggestion
+from .._data.spelling import listed, missing_column, suggestion
 from .._data.text import doubt_about
+from .._data.totals import totals_note
 from .arithmetic import FROM_R
 from .columns import SEVERAL_ZONES, read_columns
 from .design import Design, complete_rows
@@ -101,6 +102,10 @@ def notes_on(design: Design) -> list[str]:
     """Whatever was read in a way that the caller may not have meant."""
     encoding = design.encoding
     notes = list(encoding.parsed.notes)
+    if encoding.used[-1]:
+        notes += totals_note(
+            [x.values for x in design.columns.values() if x.values.dtype.kind in "if"]
+        )
     for variable in encoding.parsed.variables:
         if doubt := encoding.doubt(variable):
             notes.append(
@@ -142,13 +147,14 @@ def _check_known(
     is_called = f"{name}(" in variable.code
     dotted = (ast.unparse(node) for node in variable.nodes if isinstance(node, ast.Attribute))
     name = next((text for text in dotted if text.startswith(f"{name}.")), written_name(name))
-    hint = _HABITS_FROM_R.get(name.removeprefix("as.")) if is_called else None
-    hint = hint or suggestion(name, [*TRANSFORMS, *FROM_R] if is_called else columns)
+    if is_called:
+        hint = _HABITS_FROM_R.get(name.removeprefix("as."))
+        hint = hint or suggestion(name, [*TRANSFORMS, *FROM_R])
+        raise ValueError(f"`{name}` is not present among the functions in scope.{hint}")
+    hint = missing_column(name, columns)
     if name in scope:
-        raise ValueError(f"{name!r} is not a column of the data.{hint or ' Add it to the frame.'}")
-    hint = hint or ("" if is_called else f" Its columns are {listed(columns, 20)}.")
-    among = "among the functions in scope" if is_called else "in the data"
-    raise ValueError(f"`{name}` is not present {among}.{hint}")
+        raise ValueError(f"{name!r} is not a column of the data, only the caller's variable.{hint}")
+    raise ValueError(f"`{name}` is not present in the data.{hint}")
 
 
 def _length(value: Any) -> int | None:

@@ -108,9 +108,9 @@ def _factorized(column: Any, name: Any, n_rows: int) -> tuple[np.ndarray, list[A
         raise ValueError(f"The data has {n_rows:,} rows, but groups has {len(codes):,} labels.")
     if twins := twin_levels([key for key in keys if isinstance(key, str)]):
         warn(
-            f"The labels {listed(twins, 8)} of {name!r} differ only by spaces or case, and each "
-            "is fitted as a group of its own. If that is not meant, merge them, as with "
-            ".str.strip() and .str.lower()."
+            f"The labels {listed(twins, 8)} of {name!r} differ only by spaces, case or stray "
+            "marks, and each is fitted as a group of its own. If that is not meant, merge them, as "
+            "with .str.strip() and .str.lower()."
         )
     return codes, keys
 
