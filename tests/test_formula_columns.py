@@ -144,12 +144,14 @@ LEVEL_COLUMNS = [
     pd.array(CYLINDERS, "Int8"),
     pl.Series(map(str, CYLINDERS), dtype=pl.Categorical),
     pa.array(CYLINDERS).dictionary_encode(),
+    pd.arrays.ArrowExtensionArray(pa.array(CYLINDERS).dictionary_encode()),
+    pl.Series(CYLINDERS, dtype=pl.Int128),
 ]
 
 
 @pytest.mark.parametrize("place", range(len(LEVEL_COLUMNS)))
 def test_a_level_is_found_in_any_dtype(place):
-    term = "t" if place in (4, 6, 7) else "C(t)"
+    term = "t" if place in (4, 6, 7, 8) else "C(t)"
     design = design_of(f"y ~ {term}", table_with(LEVEL_COLUMNS[place]))
     for other in [*LEVEL_COLUMNS, pd.Categorical(CYLINDERS, [9, 8, 6, 4])]:
         assert_array_equal(design({"t": other[1:3]}), [[1, 0], [0, 1]])

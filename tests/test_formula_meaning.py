@@ -277,6 +277,8 @@ def test_a_vast_power_is_refused():
         ("y ~ Weight", {}, "Did you mean 'weight'"),
         ("y ~ log(wieght)", {}, "Did you mean 'weight'"),
         ("`weight (kg)` ~ a", {}, "Did you mean 'weight'"),
+        ("y ~ as.factor(k)", {}, r"A factor is C\(g\)"),
+        ("y ~ a", {"loss": "biwieght"}, "Did you mean 'biweight'"),
         ("y ~ centre(a)", {}, "Did you mean 'center'"),
         ("y ~ C(h, contr.treatment('Yes'))", {}, "Did you mean 'yes'"),
         ("y ~ a", {"efficency": 0.9}, "Did you mean 'efficiency'"),

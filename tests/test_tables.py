@@ -32,6 +32,19 @@ def test_new_rows_of_a_plain_fit_go_by_name_in_any_form():
         fit.predict(turned.rename(columns={"a": "A "}))
 
 
+def test_a_series_is_one_column_by_its_name():
+    for fit in rx.mm_regression(X.a, y), rx.formula("y ~ a", X.assign(y=y)):
+        assert_allclose(fit.predict(X.a), fit.fitted)
+        assert_allclose(fit.predict(pl.Series(X.a)), fit.fitted)
+    with pytest.warns(rx.FitWarning, match="named 'k'"):
+        rx.mm_regression(X.a, y).predict(X.k)
+
+
+def test_nulls_in_an_array_of_objects():
+    objects = X.convert_dtypes().mask(X.a > 1).to_numpy()
+    assert (np.isnan(rx.mcd(objects, nan_policy="omit").weights) == (X.a > 1)).all()
+
+
 @pytest.mark.parametrize("fit", [rx.mm_regression, sk.MMRegressor().fit])
 def test_the_cells_that_make_a_column_text_are_shown(fit):
     text = [*map(str, range(39)), "#DIV/0!"]

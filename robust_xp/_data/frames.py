@@ -64,6 +64,15 @@ def read_frame(
     return values, Labels(columns=names, rows=rows)
 
 
+def other_column(value: Any, columns: tuple[Any, ...] | None) -> str | None:
+    """The name of a series, if it is given as the new values of a column with another name."""
+    name = getattr(value, "name", None) if is_frame(value) else None
+    if columns is None or len(columns) != 1 or not isinstance(columns[0], str):
+        return None
+    is_one_row = hasattr(value, "iloc") and _is_one_row(value.index, columns)
+    return name if isinstance(name, str) and name not in ("", *columns) and not is_one_row else None
+
+
 def by_name(row: Any, columns: tuple[Any, ...] | None, name: str) -> Any:
     """The `columns` of a dict or a named tuple as a matrix. Anything else stays as it is."""
     if hasattr(row, "_asdict") and columns is not None and set(columns) & set(row._fields):
@@ -117,6 +126,10 @@ def _check_present(table: Mapping[Any, Any], columns: tuple[Any, ...], name: str
 
 def present_values(column: Any) -> tuple[np.ndarray, np.ndarray]:
     """Where a narwhals series is not null, and its values there."""
+    import narwhals.stable.v2 as nw
+
+    if column.dtype == nw.Int128 or column.dtype == nw.UInt128:  # which NumPy lacks
+        column = column.cast(nw.Float64)
     present = ~column.is_null().to_numpy().astype(bool)
     return present, np.asarray((column if present.all() else column.drop_nulls()).to_numpy())
 

@@ -1,6 +1,7 @@
 """Whatever users pass, as checked float arrays of one library."""
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -20,7 +21,7 @@ from .._backend import (
     to_host,
     to_library,
 )
-from .frames import by_name, check_alignment, is_frame, is_real, read_frame
+from .frames import by_name, check_alignment, is_frame, is_real, other_column, read_frame
 from .labels import Labels
 from .options import check_choice, check_size, shape_of
 
@@ -157,6 +158,10 @@ def new_rows(X: Any, like: Array, n_columns: int, labels: Labels, name: str = "X
     if labels.design is not None:
         X = labels.design(X)
     if type(X) is not np.ndarray:
+        if other := other_column(X, labels.columns):
+            from .report import warn  # which imports this module
+
+            warn(f"{name} is a series named {other!r}, but the fit's column has another name.")
         X = by_name(X, labels.columns, name)
         X = read_frame(X, name, labels.columns)[0] if is_frame(X) else X
     rows = as_float(to_library([_to_array(X, name)[0], like])[0])
@@ -219,6 +224,9 @@ def _from_host_object(value: Any, name: str) -> np.ndarray:
 
 
 def _from_objects(value: np.ndarray, name: str) -> np.ndarray:
+    if pandas := sys.modules.get("pandas"):
+        is_null = np.fromiter((item is pandas.NA for item in value.flat), bool, value.size)
+        value = np.where(is_null.reshape(value.shape), np.array(None), value)
     for item in value.flat:
         if not (is_real(item) or (item is None and value.ndim)):
             raise TypeError(f"{name} must hold real numbers, but has {item!r}.")

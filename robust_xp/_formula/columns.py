@@ -120,6 +120,8 @@ def _categories(series: nw.Series[Any]) -> Column:
         codes, levels = native.cat.codes.to_numpy(), native.cat.categories
         values = levels.to_numpy(object)[codes[codes >= 0]]
         return Column(codes >= 0, values, levels.to_list(), native.cat.ordered)
+    if isinstance(getattr(native, "dtype", None), pd.ArrowDtype):
+        series = nw.from_native(native.array.__arrow_array__(), series_only=True)
     present = ~series.is_null().to_numpy().astype(bool)
     values = np.array(series.drop_nulls().to_list(), dtype=object)
     if series.dtype == nw.Enum:

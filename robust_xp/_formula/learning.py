@@ -27,6 +27,7 @@ _HABITS_FROM_R = {
     "relevel": " Choose a reference with C(g, contr.treatment('b')).",
     "offset": " Subtract an offset from the response: y - o ~ x.",
     "ifelse": " Write np.where(test, yes, no).",
+    "cbind": " Fit one response at a time.",
     "ns": " A natural spline is cr(x, df=4, constraints='center').",
 }
 
@@ -46,6 +47,8 @@ def learn(
     for variable in variables:
         for name in sorted(variable.other_names - TRANSFORMS.keys()):
             if name not in scope or variable.code == name:
+                if name in getattr(nw.maybe_get_index(table), "names", ()):
+                    raise ValueError(f"{name!r} is the frame's index. Use data.reset_index().")
                 _check_known(name, variable, names, scope)
             elif isinstance(scope[name], ModuleType):
                 modules[name] = scope[name].__name__
@@ -148,7 +151,7 @@ def _check_known(
     dotted = (ast.unparse(node) for node in variable.nodes if isinstance(node, ast.Attribute))
     name = next((text for text in dotted if text.startswith(f"{name}.")), written_name(name))
     if is_called:
-        hint = _HABITS_FROM_R.get(name.removeprefix("as."))
+        hint = _HABITS_FROM_R.get(name)
         hint = hint or suggestion(name, [*TRANSFORMS, *FROM_R])
         raise ValueError(f"`{name}` is not present among the functions in scope.{hint}")
     hint = missing_column(name, columns)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._data import warn
+from .._data.frames import is_frame
 from .._data.spelling import listed
 from .aliases import breaks_relation
 from .columns import SEVERAL_ZONES, as_series, read_column, read_columns, read_table
@@ -19,8 +20,12 @@ from .variables import Numbers, declared_column, is_surely_rowwise, series_at
 
 
 def predictors_at(design: Design, data: Any) -> np.ndarray:
-    encoding, table = design.encoding, read_table(data)[0]
+    encoding = design.encoding
     needed = {name for variable in encoding.predictors for _, name in variable.columns}
+    is_one_row = isinstance(data, pd.Series) and data.name in data.index
+    if is_frame(data) and not is_one_row and isinstance(name := getattr(data, "name", 0), str):
+        data = {name: data} if needed == {name} else data
+    table = read_table(data)[0]
     columns = read_columns(table, [name for name in design.columns if name in needed])
     columns = {name: _conformed(design, name, column) for name, column in columns.items()}
     rows = complete_rows(columns, len(table))

@@ -7,7 +7,7 @@ from typing import Any, overload
 
 from .._data import Labels, collected_warnings, warn
 from .._data.frames import select
-from .._data.options import ROW_OPTIONS, check_keywords
+from .._data.options import ROW_OPTIONS, check_keywords, keywords_of
 from .._estimators.regression.mm import mm_regression
 from .._extras import require
 from .._groups import GroupFits
@@ -73,6 +73,8 @@ def formula(
     if "fit_intercept" in options:
         raise TypeError("The formula decides on the intercept: end it with '- 1' to have none.")
     check_keywords(estimator, options, own=["estimator", "by"])
+    if "fit_intercept" not in (keywords_of(estimator) or ["fit_intercept"]):
+        raise TypeError("estimator must be a regression function, which takes fit_intercept.")
     table, rows = read_table(data)
     named = {key: options[key] for key in ROW_OPTIONS if isinstance(options.get(key), str)}
     for key, series in zip(named, select(table, tuple(named.values()), "The data"), strict=True):

@@ -225,6 +225,7 @@ class _Reader:
         except SyntaxError as error:
             if not re.fullmatch(r"[\w.]+", source):
                 message = f"{self.text!r} is not a valid formula. In {source}: {error.msg}."
+                message += " For %in%, write g.isin([...])." * ("%in%" in source)
                 raise ValueError(message) from None
             code = _unknown(source)
         places = dict.fromkeys(map(int, _IDENTIFIER.findall(code)))
@@ -244,6 +245,8 @@ class _Reader:
                 if name in self.spellings:
                     return f" _column{self.spellings[name]}_ "
                 return name if name.isidentifier() else _unknown(name)
+            if token == "as.factor":  # which starts with a keyword
+                return "factor"
             is_number = re.fullmatch(r"\d[\d.]*(e\d*)?", token)
             if is_number or token in _OPERATOR_WORDS or re.match(r"\s*=(?!=)", rest):
                 return token

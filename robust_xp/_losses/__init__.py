@@ -1,5 +1,6 @@
 """The losses behind `robust_xp.losses`, and the look-up by name."""
 
+import difflib
 import functools
 from collections.abc import Callable
 
@@ -38,5 +39,7 @@ def _named(name: str, dim: int) -> Loss:
         return Rocke(dim)
     if name not in _BY_NAME:
         known = ", ".join(map(repr, [*_BY_NAME, "rocke"]))
-        raise ValueError(f"Unknown loss {name!r}. Choose from {known}.")
+        nearest = difflib.get_close_matches(name.strip().lower(), [*_BY_NAME, "rocke"], n=1)
+        hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+        raise ValueError(f"Unknown loss {name!r}. Choose from {known}.{hint}")
     return _BY_NAME[name]()

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._backend import is_traced, to_host
+from .._backend.progress import Progress
 from .._inference.estimator import estimator_of
 from .._results.fit import Fit
 from .grid import OPTIONS, Grid
@@ -63,9 +64,10 @@ def monitor(estimator: Callable[..., Fit], *data: Any, **options: Any) -> Monito
     grid = _find_grid(options)
     arguments = _arguments(estimator, data, options, grid)
     path, record = GridPath(grid, estimator, data, options, monitor), estimator_of(estimator)
-    if record is None or record.monitoring is None:
-        return monitoring(grid, path.one_by_one())
-    return monitoring(grid, record.monitoring(path, arguments))
+    with Progress(None):  # its many stages may each be too short for a bar
+        if record is None or record.monitoring is None:
+            return monitoring(grid, path.one_by_one())
+        return monitoring(grid, record.monitoring(path, arguments))
 
 
 def _find_grid(options: dict[str, Any]) -> Grid:

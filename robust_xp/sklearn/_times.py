@@ -42,6 +42,8 @@ def counted_in_units(
 
 
 def _time_columns(X: Any) -> dict[int, np.ndarray]:
+    if isinstance(X, list | tuple):
+        X = np.asarray(X)
     if isinstance(X, np.ndarray):
         return dict(enumerate(X.T)) if X.dtype.kind in "Mm" else {}
     dtypes = getattr(X, "dtypes", [None])
