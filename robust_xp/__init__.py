@@ -18,6 +18,7 @@ from ._estimators.regression.m import m_regression
 from ._estimators.regression.mm import mm_regression
 from ._estimators.regression.repeated_median import repeated_median_regression
 from ._estimators.regression.s import s_regression
+from ._estimators.regression.tau import tau_regression
 from ._estimators.scatter.m import m_covariance
 from ._estimators.scatter.mcd import mcd
 from ._estimators.scatter.mm import mm_covariance
@@ -87,6 +88,7 @@ __all__ = [
     "s_regression",
     "sn",
     "stahel_donoho",
+    "tau_regression",
     "tau_scale",
     "tuning",
     "tuning_constant",

@@ -40,7 +40,7 @@ def test_breakdown_just_under_one_half(estimator, distance, dtype):
     table = contaminated((3, 100, 3), share=0)
     table[:, :45] += distance * np.array([1, 0, -5])
     fit = estimator.on(table.astype(dtype))
-    if estimator.name != "repeated_median":  # it stays bounded, but this many rows bias it much
+    if estimator.name not in ("repeated_median", "tau"):  # bounded, but much biased by so many
         assert np.abs(fit.params if estimator.is_regression else fit.location).max() < 2
     assert np.abs(estimate(fit)).max() < 1e5  # the classical covariance is past 1e6
 

@@ -261,6 +261,11 @@ class MScale(FixedScale):
 
     def _newton_factor(self, squares: Array, threshold: Array) -> Array:
         """What Newton's method would divide the threshold by."""
+        total, moment = self._sums(squares, threshold)
+        return 1 + (self.max_rejected[:, None] - total) / (moment + TINY)
+
+    def _sums(self, squares: Array, threshold: Array) -> tuple[Array, Array]:
+        """The sums of rho and of ``t rho'``, at ``t = squares / threshold``."""
         inverse = (1 / threshold)[..., None]
 
         def sums(squares: Array, frequency: Array | None) -> tuple[Array, Array]:
@@ -270,5 +275,4 @@ class MScale(FixedScale):
             total = row_sum(counted(self.loss._rho(t), frequency))
             return total, row_dot(counted(t, frequency), self.loss._slope(t))
 
-        total, moment = by_row_blocks(sums, squares, self.freq_weights, combine=add)
-        return 1 + (self.max_rejected[:, None] - total) / (moment + TINY)
+        return by_row_blocks(sums, squares, self.freq_weights, combine=add)

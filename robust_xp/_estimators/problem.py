@@ -39,10 +39,11 @@ class Search:
     # (standardized, model, criterion, optimum, constants, max_iter) to a solution for each stage.
     finish: Callable[..., tuple[Any, ...]]
     loss: Loss | None = None
+    options: tuple[float, ...] = ()  # the criterion's further arguments
 
     def criterion_for(self, max_rejected: Array) -> Criterion:
         arguments = (max_rejected,) if self.loss is None else (max_rejected, self.loss)
-        return self.criterion(*arguments)
+        return self.criterion(*arguments, *self.options)
 
 
 class Problem(NamedTuple):

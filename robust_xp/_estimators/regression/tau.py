@@ -1,0 +1,147 @@
+"""Tau regression: the hyperplane whose residuals have the smallest tau scale."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._backend import Array, namespace
+from ..._calibration import Calibration
+from ..._core.descent import Optimum
+from ..._core.models import RegressionModel
+from ..._core.options import MAX_ITER, s_tuning
+from ..._core.plans import SMOOTH
+from ..._core.standardize import Standardized
+from ..._core.tau import TauScale
+from ..._data import check_breakdown, check_share, regression_data
+from ..._inference.estimator import Estimator
+from ..._inference.record import Details
+from ..._losses import Loss, resolve_loss
+from ..._results.regression import RegressionFit
+from ..._types import NanPolicy, Seed
+from ..problem import Problem, Search, solve_problem
+from .mm import mm_constant
+from .s import finish_s, s_max_rejected
+from .solution import Solution
+
+_NORMAL_REACH = 9.0  # the normal density is rounding error beyond it
+_N_NODES = 4000  # midpoints on each side of the narrow loss's constant
+_WIDEST = 1e3  # a loss this wide is a square, to rounding
+_BISECTIONS = 36
+
+
+def tau_regression(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    fit_intercept: bool = True,
+    nan_policy: NanPolicy | None = None,
+    loss: str | Loss = "optimal",
+    breakdown: float = 0.5,
+    efficiency: float = 0.95,
+    n_subsamples: int | None = None,
+    max_iter: int = MAX_ITER,
+    rng: Seed = 0,
+) -> RegressionFit:
+    """The tau-estimator of regression, which is both high-breakdown and efficient.
+
+    It minimises ``tau^2 = s^2 sum(rho(r / s)) / (b (n - k))``. Here s is the M-scale of the same
+    residuals, as in `s_regression`, which gives the breakdown point. The loss rho is widened to
+    the efficiency asked, and b is its mean at the normal. Unlike `mm_regression` it has one
+    objective, so that any two fits can be ranked, but a large cluster of outliers biases it more.
+
+    Parameters
+    ----------
+    X, y, fit_intercept, nan_policy, breakdown, n_subsamples, max_iter, rng
+        As in `s_regression`.
+    loss : str or Loss
+        A bounded loss. At one efficiency, "optimal" allows far less bias than "biweight".
+    efficiency : float
+        The efficiency at normal errors. A higher one allows more bias from outliers.
+
+    Returns
+    -------
+    RegressionFit
+        Its `objective` is tau. Its `scale` is s, which outliers inflate far less.
+
+    See Also
+    --------
+    mm_regression : The same breakdown point and efficiency, in two stages.
+    s_regression : The minimum of s itself.
+
+    References
+    ----------
+    Yohai, V. J. and Zamar, R. H. (1988). High breakdown-point estimates of regression by means of
+    the minimization of an efficient scale. *Journal of the American Statistical Association* 83,
+    406-413.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> calls = rx.datasets.telephone()
+    >>> rx.tau_regression(calls.X, calls.y).params.round(2)
+    array([-5.18,  0.11])
+    """
+    breakdown, efficiency = check_breakdown(breakdown), check_share("efficiency", efficiency)
+    data = regression_data(X, y, fit_intercept, nan_policy)
+    loss = resolve_loss(loss, bounded=True)
+    narrow, wide, mean_loss = tau_tuning(loss, breakdown, efficiency)
+    details = Details(*map(data.each, (breakdown, wide, efficiency, narrow)))
+    problem = Problem(
+        Search(TauScale, SMOOTH, _finish, loss, ((narrow / wide) ** 2,)),
+        s_max_rejected(data, breakdown, dof_correction=True),
+        (details.scale_c, data.by_count(lambda n: mean_loss * (n - data.n_params))),
+        ((TAU.method(loss), details),),
+        breakdown,
+    )
+    return solve_problem(data, problem, n_subsamples, max_iter, rng)
+
+
+class Tuning(NamedTuple):
+    narrow: float  # the constant of the M-scale's loss
+    wide: float
+    mean_loss: float  # of the wide loss, at the normal
+
+
+@lru_cache(maxsize=256)
+def tau_tuning(loss: Loss, breakdown: float, efficiency: float) -> Tuning:
+    mm_constant(loss, breakdown, efficiency)  # refuses less than the S-estimator's own
+    narrow = s_tuning(loss, breakdown)["c"]
+    low, high = narrow, _WIDEST * narrow
+    for _ in range(_BISECTIONS):
+        wide = (low * high) ** 0.5
+        reached, mean_loss = _at_normal(loss, narrow, wide)
+        low, high = (wide, high) if reached < efficiency else (low, wide)
+    return Tuning(narrow, wide, mean_loss)
+
+
+def _at_normal(loss: Loss, narrow: float, wide: float) -> tuple[float, float]:
+    """The efficiency, which is that of the M-estimator with the blended psi, and the mean loss."""
+    knot = min(narrow, _NORMAL_REACH)
+    edges = np.r_[np.linspace(0, knot, _N_NODES, False), np.linspace(knot, _NORMAL_REACH, _N_NODES)]
+    u = (edges[1:] + edges[:-1]) / 2
+    mass = np.diff(edges) * np.exp(-u * u / 2) * (2 / np.pi) ** 0.5
+    mean_loss, of_narrow, of_wide = mass @ loss.rho(u, wide), loss.psi(u, narrow), loss.psi(u, wide)
+    blend = max(2 * mean_loss - mass @ (of_wide * u), 0.0) / (mass @ (of_narrow * u))
+    psi = of_wide + blend * of_narrow
+    return float((mass @ (psi * u)) ** 2 / (mass @ psi**2)), float(mean_loss)
+
+
+def _finish(
+    standardized: Standardized,
+    model: RegressionModel,
+    criterion: TauScale,
+    optimum: Optimum,
+    constants: tuple[Array, Array],
+    max_iter: int,
+) -> tuple[Solution]:
+    c, expected_loss = constants
+    criterion = criterion.on(model)
+    (solution,) = finish_s(standardized, model, criterion, optimum, c, max_iter)
+    total_loss = (criterion.score(optimum.squares, optimum.threshold) / optimum.threshold)[:, 0]
+    tau = solution.objective * namespace(c).sqrt(total_loss / expected_loss)
+    return (solution._replace(objective=tau),)
+
+
+TAU = Estimator("tau_regression", "tau", tau_regression, calibration=Calibration("tau_regression"))
