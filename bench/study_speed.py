@@ -13,10 +13,11 @@ import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
-from harness import figure, print_head, print_machine, print_row, timed
+from harness import N_CORES, figure, print_head, print_machine, print_row, timed
 
 import robust_xp as rx
 from robust_xp import simulate as sim
@@ -24,8 +25,8 @@ from robust_xp import simulate as sim
 SCENARIO = partial(sim.regression, n=100, p=4, contamination=0.1, outliers="leverage")
 
 
-def study(size, chunk_size, checkpoint=None):
-    options = {"n_replications": size, "chunk_size": chunk_size, "checkpoint": checkpoint}
+def study(size, chunk_size, **options):
+    options |= {"n_replications": size, "chunk_size": chunk_size}
     return sim.run({"s": SCENARIO}, {"MM": rx.mm_regression}, progress=False, **options)
 
 
@@ -59,7 +60,9 @@ def main():
     peak, chunk_size = peak_megabytes(), results.chunk_sizes["s"]
     fitting, looping = bare_stacks(size, chunk_size)
     with tempfile.TemporaryDirectory() as folder:
-        saving = timed(partial(study, size, chunk_size, folder))[0]
+        saving = timed(partial(study, size, chunk_size, checkpoint=folder))[0]
+    with ThreadPoolExecutor(N_CORES) as pool:
+        pooled = timed(partial(study, size, chunk_size, executor=pool))[0]
 
     note = (
         f"{size:,} MM fits of n=100, p=4, in stacks of {chunk_size:,}. The peak resident memory "
@@ -73,6 +76,7 @@ def main():
         "Bare stacks: drawing and fitting": looping,
         "`simulate.run`": seconds,
         "`simulate.run` with a checkpoint": saving,
+        "`simulate.run` on a thread pool": pooled,
     }
     for name, x in rows.items():
         print_row(name, *map(figure, (x, 1e6 * x / size, x / fitting, x / looping)))

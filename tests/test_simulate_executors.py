@@ -48,7 +48,7 @@ def test_a_pools_workers_share_the_threads_and_get_the_callers_block(n_workers, 
         assert settings_on(pool) == [share, 1, False]
 
 
-def test_drawing_ahead_changes_no_cell_and_keeps_a_users_scenario_on_the_calling_thread():
+def test_drawing_on_threads_changes_no_cell_and_keeps_a_users_scenario_on_the_calling_thread():
     def scenario(rng, size):
         assert threading.current_thread() is caller
         return LINE["line"](rng, size)

@@ -19,6 +19,7 @@ from ._results import RAISED
 from ._scenarios import Sample, Scenario, members_of
 
 FAILURES = [Status.SINGULAR, Status.NON_FINITE]
+_FAILURE_CODES = np.array(FAILURES)
 
 # Faults of the machine, not of the data: a checkpoint must not keep them as failed fits.
 _STOPPING = (MemoryError, ImportError)
@@ -110,7 +111,7 @@ def _outcome(name: str, task: Task, drawn: Sample, whole: Sample, methods: Metho
                     if found.shape[1] != values[label].shape[1]:
                         raise ValueError("The length of the measure differs between data sets.")
                     values[label][members] = found
-    failed = np.isin(status, FAILURES)[:, None]
+    failed = (status[:, None] == _FAILURE_CODES).any(axis=1, keepdims=True)
     values = {x: np.where(failed, np.nan, values.get(x, np.nan)) for x in methods.measures}
     return Outcome(status, values, next(iter(errors + warnings), None), robust_xp.__version__)
 
@@ -183,7 +184,7 @@ def _status(fit: Any, size: int) -> np.ndarray:
     own = fit.statuses() if isinstance(fit, Fits) else getattr(fit, "status", None)
     if own is not None:
         status = to_host(own)
-        if status.shape != (size,) or not np.isin(status, list(Status)).all():
+        if status.shape != (size,) or not set(status.tolist()) <= set(Status):
             raise ValueError(
                 f"The fit's status must hold one robust_xp.Status for each of the {size} "
                 f"replications, but has the shape {status.shape} and starts {status.ravel()[:3]}."

@@ -14,10 +14,12 @@ from typing import Any
 from .._backend.settings import Block, block_settings, settings
 from .._backend.threads import single_threaded_blas
 from ._chunks import Chunk, Methods, Task, compute, sample_for
-from ._scenarios import Scenario, is_built_in
+from ._scenarios import Sample, Scenario, is_built_in
 
 # Enough to keep a large cluster busy, and a bound on the chunks that wait in memory.
 _MOST_IN_FLIGHT = 1024
+# Each waits in memory for its fit.
+_MOST_DRAWN_AT_ONCE = 4
 # A Dask client that closes tells its futures' callbacks nothing, so they are also polled.
 _SECONDS_BETWEEN_POLLS = 1.0
 
@@ -79,17 +81,21 @@ def computed(
 def _computed_here(
     tasks: Iterator[Task], scenarios: Mapping[str, Scenario], methods: Methods
 ) -> Iterator[tuple[Task, Chunk]]:
-    """The next chunk is drawn while one is fitted, unless a user's code would run on a thread."""
-    if settings.n_threads == 1 or not all(map(is_built_in, scenarios.values())):
-        for task in tasks:
-            yield task, compute(task, sample_for(task, scenarios[task.name], methods), methods)
-        return
-    with ThreadPoolExecutor(1) as pool:
-        started = ((x, pool.submit(sample_for, x, scenarios[x.name], methods)) for x in tasks)
-        ahead = next(started, None)
-        while ahead is not None:
-            (task, drawn), ahead = ahead, next(started, None)
-            yield task, compute(task, drawn.result(), methods)
+    """Built-in scenarios are drawn on several threads, and a user's code stays on this one.
+
+    Drawing and fitting take turns: a thread that drew during a fit would only hold the fit up.
+    """
+
+    def sample(task: Task) -> Sample:
+        return sample_for(task, scenarios[task.name], methods)
+
+    is_ours = all(map(is_built_in, scenarios.values()))
+    count = min(settings.n_threads, _MOST_DRAWN_AT_ONCE) if is_ours else 1
+    with ThreadPoolExecutor(count) as pool:
+        while batch := list(itertools.islice(tasks, count)):
+            others = pool.map(sample, batch[1:])
+            for task, drawn in zip(batch, [sample(batch[0]), *others], strict=True):
+                yield task, compute(task, drawn, methods)
 
 
 class _Sender:
