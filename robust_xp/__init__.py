@@ -19,6 +19,7 @@ from ._estimators.regression.mm import mm_regression
 from ._estimators.regression.repeated_median import repeated_median_regression
 from ._estimators.regression.s import s_regression
 from ._estimators.regression.tau import tau_regression
+from ._estimators.scatter.covariance import covariance
 from ._estimators.scatter.m import m_covariance
 from ._estimators.scatter.mcd import mcd
 from ._estimators.scatter.mm import mm_covariance
@@ -61,6 +62,7 @@ __all__ = [
     "compare",
     "configure",
     "cov_regression",
+    "covariance",
     "datasets",
     "formula",
     "gm_regression",

@@ -56,6 +56,7 @@ ESTIMATORS = [
     _decaying(
         "repeated_median", "repeated_median_regression", affine=False, most_columns=2, most_rows=100
     ),
+    Estimator("covariance", "covariance"),
     Estimator("s_scatter", "s_covariance"),
     Estimator("mm_scatter", "mm_covariance"),
     Estimator("mcd", "mcd"),

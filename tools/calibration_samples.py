@@ -22,6 +22,7 @@ CALIBRATIONS = {
     for estimator in estimators()
     if estimator.calibration
     for calibration in (estimator.calibration, *estimator.calibration.after.values())
+    if calibration.law is None
 }
 
 

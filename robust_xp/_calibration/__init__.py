@@ -6,7 +6,7 @@ a grid of columns, breakdown points and crowding, which is 0 for infinitely many
 
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -38,6 +38,8 @@ class Calibration:
     corrects_scale: bool = False  # or else the scale is as its paper defines it
     # Other cut-offs, by the first stage's calibration, where that puts the rows much further out.
     after: Mapping["Calibration", "Calibration"] = field(default_factory=dict)
+    # The squared cut-off from the level, rows and columns, if theory gives it without a table.
+    law: Callable[[Numbers, Numbers, int], Numbers] | None = None
 
 
 def variance_factor(
@@ -91,7 +93,10 @@ def _squared_cutoff(
     dim: int,
     breakdown: float,
 ) -> Numbers:
-    limit = chi2_quantile(np.minimum(level, _EXTREME_LEVELS[1]), dim)
+    level = np.minimum(level, _EXTREME_LEVELS[1])
+    if calibration and calibration.law:
+        return calibration.law(level, n_rows, n_columns)
+    limit = chi2_quantile(level, dim)
     table = _cutoff_table(calibration.table, n_columns, dim) if calibration else None
     if calibration is None or table is None:
         return limit * np.ones(np.shape(n_rows))

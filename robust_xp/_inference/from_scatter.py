@@ -1,6 +1,8 @@
 """The covariances that a scatter estimator can declare for the regression built on it."""
 
-from .._backend import Array, namespace, row_dot
+from scipy import special
+
+from .._backend import Array, full, namespace, row_dot
 from .._losses import Loss
 from .._losses.chi import chi2_quantile
 from . import equations
@@ -46,6 +48,20 @@ def _rejection_inputs(fit: RegressionRecord) -> dict[str, Array]:
         # The slopes are off-diagonal elements, whose moments have two more degrees of freedom.
         "inflation": inflation(joint, cutoff, dim, dim + 2),
     }
+
+
+def after_repeated_rejection(level: float) -> Covariances:
+    """For a fit that rejects rows beyond a quantile of its own distances, whatever its start."""
+
+    def inputs(fit: RegressionRecord) -> dict[str, Array]:
+        dim = joint_of(fit).data.n_columns
+        shares = special.chdtr([dim, dim + 2, dim + 4], chi2_quantile(level, dim))
+        centre, slopes = (
+            full(fit.scale.shape, float(x), fit.scale) for x in shares[:-1] / shares[1:]
+        )
+        return {**_inputs(fit), "centre_inflation": centre, "inflation": slopes}
+
+    return Covariances(FROM_REWEIGHTED_SCATTER.kinds, inputs)
 
 
 def _effective_cutoff(joint: ScatterRecord, dim: int) -> Array:

@@ -28,6 +28,8 @@ from ..._status import Status
 from ..._types import NanPolicy, Seed
 from ..fitting import is_unusable, reported
 from ..problem import Path
+from ..scatter.covariance import COVARIANCE_CUTOFFS
+from ..scatter.growth import squared_residual_cutoff
 from ..scatter.mcd import MCD_TABLES, RAW_MCD_TABLES
 from ..scatter.mve import MVE_TABLES, RAW_MVE_TABLES
 from ..scatter.s import ROCKE_TABLES, s_covariance
@@ -63,7 +65,8 @@ def cov_regression(
     X, y, fit_intercept, nan_policy
         As in `s_regression`. Without an intercept, ``S + m m'`` takes the place of S.
     scatter : callable, optional
-        Any estimator of location and scatter, such as `mcd`; by default `s_covariance`.
+        Any estimator of location and scatter; by default `s_covariance`, as in the paper.
+        `covariance` is more efficient, and finds clusters of outliers that the default absorbs.
     loss, breakdown, n_subsamples, max_iter, rng
         Passed on to `scatter`, where they are not at their defaults.
 
@@ -215,7 +218,7 @@ def _covariances(fit: RegressionRecord) -> Covariances | str:
         return joint.estimator.covariances
     return (
         f"Regression from the {joint.method.title} covariance has no usual standard errors. Use "
-        "the default scatter, mm_covariance or the reweighted mcd."
+        "covariance, s_covariance, mm_covariance or the reweighted mcd."
     )
 
 
@@ -240,6 +243,7 @@ def _along_grid(path: Path, arguments: dict[str, Any]) -> Fit:
 # The joint scatter has y as a column too.
 _FROM_S = crowding.with_one_more_column(crowding.s_scatter)
 _FROM_TRIMMED = crowding.with_one_more_column(crowding.trimmed_scatter)
+_AFTER_COVARIANCE = Calibration("cov_regression_after_covariance", law=squared_residual_cutoff)
 _AFTER_MCD = Calibration("cov_regression_after_mcd", _FROM_TRIMMED)
 _AFTER_MVE = Calibration("cov_regression_after_mve", _FROM_TRIMMED)
 FROM_SCATTER = Estimator(
@@ -250,6 +254,7 @@ FROM_SCATTER = Estimator(
         "cov_regression",
         _FROM_S,
         after={
+            COVARIANCE_CUTOFFS: _AFTER_COVARIANCE,
             MCD_TABLES: _AFTER_MCD,
             RAW_MCD_TABLES: _AFTER_MCD,
             MVE_TABLES: _AFTER_MVE,

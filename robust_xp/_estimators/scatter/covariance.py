@@ -1,0 +1,161 @@
+"""The recommended estimator of location and scatter."""
+
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
+
+from ..._backend import RANK_SLACK, Array, clamp, full, is_surely_none, iterate, namespace, when
+from ..._calibration import Calibration, crowding
+from ..._core.criteria import Criterion
+from ..._core.driver import solve_stack
+from ..._core.models import Model, ScatterModel
+from ..._core.standardize import Standardized
+from ..._data import scatter_data
+from ..._inference.estimator import Estimator
+from ..._inference.from_scatter import after_repeated_rejection
+from ..._inference.record import Details
+from ..._projection.directions import DirectionPlan
+from ..._projection.outlyingness import projection_options, row_outlyingness
+from ..._projection.univariate import ModifiedMad
+from ..._results.scatter import ScatterFit
+from ..._types import NanPolicy, Seed
+from ..fitting import reported
+from .clusters import best_split
+from .growth import KEEP_LEVEL, consistency, grown, squared_distance_cutoff
+from .reweighted import reweighted_solution
+from .solution import Solution
+
+MOST_CLUSTERS = 4  # more than this, within half of the rows, are too small to hide one another
+# In units of the outlyingness that covers half of the rows. A fit that has shrunk onto a cluster
+# rejects good rows, which are still near. A remote row cannot start a fit or help to make up a
+# majority, which is what keeps the breakdown point.
+NEAR, REMOTE = 2.0, 4.0
+LEAST_REMOTE = 6.0  # with few columns, that unit is below one standard deviation
+
+
+def covariance(X: ArrayLike, *, nan_policy: NanPolicy | None = None, rng: Seed = 0) -> ScatterFit:
+    """The recommended robust location and covariance.
+
+    It is the mean and covariance of the rows with ``d^2 <= cutoff``, where d is a row's distance
+    from that same fit, and the cut-off passes 99.9% of normal rows. So it is nearly as efficient as
+    the sample covariance. It withstands almost half of the rows being bad, even in tight clusters,
+    which estimators that minimise a determinant absorb.
+
+    1. Start from the half of the rows with the least `outlyingness`.
+    2. Refit to the rows within the cut-off, until they stay the same.
+    3. If those rows split into groups further apart than chance allows, set the smaller groups
+       aside for good, and start again.
+
+    This recipe may improve between releases, and results may then change. For a fixed, published
+    definition, use `mcd`, `mm_covariance` or `stahel_donoho`.
+
+    Parameters
+    ----------
+    X, nan_policy, rng
+        As in `s_covariance`.
+
+    Returns
+    -------
+    ScatterFit
+        Its `weights` are 0 or 1. `outliers` flags 2.5% of clean rows, most of which have weight 1.
+
+    See Also
+    --------
+    outlyingness : The measure behind its start.
+    mcd, mm_covariance, stahel_donoho : Scatters with a fixed definition.
+
+    References
+    ----------
+    Billor, N., Hadi, A. S. and Velleman, P. F. (2000). BACON: blocked adaptive computationally
+    efficient outlier nominators. *Computational Statistics & Data Analysis* 34, 279-298.
+
+    Peña, D. and Prieto, F. J. (2001). Multivariate outlier detection and robust covariance matrix
+    estimation. *Technometrics* 43, 286-310.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> fit = rx.covariance(rx.datasets.hbk().X)
+    >>> fit.outliers().nonzero()[0]
+    array([ 0,  1,  2,  3,  4,  5,  6,  7,  8,  9, 10, 11, 12, 13])
+    """
+    data = scatter_data(X, nan_policy)
+    statistic, options = projection_options(data, "auto", None, "mad", rng)
+    half = data.by_count(lambda n: crowding.coverage(n, data.n_columns, 0.5))
+    solution = solve_stack(_solve, data, (statistic, half), **options)
+    return reported(data, solution, COVARIANCE.method(), Details(0.5), breakdown=0.5)
+
+
+class _Member(NamedTuple):
+    model: ScatterModel
+    outlyingness: Array  # minus infinity for omitted rows
+    half: Array  # the least weight that a fit covers
+    trimming: Criterion  # whose threshold covers that weight
+    near: Array
+    remote: Array
+
+
+def _solve(
+    standardized: Standardized,
+    inputs: tuple[ModifiedMad, Array],
+    plan: DirectionPlan,
+    *,
+    scheme: str,
+) -> Solution:
+    statistic, half = inputs
+    xp, model = namespace(half), standardized.model
+    total = xp.astype(standardized.rows.total, half.dtype)
+    trimming = Criterion(clamp(total - half, 0.0)).on(model)
+
+    def with_middle(values: Array) -> tuple[Array, Array]:
+        values = standardized.kept(values, -xp.inf)
+        return values, trimming.threshold(values[:, None, :])
+
+    outlyingness, middle = with_middle(row_outlyingness(standardized, statistic, plan, scheme))
+    # Where several hyperplanes each hold most rows, as with dummies, most rows are off one of them.
+    on_flats = middle == xp.inf
+    if not is_surely_none(on_flats):
+        radii = xp.sqrt(xp.astype(standardized.squared_radii, half.dtype))
+        outlyingness, middle = with_middle(xp.where(on_flats, radii, outlyingness))
+    if half.dtype == xp.float32:
+        model = _resolving(standardized, outlyingness <= middle)
+
+    remote = ~(outlyingness < clamp(REMOTE * middle, LEAST_REMOTE))
+    member = _Member(model, outlyingness, half, trimming, outlyingness <= NEAR * middle, remote)
+    allowed = outlyingness != -xp.inf
+    kept = iterate(_fit_and_split, (allowed, allowed), member, max_iter=MOST_CLUSTERS + 1)[0][0]
+    factor = full(half.shape, consistency(model.residual_dim), half)
+    return reweighted_solution(standardized, model, kept, factor, full(half.shape, True, half))
+
+
+def _resolving(standardized: Standardized, start: Array) -> ScatterModel:
+    """The model, in new coordinates if the rows of `start` are too thin for float32 in its own."""
+    model = standardized.model
+    weights = namespace(start).astype(start, model.columns.dtype)[:, None, :]
+    too_thin, change = model.reconditioning(model.fit(weights), weights, None)
+    return when(too_thin & standardized.usable, Model.transformed, model, change)
+
+
+def _fit_and_split(
+    state: tuple[Array, Array], member: _Member
+) -> tuple[tuple[Array, Array], Array]:
+    """The rows kept from among those allowed, and those allowed once a cluster is set aside."""
+    _, allowed = state
+    model, outlyingness, half, trimming, near, remote = member
+    xp, voters = namespace(half), allowed & ~remote
+    ranking = xp.where(allowed | (outlyingness < 0), outlyingness, xp.inf)
+    kept = grown(
+        model, voters & (ranking <= trimming.threshold(ranking[:, None, :])), allowed, half
+    )
+    split = best_split(model, kept | (near & voters), voters, half - RANK_SLACK, outlyingness)
+    return (kept, allowed & ~(split.outside & split.found[:, None])), ~split.found
+
+
+COVARIANCE_CUTOFFS = Calibration("covariance", law=squared_distance_cutoff)
+COVARIANCE = Estimator(
+    "recommended_covariance",
+    "projection-reweighted",
+    covariance,
+    calibration=COVARIANCE_CUTOFFS,
+    covariances=after_repeated_rejection(KEEP_LEVEL),
+)
