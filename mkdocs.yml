@@ -15,6 +15,7 @@ nav:
       - Coming from R or FSDA: coming-from-r.md
   - Use:
       - Frames, formulas and scikit-learn: data-frames.md
+      - Groups and windows: groups.md
       - Inference: inference.md
       - Monitoring: monitoring.md
       - Plots: plots.md

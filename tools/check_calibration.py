@@ -13,6 +13,35 @@ import robust_xp as rx
 
 # Rows, columns and data sets. The last two have n = 5p.
 SIZES = ((30, 5, 200), (100, 25, 16), (15, 3, 600), (50, 10, 150))
+# The call behind each table that is not named after its function.
+CALLS = {
+    "s_regression_n": "s_regression(dof_correction=False)",
+    "mm_regression_after_s_regression_n": "mm_regression(dof_correction=False)",
+    "lts_raw": "lts_regression(reweight=False)",
+    "lts": "lts_regression",
+    "lms_raw": "lms_regression(reweight=False)",
+    "lms": "lms_regression",
+    "s_covariance_rocke": 's_covariance(loss="rocke")',
+    "s_covariance_optimal": 's_covariance(loss="optimal")',
+    "mcd_raw": "mcd(reweight=False)",
+    "mve_raw": "mve(reweight=False)",
+    "reweighted_regression": "reweight(mm_regression(...))",
+    "reweighted_covariance": "reweight(s_covariance(...))",
+    "m_regression": 'm_regression(loss="biweight", initial="lts")',
+    "gm_mallows": 'gm_regression(kind="mallows")',
+    "gm_schweppe": 'gm_regression(kind="schweppe")',
+    "gm_krasker_welsch": 'gm_regression(kind="krasker_welsch")',
+    "repeated_median": "repeated_median_regression",
+    "m_covariance_cauchy": "m_covariance",
+    "m_covariance_student": 'm_covariance(kind="student", df=4)',
+    "m_covariance_tyler": 'm_covariance(kind="tyler")',
+    "reweighted_regression_after_s_regression": "reweight(s_regression(...))",
+    "reweighted_covariance_after_mcd": "reweight(mcd(..., reweight=False), finite_sample=True)",
+    "reweighted_covariance_after_mve": "reweight(mve(..., reweight=False), finite_sample=True)",
+    "cov_regression_after_mcd": "cov_regression(scatter=mcd)",
+    "cov_regression_after_mve": "cov_regression(scatter=mve)",
+    "cov_regression_after_s_covariance_rocke": 'cov_regression(loss="rocke")',
+}
 
 
 def fresh_fits(family, n, p, count):
@@ -62,7 +91,7 @@ def main():
                     rows.setdefault(name_of(fit), {})[i] = entries(fit)
         for name, row in rows.items():
             cells = (row[i][what] if i in row else "" for what, i in columns)
-            print(f"| `{name}` |", *(f"{cell} |" for cell in cells), flush=True)
+            print(f"| `{CALLS.get(name, name)}` |", *(f"{cell} |" for cell in cells), flush=True)
 
 
 if __name__ == "__main__":
