@@ -31,6 +31,13 @@ def gallery() -> Iterator[tuple[str, Figure]]:
     rx.plot.outlier_map(fit, ax=right)
     yield "residuals", figure
 
+    figure, (left, right) = panels(2)
+    calls = rx.datasets.telephone()
+    fit = rx.mm_regression(calls.X, calls.y)
+    rx.plot.fitted_line(fit, ax=left).set(xlabel="Year", ylabel="Calls")
+    rx.plot.residuals_vs_fitted(fit, ax=right)
+    yield "fitted", figure
+
     figure, axes = panels(2, 2, height=3.3)
     rx.plot.diagnostics(rx.cov_regression(hbk.X, hbk.y), ax=axes)
     yield "diagnostics", figure

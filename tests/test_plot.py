@@ -20,6 +20,7 @@ STARS, HBK = rx.datasets.stars(), rx.datasets.hbk()
 FOR_REGRESSION = [
     "fitted_line",
     "residuals",
+    "residuals_vs_fitted",
     "outlier_map",
     "studentized_residuals",
     "distances",
@@ -92,6 +93,61 @@ def test_outlier_map_separates_good_and_bad_leverage_and_ignores_dummies():
     assert sorted(at) == list(range(14))
     assert_allclose([at[row][0] for row in range(14)], rx.mcd(HBK.X).distances[:14])
     assert [abs(at[row][1]) > 2.5 for row in range(14)] == [True] * 10 + [False] * 4
+
+
+def key(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_each_kind_of_outlier_has_its_own_marker():
+    y = HBK.y + 20 * (np.arange(75) == 40)
+    ax = draw("outlier_map", rx.mm_regression(HBK.X, y))
+    assert key(ax)[:3] == ["good leverage (4)", "vertical outlier (1)", "bad leverage (10)"]
+    assert len({c.get_paths()[0].vertices.tobytes() for c in ax.collections}) == 4
+    assert len({c.get_facecolor().tobytes() for c in ax.collections}) == 4
+
+
+def test_residuals_vs_fitted_shows_a_missing_curve():
+    rng = np.random.default_rng(4)
+    x = rng.uniform(-2, 2, 600)
+    fit = rx.mm_regression(x, 5 * x + x**2 + 0.3 * rng.normal(size=600))
+    ax = draw("residuals_vs_fitted", fit)
+    assert_allclose(points(ax), ordered(np.c_[fit.fitted, fit.residuals / fit.scale]))
+    fitted, median = line(ax, "running median").T
+    x = (fitted - fit.intercept) / fit.coef[0]
+    assert_allclose(median * fit.scale, 5 * x + x**2 - fitted, atol=0.25)
+
+
+@pytest.mark.parametrize("name", ["residuals", "residuals_vs_fitted", "outlier_map"])
+def test_far_residuals_are_drawn_at_their_size(name):
+    x, y = hard_data("plain")
+    y[:3] += [300, -5000, 1e6]
+    fit = rx.mm_regression(x, y)
+    ax = pickle.loads(pickle.dumps(draw(name, fit)))
+    assert_allclose(np.sort(points(ax)[:, 1]), np.sort(fit.residuals / fit.scale))
+    assert "logarithmic scale" in key(ax)
+    assert ax.get_yticks().max() >= 1e4
+    heights = (ax.transScale + ax.transLimits).transform([[1, -2], [1, 2]])[:, 1]
+    assert np.ptp(heights) > 0.12
+
+
+def test_the_key_gives_what_is_not_drawn_to_scale():
+    x, y = hard_data("plain")
+    y[:2] = 3000, 5000
+    fit = rx.mm_regression(x, y)
+    ax = draw("fitted_line", fit)
+    assert "off the scale: 3,000 to 5,000" in key(ax)
+    assert ax.get_yticks().max() < points(ax)[:, 1].max()
+    assert "3 beyond 3 scales left out" in key(draw("normal_qq", fit))
+
+
+def test_labels_avoid_the_key_and_those_of_an_earlier_plot():
+    frame = pd.DataFrame(HBK.X, index=[f"WM{i}" for i in range(75)])
+    fit = rx.mm_regression(frame, HBK.y)
+    ax = rx.plot.outlier_map(fit, ax=draw("outlier_map", fit))
+    boxes = [*label_boxes(ax), ax.get_legend().get_window_extent()]
+    assert len(boxes) > 14
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
 
 
 def test_diagnostics():

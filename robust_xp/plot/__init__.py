@@ -9,12 +9,13 @@ max_labels : int
     The most flagged rows to label, farthest first. A label is the row's name if the data had an
     index, and otherwise its position from 0.
 
-A value so far out that it would flatten the rest is drawn as a triangle at the edge.
+Where far values would flatten the rest, the axis turns logarithmic in a shaded zone. A value that
+still does not fit is a triangle in a grey margin, and the key gives its size.
 """
 
 from ._losses import efficiency, loss_curves
 from ._monitoring import monitoring
-from ._regression import fitted_line, outlier_map, residuals
+from ._regression import fitted_line, outlier_map, residuals, residuals_vs_fitted
 from ._residuals import diagnostics, normal_qq, residual_density, studentized_residuals
 from ._scatter import distance_distance, distances, ellipses, f_qq
 
@@ -32,5 +33,6 @@ __all__ = [
     "outlier_map",
     "residual_density",
     "residuals",
+    "residuals_vs_fitted",
     "studentized_residuals",
 ]

@@ -16,8 +16,10 @@ from ._canvas import (
     VERMILION,
     Axes,
     finish,
+    key_off_scale,
     new_axes,
     percent,
+    set_axis,
     span_of,
 )
 from ._labels import label_points, label_width
@@ -72,6 +74,9 @@ def monitoring(
 
     ax = new_axes(ax)
     up = span_of(paths, [-cutoffs.max() * is_regression, cutoffs.max()])
+    set_axis(ax, "y", up)
+    key_off_scale(ax, paths[paths > up.high], "^")
+    key_off_scale(ax, paths[paths < up.low], "v")
     paths = up.pinned(paths)
     kinds: list[tuple[np.ndarray, dict[str, Any]]] = [
         (~rows.flagged & ~later, {"color": GREY, "alpha": 0.5}),
@@ -96,7 +101,6 @@ def monitoring(
     length = grid[-1] - grid[0] or 0.1
     before, after = (length * _margin(rows.names(side)) for side in (left, right))
     ax.set_xlim(grid[0] - before, grid[-1] + after)
-    ax.set_ylim(up.padded())
     highest = 0.5 if path._option == "breakdown" else 1.0
     low, high = sorted(ax.get_xlim())
     ax.set_xticks([x for x in ax.get_xticks().round(9) if max(low, 0) <= x <= min(high, highest)])

@@ -7,10 +7,14 @@ from .._results.regression import RegressionFit
 from .._results.scatter import ScatterFit
 from ._canvas import (
     BLUE,
+    DARK,
+    GREEN,
+    PURPLE,
     Axes,
+    Kind,
+    Span,
     draw_band,
     draw_classical,
-    draw_index_plot,
     draw_rows,
     finish,
     new_axes,
@@ -20,6 +24,7 @@ from ._canvas import (
 from ._rows import Rows, check_fit, cutoff_of, in_own_units, predictor_scatter, rows_of
 
 EXACT_RESIDUAL = "Residual from the exact fit"
+_SHORTEST_RUN, _MOST_RUNS = 12, 20  # of the running median: steady, yet able to follow a curve
 
 
 def fitted_line(
@@ -45,14 +50,16 @@ def fitted_line(
         )
     x, y = rows.of(fit._record.data.X)[:, 0], rows.of(fit._record.data.y)
     ax = new_axes(ax)
-    across, up = span_of(x), span_of(y)
+    across, up = span_of(x, straight=True), span_of(y, straight=True)
     draw_rows(ax, rows, x, y, (across, up), max_labels)
     grid = np.linspace(*across.padded(), 200)
     with np.errstate(all="ignore"):
         robust = to_host(fit.intercept) + to_host(fit.coef)[0] * grid
         classical = _least_squares(x, y, fit._record.data.fit_intercept, grid)
-    ax.plot(grid, up.near(robust), color=BLUE, linewidth=2, label=fit._record.method.title)
-    draw_classical(ax, grid, classical, "least squares")
+    ax.plot(
+        across.near(grid), up.near(robust), color=BLUE, linewidth=2, label=fit._record.method.title
+    )
+    draw_classical(ax, grid, classical, "least squares", (across, up))
     response = rows.labels.response
     name = "x" if rows.labels.columns is None else rows.labels.column_names(1)[0]
     return finish(ax, name, "y" if response is None else str(response))
@@ -83,16 +90,63 @@ def residuals(
     [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]
     """
     rows = rows_of(fit, level, RegressionFit)
-    values, name = scaled_residuals(fit, rows)
     ax = new_axes(ax)
+    across = Span(0, rows.positions[-1])
+    name = _draw_residuals(ax, fit, rows, rows.positions, across, level, max_labels)
+    ax.locator_params(axis="x", integer=True)
+    return finish(ax, "Row", name)
+
+
+def residuals_vs_fitted(
+    fit: RegressionFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
+) -> Axes:
+    """Scaled residuals against fitted values, with the bands of `residuals` and running medians.
+
+    Medians that leave zero suggest a curve that the model lacks, and a funnel suggests unequal
+    variances. Each median is that of a run of rows with neighbouring fitted values.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> from matplotlib.figure import Figure
+    >>> stars = rx.datasets.stars()
+    >>> fit = rx.mm_regression(stars.X, stars.y)
+    >>> rx.plot.residuals_vs_fitted(fit, ax=Figure().subplots()).get_xlabel()
+    'Fitted value'
+    """
+    rows = rows_of(fit, level, RegressionFit)
+    fitted, ax = rows.of(fit.fitted), new_axes(ax)
+    name = _draw_residuals(ax, fit, rows, fitted, span_of(fitted), level, max_labels)
+    n_runs = min(fitted.size // _SHORTEST_RUN, _MOST_RUNS)
+    if n_runs >= 3 and name != EXACT_RESIDUAL and np.ptp(fitted) > 0:
+        points = np.column_stack([fitted, scaled_residuals(fit, rows)[0]])
+        # Cutting by value keeps the rows of one level in one run.
+        cuts = np.quantile(fitted, np.arange(1, n_runs) / n_runs, method="lower")
+        run = np.searchsorted(cuts, fitted)
+        medians = np.array([np.median(points[run == each], axis=0) for each in np.unique(run)])
+        ax.plot(*medians.T, color=DARK, linewidth=1.2, label="running median")
+    return finish(ax, "Fitted value", name)
+
+
+def _draw_residuals(
+    ax: Axes,
+    fit: RegressionFit,
+    rows: Rows,
+    x: np.ndarray,
+    across: Span,
+    level: float,
+    max_labels: int,
+) -> str:
+    """Draw the residuals and their bands against `x`, and return the name of their axis."""
+    values, name = scaled_residuals(fit, rows)
     if name == EXACT_RESIDUAL:
-        draw_index_plot(ax, rows, values, [0], max_labels)
-        return finish(ax, "Row", name)
+        draw_rows(ax, rows, x, values, (across, span_of(values, [0])), max_labels)
+        return name
     each, together = cutoff_of(fit, level), cutoff_of(fit, level, simultaneous=True)
-    draw_index_plot(ax, rows, values, [-together, together], max_labels)
+    draw_rows(ax, rows, x, values, (across, span_of(values, [-together, together])), max_labels)
     draw_band(ax, [-each, each], f"{percent(level)} individual")
     draw_band(ax, [-together, together], f"{percent(level)} simultaneous", ":")
-    return finish(ax, "Row", name)
+    return name
 
 
 def outlier_map(
@@ -106,7 +160,7 @@ def outlier_map(
     """Scaled residuals against the robust distances of the predictors.
 
     Vertical outliers lie outside the band and left of the vertical line. To its right are the
-    leverage points: good ones inside the band, and bad ones outside. All three kinds are flagged.
+    leverage points: good ones inside the band, and bad ones outside. Each kind has its own marker.
 
     Parameters
     ----------
@@ -134,12 +188,17 @@ def outlier_map(
     x, (y, name) = rows.of(scatter.distances), scaled_residuals(fit, rows)
     far = cutoff_of(scatter, level)
     large = 0.0 if name == EXACT_RESIDUAL else cutoff_of(fit, level)
-    rows = rows._replace(
-        flagged=rows.flagged | (rows.of(scatter.outliers(level)) > 0),
-        severity=np.maximum(x / far, np.abs(y) / (large or 1)),
-    )
+    off, leverage = rows.flagged, rows.of(scatter.outliers(level)) > 0
+    kinds = [
+        Kind("good leverage", leverage & ~off, GREEN, "P"),
+        Kind("vertical outlier", off & ~leverage, PURPLE, "s"),
+        Kind("bad leverage", off & leverage),
+    ]
+    severity = np.maximum(x / far, np.abs(y) / (large or 1))
+    rows = rows._replace(flagged=off | leverage, severity=severity)
     ax = new_axes(ax)
-    draw_rows(ax, rows, x, y, (span_of(x, [0, far]), span_of(y, [-large, large])), max_labels)
+    spans = span_of(x, [0, far]), span_of(y, [-large, large])
+    draw_rows(ax, rows, x, y, spans, max_labels, kinds)
     draw_band(ax, [-large, large], f"{percent(level)} cut-offs")
     ax.axvline(far, color=BLUE, linestyle="--", linewidth=1)
     return finish(ax, "Robust distance of the predictors", name)

@@ -19,6 +19,7 @@ from ._canvas import (
     draw_index_plot,
     draw_rows,
     finish,
+    key_note,
     new_axes,
     percent,
     span_of,
@@ -123,6 +124,7 @@ def residual_density(fit: RegressionFit, *, ax: Axes | None = None) -> Axes:
     ax.plot(_GRID, density, color=BLUE, label="kernel estimate")
     ax.plot(_GRID, np.r_[half[:0:-1], half], "--", color=VERMILION, label="symmetric, unimodal")
     ax.set_ylim(0, 1.3 * density.max())
+    _key_left_out(ax, fit, values)
     return finish(ax, "Residual / scale", "Density")
 
 
@@ -170,6 +172,7 @@ def normal_qq(
     expected = special.ndtri(tail + (1 - 2 * tail) * shares)
     draw_rows(ax, rows, expected, values, (span_of(expected), span_of(values, [-1, 1])), max_labels)
     draw_diagonal(ax)
+    _key_left_out(ax, fit, values)
     return finish(ax, "Normal quantile", "Residual / scale")
 
 
@@ -177,6 +180,11 @@ def _central(fit: RegressionFit, rows: Rows) -> tuple[Rows, np.ndarray]:
     values = scaled_residuals(fit, rows)[0]
     central = (np.abs(values) <= _CENTRAL) & (to_host(fit.scale) > 0)
     return rows.where(central), values[central]
+
+
+def _key_left_out(ax: Axes, fit: RegressionFit, shown: np.ndarray) -> None:
+    if count := np.count_nonzero(to_host(fit._record.used)) - shown.size:
+        key_note(ax, f"{count:,} beyond {_CENTRAL:g} scales left out")
 
 
 def _note(ax: Axes, text: str) -> Axes:

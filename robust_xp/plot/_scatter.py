@@ -161,7 +161,7 @@ def ellipses(
     scaled, units = in_own_units(points)
     with np.errstate(over="ignore"):
         classical = units * _ellipse(scaled.mean(axis=0), np.cov(scaled.T), radius)
-    across, up = (span_of(points[:, j], robust[:, j]) for j in (0, 1))
+    across, up = (span_of(points[:, j], robust[:, j], straight=True) for j in (0, 1))
     across, up = (span.widened(classical[:, j]) for j, span in enumerate((across, up)))
 
     ax = new_axes(ax)
@@ -169,7 +169,7 @@ def ellipses(
     ax.plot(
         *robust.T, color=BLUE, linewidth=2, label=f"{fit._record.method.title}, {percent(level)}"
     )
-    draw_classical(ax, classical[:, 0], classical[:, 1], "classical")
+    draw_classical(ax, classical[:, 0], classical[:, 1], "classical", (across, up))
     names = rows.labels.column_names(dim)
     return finish(ax, names[pair[0]], names[pair[1]])
 
