@@ -300,3 +300,22 @@ def test_an_option_for_each_row_may_name_a_column():
     )
     assert X.labels.columns == ("a",)
     assert_array_equal(weights, k)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [("y - b ~ I(A + B)", np.maximum(A, B)), ("y ~ I(A ^ B)", A != B), ("y ~ . - A - B", a)],
+)
+def test_a_version_1_design_keeps_the_columns_of_its_coefficients(text, expected):
+    table = TABLE[["y", "a", "A", "B"]].assign(**{"1": b})
+    columns = design_of("y ~ a + A + B", table).columns
+    design = object.__new__(type(design_of("y ~ a")))
+    state = {"text": text, "available": ["a", "A", "B", "1", "b"][: 4 + ("b" in text)]}
+    design.__setstate__(state | {"columns": columns, "n_rows": 60, "objects": {}, "modules": {}})
+    assert_allclose(design(table), expected[:, None])
+
+
+def test_a_call_gives_one_warning():
+    with pytest.warns(rx.FitWarning, match="aliased.*MAX_ITER") as seen:
+        rx.formula("y ~ a + I(2 * a)", TABLE, max_iter=1)
+    assert len(seen) == 1 and seen[0].filename == __file__

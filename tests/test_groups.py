@@ -247,6 +247,8 @@ def test_bad_windows_are_named_and_harm_no_other():
     assert_allclose(result.fits.params[2], rx.mm_regression(x[40:60], z[40:60]).params)
     last = rx.rolling(rx.mm_regression, x[60:], z[60:], window=20, nan_policy="omit")
     assert_allclose(last.fits.params, [rx.mm_regression(x[60:79], z[60:79]).params], rtol=1e-6)
+    with pytest.raises(ValueError, match="past the limit"):
+        rx.rolling(rx.mcd, np.ones(30_000), window=10_000)
     for window, message in (81, "longer than"), (0, "at least 1"), (2, "Too few rows"):
         with pytest.raises(ValueError, match=message):
             rx.rolling(rx.mm_regression, x, z, window=window)

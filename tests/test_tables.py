@@ -82,6 +82,15 @@ def test_scikit_learn_reads_no_gap_as_a_number():
         sk.MMRegressor().fit(np.ma.masked_greater(X, 2), y)
 
 
+@pytest.mark.filterwarnings("ignore:Times are counted")
+def test_scikit_learn_compares_instants_across_zones():
+    times = HOURS.t + pd.Timestamp("2020-01-01", tz="Asia/Tokyo")
+    line = sk.MMRegressor().fit(times.to_frame(), y)
+    assert_allclose(line.predict(times.dt.tz_convert("UTC").to_frame()), line.result_.fitted)
+    with pytest.warns(rx.FitWarning, match="taken as UTC"):
+        line.predict(times.dt.tz_localize(None).to_frame())
+
+
 def test_scikit_learn_notices_numbered_columns_in_another_order():
     numbered = X.set_axis([0, 1], axis=1)
     with pytest.raises(ValueError, match="order of the fit"):

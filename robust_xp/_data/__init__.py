@@ -3,7 +3,8 @@
 from .inputs import Data, new_rows, regression_data, scatter_data, to_arrays
 from .labels import Labels
 from .options import check_breakdown, check_choice, check_count, check_share
-from .report import collected_warnings, inner_fit, report, warn
+from .report import inner_fit, report
+from .warning import collected_warnings, warn
 
 __all__ = [
     "Data",

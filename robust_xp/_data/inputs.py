@@ -24,6 +24,7 @@ from .._backend import (
 from .frames import by_name, check_alignment, is_frame, is_real, other_column, read_frame
 from .labels import Labels
 from .options import check_choice, check_size, shape_of
+from .warning import warn
 
 _SUM_ROUNDING = 16  # epsilons: a total weight this near to a whole number is that number
 
@@ -159,8 +160,6 @@ def new_rows(X: Any, like: Array, n_columns: int, labels: Labels, name: str = "X
         X = labels.design(X)
     if type(X) is not np.ndarray:
         if other := other_column(X, labels.columns):
-            from .report import warn  # which imports this module
-
             warn(f"{name} is a series named {other!r}, but the fit's column has another name.")
         X = by_name(X, labels.columns, name)
         X = read_frame(X, name, labels.columns)[0] if is_frame(X) else X

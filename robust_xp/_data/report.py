@@ -2,34 +2,18 @@
 
 import contextlib
 import contextvars
-import os
-import sys
-import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 from .._backend import Array, is_traced, namespace, to_host
-from .._status import FitWarning, Status
+from .._status import Status
 from .inputs import Data
 from .totals import totals_note
+from .warning import warn
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _is_inner = contextvars.ContextVar("is_inner", default=False)
-_collected = contextvars.ContextVar[list[str] | None]("collected", default=None)
 _namer = contextvars.ContextVar[Callable[[int], str] | None]("namer", default=None)
-
-
-@contextlib.contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Fits made inside add their warnings to the list instead. This is safe on threads."""
-    messages: list[str] = []
-    token = _collected.set(messages)
-    try:
-        yield messages
-    finally:
-        _collected.reset(token)
 
 
 @contextlib.contextmanager
@@ -105,19 +89,6 @@ def report(
         notes.append(doubt)
     if notes:
         warn(" ".join(notes))
-
-
-def warn(message: str) -> None:
-    """Give a `FitWarning` that points at the caller's line."""
-    messages = _collected.get()
-    if messages is not None:
-        messages.append(message)
-        return
-    frame: Any = sys._getframe()
-    level = 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
 
 
 def _of_member(data: Data, x: Array, member: int) -> Array:

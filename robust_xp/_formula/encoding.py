@@ -17,6 +17,8 @@ from .factors import Factor, codes_of, coding, levels_of
 from .syntax import Variable, parse
 from .variables import Numbers, context_of, describe, evaluate, series_at
 
+_LEVELS_EXAMINED = 2000  # at each end of a factor's order, where stray cells sort
+
 Values = dict[Variable, Numbers | Factor]
 # Variables to multiply out, each with whether it lacks the column that lower terms supply.
 Block = tuple[tuple[Variable, bool], ...]
@@ -99,7 +101,9 @@ class Encoding:
         if not isinstance(value, Factor) or value.is_declared:
             return ""
         counts = np.bincount(value.values.codes[self.finite])
-        cells = {x: n for x, n in zip(value.values.categories, counts, strict=False) if n}
+        seen = np.flatnonzero(counts)
+        seen = np.union1d(seen[:_LEVELS_EXAMINED], seen[-_LEVELS_EXAMINED:])
+        cells = dict(zip(value.values.categories[seen], counts[seen], strict=True))
         is_typed = variable.is_column and self.series[variable.columns[0][1]].dtype != object
         return doubt_about(describe(variable), cells, is_categorical=is_typed)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+from collections import Counter
 from collections.abc import Sequence
 from numbers import Number
 from typing import Any, NamedTuple
@@ -67,7 +68,8 @@ def match_levels(values: Sequence[Any], levels: Sequence[Any]) -> list[int]:
         if -1 not in places:
             break
         keys = [key(level) for level in levels]
-        known = {x: j for j, x in enumerate(keys) if x is not None and keys.count(x) == 1}
+        counts = Counter(keys)
+        known = {x: j for j, x in enumerate(keys) if x is not None and counts[x] == 1}
         for i, value in enumerate(values):
             j = known.get(key(value), -1) if places[i] < 0 else -1
             # Two texts are the same level only if they are equal: "01" is not "1".

@@ -96,9 +96,12 @@ def formula(
     notes = notes_on(design)
     data, options["fit_intercept"] = design.training_data(rows), design.has_intercept
     if by is None:
-        if notes:
-            warn(" ".join(notes))
-        return estimator(*data, **options)
+        try:
+            with collected_warnings() as of_fit:
+                return estimator(*data, **options)
+        finally:  # the notes may also explain an error
+            if notes or of_fit:
+                warn(" ".join(notes + of_fit))
     with collected_warnings() as doubts:
         parts = partition(labels, len(table), Labels(rows=rows), nan_policy == "omit")
     return fit_by_group(design, source_of(estimator, data, options, ["by"]), parts, notes + doubts)

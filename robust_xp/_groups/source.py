@@ -9,6 +9,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._backend import Array, indices, namespace, to_host, to_library
 from .._data import Labels, check_choice, to_arrays
@@ -59,11 +60,26 @@ class Source:
 
     def fit(self, rows: np.ndarray, blank: np.ndarray | None = None) -> Fit:
         """The stack whose members have these `rows` ``(members, n)``, less the `blank` ones."""
-        xp, options = namespace(self.data[0]), dict(self.options)
+        xp = namespace(self.data[0])
         places = indices(rows.ravel(), self.data[0])
 
         def cut(x: Array) -> Array:
             return xp.reshape(xp.take(x, places, axis=0), (*rows.shape, *x.shape[1:]))
+
+        return self._fit(cut, len(rows), blank)
+
+    def fit_windows(self, window: int, step: int) -> Fit:
+        starts = np.arange(0, self.n_rows - window + 1, step)
+        if not isinstance(self.data[0], np.ndarray):
+            return self.fit(starts[:, None] + np.arange(window))
+
+        def view(x: np.ndarray) -> np.ndarray:  # so that the fit's own copy is the only one
+            return np.moveaxis(sliding_window_view(x, window, axis=0)[::step], -1, 1)
+
+        return self._fit(view, len(starts), None)
+
+    def _fit(self, cut: Callable[[Array], Array], n_members: int, blank: np.ndarray | None) -> Fit:
+        xp, options = namespace(self.data[0]), dict(self.options)
 
         def blanked(x: Array) -> Array:
             if blank is None:
@@ -71,7 +87,7 @@ class Source:
             if isinstance(x, np.ndarray):
                 x[blank] = np.nan
                 return x
-            mask = indices(blank.reshape(*rows.shape, *(1,) * (x.ndim - 2)).astype(int), x) > 0
+            mask = indices(blank.reshape(*blank.shape, *(1,) * (x.ndim - 2)).astype(int), x) > 0
             return xp.where(mask, xp.nan, x)
 
         data = [
@@ -85,7 +101,7 @@ class Source:
             options["rng"] = copy.deepcopy(options["rng"])
         arguments = [x.values if x.labels == Labels() else x for x in data]
         fits = self.estimator(*arguments, *self.constants, **options)
-        if not isinstance(fits, Fit) or tuple(fits.status.shape) != rows.shape[:1]:
+        if not isinstance(fits, Fit) or tuple(fits.status.shape) != (n_members,):
             raise TypeError(
                 "The estimator must take a stack of data sets and return their fits, as "
                 f"rx.mm_regression does, but it returned {type(fits).__name__}."

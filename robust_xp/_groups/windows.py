@@ -6,6 +6,7 @@ import numpy as np
 
 from .._backend import to_host
 from .._data import Labels, check_count, collected_warnings, warn
+from .._data.options import MAX_ROWS
 from .._data.report import named_members
 from .batches import outcome
 from .results import RollingFits
@@ -28,7 +29,7 @@ def rolling(
     *data
         Its X, or X and y, with the rows in order on the first axis.
     window, step : int
-        In rows.
+        In rows. All windows together may have 100 million.
     **options
         For the estimator. As in any stack, a missing value makes its windows `NON_FINITE` unless
         ``nan_policy="omit"``.
@@ -54,6 +55,11 @@ def rolling(
     if window > source.n_rows:
         raise ValueError(f"window={window:,} is longer than the data's {source.n_rows:,} rows.")
     starts = np.arange(0, source.n_rows - window + 1, step)
+    if len(starts) * window > MAX_ROWS:
+        raise ValueError(
+            f"{len(starts):,} windows of {window:,} rows are past the limit of {MAX_ROWS:,} rows "
+            "in all. Use a larger step, or fit the table in parts."
+        )
     labels = Labels(rows=source.row_labels)
 
     def describe(i: int) -> str:
@@ -61,7 +67,7 @@ def rolling(
         return f"{i} (rows {' to '.join(ends)})"
 
     with collected_warnings() as notes, named_members(lambda i: f"window {describe(i)}"):
-        fits = source.fit(starts[:, None] + np.arange(window))
+        fits = source.fit_windows(window, step)
     omit = source.nan_policy == "omit"
     if message := outcome(to_host(fits.status), notes, "windows", describe, omit):
         warn(message)

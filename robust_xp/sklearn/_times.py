@@ -18,6 +18,11 @@ def counted_in_units(
         estimator._time_dtypes = {j: x.dtype.name for j, x in times.items()}
     if not times:
         return values
+    zoned = _zoned_columns(X)
+    if not is_new:
+        estimator._zoned_columns = zoned
+    elif zoned != getattr(estimator, "_zoned_columns", zoned):
+        warn("Only the fit's times or the new ones have a time zone. The others are taken as UTC.")
     dtypes = getattr(estimator, "_time_dtypes", None)  # which a version 1 pickle lacks
     names = getattr(estimator, "feature_names_in_", range(values.shape[1]))
     if not is_new or dtypes is None:
@@ -39,6 +44,11 @@ def counted_in_units(
         one = np.ones((), f"m8[{np.datetime_data(dtype)[0]}]")
         values[:, j] = (column - np.zeros((), column.dtype)) / one
     return values
+
+
+def _zoned_columns(X: Any) -> list[int]:
+    dtypes = as_table(X, "X").schema.dtypes() if is_frame(X) else []
+    return [j for j, dtype in enumerate(dtypes) if getattr(dtype, "time_zone", None)]
 
 
 def _time_columns(X: Any) -> dict[int, np.ndarray]:

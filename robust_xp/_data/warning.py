@@ -1,0 +1,38 @@
+"""Warnings that point at the caller's line, or that a caller gathers into one."""
+
+import contextlib
+import contextvars
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from .._status import FitWarning
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_collected = contextvars.ContextVar[list[str] | None]("collected", default=None)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Fits made inside add their warnings to the list instead. This is safe on threads."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
+def warn(message: str) -> None:
+    """Give a `FitWarning` that points at the caller's line."""
+    messages = _collected.get()
+    if messages is not None:
+        messages.append(message)
+        return
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
