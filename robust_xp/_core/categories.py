@@ -7,10 +7,11 @@ from .._backend import (
     Array,
     add_to_diagonal,
     arange,
-    constant,
+    clamp,
     diagonal,
     eye,
     gather,
+    inverse_cholesky,
     invert,
     iterate,
     kth_smallest,
@@ -19,6 +20,7 @@ from .._backend import (
     repeat,
     row_dot,
     select,
+    squared_lengths,
     value_at_weight,
     weighted_moments,
 )
@@ -29,8 +31,10 @@ from .rows import weight_of
 PERIOD_LIMIT = 2**15  # above the rows in any sample; offsets fit 16 bits, and products 32
 INDEPENDENCE = 30  # roots of epsilon: a unit row with less outside a span lies in it
 RIDGE_POWER = 0.6  # of epsilon: a ridge far above rounding, and far below one row's weight
-FULL_LEVERAGE = 0.999  # a row with more determines a coefficient by itself
+# A row's reach is the variance of its fitted value in units of one row's, given the weights.
+WEAK_REACH = 0.9  # with more, its category has the weight of one row at most
 LEAST_FREEDOM = 0.01  # a row with less in the undetermined directions has only rounding there
+MOST_SLACK = 0.01  # of the objective, however coarse the rounding
 PLACING_ROUNDING = 1e3  # epsilons of error that moving a category may bring to the other rows
 
 
@@ -88,9 +92,22 @@ def undetermined(design: Array, weights: Array) -> Array:
     return near @ near
 
 
+def holds_every_level(design: Array, margins: Array) -> Array:
+    """Whether `margins` ``(members, 1, n)`` sum to more than 0 in every level, however coded.
+
+    A level is a set of rows whose indicator is a combination of the columns, so it is enough that
+    the moments under these weights are positive definite.
+    """
+    xp = namespace(design)
+    root = inverse_cholesky(ridged(weighted_moments(design, margins)[:, 0, ...]))
+    return xp.isfinite(root[:, -1, -1])
+
+
 class _Placement(NamedTuple):
     params: Array
     weights: Array
+    inverse: Array  # of the moments under the weights
+    waiting: Array  # the reach of the rows whose category is still to be placed, and otherwise 0
 
 
 def place_categories(
@@ -98,15 +115,11 @@ def place_categories(
 ) -> Array:
     """Move each category that rests on one row, or none, to the median of all its rows.
 
-    Reweighting never would: the category's other rows have no weight, and so no say. No row with
-    weight moves, and a move is kept only if it does not raise the objective.
+    Reweighting never would: the category's other rows have no weight, and so no say. No other row
+    with weight moves, and a move is kept only if it does not raise the objective.
     """
-    xp = namespace(params)
     criterion = criterion.on(model)
-    weights = model.counted(criterion.weights(model.squares(params), threshold))
-    inverse = invert(ridged(weighted_moments(model.design, weights)))[0][:, 0, ...]
-    leverage = weights * xp.sum((inverse @ model.design) * model.design, axis=1, keepdims=True)
-    weights = xp.where(leverage > FULL_LEVERAGE, 0.0, weights)
+    weights = criterion.weights(model.squares(params), threshold)
     return _place_all(params, weights, model, criterion, threshold)
 
 
@@ -118,7 +131,7 @@ def place_free_categories(
     threshold: Array,
 ) -> Array:
     """Move each category that `weights` leave undetermined to the median of its rows."""
-    return _place_all(params, model.counted(weights), model, criterion, threshold)
+    return _place_all(params, weights, model, criterion, threshold)
 
 
 def _place_all(
@@ -128,42 +141,91 @@ def _place_all(
     criterion: Criterion | None,
     threshold: Array,
 ) -> Array:
-    start, limit = _Placement(params, weights), model.design.shape[1] + 1
-    return iterate(_place_one, start, model, criterion, threshold, max_iter=limit)[0].params
+    xp = namespace(params)
+    start = _surveyed(params, weights, model, with_weak=criterion is not None)
+    done, limit = ~xp.any(start.waiting > 0, axis=-1), model.design.shape[1] + 1
+    end = iterate(_place_one, start, model, criterion, threshold, max_iter=limit, done=done)[0]
+    return end.params
+
+
+def _surveyed(params: Array, weights: Array, model: RegressionModel, with_weak: bool) -> _Placement:
+    xp, design = namespace(params), model.design
+    moments = weighted_moments(design, model.counted(weights))[:, 0, ...]
+    # One ridge for all the whitened coordinates keeps free categories apart from each other.
+    ridge = epsilon(design) ** RIDGE_POWER * xp.sum(model.counted(weights), axis=-1)
+    inverse = invert(ridged(add_to_diagonal(moments, ridge)))[0]
+    pull = inverse @ design
+    reach = xp.sum(pull * design, axis=1)
+    waits = squared_lengths(pull) * ridge**2 > LEAST_FREEDOM
+    if with_weak:
+        own = reach if model.freq_weights is None else reach * clamp(model.freq_weights, 1.0)
+        waits = waits | ((own > WEAK_REACH) & (weights[:, 0, :] > 0))
+    return _Placement(params, weights, inverse, xp.where(waits, reach, 0.0))
 
 
 def _place_one(
     state: _Placement, model: RegressionModel, criterion: Criterion | None, threshold: Array
 ) -> tuple[_Placement, Array]:
     xp = namespace(threshold)
-    design = model.design
-    pull = undetermined(design, state.weights) @ design
-    freedom = xp.sum(pull * design, axis=1)
-    direction = gather(pull.mT, xp.argmax(freedom, axis=-1, keepdims=True))
-    loading = (direction @ design)[:, 0, :]
-    strongest = xp.max(loading, axis=-1, keepdims=True)
-    in_category = xp.abs(loading) > strongest / 2
-    is_free = strongest[:, 0] > LEAST_FREEDOM
+    row = xp.argmax(state.waiting, axis=-1, keepdims=True)
+    direction, loading, in_category = _category_of(row, state, model)
 
     shifts = xp.where(in_category, model.residuals(state.params)[:, 0, :] / loading, xp.inf)
     size = weight_of(in_category, model.freq_weights)
     if model.freq_weights is None:
-        shift = kth_smallest(shifts, xp.where(is_free, (size - 1) // 2, 0))[:, None]
+        shift = kth_smallest(shifts, xp.where(size > 0, (size - 1) // 2, size))[:, None]
     else:
         shift = value_at_weight(shifts, model.freq_weights, size / 2 - RANK_SLACK)[:, None]
-    moved = state.params - shift[..., None] * xp.concat(
-        [direction, 0 * threshold[..., None]], axis=-1
-    )
+    step = xp.concat([direction, 0 * threshold[..., None]], axis=-1)
+    moved = state.params - shift[..., None] * step
+    better = _is_no_worse(state.params, moved, shift, model, criterion, threshold)
 
-    # A coefficient so large that its rounding error would swamp the other rows is left alone.
-    better = (
-        is_free
-        & ((shift * strongest * PLACING_ROUNDING * epsilon(threshold)) ** 2 < threshold)[:, 0]
+    # The median row takes over the category's weight, so that later moves leave it where it is.
+    holder = xp.astype(shifts == shift, shift.dtype)
+    weights = xp.where((better[:, None] & in_category)[:, None], holder[:, None], state.weights)
+    state, waited = (
+        _surveyed(select(better, moved, state.params), weights, model, criterion is not None),
+        (state.waiting > 0) & ~in_category & (arange(shifts.shape[-1], row) != row),
     )
-    if criterion is not None:
-        before, after = (
-            criterion.on(model).total(model.squares(p), threshold) for p in (state.params, moved)
-        )
-        better = better & (after <= before * (1 + PLACING_ROUNDING * epsilon(threshold)))[:, 0]
-    weights = xp.where(in_category[:, None, :], constant(1.0, threshold), state.weights)
-    return _Placement(select(better, moved, state.params), weights), ~is_free
+    waiting = xp.where(waited, state.waiting, 0.0)
+    return state._replace(waiting=waiting), ~xp.any(waiting > 0, axis=-1)
+
+
+def _category_of(
+    row: Array, state: _Placement, model: RegressionModel
+) -> tuple[Array, Array, Array]:
+    """The change of coefficients that moves the fit by 1 at `row` and least at rows with weight.
+
+    With it come how far it moves each row's fit, and which rows go along.
+    """
+    xp, design = namespace(state.params), model.design
+    at_row = gather(design.mT, row)
+    direction = at_row @ state.inverse
+    direction = direction / row_dot(direction, at_row)[..., None]
+    loading = direction @ design
+    in_category = xp.abs(loading) > 0.5
+    # Take back what the ridge let through to the other rows, as a long move would magnify it.
+    leak = xp.where(in_category, 0.0, model.counted(state.weights) * loading)
+    direction = direction - leak @ design.mT @ state.inverse
+    return direction, (direction @ design)[:, 0, :], in_category[:, 0, :]
+
+
+def _is_no_worse(
+    params: Array,
+    moved: Array,
+    shift: Array,
+    model: RegressionModel,
+    criterion: Criterion | None,
+    threshold: Array,
+) -> Array:
+    xp, eps = namespace(params), epsilon(params)
+    # No move goes out to a coefficient so large that its rounding would swamp the other rows.
+    floor = model.floor(params)
+    better = ((shift * PLACING_ROUNDING * eps) ** 2 < threshold) | (model.floor(moved) < floor)
+    if criterion is None:
+        return better[:, 0]
+    before, after = (
+        criterion.on(model).total(model.squares(p), threshold) for p in (params, moved)
+    )
+    slack = clamp(eps**0.5 + xp.sqrt(floor / threshold), high=MOST_SLACK)
+    return (better & (after <= before * (1 + slack)))[:, 0]
