@@ -28,6 +28,7 @@ from ._estimators.scatter.s import s_covariance
 from ._estimators.scatter.stahel_donoho import stahel_donoho
 from ._formula import formula
 from ._groups import GroupFits, RollingFits, by_group, rolling
+from ._hausman import hausman
 from ._monitor import Monitoring, monitor
 from ._pickles import publish as _publish
 from ._projection.directions import n_subsamples_needed
@@ -66,6 +67,7 @@ __all__ = [
     "datasets",
     "formula",
     "gm_regression",
+    "hausman",
     "hbr_regression",
     "lad_regression",
     "lms_regression",
