@@ -139,3 +139,22 @@ def for_each_index(function: Callable[[Any, State], State], state: State, stop: 
 
 def repeat(function: Callable[[State], State], state: State, times: int) -> State:
     return for_each_index(lambda _, state: function(state), state, times)
+
+
+def scan(step: Callable[[State], tuple[State, Any]], state: State, times: int) -> tuple[State, Any]:
+    """Repeat ``state, record = step(state)``, and join the records along their second axis."""
+    like = first_leaf(state)
+    xp, records = namespace(like), []
+    if not is_jax(like):
+        for _ in range(times):
+            state, record = step(state)
+            records.append(record)
+        return state, tree_map(lambda *parts: xp.stack(parts, axis=1), *records)
+    from jax import lax
+
+    def body(arrays: list[Array], _: None) -> tuple[list[Array], Any]:
+        moved, record = step(with_leaves(state, arrays))
+        return leaves(moved), record
+
+    arrays, joined = lax.scan(body, leaves(state), length=times)
+    return with_leaves(state, arrays), tree_map(lambda x: xp.moveaxis(x, 0, 1), joined)
