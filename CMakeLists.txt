@@ -25,7 +25,7 @@ foreach(name IN LISTS ROBUST_XP_INSTRUCTIONS)
   nanobind_add_module(_${name} NB_STATIC NB_SUPPRESS_WARNINGS NOMINSIZE robust_xp/_native/src/module.cpp)
   target_compile_features(_${name} PRIVATE cxx_std_17)
   target_compile_definitions(_${name} PRIVATE MODULE_NAME=_${name})
-  target_compile_options(_${name} PRIVATE ${flags_${name}} -O2 -ftree-vectorize -ffp-contract=fast
+  target_compile_options(_${name} PRIVATE ${flags_${name}} -O2 -ftree-vectorize -ffp-contract=fast $<$<CXX_COMPILER_ID:GNU>:-fpeel-loops>
                                           -fno-math-errno -Wall -Wextra -Wno-psabi)
   target_link_libraries(_${name} PRIVATE Threads::Threads)
   if(ROBUST_XP_STRICT)

@@ -11,6 +11,27 @@ namespace robust {
 constexpr int triangle(int i) { return i * (i + 1) / 2; }
 constexpr int on_diagonal(int i) { return triangle(i) + i; }
 
+// Calls `body(size)`. A small size arrives as a constant, so that loops as short as it unroll.
+template <class F>
+ALWAYS_INLINE void with_size(int size, F body) {
+  switch (size) {
+    case 2:
+      return body(std::integral_constant<int, 2>{});
+    case 3:
+      return body(std::integral_constant<int, 3>{});
+    case 4:
+      return body(std::integral_constant<int, 4>{});
+    case 5:
+      return body(std::integral_constant<int, 5>{});
+    case 6:
+      return body(std::integral_constant<int, 6>{});
+    case 7:
+      return body(std::integral_constant<int, 7>{});
+    default:
+      return body(size);
+  }
+}
+
 inline Buffer<double> lower_triangle(Array matrix) {
   Buffer<double> packed(triangle(matrix.size()));
   for (int i = 0; i < matrix.size(); ++i) matrix[i].read(&packed[triangle(i)], i + 1);
@@ -27,10 +48,21 @@ inline void write_symmetric(Buffer<double> packed, Array out) {
 }
 
 template <class V, class W>
-V dot(const V* a, const W* b, int size) {
+ALWAYS_INLINE V dot(const V* a, const W* b, int size) {
   V total{};
   for (int j = 0; j < size; ++j) total += a[j] * b[j];
   return total;
+}
+
+// Gives each lane of `out` the `size` entries that its pointer in `rows` leads to.
+template <class V, class T, class Size>
+ALWAYS_INLINE void gather(const T* const (&rows)[lanes<V>], Size size, V* out, int stride = 1) {
+  for (int j = 0; j < size; ++j) {
+    V entry;
+#pragma GCC unroll 16
+    for (int lane = 0; lane < lanes<V>; ++lane) entry[lane] = Scalar<V>(rows[lane][j]);
+    out[j * stride] = entry;
+  }
 }
 
 // Make `x` orthogonal to `unit`, whose length is 1 or 0.
@@ -41,8 +73,8 @@ void remove_component(V* x, const V* unit, int size) {
 }
 
 // Factor the leading `size` rows in place as L D L', with 1 / D on the diagonal.
-template <class V>
-void factor(Buffer<V> a, int size) {
+template <class V, class Size>
+ALWAYS_INLINE void factor(Buffer<V> a, Size size) {
   for (int i = 0; i < size; ++i) {
     V* row = &a[triangle(i)];
     for (int j = 1; j < i; ++j) row[j] -= dot(row, &a[triangle(j)], j);
@@ -58,43 +90,49 @@ void factor(Buffer<V> a, int size) {
 
 // Overwrite `b` with the solution of A x = b, and `a` with its factors.
 template <class V>
-void solve(Buffer<V> a, V* b, int size) {
-  factor(a, size);
-  for (int i = 1; i < size; ++i) b[i] -= dot(&a[triangle(i)], b, i);
-  for (int i = 0; i < size; ++i) b[i] *= a[on_diagonal(i)];
-  for (int i = size - 1; i > 0; --i) {
-    const V known = b[i];
-    for (int j = 0; j < i; ++j) b[j] -= a[triangle(i) + j] * known;
-  }
+void solve(Buffer<V> a, V* b, int n) {
+  with_size(n, [&](auto size) {
+    factor(a, size);
+    for (int i = 1; i < size; ++i) b[i] -= dot(&a[triangle(i)], b, i);
+    for (int i = 0; i < size; ++i) b[i] *= a[on_diagonal(i)];
+    for (int i = size - 1; i > 0; --i) {
+      const V known = b[i];
+      for (int j = 0; j < i; ++j) b[j] -= a[triangle(i) + j] * known;
+    }
+  });
 }
 
 // Overwrite A with the lower triangular W for which W A W' = I.
 template <class V>
-void inverse_cholesky(Buffer<V> a, int size) {
-  factor(a, size);
-  for (int i = 1; i < size; ++i) {
-    V* row = &a[triangle(i)];
-    for (int j = 0; j < i; ++j) {
-      V entry = row[j];
-      for (int k = j + 1; k < i; ++k) entry += row[k] * a[triangle(k) + j];
-      row[j] = -entry;
+void inverse_cholesky(Buffer<V> a, int n) {
+  with_size(n, [&](auto size) {
+    factor(a, size);
+    for (int i = 1; i < size; ++i) {
+      V* row = &a[triangle(i)];
+      for (int j = 0; j < i; ++j) {
+        V entry = row[j];
+        for (int k = j + 1; k < i; ++k) entry += row[k] * a[triangle(k) + j];
+        row[j] = -entry;
+      }
     }
-  }
-  for (int i = 0; i < size; ++i) {
-    const V root = a[on_diagonal(i)] = sqrt(a[on_diagonal(i)]);
-    for (int j = 0; j < i; ++j) a[triangle(i) + j] *= root;
-  }
+    for (int i = 0; i < size; ++i) {
+      const V root = a[on_diagonal(i)] = sqrt(a[on_diagonal(i)]);
+      for (int j = 0; j < i; ++j) a[triangle(i) + j] *= root;
+    }
+  });
 }
 
 // Overwrite the lower triangular W with W' W.
 template <class V>
-void gram(Buffer<V> w, int size) {
-  for (int i = 0; i < size; ++i)
-    for (int j = 0; j <= i; ++j) {
-      V entry{};
-      for (int k = i, row = triangle(i); k < size; row += ++k) entry += w[row + i] * w[row + j];
-      w[triangle(i) + j] = entry;
-    }
+void gram(Buffer<V> w, int n) {
+  with_size(n, [&](auto size) {
+    for (int i = 0; i < size; ++i)
+      for (int j = 0; j <= i; ++j) {
+        V entry{};
+        for (int k = i, row = triangle(i); k < size; row += ++k) entry += w[row + i] * w[row + j];
+        w[triangle(i) + j] = entry;
+      }
+  });
 }
 
 // Overwrite the lower triangular B with A B.

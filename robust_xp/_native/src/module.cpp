@@ -2,7 +2,7 @@
 //
 // This file is compiled once for each instruction set, into a module of that name.
 #include "call.hpp"
-#include "outlyingness.hpp"
+#include "pursuit.hpp"
 #include "regression.hpp"
 #include "search.hpp"
 

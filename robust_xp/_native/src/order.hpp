@@ -32,8 +32,8 @@ Pair<typename R::Value> ends(const R& rows, Buffer<typename R::V> x, typename R:
   const auto [largest, smallest] = accumulate(
       rows.size(), Pair<V>{-far, far},
       [&](Pair<V> found, int i) {
-        return Pair<V>{max(x[i] > top ? -far : x[i], found.first),
-                       min(x[i] > bottom ? x[i] : far, found.second)};
+        return Pair<V>{max(or_nan(x[i], x[i] > top), found.first),
+                       min(or_nan(x[i], x[i] <= bottom), found.second)};
       },
       [](Pair<V> a, Pair<V> b) { return Pair<V>{max(a.first, b.first), min(a.second, b.second)}; });
   return {R::reduce(largest, greater), R::reduce(smallest, lesser)};
@@ -43,6 +43,7 @@ Pair<typename R::Value> ends(const R& rows, Buffer<typename R::V> x, typename R:
 template <class Value>
 struct Guess {
   Value value, spread;
+  Value resolution{};  // values this close may pass for one
 };
 
 // From the quartiles of five rows.
@@ -61,61 +62,60 @@ Guess<typename R::Value> guess_median(const R& rows, Buffer<typename R::V> x) {
 }
 
 // The smallest value with no more than `beyond` weight above it, and the same for `then_beyond`,
-// which is at most the lightest row less. Secant steps on the weight above a bound find a gap
-// beside them, and one more pass reads them off.
+// which is at most the lightest row less. Secant steps on the weight above a bound find gaps beside
+// them, and one more pass reads them off.
 template <class R>
 Pair<typename R::Value> from_top(const R& rows, Buffer<typename R::V> x, double beyond,
                                  double then_beyond, Guess<typename R::Value> guess) {
   using Value = typename R::Value;
-  constexpr int steps_before_ties = 9;  // by then, ties are the likely reason to have found no gap
   constexpr int most_steps = 10000;
-  const Value far = splat<Value>(infinity), target = splat<Value>(beyond);
-  const Value lightest = splat<Value>(rows.lightest);
-  const bool is_single = then_beyond == beyond;
-  const Value aim = target + (is_single ? lightest / 2 : Value{});
+  // From this step on, ties or heavy rows are the likely reason to have found no gap.
+  const int first_look = rows.weights ? 5 : 9;
+  const Value far = splat<Value>(infinity), lightest = splat<Value>(rows.lightest);
+  const Value target = splat<Value>(beyond), then_target = splat<Value>(then_beyond);
+  const Value aim = (target + then_target + lightest) / 2;
+  const Value enough_above = then_beyond == beyond ? -far : then_target - lightest;
 
   // The value is in (low, high], and in [left, right].
   Value low = -far, high = far, left = low, right = high;
   Value above_low = splat<Value>(rows.total), above_high{};
-  Value bound = guess.value, slope = guess.spread / above_low, last_bound{}, last_above{};
-  Mask<Value> is_at_high{}, is_at_low{};
+  Value bound = guess.value, last_bound = bound - guess.spread, last_above{};
+  Mask<Value> is_tied{};
   for (int step = 0;; ++step) {
     const Value above = weight_above(rows, x, bound);
-    const auto is_open = !(is_at_high | is_at_low);
-    const auto is_low = is_open & (above > target), is_high = is_open & (above <= target);
+    // A lane that is done goes on, which does no harm: its bounds can only close in.
+    const auto is_low = (above > target) & (bound > low),
+               is_high = (above <= target) & (bound < high);
     low = is_low ? bound : low, left = is_low ? bound : left,
     above_low = is_low ? above : above_low;
-    high = is_high ? bound : high, right = is_high ? bound : right;
+    high = is_high ? bound : high, right = is_high ? bound : right,
     above_high = is_high ? above : above_high;
-    is_at_high |= target - above_high < lightest;
-    if (is_single) is_at_low |= above_low - lightest <= target;
-    if (!any(!(is_at_high | is_at_low))) break;
+    auto is_done = is_tied | (target - above_high < lightest) |
+                   ((above_low - lightest <= target) & (above_high > enough_above));
+    if (!any(!is_done)) break;
 
-    if (step) slope = abs(bound - last_bound) / max(abs(above - last_above), lightest / 2);
+    const Value passed =
+        step ? max(abs(above - last_above), lightest / 2) : splat<Value>(rows.total);
+    const Value secant = bound + (above - aim) / passed * abs(bound - last_bound);
+    const Value share = (above_low - aim) / (above_low - above_high);
+    auto is_inside = [&](Value value) { return (value > left) & (value < right); };
     last_bound = bound, last_above = above;
-    const Value secant = bound + (above - aim) * slope;
-    auto interpolated = [&] {
-      const Value share = (above_low - target - lightest / 2) / (above_low - above_high);
-      return left +
-             (right - left) *
-                 (is_single
-                      ? share
-                      : (share + (above_low - target) / (above_low - above_high + lightest)) / 2);
-    };
-    bound = ((secant > left) & (secant < right)) ? secant : interpolated();
-    const auto is_stuck = !(((bound > left) & (bound < right)) | is_at_high | is_at_low);
-    if (any(is_stuck) || (step >= steps_before_ties && step % 2)) {
+    bound = is_inside(secant) ? secant : left + (right - left) * share;
+    if (any(!(is_inside(bound) | is_done)) ||
+        (step >= first_look && (step - first_look) % 2 == 0)) {
       const auto [largest, smallest] = ends(rows, x, high, low);
-      is_at_high |= !(is_at_low | (smallest < largest));
-      left = smallest, right = largest, bound = interpolated();
-      bound = ((bound > left) & (bound < right)) ? bound : left;
+      is_tied |= !(largest - smallest > guess.resolution);
+      if (!any(!(is_done | is_tied)) && then_beyond == beyond)
+        return {above_low - lightest <= target ? smallest : largest, largest};
+      if (!any(!(is_done | is_tied))) break;
+      left = smallest, right = largest, bound = left + (right - left) * share;
+      bound = is_inside(bound) ? bound : left;
     }
     if (step == most_steps) throw HandBack{};
   }
-  const Value pivot = is_at_high ? high : low;
-  const auto [below, next] = ends(rows, x, pivot, pivot);
-  const Value first = is_at_high ? below : next;
-  return {first, above_high <= splat<Value>(then_beyond) ? first : next};
+  const auto is_at_high = is_tied | (target - above_high < lightest);
+  const auto [largest, smallest] = ends(rows, x, high, is_at_high ? high : low);
+  return {is_at_high ? largest : smallest, above_high <= then_target ? largest : smallest};
 }
 
 // The weight that may lie above the value at or below which lies `amount`.
@@ -140,7 +140,7 @@ typename R::Value midpoint(const R& rows, Buffer<typename R::V> x, double amount
   if (first - second > rows.lightest * (1 + 1e-9))
     return quantile(rows, x, amount, guess) / 2 + quantile(rows, x, next_amount, guess) / 2;
   const auto [low, high] = from_top(rows, x, first, second, guess);
-  return low / 2 + high / 2;
+  return first == second ? low : low / 2 + high / 2;
 }
 
 template <class R>

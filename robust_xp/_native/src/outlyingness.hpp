@@ -2,9 +2,9 @@
 #pragma once
 
 #include <mutex>
+#include <optional>
 
 #include "scatter.hpp"
-#include "starts.hpp"
 #include "subsets.hpp"
 
 namespace robust {
@@ -20,185 +20,201 @@ void make_unit(Buffer<V> direction) {
   direction[0] = V{};
   const V length = at_least(sqrt(dot(direction.begin(), direction.begin(), int(direction.size()))),
                             LEAST_LENGTH);
-  for (V& entry : direction) entry = length < infinity ? entry / length : V{};
+  const V gain = 1 / length;
+  for (V& entry : direction) entry = length < infinity ? entry * gain : V{};
 }
 
-// The normals of the hyperplanes through a group of subsets, by Gram-Schmidt. `z` is row by row.
-inline void find_normals(Buffer<double> z, Subsets subsets, int group, double eps,
+// The normals of the hyperplanes through subsets from the `first` on, by Gram-Schmidt.
+inline void find_normals(Buffer<double> z, Subsets subsets, int first, double eps,
                          Buffer<doubles> normal) {
-  constexpr int width = lanes<doubles>;
-  const int size = int(normal.size());
-  const Buffer<doubles> rest(subsets.size * size), least(subsets.size);
-  for (int s = 0; s < subsets.size; ++s) {
-    const double* rows[width];
-    for (int lane = 0; lane < width; ++lane)
-      rows[lane] = &z[size_t(subsets[group * width + lane][s]) * size];
-    for (int j = 0; j < size; ++j) {
-      doubles entry;
-#pragma GCC unroll 8
-      for (int lane = 0; lane < width; ++lane) entry[lane] = rows[lane][j];
-      rest[s * size + j] = entry;
+  const Buffer<doubles> rest(subsets.size * normal.size()), least(subsets.size);
+  const int* chosen[lanes<doubles>];
+  for (int lane = 0; lane < lanes<doubles>; ++lane) chosen[lane] = subsets[first + lane];
+  const double* generic = generic_vector(subsets.size + 1);
+  with_size(subsets.size + 1, [&](auto size) {
+    for (int s = 0; s < size - 1; ++s) {
+      Subsets::gather_row(chosen, s, z, size, &rest[s * size], 1);
+      least[s] = eps * dot(&rest[s * size], &rest[s * size], size);
     }
-    least[s] = eps * dot(&rest[s * size], &rest[s * size], size);
-  }
-  const double* generic = generic_vector(size);
-  for (int j = 0; j < size; ++j) normal[j] = splat<doubles>(generic[j]);
-  for (int s = 0; s < subsets.size; ++s) {
-    const doubles* row = &rest[s * size];
-    const doubles length2 = dot(row, row, size),
-                  gain = length2 > least[s] ? 1 / length2 : doubles{};
-    for (int t = s + 1; t <= subsets.size; ++t) {
-      doubles* later = t < subsets.size ? &rest[t * size] : normal.begin();
-      const doubles share = dot(later, row, size) * gain;
-      for (int j = 0; j < size; ++j) later[j] -= share * row[j];
+    for (int j = 0; j < size; ++j) normal[j] = splat<doubles>(generic[j]);
+    for (int s = 0; s < size - 1; ++s) {
+      const doubles* row = &rest[s * size];
+      const doubles length2 = dot(row, row, size);
+      const doubles gain = length2 > least[s] ? 1 / length2 : doubles{};
+      for (int t = s + 1; t < size; ++t) {
+        doubles* later = t < size - 1 ? &rest[t * size] : normal.begin();
+        const doubles share = dot(later, row, size) * gain;
+        for (int j = 0; j < size; ++j) later[j] -= share * row[j];
+      }
     }
-  }
+  });
 }
 
-// One member's rows, seen along groups of directions.
+// The rows in precision T, laid out to be projected on groups of directions.
+template <class T>
+class Projections {
+ public:
+  using V = Vector<T>;
+  const Lanes<T> rows;
+
+  Projections(const Rows& given, Buffer<double> z, int size)
+      : rows(given), size_(size), slopes_(rows.n, size - 1) {
+    for (int i = 0; i < rows.n; ++i)
+      for (int j = 1; j < size; ++j) slopes_(i, j - 1) = T(z[size_t(i) * size + j]);
+  }
+
+  // Each row's distance from the median, along the `chosen` directions from the `first` on.
+  // `direction` gets those, one in each lane.
+  void deviations(Buffer<double> directions, Buffer<int> chosen, int first, Buffer<V> direction,
+                  Buffer<V> out) const {
+    const double* entries[lanes<V>];
+    for (int lane = 0; lane < lanes<V>; ++lane)
+      entries[lane] =
+          &directions[chosen[std::min<size_t>(first + lane, chosen.size() - 1)] * size_];
+    gather(entries, size_, direction.begin());
+    slopes_.times(&direction[1], [&](int i, V score) { out[i] = score; });
+    const V centre = median(rows, out, {V{}, splat<V>(normal_spread), splat<V>(8 * epsilon<T>)});
+    assign(rows, out, [&](int i) { return abs(out[i] - centre); });
+  }
+
+ private:
+  static constexpr double normal_spread = 2.5;  // 1 over the density at the median
+  int size_;
+  Multiplier<T> slopes_;
+};
+
+// Each row's largest standardised score over directions.
+//
+// Once some are known, few others raise any row's. A test in float32 finds those that may, so that
+// only they need a MAD in full precision.
 class Projector {
  public:
   Projector(const Scatter& model, ModifiedMad mad)
       : model_(model),
         mad_(mad),
-        rows_(model.rows()),
-        z_(size_t(rows_.n) * model.size()),
-        slopes_(rows_.n, model.size() - 1) {
-    for (int i = 0, size = model.size(); i < rows_.n; ++i) {
-      model.table.read_row(i, &z_[size_t(i) * size]);
-      for (int j = 1; j < size; ++j) slopes_(i, j - 1) = z_[size_t(i) * size + j];
-    }
-  }
+        size_(model.size()),
+        z_(row_by_row(model.table)),
+        precise_(model.rows(), z_, size_) {}
 
   Buffer<doubles> along_normals(Subsets subsets) const {
     const double eps = model_.precision().epsilon();
-    return largest_scores(subsets.count, [&](int group, Buffer<doubles> out) {
-      find_normals(z_, subsets, group, eps, out);
+    return largest_scores(subsets.count, [&](int first, Buffer<doubles> out) {
+      find_normals(z_, subsets, first, eps, out);
     });
   }
 
   Buffer<doubles> along(Array directions) const {
-    return largest_scores(directions.size(), [&](int group, Buffer<doubles> out) {
+    return largest_scores(directions.size(), [&](int first, Buffer<doubles> out) {
       for (int lane = 0; lane < lanes<doubles>; ++lane) {
-        const Array direction =
-            directions[std::min(group * lanes<doubles> + lane, directions.size() - 1)];
-        for (int j = 0; j < model_.size(); ++j) out[j][lane] = direction.get(j);
+        const Array direction = directions[std::min(first + lane, directions.size() - 1)];
+        for (int j = 0; j < size_; ++j) out[j][lane] = direction.get(j);
       }
     });
   }
 
  private:
-  // Each row's largest standardised score, where `make(group, out)` gives the directions.
+  static constexpr int least_batch = 32, most_batch = 1024;
+  static constexpr int rows_per_direction =
+      4;                                  // with more, most new directions still raise a score
+  static constexpr double margin = 1e-4;  // far above the rounding of a deviation in float32
+
+  static Buffer<double> row_by_row(const Table& table) {
+    const Buffer<double> z(size_t(table.rows.n) * table.size);
+    for (int i = 0; i < table.rows.n; ++i) table.read_row(i, &z[size_t(i) * table.size]);
+    return z;
+  }
+
+  // `make(first, out)` gives the directions from the `first` on, one in each lane.
   template <class F>
   Buffer<doubles> largest_scores(int count, F make) const {
-    constexpr int most_parts = 8;  // each keeps its own maxima, so that threads can share them
-    const int n_groups = ceil_div(count, lanes<doubles>), n_parts = std::min(n_groups, most_parts);
     const Rows& rows = model_.rows();
     const auto found = rows.buffer().fill(doubles{});
+    const int n_untested = std::max(least_batch, rows.n / rows_per_direction);
+    std::optional<Projections<float>> rough;
+    if (count > n_untested) rough.emplace(rows, z_, size_);
+    for (int done = 0, batch; done < count; done += batch) {
+      Scope scope;
+      batch = std::min({count - done, std::max(done, n_untested), most_batch});
+      const Buffer<double> directions(batch * size_);
+      Team::for_each(ceil_div(batch, lanes<doubles>), size_ * size_ * size_, [&](int group) {
+        const Buffer<doubles> direction(size_);
+        make(done + group * lanes<doubles>, direction);
+        make_unit(direction);
+        for (int lane = 0, c = group * lanes<doubles>; lane < lanes<doubles> && c < batch;
+             ++lane, ++c)
+          for (int j = 0; j < size_; ++j) directions[c * size_ + j] = direction[j][lane];
+      });
+      const Buffer<int> all(batch);
+      std::iota(all.begin(), all.end(), 0);
+      raise_maxima(directions, done < n_untested ? all : contenders(*rough, directions, all, found),
+                   found);
+    }
+    return found;
+  }
+
+  // The directions whose MAD may be small enough to raise a row's score above that `found`.
+  Buffer<int> contenders(const Projections<float>& rough, Buffer<double> directions,
+                         Buffer<int> all, Buffer<doubles> found) const {
+    const auto& rows = rough.rows;
+    const Buffer<float> gains(rows.n);
+    for (int i = 0; i < rows.n; ++i)
+      gains[i] = float(mad_.at_normal / max(Rows::at(found, i), TINY));
+    const Buffer<floats> excess(ceil_div(int(all.size()), lanes<floats>));
+    Team::for_each(int(excess.size()), 10.0 * rows.n, [&](int group) {
+      const auto deviations = rows.buffer();
+      rough.deviations(directions, all, group * lanes<floats>, Buffer<floats>(size_), deviations);
+      auto raise = [&](floats most, int i) { return max(deviations[i] * gains[i], most); };
+      const floats largest_mad = accumulate(rows.n, floats{}, raise, greater);
+      excess[group] =
+          weight_above(rows, deviations, largest_mad + float(margin) * (1 + largest_mad));
+    });
+    const double most =
+        beyond(rows, mad_.low + 1 - RANK_SLACK) + (rows.weights ? margin * rows.total : 0);
+    const Buffer<int> kept(all.size());
+    int count = 0;
+    for (int c : all) kept[count] = c, count += scalars(excess)[c] <= most;
+    return kept.part(0, count);
+  }
+
+  void raise_maxima(Buffer<double> directions, Buffer<int> chosen, Buffer<doubles> found) const {
+    constexpr double cycles_per_row = 20, cycles_in_part = 1e5;
+    constexpr int most_parts = 8;  // each keeps its own maxima, so that threads can share them
+    const auto& rows = precise_.rows;
+    const int n_groups = ceil_div(int(chosen.size()), lanes<doubles>);
+    const double cycles = cycles_per_row * rows.n * n_groups;
+    const int n_parts = std::min(n_groups, int(clamp(cycles / cycles_in_part, 1, most_parts)));
     std::mutex mutex;
-    Team::for_each(n_parts, 20.0 * rows.n * n_groups / n_parts, [&](int part) {
-      const auto largest = rows_.buffer().fill(doubles{}), scores = rows_.buffer();
-      const Buffer<doubles> direction(model_.size());
-      Guess<doubles> centre{{}, splat<doubles>(2.5)};  // the standard normal's
+    Team::for_each(n_parts, cycles / most_parts, [&](int part) {
+      const auto largest = rows.buffer().fill(doubles{}), deviations = rows.buffer();
+      const Buffer<doubles> direction(size_);
       for (int group = part; group < n_groups; group += n_parts) {
-        Scope scope;
-        if (group / n_parts % 64 == 63 || rows.n > 4096) Team::check_interrupt();
-        make(group, direction);
-        raise_maxima(direction, centre, scores, largest);
+        Team::check_interrupt();
+        precise_.deviations(directions, chosen, group * lanes<doubles>, direction, deviations);
+        const doubles gain = inverse_spread(direction, deviations);
+        assign(rows, largest, [&](int i) { return max(deviations[i] * gain, largest[i]); });
       }
       const std::lock_guard<std::mutex> lock(mutex);
       for (int i = 0; i < rows.n; ++i)
         scalars(found)[i] = max(max_of_lanes(largest[i]), Rows::at(found, i));
     });
-    return found;
   }
 
-  void raise_maxima(Buffer<doubles> direction, Guess<doubles> guess, Buffer<doubles> scores,
-                    Buffer<doubles> largest) const {
-    make_unit(direction);
-    slopes_.times(&direction[1], [&](int i, doubles score) { scores[i] = score; });
-    const doubles centre = median(rows_, scores, guess);
-    assign(rows_, scores, [&](int i) { return abs(scores[i] - centre); });
-    const Guess<doubles> mad{splat<doubles>(mad_.at_normal), splat<doubles>(1.6)};
-    const doubles spread =
-        midpoint(rows_, scores, mad_.low + 1 - RANK_SLACK, mad_.high + 1 - RANK_SLACK, mad) /
-        mad_.at_normal;
+  doubles inverse_spread(Buffer<doubles> direction, Buffer<doubles> deviations) const {
+    constexpr double normal_spread = 1.6;  // 1 over the density of |z| at its median
+    const Guess<doubles> guess{splat<doubles>(mad_.at_normal), splat<doubles>(normal_spread)};
+    const double low = mad_.low + 1 - RANK_SLACK, high = mad_.high + 1 - RANK_SLACK;
+    const doubles spread = midpoint(precise_.rows, deviations, low, high, guess) / mad_.at_normal;
     doubles floor{};
-    for (int j = 1; j < model_.size(); ++j) floor += abs(direction[j]) * model_.noise[j];
+    for (int j = 1; j < size_; ++j) floor += abs(direction[j]) * model_.noise[j];
     if (any((spread <= floor) & (floor > 0))) throw HandBack{};  // most rows lie on a hyperplane
-    const doubles gain = spread > floor ? 1 / spread : doubles{};
-    assign(rows_, largest, [&](int i) { return max(scores[i] * gain, largest[i]); });
+    return spread > floor ? 1 / spread : doubles{};
   }
 
   const Scatter& model_;
   const ModifiedMad mad_;
-  const Lanes<double> rows_;
+  const int size_;
   const Buffer<double> z_;
-  Multiplier<double> slopes_;
+  const Projections<double> precise_;
 };
-
-// Overwrites `direction` with the `core`'s inverse covariance times the sum of the rows, by
-// `sides`.
-inline void discriminate(const Scatter& model, Buffer<doubles> core, Buffer<doubles> sides,
-                         Buffer<double> direction) {
-  const auto moments = model.with_ridge(fit(model, core, Buffer<double>(model.n_params())));
-  model.table.weighted_sums(sides, direction);
-  solve(moments, direction.begin(), model.size());
-  make_unit(direction);
-}
-
-inline Buffer<doubles> in_mads(const Scatter& model, Buffer<double> direction) {
-  const Rows& rows = model.rows();
-  const auto scores = model.table.project(direction, rows.buffer(), [](doubles x) { return x; });
-  const double centre = median(rows, scores);
-  const double spread =
-      median(rows, assign(rows, rows.buffer(), [&](int i) { return abs(scores[i] - centre); }));
-  double floor = 0;
-  for (int j = 0; j < model.size(); ++j) floor += abs(direction[j]) * model.noise[j];
-  const double gain = 1 / max(max(spread, floor), LEAST_LENGTH);
-  return rows.pad(assign(rows, scores, [&](int i) { return (scores[i] - centre) * gain; }), 0);
-}
-
-// Discriminant directions between a core of the rows and those far from it.
-inline Array cluster_directions(const Sample& sample, const Scatter& model) {
-  const Rows& rows = model.rows();
-  const int size = model.size();
-  const auto halves = central_halves(sample, rows);
-  const Buffer<double> directions(halves.size() * size), scores(halves.size());
-  const double cycles = rows.n * (triangle(size) / 4.0 + 10);
-  Team::for_each(int(halves.size()), cycles, [&](int h) {
-    const auto others = assign(rows, rows.buffer(), [&](int i) { return 1 - halves[h][i]; });
-    discriminate(model, halves[h], others, directions.part(h, size));
-    const auto x = in_mads(model, directions.part(h, size));
-    const double far = sum(rows, [&](int i) { return clamp(abs(x[i]), FAR, 2 * FAR) - FAR; });
-    scores[h] = far >= 0 ? std::nearbyint(-far * SCORE_STEPS) : infinity;
-  });
-  const auto best = smallest(scores, int(N_PURSUED));
-  const Buffer<double> pursued(best.size() * size);
-  for (size_t c = 0; c < best.size(); ++c) {
-    const auto direction = pursued.part(c, size).assign(directions.part(best[c], size));
-    for (int step = 0; step < N_REFINEMENTS; ++step) {
-      Scope scope;
-      const auto x = in_mads(model, direction);
-      const auto core =
-          assign(rows, rows.buffer(), [&](int i) { return indicator<doubles>(abs(x[i]) <= FAR); });
-      assign(rows, x, [&](int i) {
-        return indicator<doubles>(x[i] > FAR) - indicator<doubles>(x[i] < -FAR);
-      });
-      discriminate(model, core, x, direction);
-    }
-  }
-  return Array::of(pursued, int(best.size()), size);
-}
-
-// Raises `values` to those `found` by pursuit, if these show outliers that they understate.
-inline void add_pursuit(const Rows& rows, Buffer<doubles> values, Buffer<doubles> found,
-                        double cutoff) {
-  const double shown = sum(rows, [&](int i) {
-    return indicator<doubles>((found[i] > cutoff) & (found[i] > PURSUIT_GAIN * values[i]));
-  });
-  if (PURSUIT_ROWS * (shown - 1) >= rows.total)
-    assign(rows, values, [&](int i) { return max(found[i], values[i]); });
-}
 
 }  // namespace robust

@@ -60,13 +60,11 @@ struct Regression : Model {
       const doubles* weight = &weights[block.first];
       doubles blend[Block::n_vectors];
       if (curvature)
-        for (int i = 0; i < block.size; ++i)
+        for (int i = 0; i < ceil_div(block.size, unroll) * unroll; ++i)
           blend[i] = curvature[block.first + i] * (1 - share) + weight[i] * share;
       table.weigh(block, curvature ? blend : weight, k, left);
-      for (int i = 0; i < block.size; i += unroll) {
-        const Strip residuals = block.combine(params.begin(), size(), i);
-        std::copy(residuals.begin(), residuals.end(), left[k] + i);
-      }
+      for (int i = 0; i < block.size; i += unroll)
+        block.combine(params.begin(), size(), i).store(left[k] + i);
       const Block last{left[k], block.first, block.size};
       table.weigh(last, weight, 1, last);
     });

@@ -108,29 +108,23 @@ class Elemental {
     std::iota(subsets_.rows.begin(), subsets_.rows.end(), 0);
   }
 
-  // `candidate(lane)` says which subset goes in each lane.
-  template <class F>
-  Buffer<floats> fit(F candidate, Buffer<floats> params) const {
+  // The fits to the `candidates` from the `first` on, one in each lane. An empty list has them all.
+  void fit(Buffer<int> candidates, int first, Buffer<floats> params) const {
     Scope scope;
-    const int size = model_.size(), n = subsets_.size;
-    const Buffer<floats> z(n * size), moments(triangle(size));
+    const Buffer<floats> z(subsets_.size * model_.size()), moments(triangle(model_.size()));
     const int* chosen[group_size];
-    for (int lane = 0; lane < group_size; ++lane) chosen[lane] = subsets_[candidate(lane)];
-    for (int s = 0; s < n; ++s) {
-      const float* rows[group_size];
-      for (int lane = 0; lane < group_size; ++lane)
-        rows[lane] = &values_[size_t(chosen[lane][s]) * size];
-      for (int j = 0; j < size; ++j) {
-        floats entry;
-#pragma GCC unroll 16
-        for (int lane = 0; lane < group_size; ++lane) entry[lane] = rows[lane][j];
-        z[j * n + s] = entry;
-      }
-    }
-    for (int a = 0, e = 0; a < size; ++a)
-      for (int b = 0; b <= a; ++b) moments[e++] = dot(&z[a * n], &z[b * n], n);
-    model_.from_moments(moments, params.fill(floats{}));
-    return params;
+    for (int lane = 0; lane < group_size; ++lane)
+      chosen[lane] =
+          subsets_[candidates ? candidates[std::min<size_t>(first + lane, candidates.size() - 1)]
+                              : first + lane];
+    with_size(subsets_.size, [&](auto n) {
+      const int size = n + M::is_linear;
+      for (int s = 0; s < n; ++s) Subsets::gather_row(chosen, s, values_, size, &z[s], n);
+      for (int a = 0, e = 0; a < size; ++a)
+        for (int b = 0; b <= a; ++b) moments[e++] = dot(&z[a * n], &z[b * n], n);
+    });
+    for (floats& entry : params) entry = floats{};
+    model_.from_moments(moments, params);
   }
 
  private:

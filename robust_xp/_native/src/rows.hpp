@@ -55,7 +55,11 @@ struct Rows {
   V weight(int i) const { return weights[i]; }
 
   // A value for each row. Whatever fills it puts 0 past the last row, which adds to no sum.
-  Buffer<V> buffer() const { return Buffer<V>(ceil_div(size(), unroll) * unroll); }
+  Buffer<V> buffer() const {
+    const Buffer<V> x(std::max(ceil_div(size(), unroll), 1) * unroll);
+    for (int i = 1; i <= unroll; ++i) x.end()[-i] = V{};
+    return x;
+  }
   Buffer<V> pad(Buffer<V> x, double value) const {
     std::fill(scalars(x).begin() + n, scalars(x).end(), value);
     return x;
@@ -115,7 +119,7 @@ struct Pair {
 
 // `state = add(state, i)` over the vectors, in interleaved chains that `merge` then joins.
 template <class State, class F, class G>
-State accumulate(int size, State start, F add, G merge) {
+ALWAYS_INLINE State accumulate(int size, State start, F add, G merge) {
   State a = start, b = start, c = start, d = start;
   int i = 0;
   for (; i + unroll <= size; i += unroll)
@@ -123,10 +127,6 @@ State accumulate(int size, State start, F add, G merge) {
   for (; i < size; ++i) a = add(a, i);
   return merge(merge(a, b), merge(c, d));
 }
-
-constexpr auto plus = [](auto a, auto b) { return a + b; };
-constexpr auto lesser = [](auto a, auto b) { return min(a, b); };
-constexpr auto greater = [](auto a, auto b) { return max(a, b); };
 
 // The weighted sum of `term(i)`.
 template <class R, class F>

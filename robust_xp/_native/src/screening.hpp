@@ -80,7 +80,7 @@ class Screen {
     // The drawn candidates get their thresholds in the first stage, which needs their squares too.
     const Pool drawn{int(shortlist.size()), starts.n_params};
     for (int g = 0; g < drawn.n_groups(); ++g)
-      elemental.fit([&](int lane) { return shortlist[drawn.candidate(g, lane)]; }, drawn.params(g));
+      elemental.fit(shortlist, g * group_size, drawn.params(g));
     drawn.thresholds.fill(splat<floats>(reference));
     Pool pool{starts.count + drawn.count, starts.n_params};
     pool.for_each_lane([&](int c, int i) {
@@ -128,7 +128,7 @@ class Screen {
                      for (int g = chunk * n_chunk;
                           g < std::min(int(scores.size()), (chunk + 1) * n_chunk); ++g) {
                        Scope scope;
-                       elemental.fit([&](int lane) { return g * group_size + lane; }, params);
+                       elemental.fit({}, g * group_size, params);
                        scores[g] = ranked(rough_.truncated_sum(params, cap));
                      }
                    });

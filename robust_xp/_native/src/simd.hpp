@@ -13,6 +13,9 @@
 #include <immintrin.h>
 #endif
 
+// For what an inner loop calls, where a call would send its vectors through memory.
+#define ALWAYS_INLINE inline __attribute__((always_inline))
+
 namespace robust {
 
 #if defined(__AVX512F__)
@@ -115,6 +118,12 @@ V indicator(Mask<V> flags) {
   return flags ? splat<V>(1) : V{};
 }
 
+// `x`, with NaN in the lanes flagged. It is cheaper than a choice between two vectors.
+template <class V>
+V or_nan(V x, Mask<V> flags) {
+  return reinterpret_cast<V>(reinterpret_cast<Mask<V>>(x) | flags);
+}
+
 // Small whole numbers as floats. Before AVX-512 no instruction converts 64 bits, so they are
 // written into the mantissa of 2^52.
 template <class V>
@@ -124,21 +133,23 @@ V from_counts(Mask<V> counts) {
   return reinterpret_cast<V>(counts | reinterpret_cast<Mask<V>>(offset)) - offset;
 }
 
-// Combines the lanes pairwise, which keeps the chain of dependent steps short.
-template <class F>
-double fold(doubles x, F combine) {
-  double parts[lanes<doubles>];
-  std::memcpy(parts, &x, sizeof x);
-#pragma GCC unroll 4
-  for (int half = lanes<doubles> / 2; half; half /= 2)
-#pragma GCC unroll 4
-    for (int i = 0; i < half; ++i) parts[i] = combine(parts[i], parts[i + half]);
-  return parts[0];
+// Combines the lanes by halves, which keeps the chain of dependent steps short.
+template <class V, class F>
+ALWAYS_INLINE double fold(V x, F combine) {
+  if constexpr (sizeof x == 2 * sizeof(double)) {
+    return combine(x[0], x[1]);
+  } else {
+    typedef double Half __attribute__((vector_size(sizeof x / 2)));
+    Half halves[2];
+    std::memcpy(halves, &x, sizeof x);
+    return fold(combine(halves[0], halves[1]), combine);
+  }
 }
-inline double sum_of_lanes(doubles x) {
-  return fold(x, [](double a, double b) { return a + b; });
-}
-inline double max_of_lanes(doubles x) { return fold(x, max<double>); }
+constexpr auto plus = [](auto a, auto b) { return a + b; };
+constexpr auto lesser = [](auto a, auto b) { return min(a, b); };
+constexpr auto greater = [](auto a, auto b) { return max(a, b); };
+ALWAYS_INLINE double sum_of_lanes(doubles x) { return fold(x, plus); }
+ALWAYS_INLINE double max_of_lanes(doubles x) { return fold(x, greater); }
 
 constexpr float ln2 = 0.693147180560f;
 constexpr int mantissa_bits = 23, exponent_bias = 127;

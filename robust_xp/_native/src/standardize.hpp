@@ -109,10 +109,8 @@ inline bool whiten(const Table& table, Buffer<doubles> weights, int n_design,
     const int first = block.first * lanes<doubles>,
               count = std::min(Block::n_rows, table.rows.n - first);
     for (int j = 0; j < n_design; ++j) {
-      for (int i = 0; i < block.size; i += unroll) {
-        const Strip scores = block.combine(&change[triangle(j)], j + 1, i);
-        std::copy(scores.begin(), scores.end(), column + i);
-      }
+      for (int i = 0; i < block.size; i += unroll)
+        block.combine(&change[triangle(j)], j + 1, i).store(column + i);
       table.columns[j].write(reinterpret_cast<double*>(column), count, table.rows.index.begin(),
                              first);
     }

@@ -23,6 +23,17 @@ struct Subsets {
   int count, size;
   Buffer<int> rows;
 
+  // Row s of the subset in each lane. `values` has all rows, and `size` entries for each.
+  template <class V, class T, class Size>
+  ALWAYS_INLINE static void gather_row(const int* const (&chosen)[lanes<V>], int s,
+                                       Buffer<T> values, Size size, V* out, int stride) {
+    const T* rows[lanes<V>];
+#pragma GCC unroll 16
+    for (int lane = 0; lane < lanes<V>; ++lane)
+      rows[lane] = &values[size_t(chosen[lane][s]) * size];
+    gather(rows, size, out, stride);
+  }
+
   // The lanes past the last subset repeat it.
   const int* operator[](int candidate) const {
     return &rows[size_t(std::min(candidate, count - 1)) * size];

@@ -10,7 +10,22 @@
 
 namespace robust {
 
-using Strip = std::array<doubles, unroll>;
+// As many vectors as `unroll` says, under names, which keeps them in registers.
+struct Strip {
+  doubles a, b, c, d;
+
+  static Strip load(const doubles* x) { return {x[0], x[1], x[2], x[3]}; }
+  template <class F>
+  Strip map(F f) const {
+    return {f(a), f(b), f(c), f(d)};
+  }
+  Strip times(const doubles* x) const { return {a * x[0], b * x[1], c * x[2], d * x[3]}; }
+  void add_product(double factor, const doubles* x) {
+    a += factor * x[0], b += factor * x[1], c += factor * x[2], d += factor * x[3];
+  }
+  void add_square(Strip x) { a += x.a * x.a, b += x.b * x.b, c += x.c * x.c, d += x.d * x.d; }
+  void store(doubles* out) const { out[0] = a, out[1] = b, out[2] = c, out[3] = d; }
+};
 
 struct Block {
   static constexpr int n_rows = 128, n_vectors = n_rows / lanes<doubles>;
@@ -23,11 +38,9 @@ struct Block {
   doubles* operator[](int column) const { return data + column * stride; }
 
   // The sum of the first `count` columns times `factors`, from vector `i` on.
-  Strip combine(const double* factors, int count, int i) const {
+  ALWAYS_INLINE Strip combine(const double* factors, int count, int i) const {
     Strip sums{};
-    for (int j = 0; j < count; ++j)
-#pragma GCC unroll 4
-      for (int u = 0; u < unroll; ++u) sums[u] += factors[j] * (*this)[j][i + u];
+    for (int j = 0; j < count; ++j) sums.add_product(factors[j], (*this)[j] + i);
     return sums;
   }
 };
@@ -69,10 +82,8 @@ class Table {
   template <class F>
   Buffer<doubles> project(Buffer<double> factors, Buffer<doubles> out, F finish) const {
     for_each_block([&](Block block) {
-      for (int i = 0; i < block.size; i += unroll) {
-        const Strip sums = block.combine(factors.begin(), size, i);
-        for (int u = 0; u < unroll; ++u) out[block.first + i + u] = finish(sums[u]);
-      }
+      for (int i = 0; i < block.size; i += unroll)
+        block.combine(factors.begin(), size, i).map(finish).store(&out[block.first + i]);
     });
     return out;
   }
@@ -83,11 +94,9 @@ class Table {
     for_each_block([&](Block block) {
       for (int i = 0; i < block.size; i += unroll) {
         Strip norms{};
-        for (int j = from; j < to; ++j) {
-          const Strip scores = block.combine(&matrix[triangle(j)], j + 1, i);
-          for (int u = 0; u < unroll; ++u) norms[u] += square(scores[u]);
-        }
-        std::copy(norms.begin(), norms.end(), &out[block.first + i]);
+        for (int j = from; j < to; ++j)
+          norms.add_square(block.combine(&matrix[triangle(j)], j + 1, i));
+        norms.store(&out[block.first + i]);
       }
     });
     return out;
@@ -113,13 +122,11 @@ class Table {
 
   // The first `count` columns of `block`, times `weights` and the rows' own.
   void weigh(Block block, const doubles* weights, int count, Block out) const {
-    doubles both[Block::n_vectors];
-    if (rows.weights) {
-      for (int i = 0; i < block.size; ++i) both[i] = weights[i] * rows.weight(block.first + i);
-      weights = both;
+    for (int i = 0; i < block.size; i += unroll) {
+      Strip w = Strip::load(weights + i);
+      if (rows.weights) w = w.times(&rows.weights[block.first + i]);
+      for (int j = 0; j < count; ++j) w.times(block[j] + i).store(out[j] + i);
     }
-    for (int j = 0; j < count; ++j)
-      for (int i = 0; i < block.size; ++i) out[j][i] = weights[i] * block[j][i];
   }
 
   // The lower triangle of the sum of a z', where `make_left(block, a)` gives the columns a.

@@ -1,0 +1,73 @@
+// Directions that look for a cluster of outliers; see _projection/pursuit.py.
+#pragma once
+
+#include "outlyingness.hpp"
+#include "starts.hpp"
+
+namespace robust {
+
+// Overwrites `direction` with the `core`'s inverse covariance times the sum of the rows, by
+// `sides`.
+inline void discriminate(const Scatter& model, Buffer<doubles> core, Buffer<doubles> sides,
+                         Buffer<double> direction) {
+  const auto moments = model.with_ridge(fit(model, core, Buffer<double>(model.n_params())));
+  model.table.weighted_sums(sides, direction);
+  solve(moments, direction.begin(), model.size());
+  make_unit(direction);
+}
+
+inline Buffer<doubles> in_mads(const Scatter& model, Buffer<double> direction) {
+  const Rows& rows = model.rows();
+  const auto scores = model.table.project(direction, rows.buffer(), [](doubles x) { return x; });
+  const double centre = median(rows, scores);
+  const double spread =
+      median(rows, assign(rows, rows.buffer(), [&](int i) { return abs(scores[i] - centre); }));
+  double floor = 0;
+  for (int j = 0; j < model.size(); ++j) floor += abs(direction[j]) * model.noise[j];
+  const double gain = 1 / max(max(spread, floor), LEAST_LENGTH);
+  return rows.pad(assign(rows, scores, [&](int i) { return (scores[i] - centre) * gain; }), 0);
+}
+
+// Discriminant directions between a core of the rows and those far from it.
+inline Array cluster_directions(const Sample& sample, const Scatter& model) {
+  const Rows& rows = model.rows();
+  const int size = model.size();
+  const auto halves = central_halves(sample, rows);
+  const Buffer<double> directions(halves.size() * size), scores(halves.size());
+  const double cycles = rows.n * (triangle(size) / 4.0 + 10);
+  Team::for_each(int(halves.size()), cycles, [&](int h) {
+    const auto others = assign(rows, rows.buffer(), [&](int i) { return 1 - halves[h][i]; });
+    discriminate(model, halves[h], others, directions.part(h, size));
+    const auto x = in_mads(model, directions.part(h, size));
+    const double far = sum(rows, [&](int i) { return clamp(abs(x[i]), FAR, 2 * FAR) - FAR; });
+    scores[h] = far >= 0 ? std::nearbyint(-far * SCORE_STEPS) : infinity;
+  });
+  const auto best = smallest(scores, int(N_PURSUED));
+  const Buffer<double> pursued(best.size() * size);
+  for (size_t c = 0; c < best.size(); ++c) {
+    const auto direction = pursued.part(c, size).assign(directions.part(best[c], size));
+    for (int step = 0; step < N_REFINEMENTS; ++step) {
+      Scope scope;
+      const auto x = in_mads(model, direction);
+      const auto core =
+          assign(rows, rows.buffer(), [&](int i) { return indicator<doubles>(abs(x[i]) <= FAR); });
+      assign(rows, x, [&](int i) {
+        return indicator<doubles>(x[i] > FAR) - indicator<doubles>(x[i] < -FAR);
+      });
+      discriminate(model, core, x, direction);
+    }
+  }
+  return Array::of(pursued, int(best.size()), size);
+}
+
+// Raises `values` to those `found` by pursuit, if these show outliers that they understate.
+inline void add_pursuit(const Rows& rows, Buffer<doubles> values, Buffer<doubles> found,
+                        double cutoff) {
+  const double shown = sum(rows, [&](int i) {
+    return indicator<doubles>((found[i] > cutoff) & (found[i] > PURSUIT_GAIN * values[i]));
+  });
+  if (PURSUIT_ROWS * (shown - 1) >= rows.total)
+    assign(rows, values, [&](int i) { return max(found[i], values[i]); });
+}
+
+}  // namespace robust
