@@ -12,7 +12,7 @@ from .._native import blank, run
 from .criteria import Criterion, FixedScale, MScale, TrimmedSum
 from .descent import Optimum, descend
 from .models import Model, RegressionModel, ScatterModel
-from .models.base import MOST_PRODUCTS
+from .models.base import direct_moments
 from .plans import SMOOTH, TRIMMED, Plan, sample_sizes
 from .search import find_optimum
 from .standardize import Sample, Standardized, standardize
@@ -21,12 +21,13 @@ from .trimming import widening
 
 Arguments = dict[str, Any]
 
+MOST_COORDINATES = 88  # beyond, the array code's matrix products are as fast
 _IS_SCATTER = {RegressionModel: False, ScatterModel: True}
 # How each compiled criterion converges. A plan that does otherwise stays in the array code.
 _CONVERGES = {MScale: SMOOTH.converge, TrimmedSum: TRIMMED.converge}
 
 
-@standardize.compiled(n_stacked=1)
+@standardize.compiled()
 def _(
     sample: Sample,
     fit_intercept: bool,
@@ -59,7 +60,7 @@ def _(
 _ONES = {np.dtype(kind): kind(1).tobytes() for kind in (np.float32, np.float64)}
 
 
-@find_optimum.compiled(n_stacked=2)
+@find_optimum.compiled(shared=2)
 def _(
     standardized: Standardized, criterion: Criterion, draws: Draws, plan: Plan, max_iter: int
 ) -> tuple[tuple[Model, Optimum], Array] | None:
@@ -67,10 +68,9 @@ def _(
     of_model, of_criterion = describe_model(model), _of_criterion(criterion)
     if not (of_model and of_criterion) or _CONVERGES.get(type(criterion)) is not plan.converge:
         return None
-    size = model.columns.shape[1]
-    small, large = sample_sizes(size)
-    if size * size * small > 2 * MOST_PRODUCTS or not plan.in_float32 or plan.handicap != 1:
+    if not plan.in_float32 or plan.handicap != 1:
         return None
+    small, large = sample_sizes(model.columns.shape[1])
     optimum = _blank_optimum(model, 1)
     handed_back = run(
         "find_optimum", model.columns, **describe_rows(standardized), **of_model, **of_criterion,
@@ -82,7 +82,7 @@ def _(
     return (model, optimum), handed_back
 
 
-@descend.compiled(n_stacked=4)
+@descend.compiled()
 def _(
     model: Model,
     criterion: Criterion,
@@ -108,6 +108,15 @@ def _(
     return optimum, handed_back
 
 
+@direct_moments.compiled()
+def _(columns: Array, weights: Array) -> tuple[Array, Array] | None:
+    members, size, _ = columns.shape
+    if not 0 < size <= MOST_COORDINATES or weights.shape[0] != members:
+        return None
+    moments = blank(columns, weights.shape[1], size, size)
+    return moments, run("moments", columns, columns=columns, weights=weights, moments=moments)
+
+
 def _of_sample(sample: Sample) -> Arguments:
     weights = sample.valid if sample.freq_weights is None else sample.freq_weights
     return {"X": sample.X, "y": sample.y, "row_weights": weights}
@@ -118,12 +127,16 @@ def describe_rows(standardized: Standardized) -> Arguments:
     arguments = _of_sample(standardized.sample)
     arguments["centre"], arguments["spread"] = standardized.centre, standardized.spread
     arguments["squared_radii"] = standardized.squared_radii
-    arguments["usable"], arguments["shrinkage"] = standardized.usable, standardized.shrinkage
+    arguments["is_usable"], arguments["shrinkage"] = standardized.usable, standardized.shrinkage
     return arguments
 
 
 def describe_model(model: Model) -> Arguments | None:
-    if type(model) not in _IS_SCATTER or model.is_rough:
+    if (
+        type(model) not in _IS_SCATTER
+        or model.is_rough
+        or model.columns.shape[1] > MOST_COORDINATES
+    ):
         return None
     return {"columns": model.columns, "noise": model.noise, "is_scatter": _IS_SCATTER[type(model)]}
 

@@ -25,16 +25,17 @@ class Stage(Generic[Arguments, Result]):
         functools.update_wrapper(self, definition)
         self._definition = definition
         self._compiled: Callable[..., tuple[Result, Array] | None] | None = None
-        self._n_stacked = 0
+        self._shared: int | None = None
 
-    def compiled(self, n_stacked: int) -> Callable[[Any], None]:
-        """Register the compiled form, whose first `n_stacked` arguments are stacks of members.
+    def compiled(self, shared: int | None = None) -> Callable[[Any], None]:
+        """Register the compiled form. It takes the same arguments, of which all arrays have the
+        members on their first axis, but for those of the argument at the place `shared`.
 
         It returns the result and the members that it hands back, or None if it can do no member.
         """
 
         def register(function: Any) -> None:
-            self._compiled, self._n_stacked = function, n_stacked
+            self._compiled, self._shared = function, shared
 
         return register
 
@@ -49,8 +50,9 @@ class Stage(Generic[Arguments, Result]):
         if not n_left:
             return found[0]
         left = np.flatnonzero(found[1])
-        own = tree_map(lambda x: x[left], arguments[: self._n_stacked])
-        rest = self._definition(*own, *arguments[self._n_stacked :], **options)
+        take = functools.partial(tree_map, lambda x: x[left] if x.shape[0] > 1 else x)
+        own: Any = [x if i == self._shared else take(x) for i, x in enumerate(arguments)]
+        rest = self._definition(*own, **take(options))
         return tree_map(functools.partial(_merged, left), found[0], rest)
 
 

@@ -9,16 +9,14 @@ from .outlyingness import pursuit_cutoff, row_outlyingness
 from .pursuit import sample_size
 from .univariate import ModifiedMad
 
-MOST_COORDINATES = 100  # beyond, the array code's matrix products are as fast
 
-
-@row_outlyingness.compiled(n_stacked=2)
+@row_outlyingness.compiled(shared=2)
 def _(
     standardized: Standardized, statistic: ModifiedMad, plan: DirectionPlan, scheme: str
 ) -> tuple[Array, Array] | None:
     columns, of_model = standardized.model.columns, describe_model(standardized.model)
     _, size, n_rows = columns.shape
-    if type(statistic) is not ModifiedMad or not of_model or size > MOST_COORDINATES:
+    if type(statistic) is not ModifiedMad or not of_model:
         return None
     if scheme in ("auto", "subsample"):
         along = {"directions": None, **describe_draws(plan)}

@@ -16,6 +16,7 @@ from ..._backend import (
     subset_moments,
     weighted_moments,
 )
+from ..._native import Stage
 from ..rows import counted, sample_weights
 
 MOST_PRODUCTS = 2**22  # entries in one member's table of pairwise products
@@ -133,6 +134,8 @@ class Model(ABC):
 
     def moments(self, weights: Array) -> Array:
         """Each candidate's weighted sum of ``z z'``."""
+        if self.products is None:
+            return direct_moments(self.columns, self.counted(weights))
         return weighted_moments(self.columns, self.counted(weights), self.products)
 
     def fit_subsets(self, subsets: Array) -> Array:
@@ -179,6 +182,12 @@ class Model(ABC):
     @abstractmethod
     def _drawn_in(self) -> Array:
         """The rows, with the farthest near enough for float32."""
+
+
+@Stage
+def direct_moments(columns: Array, weights: Array) -> Array:
+    """`weighted_moments` for a few candidates, which need no table of products."""
+    return weighted_moments(columns, weights)
 
 
 def ridged(moments: Array, relative: float = 0.0) -> Array:

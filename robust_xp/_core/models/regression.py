@@ -15,7 +15,15 @@ from ..._backend import (
     solve,
     weighted_moments,
 )
-from .base import BOUND_IN_FLOAT32, FARTHEST_IN_FLOAT32, Model, epsilon, ridge_of, ridged
+from .base import (
+    BOUND_IN_FLOAT32,
+    FARTHEST_IN_FLOAT32,
+    Model,
+    direct_moments,
+    epsilon,
+    ridge_of,
+    ridged,
+)
 
 # Float32 cannot rank fits in coordinates that inflate a coefficient's variance by more than this,
 MOST_INFLATION = 1e4
@@ -62,7 +70,7 @@ class RegressionModel(Model):
             weights += curvature
             step_size = clamp(step_size, high=1.0)
         if self.products is None:
-            hessian = weighted_moments(self.design, self.counted(weights))
+            hessian = direct_moments(self.design, self.counted(weights))
         else:
             hessian = self.moments(weights)[..., :-1, :-1]
         return self.moved(params, hessian, gradient * step_size[..., None])

@@ -10,6 +10,7 @@ from ..._core.standardize import Standardized, involved
 from ..._data import Data
 from ..._inference.estimator import Method
 from ..._inference.record import Details
+from ..._native import Stage
 from ..._results.fit import Fit
 from ..._results.regression import RegressionFit
 from ..fitting import stacked_details
@@ -57,6 +58,7 @@ def to_model(standardized: Standardized, model: RegressionModel, params: Array) 
     return (normal / normal[:, -1:])[:, None, :]
 
 
+@Stage
 def regression_solution(
     standardized: Standardized,
     model: RegressionModel,

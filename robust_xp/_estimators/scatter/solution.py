@@ -9,6 +9,7 @@ from ..._core.standardize import Standardized, involved
 from ..._data import Data
 from ..._inference.estimator import Method
 from ..._inference.record import Details
+from ..._native import Stage
 from ..._results.fit import Fit
 from ..._results.scatter import ScatterFit, mahalanobis
 from ..fitting import stacked_details
@@ -40,6 +41,7 @@ class Solution(NamedTuple):
         return ScatterFit(*arrays, initial, data.X, details, method, data.labels)  # type: ignore[call-arg]
 
 
+@Stage
 def scatter_solution(
     standardized: Standardized,
     model: ScatterModel,

@@ -23,7 +23,7 @@ namespace robust {
   X(SCALE_TOLERANCE) X(SCALE_TOLERANCE_IN_FLOAT32) X(MAX_SCALE_STEPS)                              \
   /* starts, categories and screening */                                                           \
   X(LARGEST_IN_STARTS) X(LEAST_SQUARED_RADIUS) X(LEAST_SPREAD) X(INDEPENDENCE) X(DISTINCT_AMONG)   \
-  X(SAME_SCORE)                                                                                    \
+  X(SAME_SCORE) X(RIDGE_POWER) X(LEAST_FREEDOM)                                                    \
   /* descent and search */                                                                         \
   X(OBJECTIVE_ROUNDING) X(TOLERANCE) X(TOLERANCE_IN_FLOAT32) X(LEAST_STEP_SIZE) X(NEAR_MINIMUM)    \
   X(STEP_GROWTH) X(MOST_STEP_SIZE) X(FINALIST_STEP_SIZE) X(FINALIST_TOLERANCE)                     \

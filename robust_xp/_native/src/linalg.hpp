@@ -135,6 +135,18 @@ void gram(Buffer<V> w, int n) {
   });
 }
 
+// The inverse of a lower triangular matrix.
+inline Buffer<double> inverse_lower(Buffer<double> a, int size) {
+  const Buffer<double> inverse(triangle(size));
+  for (int i = 0; i < size; ++i)
+    for (int j = 0; j <= i; ++j) {
+      double entry = i == j;
+      for (int k = j; k < i; ++k) entry -= a[triangle(i) + k] * inverse[triangle(k) + j];
+      inverse[triangle(i) + j] = entry / a[on_diagonal(i)];
+    }
+  return inverse;
+}
+
 // Overwrite the lower triangular B with A B.
 inline void multiply_lower(Buffer<double> a, Buffer<double> b, int size) {
   for (int i = size - 1; i >= 0; --i)

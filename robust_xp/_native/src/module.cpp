@@ -1,122 +1,13 @@
 // The stages that Python calls. Each reads its arguments by name, and fills in its outputs.
 //
 // This file is compiled once for each instruction set, into a module of that name.
-#include "call.hpp"
+#include "arguments.hpp"
 #include "pursuit.hpp"
-#include "regression.hpp"
 #include "search.hpp"
+#include "solutions.hpp"
 
 namespace robust {
 namespace {
-
-// Each of these holds a stack's arguments, and gives those of one member.
-
-struct Samples {
-  Array X, y, weights, centre, spread;
-
-  explicit Samples(Call& call)
-      : X(call.input("X")),
-        y(call.input("y")),
-        weights(call.input("row_weights")),
-        centre(call.input("centre")),
-        spread(call.input("spread")) {}
-
-  double n_entries() const { return double(X.shape[1]) * centre.shape[1]; }
-  Sample operator[](int m) const {
-    return {X[m], y[m], Rows::of(int(X.shape[1]), weights[m]), centre[m], spread[m]};
-  }
-};
-
-// The members that an earlier stage has standardised.
-struct StandardizedSamples : Samples {
-  Array squared_radii, usable, shrinkage;
-
-  explicit StandardizedSamples(Call& call)
-      : Samples(call),
-        squared_radii(call.input("squared_radii")),
-        usable(call.input("usable")),
-        shrinkage(call.input("shrinkage")) {}
-
-  // Hands back one that has no fit, or rows that were drawn in.
-  Sample operator[](int m) const {
-    if (!usable.get(m)) throw HandBack{};
-    const Array factors = shrinkage[m];
-    for (int i = 0; i < (factors.strides[0] ? factors.size() : 1); ++i)
-      if (factors.get(i) != 1) throw HandBack{};
-    return Samples::operator[](m);
-  }
-};
-
-struct Models {
-  Array columns, noise;
-  bool is_scatter;
-
-  explicit Models(Call& call)
-      : columns(call.input("columns")),
-        noise(call.input("noise")),
-        is_scatter(call.flag("is_scatter")) {}
-
-  double n_products() const { return double(columns.shape[2]) * triangle(int(columns.shape[1])); }
-  Model at(int m, Rows rows) const { return {Table(columns[m], rows), noise[m].values()}; }
-  template <class F>
-  void visit(int m, Rows rows, F use) const {
-    is_scatter ? use(Scatter{at(m, rows)}) : use(Regression{at(m, rows)});
-  }
-};
-
-struct Criteria {
-  Array max_rejected, pieces;
-  Loss loss{};
-
-  explicit Criteria(Call& call)
-      : max_rejected(call.input("max_rejected")), pieces(call.input("pieces")) {
-    if (!pieces) return;
-    loss.is_biweight = call.flag("is_biweight"), loss.is_concave = call.flag("is_concave");
-    loss.is_even = call.flag("is_even");
-    loss.halfway = call.number("halfway"), loss.top_slope = call.number("top_slope");
-    loss.define(pieces);
-  }
-
-  template <class M>
-  FixedScale at(int m, const M& model) const {
-    return {{max_rejected ? max_rejected.get(m) : 0, model.residual_dim(), model.precision()},
-            &loss};
-  }
-};
-
-Buffer<int> integers(Array matrix) {
-  const int width = int(matrix.shape[1]);
-  const Buffer<int> values(size_t(matrix.size()) * width);
-  for (int i = 0; i < matrix.size(); ++i) matrix[i].read(values.begin() + size_t(i) * width, width);
-  return values;
-}
-
-Draws draws_of(Call& call) {
-  const Array subsets = call.input("subsets");
-  if (!subsets) return {};
-  return {subsets.size(),    int(subsets.shape[1]),           call.integer("n_listed"),
-          integers(subsets), integers(call.input("numbers")), bool(call.input("row_weights"))};
-}
-
-struct Optima {
-  Array params, squares, threshold, n_iter, converged;
-
-  explicit Optima(Call& call)
-      : params(call.output("params")),
-        squares(call.output("squares")),
-        threshold(call.output("threshold")),
-        n_iter(call.output("n_iter")),
-        converged(call.output("converged")) {}
-
-  template <class M>
-  void write(int m, int c, const M& model, const Optimum& end) const {
-    model.write(end.params, params[m][c]);
-    model.rows().write(end.squares, squares[m][c], 0);
-    threshold[m].set(c, end.threshold);
-    n_iter.set(m, c ? max(n_iter.get(m), double(end.n_iter)) : end.n_iter);
-    converged.set(m, end.converged && (!c || converged.get(m)));
-  }
-};
 
 void standardize_stack(nb::kwargs arguments) {
   Call call(arguments);
@@ -144,7 +35,7 @@ void search_stack(nb::kwargs arguments) {
                   call.integer("max_iter"),  call.number("widening")};
   const Array has_categories = call.input("has_categories");
   const Optima optima(call);
-  call.for_each_member(1e5 + 50 * models.n_products(), [&](int m) {
+  call.for_each_member(1e5 + 50 * n_products(models.columns), [&](int m) {
     const Sample sample = samples[m];
     models.visit(m, sample.rows, [&](const auto& model) {
       auto search = [&](const auto& criterion) {
@@ -169,7 +60,7 @@ void descend_stack(nb::kwargs arguments) {
   const int max_iter = call.integer("max_iter");
   const double tolerance = call.number("tolerance"), step_size = call.number("step_size");
   const Optima optima(call);
-  call.for_each_member(5 * starts.shape[1] * models.n_products(), [&](int m) {
+  call.for_each_member(5 * starts.shape[1] * n_products(models.columns), [&](int m) {
     models.visit(m, Rows::of(int(models.columns.shape[2]), weights[m]), [&](const auto& model) {
       for (int c = 0; c < starts.shape[1]; ++c) {
         Scope scope;
@@ -214,6 +105,64 @@ void outlyingness_stack(nb::kwargs arguments) {
   });
 }
 
+void moments_stack(nb::kwargs arguments) {
+  Call call(arguments);
+  const Array columns = call.input("columns"), weights = call.input("weights"),
+              moments = call.output("moments");
+  call.for_each_member(weights.shape[1] * n_products(columns) / 4, [&](int m) {
+    const Table table(columns[m], {int(weights.shape[2])}, weights.shape[1] > 1);
+    for (int c = 0; c < weights.shape[1]; ++c) {
+      Scope scope;
+      write_symmetric(table.moments(table.rows.read(weights[m][c])), moments[m][c]);
+    }
+  });
+}
+
+void regression_solution_stack(nb::kwargs arguments) {
+  Call call(arguments);
+  const StandardizedSamples samples(call);
+  const Models models(call);
+  const Solutions solutions(call);
+  const Array exact = call.input("exact"), has_categories = call.input("has_categories");
+  const Array given_scale = call.input("given_scale"),
+              given_objective = call.input("given_objective");
+  const Array params = call.output("params"), residuals = call.output("residuals"),
+              fitted = call.output("fitted");
+  const Array scale = call.output("scale"), objective = call.output("objective");
+  call.for_each_member(2 * samples.n_entries(), [&](int m) {
+    const Sample sample = samples[m];
+    if (exact[m].get()) throw HandBack{};
+    if (has_categories.get(m) && may_be_singular({models.at(m, sample.rows, false)},
+                                                 sample.rows.read(solutions.weights[m][0])))
+      throw HandBack{};
+    const double unit =
+        solve_regression(sample, lower_triangle(solutions.transform[m]),
+                         solutions.params[m][0].values(), {params[m], residuals[m], fitted[m]});
+    set_finite(scale, m, given_scale[m].get() * unit);
+    set_finite(objective, m, given_objective[m].get());
+    solutions.write(m, sample.rows);
+  });
+}
+
+void scatter_solution_stack(nb::kwargs arguments) {
+  Call call(arguments);
+  const StandardizedSamples samples(call);
+  const Models models(call);
+  const Solutions solutions(call);
+  const Array factor = call.input("factor"), location = call.output("location"),
+              covariance = call.output("covariance");
+  const Array whitener = call.output("whitener"), distances = call.output("distances"),
+              objective = call.output("objective");
+  call.for_each_member(n_products(models.columns) / 2, [&](int m) {
+    const Sample sample = samples[m];
+    const Scatter model{models.at(m, sample.rows, false)};
+    objective.set(m, solve_scatter(sample, model, lower_triangle(solutions.transform[m]),
+                                   model.read(solutions.params[m][0]), factor[m].get(),
+                                   {location[m], covariance[m], whitener[m], distances[m]}));
+    solutions.write(m, sample.rows);
+  });
+}
+
 void define_constants(nb::dict values) {
 #define ROBUST_XP_DEFINE(name) name = nb::cast<double>(values[#name]);
   ROBUST_XP_CONSTANTS(ROBUST_XP_DEFINE)
@@ -243,5 +192,8 @@ ROBUST_XP_MODULE(MODULE_NAME, module) {
   module.def("standardize", robust::standardize_stack);
   module.def("find_optimum", robust::search_stack);
   module.def("descend", robust::descend_stack);
+  module.def("moments", robust::moments_stack);
+  module.def("regression_solution", robust::regression_solution_stack);
+  module.def("scatter_solution", robust::scatter_solution_stack);
   module.def("outlyingness", robust::outlyingness_stack);
 }

@@ -51,14 +51,13 @@ class Table {
   const Rows rows;
   const int size;
 
-  Table(Array columns, Rows rows) : columns(columns), rows(rows), size(columns.size()) {
-    if (n_blocks() * block_size() * vector_bytes > most_bytes_to_copy) return;
-    const Buffer<doubles> copy(n_blocks() * block_size());
-    for_each_block([&](Block block) {
-      const size_t b = block.first / Block::n_vectors;
-      copy.part(b, block_size()).assign({block.data, block_size()});
-    });
-    copy_ = copy;
+  // For many passes over the rows, the table keeps its own copy of them if that is small.
+  Table(Array columns, Rows rows, bool for_many_passes = true)
+      : columns(columns), rows(rows), size(columns.size()) {
+    if (!for_many_passes || n_blocks() * block_size() * vector_bytes > most_bytes_to_copy) return;
+    copy_ = Buffer<doubles>(n_blocks() * block_size());
+    Team::for_each(n_chunks(), double(blocks_in_chunk) * block_size(),
+                   [&](int chunk) { load(chunk, &copy_[chunk * blocks_in_chunk * block_size()]); });
   }
 
   Table sample(Buffer<int> chosen) const {
@@ -110,14 +109,18 @@ class Table {
 
   // The sum over the rows of w z.
   void weighted_sums(Buffer<doubles> weights, Buffer<double> out) const {
+    const auto partial = Buffer<doubles>::zeros(size_t(n_chunks()) * size);
+    for_each_chunk([&](int chunk, auto blocks) {
+      const Block weighted{Buffer<doubles>(block_size()).begin(), 0, 0};
+      blocks([&](Block block) {
+        weigh(block, &weights[block.first], size, weighted);
+        for (int j = 0; j < size; ++j)
+          partial[chunk * size + j] +=
+              std::accumulate(weighted[j], weighted[j] + block.size, doubles{});
+      });
+    });
     out.fill(0);
-    const Buffer<doubles> scratch(block_size());
-    for (int b = 0; b < n_blocks(); ++b) {
-      const Block block = this->block(b, scratch), weighted{scratch.begin(), 0, 0};
-      weigh(block, &weights[block.first], size, weighted);
-      for (int j = 0; j < size; ++j)
-        out[j] += sum_of_lanes(std::accumulate(weighted[j], weighted[j] + block.size, doubles{}));
-    }
+    for (size_t e = 0; e < partial.size(); ++e) out[e % size] += sum_of_lanes(partial[e]);
   }
 
   // The first `count` columns of `block`, times `weights` and the rows' own.
@@ -172,24 +175,34 @@ class Table {
   void for_each_chunk(F visit) const {
     const double cycles = double(blocks_in_chunk) * Block::n_vectors * triangle(size);
     Team::for_each(n_chunks(), cycles, [&](int chunk) {
-      const auto scratch = copy_ ? Buffer<doubles>() : Buffer<doubles>(block_size());
+      const int first = chunk * blocks_in_chunk,
+                count = std::min(n_blocks() - first, blocks_in_chunk);
+      doubles* data = copy_ ? &copy_[first * block_size()]
+                            : load(chunk, Buffer<doubles>(count * block_size()).begin());
       visit(chunk, [&](auto use) {
-        const int end = std::min(n_blocks(), (chunk + 1) * blocks_in_chunk);
-        for (int b = chunk * blocks_in_chunk; b < end; ++b) use(block(b, scratch));
+        for (int b = 0; b < count; ++b) {
+          const int start = (first + b) * Block::n_vectors;
+          use(Block{data + b * block_size(), start,
+                    std::min(rows.size() - start, Block::n_vectors)});
+        }
       });
     });
   }
 
-  Block block(int b, Buffer<doubles> scratch) const {
-    const int count = std::min(Block::n_rows, rows.n - b * Block::n_rows);
-    const Block block{copy_ ? &copy_[b * block_size()] : scratch.begin(), b * Block::n_vectors,
-                      ceil_div(count, lanes<doubles>)};
-    for (int j = 0; j < size && !copy_; ++j) {
-      double* column = reinterpret_cast<double*>(block[j]);
-      columns[j].read(column, count, rows.index.begin(), b * Block::n_rows);
-      std::fill(column + count, column + Block::n_rows, 0.0);
+  // Column by column, since memory is fastest in long runs. Zeros fill the last strip.
+  doubles* load(int chunk, doubles* out) const {
+    constexpr int n_chunk = blocks_in_chunk * Block::n_rows, n_strip = unroll * lanes<doubles>;
+    const int end = std::min(rows.n, (chunk + 1) * n_chunk);
+    for (int j = 0; j < size; ++j) {
+      doubles* place = out + j * Block::stride;
+      for (int first = chunk * n_chunk; first < end;
+           first += Block::n_rows, place += block_size()) {
+        const int count = std::min(Block::n_rows, end - first);
+        Strip{}.store(place + (count - 1) / n_strip * unroll);
+        columns[j].read(reinterpret_cast<double*>(place), count, rows.index.begin(), first);
+      }
     }
-    return block;
+    return out;
   }
 
   template <bool is_diagonal>
