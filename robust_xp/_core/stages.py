@@ -17,6 +17,7 @@ from .plans import SMOOTH, TRIMMED, Plan, sample_sizes
 from .search import find_optimum
 from .standardize import Sample, Standardized, standardize
 from .subsets import Draws
+from .tau import TauScale
 from .trimming import widening
 
 Arguments = dict[str, Any]
@@ -24,7 +25,7 @@ Arguments = dict[str, Any]
 MOST_COORDINATES = 88  # beyond, the array code's matrix products are as fast
 _IS_SCATTER = {RegressionModel: False, ScatterModel: True}
 # How each compiled criterion converges. A plan that does otherwise stays in the array code.
-_CONVERGES = {MScale: SMOOTH.converge, TrimmedSum: TRIMMED.converge}
+_CONVERGES = {MScale: SMOOTH.converge, TauScale: SMOOTH.converge, TrimmedSum: TRIMMED.converge}
 
 
 @standardize.compiled()
@@ -68,7 +69,8 @@ def _(
     of_model, of_criterion = describe_model(model), _of_criterion(criterion)
     if not (of_model and of_criterion) or _CONVERGES.get(type(criterion)) is not plan.converge:
         return None
-    if not plan.in_float32 or plan.handicap != 1:
+    ratio = criterion.ratio if isinstance(criterion, TauScale) else 0.0
+    if not plan.in_float32 or plan.handicap != 1 or (ratio and of_model["is_scatter"]):
         return None
     small, large = sample_sizes(model.columns.shape[1])
     optimum = _blank_optimum(model, 1)
@@ -77,7 +79,7 @@ def _(
         **describe_draws(draws), **optimum._asdict(),
         has_categories=standardized.has_categories if model.fits_categories else None,
         small=small, large=large, shortlist=plan.shortlist, stages=_as_array(plan.stages),
-        max_iter=_as_int(max_iter), widening=widening(model.residual_dim),
+        max_iter=_as_int(max_iter), widening=widening(model.residual_dim), ratio=ratio,
     )  # fmt: skip
     return (model, optimum), handed_back
 
@@ -148,11 +150,11 @@ def describe_draws(draws: Draws) -> Arguments:
 def _of_criterion(criterion: Any) -> Arguments | None:
     if type(criterion) is TrimmedSum:
         return {"max_rejected": criterion.max_rejected, "pieces": None}
-    if type(criterion) not in (FixedScale, MScale) or not isinstance(
-        criterion.loss, PiecewisePolynomial
-    ):
+    if type(criterion) not in (FixedScale, MScale, TauScale):
         return None
-    max_rejected = criterion.max_rejected if type(criterion) is MScale else None
+    if not isinstance(criterion.loss, PiecewisePolynomial):
+        return None
+    max_rejected = None if type(criterion) is FixedScale else criterion.max_rejected
     return {"max_rejected": max_rejected, **_of_loss(criterion.loss)}
 
 

@@ -100,28 +100,48 @@ struct FixedScale : Criterion {
     });
   }
 
-  // Replaces the `weights`, fills in the `curvature`, and returns the largest change of a weight.
-  double reweigh(const Rows& rows, Values<Rows> squares, double threshold, Values<Rows> weights,
-                 Values<Rows> curvature) const {
-    const double gain = 1 / threshold;
-    doubles change{};
-    loss->dispatch([&](const auto& form) {
-      for (int i = 0, size = rows.size(); i < size; ++i) {
-        const doubles t = squares[i] * gain, weight = form.weight(t);
-        change = max(abs(weight - weights[i]), change);
-        weights[i] = weight, curvature[i] = form.curvature(t);
-      }
-    });
-    return max_of_lanes(change);
+  // Replaces the `weights` and fills in the `curvature`. Returns the largest change of a weight,
+  // and the `total`.
+  Pair<double> reweigh(const Rows& rows, Values<Rows> squares, double threshold,
+                       Values<Rows> weights, Values<Rows> curvature) const {
+    auto as_it_is = [](auto function, doubles t) { return function(t); };
+    return {reweigh(rows, squares, threshold, weights, curvature, as_it_is),
+            total(rows, squares, threshold)};
   }
 
   template <class R>
   Values<R> rough_weights(const R& rows, Values<R> squares, Value<R> threshold,
                           Values<R> out) const {
-    const auto gain = R::spread(1 / threshold);
-    const auto least = splat<typename R::V>(loss->is_concave ? 0 : loss->halfway);
+    return rough_weights(rows, squares, threshold, out,
+                         [](auto function, auto t) { return function(t); });
+  }
+
+ protected:
+  // `at(function, t)` is what a row gets of a function of the loss.
+  template <class F>
+  double reweigh(const Rows& rows, Values<Rows> squares, double threshold, Values<Rows> weights,
+                 Values<Rows> curvature, F at) const {
+    const double gain = 1 / threshold;
+    doubles change{};
+    loss->dispatch([&](const auto& form) {
+      for (int i = 0, size = rows.size(); i < size; ++i) {
+        const doubles t = squares[i] * gain,
+                      weight = at([&](doubles t) { return form.weight(t); }, t);
+        change = max(abs(weight - weights[i]), change);
+        weights[i] = weight, curvature[i] = at([&](doubles t) { return form.curvature(t); }, t);
+      }
+    });
+    return max_of_lanes(change);
+  }
+
+  template <class R, class F>
+  Values<R> rough_weights(const R& rows, Values<R> squares, Value<R> threshold, Values<R> out,
+                          F at) const {
+    using V = typename R::V;
+    const V gain = R::spread(1 / threshold), least = splat<V>(loss->is_concave ? 0 : loss->halfway);
     return loss->dispatch([&](const auto& form) {
-      return assign(rows, out, [&](int i) { return form.weight(max(least, squares[i] * gain)); });
+      auto weight = [&](V t) { return form.weight(max(least, t)); };
+      return assign(rows, out, [&](int i) { return at(weight, squares[i] * gain); });
     });
   }
 };
@@ -166,14 +186,21 @@ struct MScale : FixedScale {
     return is_exact ? floor : threshold;
   }
 
+ protected:
+  // The sums of rho and of t times its slope.
+  template <class R>
+  Pair<Value<R>> loss_sums(const R& rows, Values<R> squares, Value<R> threshold) const {
+    const auto gain = R::spread(1 / threshold);
+    return loss->dispatch([&](const auto& form) {
+      return sums(rows, [&](int i) { return form.rho_and_moment(squares[i] * gain); });
+    });
+  }
+
  private:
   // What Newton's method would divide the threshold by.
   template <class R>
   Value<R> newton_factor(const R& rows, Values<R> squares, Value<R> threshold) const {
-    const auto gain = R::spread(1 / threshold);
-    const auto [total, moment] = loss->dispatch([&](const auto& form) {
-      return sums(rows, [&](int i) { return form.rho_and_moment(squares[i] * gain); });
-    });
+    const auto [total, moment] = loss_sums(rows, squares, threshold);
     return 1 + (splat<Value<R>>(max_rejected) - total) / (moment + splat<Value<R>>(TINY));
   }
 };

@@ -27,22 +27,21 @@ Optimum descend(const M& model, const C& criterion, Optimum at, int max_iter, do
   auto squares = at.squares, spare = rows.buffer();
   const auto weights = rows.buffer().fill(doubles{});
   const Buffer<double> proposal(model.n_params());
-  criterion.reweigh(rows, squares, at.threshold, weights, spare);
+  double before = criterion.reweigh(rows, squares, at.threshold, weights, spare).second;
   double last_change = infinity;
   for (at.n_iter = 0, at.converged = false; at.n_iter < max_iter && !at.converged; ++at.n_iter) {
     model.step(at.params, weights, spare, step_size, proposal);
-    const double before = criterion.total(rows, squares, at.threshold);
     const double after = criterion.total(rows, model.squares(proposal, spare), at.threshold);
     if (!(before < infinity)) throw HandBack{};
     const bool accepted = after <= before * slack;
     if (accepted) at.params.assign(proposal), std::swap(squares, spare);
     at.threshold =
         max(model.floor(at.params), criterion.update_threshold(rows, squares, at.threshold));
-    const double change = criterion.reweigh(rows, squares, at.threshold, weights, spare);
+    const auto [change, total] = criterion.reweigh(rows, squares, at.threshold, weights, spare);
 
     const bool stalled = after >= before && (change >= last_change || step_size < LEAST_STEP_SIZE);
     at.converged = (accepted && change <= tolerance) || stalled;
-    last_change = accepted ? change : infinity;
+    before = total, last_change = accepted ? change : infinity;
     if (!accepted)
       step_size = min(step_size / 2, 1.0);
     else if (step_size < 1)

@@ -5,6 +5,7 @@
 #include "pursuit.hpp"
 #include "search.hpp"
 #include "solutions.hpp"
+#include "tau.hpp"
 
 namespace robust {
 namespace {
@@ -34,6 +35,7 @@ void search_stack(nb::kwargs arguments) {
                   call.integer("shortlist"), integers(call.input("stages")),
                   call.integer("max_iter"),  call.number("widening")};
   const Array has_categories = call.input("has_categories");
+  const double ratio = call.number("ratio");
   const Optima optima(call);
   call.for_each_member(1e5 + 50 * n_products(models.columns), [&](int m) {
     const Sample sample = samples[m];
@@ -44,6 +46,8 @@ void search_stack(nb::kwargs arguments) {
             find_optimum(sample, samples.squared_radii[m], has_categories && has_categories.get(m),
                          model, criterion, draws, plan));
       };
+      if constexpr (std::decay_t<decltype(model)>::is_linear)
+        if (ratio) return search(TauScale{{criteria.at(m, model)}, ratio});
       criteria.pieces ? search(MScale{criteria.at(m, model)})
                       : search(TrimmedSum{criteria.at(m, model)});
     });

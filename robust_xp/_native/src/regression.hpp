@@ -65,7 +65,7 @@ struct Regression : Model {
       table.weigh(block, curvature ? blend : weight, k, left);
       for (int i = 0; i < block.size; i += unroll)
         block.combine(params.begin(), size(), i).store(left[k] + i);
-      const Block last{left[k], block.first, block.size};
+      const Block last{left.data + k * left.step, block.first, block.size};
       table.weigh(last, weight, 1, last);
     });
     double* change = &system[triangle(k)];

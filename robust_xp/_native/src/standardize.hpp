@@ -72,8 +72,8 @@ inline Buffer<doubles> whitening_weights(const Sample& sample, const Table& tabl
   table.for_each_block([&](Block block) {
     for (int i = 0; i < block.size; ++i) {
       doubles of_X{};
-      for (int j = skip; j < end; ++j) of_X += square(block[j][i]);
-      const doubles whole = of_X + skip + (sample.y ? square(block[end][i]) : doubles{});
+      for (int j = skip; j < end; ++j) of_X += square<doubles>(block[j][i]);
+      const doubles whole = of_X + skip + (sample.y ? square<doubles>(block[end][i]) : doubles{});
       if (any((of_X > farthest) | (whole > largest))) throw HandBack{};
       weights[block.first + i] = 1 / at_least(of_X * (1 / (TYPICAL_SQUARE * table.size)), 1);
       radii[block.first + i] = at_most(whole, LARGEST_SQUARED_RADIUS);
@@ -108,7 +108,7 @@ inline bool whiten(const Table& table, Buffer<doubles> weights, int n_design,
     doubles column[Block::n_vectors];
     const int first = block.first * lanes<doubles>,
               count = std::min(Block::n_rows, table.rows.n - first);
-    for (int j = 0; j < n_design; ++j) {
+    for (int j = n_design - 1; j >= 0; --j) {  // the block may be the output itself
       for (int i = 0; i < block.size; i += unroll)
         block.combine(&change[triangle(j)], j + 1, i).store(column + i);
       table.columns[j].write(reinterpret_cast<double*>(column), count, table.rows.index.begin(),

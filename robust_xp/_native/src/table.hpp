@@ -2,7 +2,6 @@
 #pragma once
 
 #include <array>
-#include <numeric>
 
 #include "linalg.hpp"
 #include "rows.hpp"
@@ -10,21 +9,23 @@
 
 namespace robust {
 
+typedef double unaligned __attribute__((vector_size(vector_bytes), aligned(sizeof(double))));
+
 // As many vectors as `unroll` says, under names, which keeps them in registers.
 struct Strip {
   doubles a, b, c, d;
 
-  static Strip load(const doubles* x) { return {x[0], x[1], x[2], x[3]}; }
+  static Strip load(const unaligned* x) { return {x[0], x[1], x[2], x[3]}; }
   template <class F>
   Strip map(F f) const {
     return {f(a), f(b), f(c), f(d)};
   }
-  Strip times(const doubles* x) const { return {a * x[0], b * x[1], c * x[2], d * x[3]}; }
-  void add_product(double factor, const doubles* x) {
+  Strip times(const unaligned* x) const { return {a * x[0], b * x[1], c * x[2], d * x[3]}; }
+  void add_product(double factor, const unaligned* x) {
     a += factor * x[0], b += factor * x[1], c += factor * x[2], d += factor * x[3];
   }
   void add_square(Strip x) { a += x.a * x.a, b += x.b * x.b, c += x.c * x.c, d += x.d * x.d; }
-  void store(doubles* out) const { out[0] = a, out[1] = b, out[2] = c, out[3] = d; }
+  void store(unaligned* out) const { out[0] = a, out[1] = b, out[2] = c, out[3] = d; }
 };
 
 struct Block {
@@ -32,10 +33,14 @@ struct Block {
   // A spare cache line keeps the columns from competing for the same sets of the cache.
   static constexpr int stride = n_vectors + 64 / vector_bytes;
 
-  doubles* data;
-  int first, size;  // in vectors
+  double* data;
+  int first, size;                           // in vectors
+  ptrdiff_t step = stride * lanes<doubles>;  // from one column to the next
 
-  doubles* operator[](int column) const { return data + column * stride; }
+  static Block in(Buffer<doubles> memory) { return {scalars(memory).begin(), 0, 0}; }
+  unaligned* operator[](int column) const {
+    return reinterpret_cast<unaligned*>(data + column * step);
+  }
 
   // The sum of the first `count` columns times `factors`, from vector `i` on.
   ALWAYS_INLINE Strip combine(const double* factors, int count, int i) const {
@@ -54,10 +59,11 @@ class Table {
   // For many passes over the rows, the table keeps its own copy of them if that is small.
   Table(Array columns, Rows rows, bool for_many_passes = true)
       : columns(columns), rows(rows), size(columns.size()) {
-    if (!for_many_passes || n_blocks() * block_size() * vector_bytes > most_bytes_to_copy) return;
+    const size_t bytes = n_blocks() * block_size() * vector_bytes;
+    if (!for_many_passes || bytes > (is_direct() ? most_bytes_to_align : most_bytes_to_copy))
+      return;
     copy_ = Buffer<doubles>(n_blocks() * block_size());
-    Team::for_each(n_chunks(), double(blocks_in_chunk) * block_size(),
-                   [&](int chunk) { load(chunk, &copy_[chunk * blocks_in_chunk * block_size()]); });
+    Team::for_each(n_blocks(), block_size(), [&](int b) { load(b, copy_.part(b, block_size())); });
   }
 
   Table sample(Buffer<int> chosen) const {
@@ -111,12 +117,11 @@ class Table {
   void weighted_sums(Buffer<doubles> weights, Buffer<double> out) const {
     const auto partial = Buffer<doubles>::zeros(size_t(n_chunks()) * size);
     for_each_chunk([&](int chunk, auto blocks) {
-      const Block weighted{Buffer<doubles>(block_size()).begin(), 0, 0};
+      const Block weighted = Block::in(Buffer<doubles>(block_size()));
       blocks([&](Block block) {
         weigh(block, &weights[block.first], size, weighted);
         for (int j = 0; j < size; ++j)
-          partial[chunk * size + j] +=
-              std::accumulate(weighted[j], weighted[j] + block.size, doubles{});
+          for (int i = 0; i < block.size; ++i) partial[chunk * size + j] += weighted[j][i];
       });
     });
     out.fill(0);
@@ -139,7 +144,7 @@ class Table {
     const Buffer<double> partial(size_t(n_chunks()) * n_entries);
     for_each_chunk([&](int chunk, auto blocks) {
       const Buffer<Tile> tiles(triangle(n_tiles));
-      const Block left{Buffer<doubles>(block_size()).begin(), 0, 0};
+      const Block left = Block::in(Buffer<doubles>(block_size()));
       blocks([&](Block block) {
         make_left(block, left);
         const bool is_first = block.first == chunk * blocks_in_chunk * Block::n_vectors;
@@ -161,7 +166,8 @@ class Table {
   }
 
  private:
-  static constexpr size_t most_bytes_to_copy = size_t{4} << 20;
+  static constexpr size_t most_bytes_to_copy = size_t{4} << 20,
+                          most_bytes_to_align = size_t{256} << 10;
   static constexpr int blocks_in_chunk = 16;  // what one thread takes at a time
   static constexpr int tile = 3;              // its square fills the registers
   using Tile = std::array<std::array<doubles, tile>, tile>;
@@ -175,39 +181,41 @@ class Table {
   void for_each_chunk(F visit) const {
     const double cycles = double(blocks_in_chunk) * Block::n_vectors * triangle(size);
     Team::for_each(n_chunks(), cycles, [&](int chunk) {
-      const int first = chunk * blocks_in_chunk,
-                count = std::min(n_blocks() - first, blocks_in_chunk);
-      doubles* data = copy_ ? &copy_[first * block_size()]
-                            : load(chunk, Buffer<doubles>(count * block_size()).begin());
+      const auto scratch = copy_ ? Buffer<doubles>() : Buffer<doubles>(block_size());
       visit(chunk, [&](auto use) {
-        for (int b = 0; b < count; ++b) {
-          const int start = (first + b) * Block::n_vectors;
-          use(Block{data + b * block_size(), start,
-                    std::min(rows.size() - start, Block::n_vectors)});
-        }
+        const int end = std::min(n_blocks(), (chunk + 1) * blocks_in_chunk);
+        for (int b = chunk * blocks_in_chunk; b < end; ++b) use(block(b, scratch));
       });
     });
   }
 
-  // Column by column, since memory is fastest in long runs. Zeros fill the last strip.
-  doubles* load(int chunk, doubles* out) const {
-    constexpr int n_chunk = blocks_in_chunk * Block::n_rows, n_strip = unroll * lanes<doubles>;
-    const int end = std::min(rows.n, (chunk + 1) * n_chunk);
+  // Whether a whole block can be read where it lies.
+  bool is_direct() const {
+    return columns.type == Array::float64 && columns.strides[1] == sizeof(double) && !rows.index;
+  }
+
+  Block block(int b, Buffer<doubles> scratch) const {
+    const int first = b * Block::n_vectors, count = std::min(rows.size() - first, Block::n_vectors);
+    if (copy_) return {scalars(copy_.part(b, block_size())).begin(), first, count};
+    if (!is_direct() || (b + 1) * Block::n_rows > rows.n) return {load(b, scratch), first, count};
+    return {reinterpret_cast<double*>(columns.data) + b * Block::n_rows, first, count,
+            columns.strides[0] / ptrdiff_t(sizeof(double))};
+  }
+
+  // Zeros fill the last strip.
+  double* load(int b, Buffer<doubles> memory) const {
+    const int count = std::min(Block::n_rows, rows.n - b * Block::n_rows);
+    const Block out = Block::in(memory);
     for (int j = 0; j < size; ++j) {
-      doubles* place = out + j * Block::stride;
-      for (int first = chunk * n_chunk; first < end;
-           first += Block::n_rows, place += block_size()) {
-        const int count = std::min(Block::n_rows, end - first);
-        Strip{}.store(place + (count - 1) / n_strip * unroll);
-        columns[j].read(reinterpret_cast<double*>(place), count, rows.index.begin(), first);
-      }
+      Strip{}.store(out[j] + (count - 1) / (unroll * lanes<doubles>)*unroll);
+      columns[j].read(out.data + j * out.step, count, rows.index.begin(), b * Block::n_rows);
     }
-    return out;
+    return out.data;
   }
 
   template <bool is_diagonal>
   void add_tile(Block left, int a, Block right, int b, bool is_first, Tile& total) const {
-    const doubles *lefts[tile], *rights[tile];
+    const unaligned *lefts[tile], *rights[tile];
     for (int t = 0; t < tile; ++t) {
       lefts[t] = left[std::min(a * tile + t, size - 1)];
       rights[t] = right[std::min(b * tile + t, size - 1)];
