@@ -2,12 +2,15 @@
 
     python3 run.py quickstart
     python3 run.py test [pytest's arguments]
+    python3 run.py install [extras]
 
-The environment is the folder .venv beside this file. Delete it to start afresh.
+The environment is the folder .venv beside this file. Delete it to start afresh. The C++ is compiled
+again whenever it has changed, which takes about a minute.
 """
 
 import hashlib
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -25,28 +28,51 @@ def run(*command, **environment):
         sys.exit(status)
 
 
-def install(target):
-    """Install `target`, unless it was installed for this folder and this pyproject.toml."""
-    state = f"{ROOT} {target}".encode() + (ROOT / "pyproject.toml").read_bytes()
-    stamp = VENV / f"installed-{hashlib.sha256(state).hexdigest()[:16]}"
-    if stamp.exists() and PYTHON.exists():
+def requirements(*extras):
+    """What the project needs, with the `extras` and those that they name."""
+    import tomllib
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    found = list(project["dependencies"])
+    for item in (item for extra in extras for item in project["optional-dependencies"][extra]):
+        own = re.fullmatch(r"robust-xp\[(.*)\]", item)
+        found += requirements(*own[1].split(",")) if own else [item]
+    return list(dict.fromkeys(found))
+
+
+def pip_install(what, *arguments, sources=()):
+    """Install `what`, unless that was last done here with these arguments and `sources`."""
+    state = hashlib.sha256(repr((ROOT, arguments)).encode())
+    for path in sources:
+        state.update(path.read_bytes())
+    stamp = VENV / f"installed {what}"
+    if stamp.exists() and PYTHON.exists() and stamp.read_text() == state.hexdigest():
         return
-    print(f"Installing robust_xp and what it needs into {VENV} ...", flush=True)
+    print(f"Installing {what} into {VENV} ...", flush=True)
     if not (PYTHON.exists() and any(PYTHON.parent.glob("pip*"))):
         run(sys.executable, "-m", "venv", VENV)
-    run(PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "-e", target)
-    stamp.touch()
+    run(PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", *arguments)
+    stamp.write_text(state.hexdigest())
+
+
+def install(*extras):
+    pip_install(" ".join(["the", *extras, "requirements"]), *requirements(*extras))
+    compiled = sorted((ROOT / "robust_xp/_native/src").iterdir())
+    sources = [ROOT / "pyproject.toml", ROOT / "CMakeLists.txt", *compiled]
+    pip_install("robust_xp", "--no-deps", "--editable", ".", sources=sources)
 
 
 def main(arguments):
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit(f"robust_xp needs Python 3.11 or later, but this is {sys.version.split()[0]}.")
     if arguments == ["quickstart"]:
-        install(".")
+        install()
         run(PYTHON, "examples/quickstart.py")
     elif arguments[:1] == ["test"]:
-        install(".[test]")
+        install("test")
         run(PYTHON, "-m", "pytest", "-n", "2", "--dist", "worksteal", *arguments[1:], **ONE_THREAD)
+    elif arguments[:1] == ["install"]:
+        install(*arguments[1:])
     elif arguments in (["-h"], ["--help"]):
         print(__doc__)
     else:

@@ -4,6 +4,9 @@ from pathlib import Path
 
 import pytest
 
+import robust_xp as rx
+from robust_xp import _native
+
 from . import backends
 
 
@@ -11,6 +14,19 @@ from . import backends
 def backend(request):
     with backends.load(request.param) as loaded:
         yield loaded
+
+
+PATHS = ["array", *_native.available()]
+
+
+@pytest.fixture(
+    params=[pytest.param(name, marks=[pytest.mark.slow] * (name != PATHS[-1])) for name in PATHS]
+)
+def path(request):
+    """Each way to fit NumPy arrays: the array code, and the stages on each instruction set."""
+    name = request.param
+    with rx.configure(compiled=False) if name == "array" else _native.using(name):
+        yield name
 
 
 @pytest.fixture

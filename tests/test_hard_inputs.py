@@ -12,6 +12,8 @@ from robust_xp import Status
 
 from .catalogue import contaminated, estimate, every, quietly
 
+pytestmark = pytest.mark.usefixtures("path")
+
 regressions = every(lambda e: e.is_regression)
 robust_regressions = every(lambda e: e.is_regression and e.breakdown == "high")
 robust_scatters = every(lambda e: not e.is_regression and e.breakdown == "high")

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 import robust_xp as rx
 
+pytestmark = pytest.mark.usefixtures("path")
+
 REGRESSIONS = ["telef", "starsCYG", "hbk", "stackloss", "coleman", "salinity", "wood", "aircraft"]
 SCATTERS = ["hbk", "bushfire", "starsCYG", "wood", "delivery"]
 SEEDS = range(20)

@@ -14,7 +14,7 @@ from .search_cases import CASES, ESTIMATORS, answers, draw, misses
     ids=lambda case: "-".join(map(str, case)),
 )
 @pytest.mark.parametrize("name", ESTIMATORS)
-def test_at_most_one_miss_in_twenty(name, case, rotate):
+def test_at_most_one_miss_in_twenty(name, case, rotate, path):
     samples = draw(name, case, n_samples=20, rotate=rotate)
     missed = misses(name, samples, answers(name, samples))
     assert missed.sum() <= 1, f"missed samples {np.flatnonzero(missed)}"
