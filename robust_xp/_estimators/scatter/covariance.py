@@ -10,7 +10,7 @@ from ..._core.criteria import Criterion
 from ..._core.driver import solve_stack
 from ..._core.models import Model, ScatterModel
 from ..._core.standardize import Standardized
-from ..._data import scatter_data
+from ..._data import Data, scatter_data
 from ..._inference.estimator import Estimator
 from ..._inference.from_scatter import after_repeated_rejection
 from ..._inference.record import Details
@@ -79,7 +79,10 @@ def covariance(X: ArrayLike, *, nan_policy: NanPolicy | None = None, rng: Seed =
     >>> fit.outliers().nonzero()[0]
     array([ 0,  1,  2,  3,  4,  5,  6,  7,  8,  9, 10, 11, 12, 13])
     """
-    data = scatter_data(X, nan_policy)
+    return covariance_of(scatter_data(X, nan_policy), rng)
+
+
+def covariance_of(data: Data, rng: Seed) -> ScatterFit:
     statistic, options = projection_options(data, "auto", None, "mad", rng)
     half = data.by_count(lambda n: crowding.coverage(n, data.n_columns, 0.5))
     solution = solve_stack(_solve, data, (statistic, half), **options)
