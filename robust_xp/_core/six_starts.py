@@ -1,6 +1,6 @@
 """The six deterministic starts of Hubert, Rousseeuw and Verdonck's (2012) DetMCD."""
 
-from .._backend import Array, clamp, eigenvectors, namespace, row_sum, squared_lengths
+from .._backend import Array, clamp, eigenvectors, eye, namespace, row_sum, squared_lengths
 from .pairwise import Scale, pairwise_correlations
 from .rows import Rows
 
@@ -11,8 +11,8 @@ _LEAST_SQUARED_RADIUS = 1e-12  # a row nearer the median has no direction to spe
 def start_distances(z: Array, rows: Rows, scale: Scale) -> Array:
     """The rows' squared distances ``(members, 6, n)`` under each start; infinite if omitted.
 
-    `z` ``(members, p, n)`` is finite, with median 0 and unit `scale` in each column. Each start is
-    a rough scatter matrix, of which only the axes are used: `scale` measures the spread along them.
+    `z` ``(members, p, n)`` is finite, with median 0 and standardised columns. Each start is a
+    rough scatter matrix, of which only the axes are used: `scale` measures the spread along them.
     Frequency weights count everywhere else, and in `scale` if it honours them.
     """
     xp = namespace(z)
@@ -45,15 +45,24 @@ def _rough_scatters(z: Array, rows: Rows, scale: Scale) -> Array:
         spread = xp.sqrt(xp.linalg.diagonal(moments))
         return moments / spread[..., :, None] / spread[..., None, :]
 
+    def of_unit_trace(matrices: Array) -> Array:
+        return matrices / xp.linalg.trace(matrices)[:, None, None]
+
+    sign_covariance = of_unit_trace(rows.counted(signs) @ signs.mT)
+    units = scale(z)[..., None]
+    units = xp.where(units > _LEAST_SCALE, units, 1.0)
     scatters = [
         correlation(xp.tanh(z)),
         correlation(ranks),
         correlation(_normal_scores(rows.kept((ranks - 1 / 3) / (total + 1 / 3), 0.5))),
-        rows.counted(signs) @ signs.mT,
-        covariance(z, inner),
-        pairwise_correlations(z, scale),
+        sign_covariance,
+        # Half of the rows may not span all columns, and rounding must not choose the other axes.
+        of_unit_trace(covariance(z, inner)) + xp.finfo(z.dtype).eps ** 0.5 * sign_covariance,
+        pairwise_correlations(z / units, scale) * units * units.mT,
     ]
-    return xp.stack(scatters, axis=1)
+    # A column of zeros stays an axis of its own, and so changes nothing.
+    is_zero = xp.all(z == 0, axis=-1)[:, None, :, None]
+    return xp.where(is_zero | is_zero.mT, -eye(z.shape[1], z), xp.stack(scatters, axis=1))
 
 
 def _midranks(z: Array, rows: Rows) -> Array:

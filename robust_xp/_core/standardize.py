@@ -136,7 +136,7 @@ def standardize(
     rows = Rows(sample.valid, sample.freq_weights, count)
 
     centre, spread, tied = map_tiles(
-        lambda columns: _centre_and_spread(columns, rows, fit_intercept),
+        lambda columns: centre_and_spread(columns, rows, fit_intercept),
         standard[:, skip:, :],
         axis=1,
         bytes_each=24 * members * n_rows,  # three float64 copies of a column
@@ -214,7 +214,7 @@ def _scaled(
     return columns, squared_lengths(columns)
 
 
-def _centre_and_spread(columns: Array, rows: Rows, centred: bool) -> tuple[Array, Array, Array]:
+def centre_and_spread(columns: Array, rows: Rows, centred: bool) -> tuple[Array, Array, Array]:
     """Each column's lower median, its median nonzero deviation, and the weight at the median."""
     xp = namespace(columns)
     members, n_columns, n_rows = columns.shape

@@ -23,7 +23,7 @@ from .._backend import (
 )
 from .frames import by_name, check_alignment, is_frame, is_real, other_column, read_frame
 from .labels import Labels
-from .options import check_choice, check_size, shape_of
+from .options import WIDE_ADVICE, Width, check_choice, check_size, shape_of
 from .warning import warn
 
 _SUM_ROUNDING = 16  # epsilons: a total weight this near to a whole number is that number
@@ -33,7 +33,8 @@ _SUM_ROUNDING = 16  # epsilons: a total weight this near to a whole number is th
 class Data:
     """A stack of data sets. `y` is None for scatter, and `valid` is None if no row is omitted.
 
-    `freq_weights` says how many times each row counts. Set it by `weighted`.
+    `freq_weights` says how many times each row counts. Set it by `weighted`. `rank` is how many
+    dimensions the rows must span, for an estimator that does not need them to span all columns.
     """
 
     X: Array
@@ -42,6 +43,7 @@ class Data:
     fit_intercept: bool
     labels: Labels
     freq_weights: Array | None = None
+    rank: int | None = None
 
     def weighted(self, freq_weights: Array) -> Self:
         """The data with finite, non-negative weights ``(..., n)``. A row of weight 0 is omitted."""
@@ -70,7 +72,7 @@ class Data:
     @property
     def n_params(self) -> int:
         """The rows that fix a candidate: the coefficients of a regression, or p + 1 for scatter."""
-        return self.n_columns + self.fit_intercept
+        return (self.rank or self.n_columns) + self.fit_intercept
 
     @property
     def least_rows(self) -> int:
@@ -145,13 +147,15 @@ def regression_data(X: Any, y: Any, fit_intercept: bool, nan_policy: str | None)
     return _checked(Data(X, y, None, bool(fit_intercept), labels), stack, nan_policy)
 
 
-def scatter_data(X: Any, nan_policy: str | None) -> Data:
-    check_size(shape_of(X))
+def scatter_data(X: Any, nan_policy: str | None, width: Width | None = None) -> Data:
+    """With a `width`, there may be more columns than rows."""
+    check_size(shape_of(X), width=width)
     (X,), (labels,) = to_arrays(X=X)
     X = _as_matrix(X)
     if X.shape[-1] == 0:
         raise ValueError("X has no columns.")
-    return _checked(Data(X, None, None, True, labels), tuple(X.shape[:-2]), nan_policy)
+    data = Data(X, None, None, True, labels, rank=None if width is None else 1)
+    return _checked(data, tuple(X.shape[:-2]), nan_policy, width)
 
 
 def new_rows(X: Any, like: Array, n_columns: int, labels: Labels, name: str = "X") -> Array:
@@ -238,11 +242,13 @@ def _as_matrix(X: Array) -> Array:
     return X[:, None] if X.ndim == 1 else X
 
 
-def _checked(data: Data, stack: tuple[int, ...], nan_policy: str | None) -> Data:
+def _checked(
+    data: Data, stack: tuple[int, ...], nan_policy: str | None, width: Width | None = None
+) -> Data:
     """`data` within the limits, copied, broadcast to its stack, and with `nan_policy` applied."""
     if nan_policy is not None:
         check_choice("nan_policy", nan_policy, ("raise", "omit", "propagate"))
-    check_size((data.n_rows, data.n_columns))
+    check_size((data.n_rows, data.n_columns), width=width)
     _check_enough_rows(data, data.n_rows, "")
     if 0 in stack:
         raise ValueError(f"The stack is empty: its shape is {stack}.")
@@ -254,7 +260,7 @@ def _checked(data: Data, stack: tuple[int, ...], nan_policy: str | None) -> Data
 
     X = own(data.X, tuple(data.X.shape[-2:]))
     y = None if data.y is None else own(data.y, (data.n_rows,))
-    data = Data(X, y, None, data.fit_intercept, data.labels)
+    data = Data(X, y, None, data.fit_intercept, data.labels, rank=data.rank)
     if nan_policy == "propagate" or (nan_policy is None and stack):
         return data
     complete = xp.all(xp.isfinite(X))
@@ -281,9 +287,10 @@ def _checked(data: Data, stack: tuple[int, ...], nan_policy: str | None) -> Data
 def _check_enough_rows(data: Data, count: int, which: str) -> None:
     if count < data.least_rows:
         what = f"{data.n_columns} columns" if data.y is None else f"{data.n_params} coefficients"
+        advice = f" {WIDE_ADVICE}" if data.rank is None and count > 2 else ""
         raise ValueError(
             f"Too few rows: a fit with {what} needs at least {data.least_rows} rows, but there "
-            f"are {count}{which}."
+            f"are {count}{which}.{advice}"
         )
 
 

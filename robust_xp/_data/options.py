@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from .spelling import suggestion
 
@@ -17,19 +17,35 @@ MAX_SUBSAMPLE_ROWS = 50_000_000  # subsamples times the rows in each
 ROW_OPTIONS = ("var_weights", "freq_weights", "groups")
 
 
+WIDE_ADVICE = "For wide data, see rx.ogk (1,000 columns), rx.mrcd (5,000) and rx.pca (a million)."
+
+
+class Width(NamedTuple):
+    """The limits of an estimator that takes more columns than rows."""
+
+    most_columns: int
+    most_of_both: int  # the rows and the columns may not both be more
+
+
 def shape_of(value: Any) -> tuple[int, ...]:
     """The shape of an array or a frame, or nothing if only a conversion could tell."""
     return (len(value),) if isinstance(value, range) else tuple(getattr(value, "shape", ()))
 
 
-def check_size(shape: tuple[int, ...], name: str = "X") -> None:
+def check_size(shape: tuple[int, ...], name: str = "X", width: Width | None = None) -> None:
     """Refuse data of this shape if it is past the limits, which comes before any conversion."""
     n_rows, n_columns = shape[-2:] if len(shape) > 1 else (*shape, 1, 1)[:2]
-    if n_columns > MAX_COLUMNS or n_rows > MAX_ROWS:
-        raise ValueError(
-            f"{name} has {n_rows:,} rows and {n_columns:,} columns, but the limits are "
-            f"{MAX_ROWS:,} and {MAX_COLUMNS}. Sample the rows, or select or combine columns."
-        )
+    most_columns, most_of_both = width or (MAX_COLUMNS, MAX_COLUMNS)
+    if n_columns <= most_columns and n_rows <= MAX_ROWS and min(n_rows, n_columns) <= most_of_both:
+        return
+    limits = f"{MAX_ROWS:,} and {most_columns:,}"
+    if most_of_both < most_columns:
+        limits += f", and {most_of_both:,} for the lesser of the two"
+    advice = f" {WIDE_ADVICE}" if n_columns > MAX_COLUMNS else ""
+    raise ValueError(
+        f"{name} has {n_rows:,} rows and {n_columns:,} columns, but the limits are {limits}. "
+        f"Sample the rows, or select or combine columns.{advice}"
+    )
 
 
 def keywords_of(estimator: Any) -> list[str] | None:

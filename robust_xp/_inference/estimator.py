@@ -60,6 +60,8 @@ class Estimator:
         ``(breakdown, dim, dof)`` to the normal efficiency, if that is not in the fit's details.
     remoteness
         What a scatter's `outliers` holds against its cut-off, if not the distances.
+    any_width
+        Whether a scatter may have more columns than rows.
     check
         A warning's text if a fit, or some member of a stack, is suspect; else None. It runs after
         each public call, unless JAX is tracing.
@@ -78,6 +80,7 @@ class Estimator:
     reweighted: "Estimator | None" = None
     efficiency: Callable[[Array, int, int], Array] | None = None
     remoteness: "Callable[[ScatterRecord], Array] | None" = None
+    any_width: bool = False
     check: "Callable[[FitRecord], str | None] | None" = None
 
     def __post_init__(self) -> None:
