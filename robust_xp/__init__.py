@@ -10,15 +10,19 @@ from ._compare import Comparison, compare
 from ._estimators.regression.autoregression import autoregression
 from ._estimators.regression.from_scatter import cov_regression
 from ._estimators.regression.gm import gm_regression
+from ._estimators.regression.gs import gs_regression
 from ._estimators.regression.hbr import hbr_regression
 from ._estimators.regression.lad import lad_regression
 from ._estimators.regression.lms import lms_regression
 from ._estimators.regression.lts import lts_regression
 from ._estimators.regression.m import m_regression
 from ._estimators.regression.mm import mm_regression
+from ._estimators.regression.orthogonal import orthogonal_regression
 from ._estimators.regression.repeated_median import repeated_median_regression
 from ._estimators.regression.s import s_regression
 from ._estimators.regression.tau import tau_regression
+from ._estimators.regression.theil_sen import theil_sen_regression
+from ._estimators.regression.wilcoxon import wilcoxon_regression
 from ._estimators.scatter.covariance import covariance
 from ._estimators.scatter.m import m_covariance
 from ._estimators.scatter.mcd import mcd
@@ -67,6 +71,7 @@ __all__ = [
     "datasets",
     "formula",
     "gm_regression",
+    "gs_regression",
     "hausman",
     "hbr_regression",
     "lad_regression",
@@ -83,6 +88,7 @@ __all__ = [
     "monitor",
     "mve",
     "n_subsamples_needed",
+    "orthogonal_regression",
     "outlyingness",
     "qn",
     "repeated_median_regression",
@@ -94,8 +100,10 @@ __all__ = [
     "stahel_donoho",
     "tau_regression",
     "tau_scale",
+    "theil_sen_regression",
     "tuning",
     "tuning_constant",
+    "wilcoxon_regression",
 ]
 _publish(globals())
 

@@ -52,6 +52,10 @@ ESTIMATORS = [
     _decaying("mallows", "gm_regression", {"kind": "mallows"}),
     _decaying("schweppe", "gm_regression", {"kind": "schweppe"}),
     _decaying("krasker_welsch", "gm_regression", {"kind": "krasker_welsch"}, "low"),
+    _decaying(
+        "wilcoxon", "wilcoxon_regression", breakdown="vertical", most_columns=30, most_rows=200
+    ),
+    Estimator("gs", "gs_regression", most_columns=30, most_rows=400),
     _decaying("hbr", "hbr_regression", most_rows=400),
     _decaying(
         "repeated_median", "repeated_median_regression", affine=False, most_columns=2, most_rows=100

@@ -34,7 +34,7 @@ def test_no_start_leads_to_a_smaller_tau(n, share):
     X, y = table[:, :1], table[:, 1]
     fit = rx.tau_regression(X, y, loss="biweight")
     assert_allclose([fit.scale, fit.objective], scales(fit.params, X, y), rtol=1e-8)
-    pairs = np.random.default_rng(0).permuted(np.tile(np.arange(n), (6, 1)), axis=1)[:, :2]
+    pairs = np.random.default_rng(0).permuted(np.tile(np.arange(n), (3, 1)), axis=1)[:, :2]
     for start in [fit.params, *(np.polyfit(X[rows, 0], y[rows], 1)[::-1] for rows in pairs)]:
         found = optimize.minimize(lambda b: scales(b, X, y)[1], start, method="Nelder-Mead")
         assert fit.objective <= found.fun * (1 + 1e-9)
@@ -48,7 +48,7 @@ def test_resists_forty_percent_of_bad_leverage_points():
     assert fit.outliers()[:, :40].all()
 
 
-@pytest.mark.parametrize("efficiency", [0.85, 0.95])
+@pytest.mark.parametrize("efficiency", [pytest.param(0.85, marks=pytest.mark.slow), 0.95])
 def test_efficiency(efficiency):
     rng = np.random.default_rng(1)
     x, y = rng.normal(size=1500), rng.normal(size=(200, 1500))

@@ -172,6 +172,10 @@ def _repeated_median_cost(n, p):
     return 0.1 + 3e-5 * n * math.comb(n, min(p, n // 2))
 
 
+def _one_column_cost(n, p):
+    return _repeated_median_cost(n, p) if p == 1 else math.inf
+
+
 def _hbr_cost(n, p):
     return _search_cost(n, p) + 1e-4 * n * n * (1 + p / 10)
 
@@ -202,6 +206,13 @@ FAMILIES = {
         _calling("gm_regression", kind="krasker_welsch"), 30, has_breakdown=False
     ),
     "hbr": _regression(_calling("hbr_regression"), 30, cost=_hbr_cost),
+    "gs_regression": _regression(_calling("gs_regression"), 40, cost=_hbr_cost),
+    "wilcoxon_regression": _regression(
+        _without_search("wilcoxon_regression"), 40, has_breakdown=False, cost=_hbr_cost
+    ),
+    "theil_sen_regression": _regression(
+        _without_search("theil_sen_regression"), 2000, has_breakdown=False, cost=_one_column_cost
+    ),
     "repeated_median": _regression(
         _without_search("repeated_median_regression"),
         60,

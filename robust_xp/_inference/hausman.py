@@ -51,8 +51,8 @@ def against_start(fit: RegressionRecord) -> Disagreement:
             start_cutoff=start.details.c * start.scale,
             start_efficiency=start.details.efficiency,
         )
-        losses = {"loss": fit.method.loss, "start_loss": start.method.loss}
-        return _tested(fit, run(_from_start, fit, rows, **losses))
+        found = run(_from_start, fit, rows, loss=fit.method.loss, start_loss=start.method.loss)
+        return _tested(fit, found)
 
 
 def against_least_squares(fit: RegressionRecord) -> Disagreement:

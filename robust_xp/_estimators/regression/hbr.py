@@ -1,17 +1,13 @@
 """High-breakdown rank regression."""
 
-import math
-
-import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, indices, median, namespace, select
+from ..._backend import Array, clamp, median, namespace, select
 from ..._calibration import Calibration
 from ..._core.driver import blanked, solve_stack
-from ..._core.models import RegressionModel
 from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
-from ..._data import Data, check_breakdown, check_count, inner_fit, regression_data
+from ..._data import check_breakdown, check_count, inner_fit, regression_data
 from ..._inference.estimator import Estimator
 from ..._inference.kinds import Covariances
 from ..._inference.linearise import linearise_pairs
@@ -23,10 +19,10 @@ from .absolute import least_absolute
 from .initial import Start, start_in_model, start_of
 from .leverage import Ellipsoid, design_ellipsoid, leverage_weights
 from .lts import lts_fit
+from .pairs import Pairs, all_pairs, both, checked_terms, pair_model
 from .residuals import MEDIAN_TO_SCALE, scale_factor, typical_residual, with_median_intercept
 from .solution import Solution, regression_solution, response_unit
 
-_MOST_PAIRS, _MOST_ENTRIES = 2_000_000, 20_000_000
 _MOST_TRUST = 1e6  # stands for the infinite trust in a zero residual
 
 
@@ -83,7 +79,7 @@ def hbr_regression(
     """
     breakdown, max_iter = check_breakdown(breakdown), check_count("max_iter", max_iter)
     data = regression_data(X, y, fit_intercept, nan_policy)
-    n_terms = _checked_terms(data)
+    n_terms = checked_terms(data, "HBR")
     with inner_fit():
         initial = lts_fit(data, breakdown, n_subsamples, MAX_ITER, rng)
     ellipsoid = design_ellipsoid(data, breakdown, n_subsamples, rng)
@@ -91,7 +87,7 @@ def hbr_regression(
         _solve,
         data,
         (start_of(data, initial), ellipsoid, scale_factor(data, HBR, breakdown)),
-        tuple(indices(rows, data.X) for rows in np.triu_indices(data.n_rows, 1)),
+        all_pairs(data.n_rows, data.X),
         bytes_each=n_terms * (256 + 48 * data.n_params),
         max_iter=max_iter,
     )
@@ -99,24 +95,10 @@ def hbr_regression(
     return reported(data, solution, HBR.method(), details, initial, breakdown)
 
 
-def _checked_terms(data: Data) -> int:
-    """The number of terms in the objective, if that is within the limit."""
-    per_pair = 1 if data.fit_intercept else 2
-    most_pairs = min(_MOST_PAIRS, _MOST_ENTRIES // max(data.n_columns, 1)) // per_pair
-    most_rows = (1 + math.isqrt(1 + 8 * most_pairs)) // 2
-    if data.n_rows > most_rows:
-        raise ValueError(
-            f"HBR works on all pairs of rows, and with {data.n_columns} columns its limit is "
-            f"{most_rows:,} rows, but there are {data.n_rows:,}. Use gm_regression or "
-            "mm_regression, which have no such limit."
-        )
-    return per_pair * math.comb(data.n_rows, 2)
-
-
 def _solve(
     standardized: Standardized,
     inputs: tuple[Start, Ellipsoid | None, Array],
-    pairs: tuple[Array, Array],
+    pairs: Pairs,
     *,
     max_iter: int,
 ) -> tuple[Solution, tuple[Array, Array]]:
@@ -125,7 +107,8 @@ def _solve(
     first, _, was_exact = start_in_model(standardized, start)
     w = leverage_weights(standardized, ellipsoid)
     trust = _trust(standardized, first, w)
-    terms = _pair_model(standardized, trust, pairs)
+    b = clamp(xp.multiply(*both(trust, pairs)), high=1.0)
+    terms = pair_model(model, standardized.has_intercept, pairs, b)
 
     slopes, n_iter, converged = first[..., -1:], None, None
     if standardized.sample.X.shape[-1]:
@@ -164,21 +147,6 @@ def _trust(standardized: Standardized, params: Array, w: Array) -> Array:
         xp.abs(centre + 3 * spread), xp.sqrt(standardized.model.floor(params))[..., None]
     )
     return standardized.kept(clamp(root_c / xp.abs(a), high=_MOST_TRUST))
-
-
-def _pair_model(
-    standardized: Standardized, trust: Array, pairs: tuple[Array, Array]
-) -> RegressionModel:
-    """The regression, without an intercept, whose residuals are the terms of the objective."""
-    xp, skip = namespace(trust), int(standardized.has_intercept)
-    columns = standardized.model.columns[:, skip:, :]
-    left, right = (xp.take(columns, rows, axis=-1) for rows in pairs)
-    b = clamp(xp.take(trust, pairs[0], axis=-1) * xp.take(trust, pairs[1], axis=-1), high=1.0)
-    terms = b * (left - right)
-    if not standardized.has_intercept:
-        terms = xp.concat([terms, b * (left + right)], axis=-1)
-    model = standardized.model
-    return RegressionModel(terms, model.transform[:, skip:, skip:], model.noise[:, skip:])
 
 
 HBR = Estimator(

@@ -1,0 +1,277 @@
+"""Generalized S regression: the smallest M-scale of the differences between residuals."""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._backend import Array, eye, gather, map_candidates, namespace, select, smallest, to_host
+from ..._calibration import Calibration, variance_factor
+from ..._core.criteria import FixedScale, MScale
+from ..._core.descent import Optimum, descend
+from ..._core.driver import solve_stack
+from ..._core.models import RegressionModel
+from ..._core.options import MAX_ITER, search_options
+from ..._core.plans import SMOOTH
+from ..._core.screening import ranked
+from ..._core.search import FINALIST_TOLERANCE, search
+from ..._core.standardize import Standardized
+from ..._core.subsets import Draws, member_subsets, row_samples
+from ..._data import check_breakdown, regression_data
+from ..._inference.estimator import Estimator
+from ..._inference.record import Details, FitRecord
+from ..._losses import Loss, resolve_loss
+from ..._results.regression import RegressionFit
+from ..._status import Status
+from ..._types import NanPolicy, Seed
+from ...tuning import _find_roots, tuning_constant
+from ..fitting import reported
+from .pairs import Pairs, all_pairs, checked_terms, pair_model, pair_weights
+from .residuals import with_median_intercept
+from .s import s_max_rejected
+from .solution import Solution, regression_solution, response_unit
+
+# The least rows, in all and for each coordinate, whose pairs rank and converge the candidates.
+_SMALL_SAMPLE, _SMALL_PER_COORDINATE = 48, 3
+_LARGE_SAMPLE, _LARGE_PER_COORDINATE = 128, 6
+_N_FINALISTS = 10
+_INTERCEPT_EFFICIENCY = 0.95
+_LOG_C_BOUNDS = np.log([0.1, 1e6])
+_NORMAL_NODES = np.linspace(-7, 7, 701)
+
+
+def gs_regression(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    fit_intercept: bool = True,
+    nan_policy: NanPolicy | None = None,
+    loss: str | Loss = "biweight",
+    breakdown: float = 0.5,
+    n_subsamples: int | None = None,
+    max_iter: int = MAX_ITER,
+    rng: Seed = 0,
+) -> RegressionFit:
+    """The generalized S-estimator of regression, 68% efficient at 50% breakdown.
+
+    The slopes minimise the s that solves ``sum(rho((r_i - r_j) / s)) = C(n, 2) - C(h, 2)``, over
+    all pairs of rows, where ``h = n - breakdown * (n - k)``. Differences are symmetric even if the
+    errors are skewed. The intercept is then the residuals' 95% efficient M-estimate of location.
+    Without one, the terms ``rho((r_i + r_j) / s)`` are added.
+
+    It works on all pairs, up to 2,000 rows; fewer past 10 columns or with no intercept.
+
+    Parameters
+    ----------
+    X, y, fit_intercept, nan_policy, loss, breakdown, n_subsamples, max_iter, rng
+        As in `s_regression`.
+
+    Returns
+    -------
+    RegressionFit
+        Its `objective` is s, and its `scale` is s corrected for small samples. Its `weights` are
+        those of the M-estimate of location.
+
+    See Also
+    --------
+    s_regression : The M-scale of the residuals themselves.
+    mm_regression : More efficient, for any number of rows.
+
+    References
+    ----------
+    Croux, C., Rousseeuw, P. J. and Hössjer, O. (1994). Generalized S-estimators. *Journal of the
+    American Statistical Association* 89, 1271-1281.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> calls = rx.datasets.telephone()
+    >>> rx.gs_regression(calls.X, calls.y).coef.round(2)
+    array([0.11])
+    """
+    breakdown, loss = check_breakdown(breakdown), resolve_loss(loss, bounded=True)
+    data = regression_data(X, y, fit_intercept, nan_policy)
+    n_terms = checked_terms(data, "Generalized S regression")
+    c, efficiency = gs_tuning(loss, breakdown)
+    constants = _Constants(
+        s_max_rejected(data, breakdown, dof_correction=True),
+        data.each(c),
+        data.each(tuning_constant(loss, efficiency=_INTERCEPT_EFFICIENCY)),
+        data.by_count(lambda n: variance_factor(GS.calibration, n, data.n_columns, breakdown)),
+    )
+    options = search_options(data, SMOOTH, n_subsamples, max_iter, rng)
+    sizes = (*_sample_sizes(data.n_params + 1), data.n_rows)
+    pairs = tuple(all_pairs(min(size, data.n_rows), data.X) for size in sizes)
+    options["shared"] = options["shared"], pairs
+    options["bytes_each"] += n_terms * (128 + 32 * data.n_params)
+    solution = solve_stack(_solve, data, constants, loss=loss, **options)
+    details = Details(breakdown, c, efficiency, own={"location_c": constants.location_c})
+    return reported(data, solution, GS.method(loss), details, breakdown=breakdown)
+
+
+@lru_cache(maxsize=256)
+def gs_tuning(loss: Loss, breakdown: float) -> tuple[float, float]:
+    """The constant, and the efficiency: that of psi averaged over the pair's other error."""
+
+    def excess_loss(log_c: np.ndarray) -> np.ndarray:  # a difference has variance 2
+        mean_loss = loss._expectation((1, 0, 0), np.exp(log_c) / 2**0.5, 1)
+        return np.log(mean_loss / (breakdown * (2 - breakdown)))
+
+    c = float(np.exp(_find_roots(excess_loss, _LOG_C_BOUNDS, excess_loss(_LOG_C_BOUNDS))))
+    u, mass = _NORMAL_NODES, np.exp(-(_NORMAL_NODES**2) / 2)
+    mass /= mass.sum()
+    psi = loss.psi(u[:, None] - u, c) @ mass
+    return c, float((mass @ (psi * u)) ** 2 / (mass @ psi**2))
+
+
+class _Constants(NamedTuple):
+    max_rejected: Array  # rows, not pairs
+    c: Array
+    location_c: Array
+    variance_factor: Array
+
+
+def _sample_sizes(n_coordinates: int) -> tuple[int, int]:
+    return (
+        max(_SMALL_SAMPLE, _SMALL_PER_COORDINATE * n_coordinates),
+        max(_LARGE_SAMPLE, _LARGE_PER_COORDINATE * n_coordinates),
+    )
+
+
+def _solve(
+    standardized: Standardized,
+    constants: _Constants,
+    shared: tuple[Draws, tuple[Pairs, ...]],
+    *,
+    loss: Loss,
+    max_iter: int,
+) -> Solution:
+    xp, (draws, pairs) = namespace(constants.c), shared
+    on_rows = MScale(constants.max_rejected, loss)
+    model, start = search(standardized, on_rows, draws, SMOOTH, max_iter)
+    standardized = standardized._replace(model=model)
+    end = _least_scale(standardized, on_rows, start.params, draws, pairs, max_iter)
+
+    skip = int(standardized.has_intercept)
+    was_exact = model.is_exact(start.params, start.threshold)
+    params = xp.concat([start.params[..., :skip], end.params], axis=-1)
+    exact = was_exact | (end.threshold <= model.floor(params))
+    raw_scale = xp.where(exact, 0.0, xp.sqrt(end.threshold) / constants.c[:, None])
+    scale = raw_scale * xp.sqrt(constants.variance_factor)[:, None]
+    location = FixedScale(None, loss)
+    threshold = xp.maximum((constants.location_c[:, None] * scale) ** 2, model.floor(params))
+    if standardized.has_intercept:
+        params = with_median_intercept(standardized, params)
+        constant = xp.broadcast_to(eye(params.shape[-1], params)[:1, :], params.shape)
+        change = xp.concat([constant, params], axis=1)
+        unmoved = xp.concat([xp.zeros_like(scale), xp.ones_like(scale)], axis=-1)[:, None, :]
+        shift = descend(model.transformed(change), location, unmoved, threshold, max_iter=max_iter)
+        params = shift.params @ change
+    params = select(was_exact, start.params, params)
+    return regression_solution(
+        standardized,
+        model,
+        params,
+        scale=scale,
+        weights=location.weights(model.squares(params), threshold),
+        objective=raw_scale * response_unit(standardized, model),
+        exact=exact,
+        n_iter=end.n_iter,
+        converged=end.converged,
+    )
+
+
+def _least_scale(
+    standardized: Standardized,
+    on_rows: MScale,
+    start: Array,
+    draws: Draws,
+    pairs: tuple[Pairs, ...],
+    max_iter: int,
+) -> Optimum:
+    """The best slopes from the S-estimate and the random subsets, by the pairs of growing samples.
+
+    The S-estimate stays a candidate to the end, so the result has its breakdown point.
+    """
+    xp, model, skip = namespace(start), standardized.model, int(standardized.has_intercept)
+    samples = (*row_samples(standardized, _sample_sizes(start.shape[-1])), None)
+    small, large, whole = (
+        _on_pairs(standardized, on_rows, *sample) for sample in zip(samples, pairs, strict=True)
+    )
+    start = start[..., skip:]
+    if standardized.sample.X.shape[-1] == 0:
+        done = standardized.usable
+        return Optimum(start, None, _thresholds(whole, start), None, done)
+
+    def rough_score(members: tuple[RegressionModel, _OnPairs, Array], subsets: Array) -> Array:
+        model, (terms, criterion), reference = members
+        squares = terms.squares(model.fit_subsets(subsets)[..., skip:])
+        return criterion.rough_score(squares, reference)
+
+    subsets, padding = member_subsets(standardized, draws)
+    members, bytes_each = (model, small, _thresholds(small, start)), 16 * small[0].columns.shape[-1]
+    scores = ranked(map_candidates(rough_score, members, subsets, bytes_each=bytes_each))
+    scores = scores if padding is None else xp.where(padding, xp.inf, scores)
+    drawn = model.fit_subsets(gather(subsets, smallest(scores, _N_FINALISTS)))[..., skip:]
+    finalists = xp.concat([start, drawn], axis=1)
+    finalists = SMOOTH.converge(
+        *large, finalists, _thresholds(large, finalists),
+        max_iter=max_iter, tolerance=FINALIST_TOLERANCE,
+    ).params  # fmt: skip
+
+    finalists = xp.concat([finalists, start], axis=1)
+    thresholds = _thresholds(whole, finalists)
+    best = smallest(ranked(thresholds), 1)
+    end = SMOOTH.converge(
+        *whole, gather(finalists, best), gather(thresholds, best), max_iter=max_iter
+    )
+    return end._replace(threshold=_thresholds(whole, end.params))
+
+
+_OnPairs = tuple[RegressionModel, MScale]
+
+
+def _on_pairs(
+    standardized: Standardized, on_rows: MScale, sample: Array | None, pairs: Pairs
+) -> _OnPairs:
+    """The model and the criterion for the pairs among a `sample` of the rows."""
+    xp, model = namespace(on_rows.max_rejected), standardized.model.on_rows(sample)
+    rows, copies = standardized.rows.sampled(sample), 1 if standardized.has_intercept else 2
+    counts = pair_weights(rows, pairs, model.columns)
+    in_use = None if counts is None else xp.astype(counts > 0, counts.dtype)[:, None, :]
+    terms = pair_model(model, standardized.has_intercept, pairs, in_use)
+    if rows.weights is not None:
+        terms = replace(terms, freq_weights=xp.concat([counts] * copies, axis=-1))
+    rejected = on_rows.on_sample(model, standardized.rows).max_rejected
+    total = xp.astype(rows.total, rejected.dtype)
+    spoilt = copies * rejected * (total - (rejected + 1) / 2)  # the pairs with a rejected row
+    return terms, MScale(spoilt, on_rows.loss).on(terms)
+
+
+def _thresholds(on_pairs: _OnPairs, slopes: Array) -> Array:
+    def solve(on_pairs: _OnPairs, slopes: Array) -> Array:
+        terms, criterion = on_pairs
+        return criterion.solve_threshold(terms.squares(slopes), terms.floor(slopes))
+
+    return map_candidates(solve, on_pairs, slopes, bytes_each=32 * on_pairs[0].columns.shape[-1])
+
+
+def _ties_explain_the_scale(fit: FitRecord) -> str | None:
+    on_plane, used = (to_host(x).sum(axis=-1) for x in (fit.weights > 0, fit.used))
+    if not np.any((to_host(fit.status) == Status.EXACT_FIT) & (2 * on_plane < used)):
+        return None
+    return (
+        "For generalized S it is enough that the residuals tie in groups, as ratings do, and the "
+        "slopes then say little. Use mm_regression."
+    )
+
+
+GS = Estimator(
+    "gs_regression",
+    "generalized S",
+    gs_regression,
+    calibration=Calibration("gs_regression", corrects_scale=True),
+    check=_ties_explain_the_scale,
+)

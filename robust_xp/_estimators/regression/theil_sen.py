@@ -1,0 +1,109 @@
+"""The Theil-Sen line."""
+
+import math
+
+from numpy.typing import ArrayLike
+
+from ..._backend import Array, median, namespace, solve
+from ..._calibration import Calibration
+from ..._core.driver import solve_stack
+from ..._core.standardize import Standardized
+from ..._data import regression_data
+from ..._inference.estimator import Estimator
+from ..._inference.record import Details
+from ..._results.regression import RegressionFit
+from ..._types import NanPolicy
+from ..fitting import reported
+from .lad import median_solution
+from .pairs import Pairs, all_pairs, both, pair_weights
+from .residuals import scale_factor, with_median_intercept
+from .solution import Solution
+
+_MOST_ROWS = 5000  # their pairs take about 1 GB
+_BYTES_PER_PAIR = 64
+_BREAKDOWN = 1 - 0.5**0.5  # the share of bad rows that spoils half of the pairs
+
+
+def theil_sen_regression(
+    X: ArrayLike, y: ArrayLike, *, fit_intercept: bool = True, nan_policy: NanPolicy | None = None
+) -> RegressionFit:
+    """The Theil-Sen line, for one predictor. Its breakdown point is 29%.
+
+    The slope is ``median((y_j - y_i) / (x_j - x_i))`` over the pairs of rows that differ in x, and
+    the intercept is the median residual. This is `scipy.stats.theilslopes` with
+    ``method="joint"``. Without an intercept, the slope is ``median(y / x)``.
+
+    It works on all pairs, up to 5,000 rows.
+
+    Parameters
+    ----------
+    X, y, fit_intercept, nan_policy
+        As in `s_regression`. X has one column.
+
+    Returns
+    -------
+    RegressionFit
+        Its `scale` and `weights` are as in `lad_regression`. Nothing is minimised, and `objective`
+        repeats the scale.
+
+    See Also
+    --------
+    repeated_median_regression : A breakdown point of one half, for up to 31,622 rows.
+    wilcoxon_regression : Rank regression on several predictors.
+
+    References
+    ----------
+    Sen, P. K. (1968). Estimates of the regression coefficient based on Kendall's tau. *Journal of
+    the American Statistical Association* 63, 1379-1389.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> calls = rx.datasets.telephone()
+    >>> rx.theil_sen_regression(calls.X, calls.y).coef.round(3)
+    array([0.139])
+    """
+    data = regression_data(X, y, fit_intercept, nan_policy)
+    if data.n_columns != 1:
+        raise ValueError(
+            f"The Theil-Sen line takes one predictor, but X has {data.n_columns} columns. Use "
+            "wilcoxon_regression or mm_regression."
+        )
+    if data.fit_intercept and data.n_rows > _MOST_ROWS:
+        raise ValueError(
+            f"The Theil-Sen line works on all pairs of rows, and its limit is {_MOST_ROWS:,} rows, "
+            f"but there are {data.n_rows:,}. Use repeated_median_regression or mm_regression."
+        )
+    solution = solve_stack(
+        _solve,
+        data,
+        scale_factor(data, THEIL_SEN, _BREAKDOWN),
+        all_pairs(data.n_rows, data.X) if data.fit_intercept else None,
+        bytes_each=_BYTES_PER_PAIR * math.comb(data.n_rows, 1 + data.fit_intercept),
+        high_breakdown=True,
+    )
+    return reported(data, solution, THEIL_SEN.method(), Details(_BREAKDOWN))
+
+
+def _solve(standardized: Standardized, factor: Array, pairs: Pairs | None) -> Solution:
+    xp, rows = namespace(factor), standardized.rows
+    steps, counts = standardized.standard[:, -2:, :], rows.weights
+    if pairs is not None:
+        steps, counts = xp.subtract(*both(steps, pairs)), pair_weights(rows, pairs, factor)
+    run, rise = steps[:, 0, :], steps[:, 1, :]
+    defined = run != 0 if counts is None else (run != 0) & (counts > 0)
+    weights = None if rows.weights is None else xp.where(defined, counts, 0.0)
+    slope = median(rise / run, defined, weights)[:, None]
+
+    ones = xp.ones_like(slope)
+    normal = xp.concat([0 * ones[:, : int(standardized.has_intercept)], -slope, ones], axis=-1)
+    params = solve(standardized.model.transform.mT, normal)[:, None, :]
+    return median_solution(standardized, with_median_intercept(standardized, params), factor)
+
+
+THEIL_SEN = Estimator(
+    "theil_sen_regression",
+    "Theil-Sen",
+    theil_sen_regression,
+    calibration=Calibration("theil_sen_regression", corrects_scale=True),
+)

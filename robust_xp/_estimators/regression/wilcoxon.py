@@ -1,0 +1,110 @@
+"""Rank regression with Wilcoxon scores."""
+
+from dataclasses import replace
+
+from numpy.typing import ArrayLike
+
+from ..._backend import Array, namespace
+from ..._calibration import Calibration
+from ..._core.driver import solve_stack
+from ..._core.options import MAX_ITER
+from ..._core.standardize import Standardized
+from ..._data import check_count, regression_data
+from ..._inference.estimator import Estimator
+from ..._results.regression import RegressionFit
+from ..._types import NanPolicy
+from ..fitting import reported
+from .absolute import least_absolute
+from .lad import median_solution
+from .pairs import Pairs, all_pairs, checked_terms, pair_model, pair_weights
+from .residuals import scale_factor, with_median_intercept
+from .solution import Solution, response_unit
+
+
+def wilcoxon_regression(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    fit_intercept: bool = True,
+    nan_policy: NanPolicy | None = None,
+    max_iter: int = MAX_ITER,
+) -> RegressionFit:
+    """Rank regression with Wilcoxon scores: minimise ``sum(|r_i - r_j|)`` over pairs of rows.
+
+    The slopes are 95% efficient at normal errors, and need neither a scale nor symmetric errors.
+    They resist outliers in y, but one far row of X can carry them away. The intercept is the median
+    residual. Without one, the terms ``|r_i + r_j|`` for ``i <= j`` are added, which gives the
+    signed-rank estimator.
+
+    It works on all pairs, up to 2,000 rows; fewer past 10 columns or with no intercept.
+
+    Parameters
+    ----------
+    X, y, fit_intercept, nan_policy, max_iter
+        As in `s_regression`.
+
+    Returns
+    -------
+    RegressionFit
+        Its `objective` is the sum. Its `scale` and `weights` are as in `lad_regression`.
+
+    See Also
+    --------
+    hbr_regression : The same sum, with weights that resist far rows of X.
+    m_regression : As efficient and about as resistant, for any number of rows.
+
+    References
+    ----------
+    Jaeckel, L. A. (1972). Estimating regression coefficients by minimizing the dispersion of the
+    residuals. *The Annals of Mathematical Statistics* 43, 1449-1458.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> calls = rx.datasets.telephone()
+    >>> rx.wilcoxon_regression(calls.X, calls.y).coef.round(2)
+    array([0.15])
+    """
+    data = regression_data(X, y, fit_intercept, nan_policy)
+    n_terms = checked_terms(data, "Wilcoxon regression")
+    solution = solve_stack(
+        _solve,
+        data,
+        scale_factor(data, WILCOXON, 0.0),
+        all_pairs(data.n_rows, data.X),
+        bytes_each=n_terms * (256 + 48 * data.n_params),
+        max_iter=check_count("max_iter", max_iter),
+    )
+    return reported(data, solution, WILCOXON.method())
+
+
+def _solve(standardized: Standardized, factor: Array, pairs: Pairs, *, max_iter: int) -> Solution:
+    model, rows, xp = standardized.model, standardized.rows, namespace(factor)
+    if standardized.has_intercept:  # it cancels only if rows that were drawn in have all of it
+        lost = model.transform[..., :1] * (1 - standardized.shrinkage)[:, None, :]
+        model = replace(model, columns=model.columns + lost)
+        standardized = standardized._replace(model=model)
+    counts = pair_weights(rows, pairs, factor)
+    factors = None if counts is None else counts[:, None, :]
+    terms = pair_model(model, standardized.has_intercept, pairs, factors)
+    if not standardized.has_intercept:  # f copies of a row make f (f + 1) / 2 sums with each other
+        own = rows.counted(model.columns)
+        terms = replace(terms, columns=xp.concat([terms.columns, own + rows.counted(own)], axis=-1))
+
+    slopes, progress = xp.ones_like(factor)[:, None, None], {}
+    if standardized.sample.X.shape[-1]:
+        slopes, progress["n_iter"], progress["converged"] = least_absolute(terms, max_iter)
+    intercept = xp.zeros_like(slopes[..., : int(standardized.has_intercept)])
+    as_they_lie = standardized._replace(shrinkage=xp.ones_like(standardized.shrinkage))
+    params = with_median_intercept(as_they_lie, xp.concat([intercept, slopes], axis=-1))
+    solution = median_solution(standardized, params, factor, **progress)
+    total = xp.sum(xp.abs(terms.residuals(slopes)), axis=-1) * response_unit(standardized, model)
+    return solution._replace(objective=xp.where(solution.usable, total[:, 0], xp.nan))
+
+
+WILCOXON = Estimator(
+    "wilcoxon_regression",
+    "Wilcoxon",
+    wilcoxon_regression,
+    calibration=Calibration("wilcoxon_regression", corrects_scale=True),
+)
