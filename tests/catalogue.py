@@ -65,6 +65,7 @@ ESTIMATORS = [
     Estimator("mm_scatter", "mm_covariance"),
     Estimator("mcd", "mcd"),
     Estimator("mcd_raw", "mcd", {"reweight": False}),
+    Estimator("mcd_deterministic", "mcd", {"n_subsamples": 0}),
     Estimator("mve", "mve"),
     _decaying("stahel_donoho", "stahel_donoho"),
     _decaying("cauchy", "m_covariance", {"kind": "cauchy"}, "low"),

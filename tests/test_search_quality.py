@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from . import search_cases
+from .catalogue import quietly
 from .search_cases import CASES, ESTIMATORS, answers, draw, misses
 
 
@@ -16,7 +17,7 @@ from .search_cases import CASES, ESTIMATORS, answers, draw, misses
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_at_most_one_miss_in_twenty(name, case, rotate, path):
     samples = draw(name, case, n_samples=20, rotate=rotate)
-    missed = misses(name, samples, answers(name, samples))
+    missed = misses(name, samples, quietly(answers, name, samples))
     assert missed.sum() <= 1, f"missed samples {np.flatnonzero(missed)}"
 
 

@@ -58,6 +58,7 @@ class RegressionRecord(FitRecord):
 @dataclass(frozen=True, eq=False)
 class ScatterRecord(FitRecord):
     location: Array
+    covariance: Array
     distances: Array
     whitener: Array  # triangular: a row less the location, times this, is spherical
     flat: Array  # 1 for the whitened coordinates in which an exact fit has no spread

@@ -12,7 +12,7 @@ from .._calibration.crowding import Numbers
 from .._core.plans import Plan, search_bytes
 from .._core.standardize import Standardized
 from .._data import Data, report
-from .._estimators.fitting import Solved, is_unusable, report_fit
+from .._estimators.fitting import Solved, is_unusable
 from .._estimators.problem import Setting
 from .._results.fit import Fit
 
@@ -95,13 +95,16 @@ def searching_bytes(standardized: Standardized, plan: Plan) -> int:
     return search_bytes(n_rows, size, plan) // 8
 
 
-def report_grid(grid: Grid, data: Data, solution: Solved[Fit], fits: Fit, breakdown: float) -> None:
-    """The one error or warning about the spread `data`, as the estimator would give it."""
+def report_grid(grid: Grid, data: Data, solution: Solved[Fit], breakdown: float) -> None:
+    """The one error or warning about the spread `data`, as the estimator would give it.
+
+    No fit is called suspect, since a grid is there to show where the estimator fails.
+    """
     status, usable, culprits = solution.status, solution.usable, solution.culprits
     if not data.stack and is_unusable(usable):
         report(data, status[:1], usable[:1], culprits[:1, :], breakdown)
     else:
-        report_fit(grid.spread(data), solution, fits, breakdown)
+        report(grid.spread(data), status, usable, culprits, breakdown)
 
 
 def _merged(x: Array) -> Array:

@@ -73,7 +73,7 @@ class GridPath(NamedTuple):
         solutions = grid_first(found)
         stages = [(method, grid_first(details)) for method, details in stated.stages]
         fits = staged_fit(self.spread(data), stages, solutions)
-        report_grid(self.grid, data, solutions[-1], fits, float(breakdowns.max()))
+        report_grid(self.grid, data, solutions[-1], float(breakdowns.max()))
         return fits
 
 

@@ -119,7 +119,7 @@ class ScatterFit(Fit):
 
     @property
     def _record(self) -> ScatterRecord:
-        own = self.location, self.distances, self._whitener, self._flat
+        own = self.location, self.covariance, self.distances, self._whitener, self._flat
         return ScatterRecord(*self._shared_record(), *own)  # type: ignore[call-arg]
 
     def _coefficient_columns(self, level: float) -> dict[str, Array]:

@@ -19,7 +19,7 @@ from ..._data import Data, Labels, inner_fit, regression_data
 from ..._inference.estimator import Estimator
 from ..._inference.from_scatter import joint_of
 from ..._inference.kinds import Covariances
-from ..._inference.record import Details, RegressionRecord
+from ..._inference.record import Details, FitRecord, RegressionRecord
 from ..._losses import Loss
 from ..._results.fit import Fit
 from ..._results.regression import RegressionFit
@@ -33,6 +33,7 @@ from ..scatter.growth import squared_residual_cutoff
 from ..scatter.mcd import MCD_TABLES, RAW_MCD_TABLES
 from ..scatter.mve import MVE_TABLES, RAW_MVE_TABLES
 from ..scatter.s import ROCKE_TABLES, s_covariance
+from ..scatter.suspect import captured
 from .solution import Solution, regression_solution, response_unit, to_model
 
 _DEFAULTS = {"loss": "biweight", "breakdown": 0.5, "n_subsamples": None, "max_iter": MAX_ITER}
@@ -222,6 +223,14 @@ def _covariances(fit: RegressionRecord) -> Covariances | str:
     )
 
 
+def _check(fit: FitRecord) -> str | None:
+    """That of the joint scatter, which was silent as an inner fit."""
+    assert fit.initial is not None
+    if fit.initial.estimator.check is not captured:
+        return None
+    return captured(fit.initial, "Use mm_regression, or pass scatter=rx.covariance")
+
+
 def _along_grid(path: Path, arguments: dict[str, Any]) -> Fit:
     """The regressions that follow from monitoring the joint scatter."""
     data = regression_data(*(arguments[name] for name in ("X", "y", "fit_intercept", "nan_policy")))
@@ -264,4 +273,5 @@ FROM_SCATTER = Estimator(
     ),
     covariances=_covariances,
     monitoring=_along_grid,
+    check=_check,
 )

@@ -5,6 +5,7 @@ are normal, the share of the variance of any fixed labels that the columns expla
 A bound over all labellings so gives an affine invariant test, however the split was found.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,16 +35,23 @@ SPLIT_STEPS = 3  # labels that show a cluster seldom change after them
 FIRST_CUT = 0.6  # in standard deviations of all rows: between the core and any distant minority
 LEAST_GAP = 4.0  # in standard deviations within groups. Halving a uniform law gives 3.5.
 LEAST_EVIDENCE = 3.0  # normal rows then split in under 1% of small samples, and less in large ones
+GAP = 0.25, 0.75  # the middle half of the way from one group to the next
+MOST_IN_GAP = 0.16  # of the rows, as for two normal groups at the least gap
+LEAST_SIDE = 0.02  # of the rows: a side with fewer beyond its gap has no cluster
 _TINY = 1e-12  # keeps a share off 0, and float32 holds its square
-_LEAST_UNEXPLAINED = 1e-6  # of the labels' variance: float32 cannot tell less from none
+_RESOLUTION = 1e-6  # float32 cannot tell a smaller share of a variance from none
 
 
 class Split(NamedTuple):
     """The most convincing split of each member."""
 
     found: Array  # whether it is beyond chance, and its groups lie well apart
-    outside: Array  # (members, n): the rows that are not in its largest group
-    is_discrete: Array  # whether the groups lie on parallel hyperplanes, as a dummy column's do
+    positions: Array  # (members, n): about 0 in its largest group, and 1 or -1 in the next ones
+
+    @property
+    def outside(self) -> Array:
+        """The rows that are not in the largest group of a split that was found."""
+        return (namespace(self.found).abs(self.positions) > 0.5) & self.found[:, None]
 
 
 class _Rows(NamedTuple):
@@ -55,7 +63,13 @@ class _Rows(NamedTuple):
 
 
 def best_split(
-    model: ScatterModel, among: Array, voters: Array, least_core: Array, hint: Array
+    model: ScatterModel,
+    among: Array,
+    voters: Array,
+    least_core: Array,
+    hint: Array,
+    least_evidence: float = LEAST_EVIDENCE,
+    least_gap: float = LEAST_GAP,
 ) -> Split:
     """The best split of the rows `among` that leaves a weight `least_core` of `voters` together.
 
@@ -74,16 +88,16 @@ def best_split(
     skewed = map_candidates(_more_skewed, rows, _some_rows(rows, among), bytes_each=bytes_each)
     hinted = (rows.shares * xp.where(among, hint, 0.0)[:, None, :]) @ scores.mT
     starts = xp.concat([hinted, _principal_axes(whitener @ model.transform), skewed], axis=1)
-    evidence, slopes, offset, unexplained = map_candidates(
-        _split_from, rows, starts, bytes_each=bytes_each
+    evidence, slopes, offset = map_candidates(
+        partial(_split_from, least_gap=least_gap), rows, starts, bytes_each=bytes_each
     )
     best = smallest(-evidence, 1)
-    labels = xp.round(gather(slopes, best) @ scores + gather(offset, best)[..., None])
-    return Split(
-        gather(evidence, best)[:, 0] > LEAST_EVIDENCE,
-        (labels != 0)[:, 0, :],
-        gather(unexplained, best)[:, 0] < 100 * _LEAST_UNEXPLAINED,
-    )
+    positions = gather(slopes, best) @ scores + gather(offset, best)[..., None]
+    sides = xp.concat([positions, -positions], axis=1)
+    leaving, beyond = (row_dot(xp.astype(sides > x, dtype), rows.shares) for x in GAP)
+    between = xp.sum(xp.where(beyond > LEAST_SIDE, leaving - beyond, 0.0), axis=-1, keepdims=True)
+    found = (gather(evidence, best) > least_evidence) & (between < MOST_IN_GAP)
+    return Split(found[:, 0], positions[:, 0, :])
 
 
 def _some_rows(rows: _Rows, among: Array) -> Array:
@@ -120,7 +134,7 @@ def _more_skewed(rows: _Rows, directions: Array) -> Array:
     return repeat(step, directions, SKEW_STEPS)
 
 
-def _split_from(rows: _Rows, directions: Array) -> tuple[Array, Array, Array, Array]:
+def _split_from(rows: _Rows, directions: Array, least_gap: float) -> tuple[Array, Array, Array]:
     """Regress the labels on the scores and label the rows by the fit, in turn."""
     xp = namespace(directions)
     weighted, shares = (rows.scores * rows.shares).mT, rows.shares
@@ -140,15 +154,17 @@ def _split_from(rows: _Rows, directions: Array) -> tuple[Array, Array, Array, Ar
     along = along * xp.sign(row_dot(along * along * along, shares))[..., None]
     labels = repeat(relabel, xp.astype(along > FIRST_CUT, along.dtype), SPLIT_STEPS)
     slopes, mean, used, variance, explained = regress(labels)
-    unexplained = clamp(1 - explained / (variance + _TINY), _LEAST_UNEXPLAINED, 1 - 1e-6)
+    unexplained = clamp(1 - explained / (variance + _TINY), _RESOLUTION, 1 - _RESOLUTION)
     evidence = _evidence(unexplained, mean, used, rows.total, rows.scores.shape[1])
 
     votes, others = row_dot(labels, rows.voters), row_dot(labels * labels, rows.voters)
     in_core, on_one_side = row_sum(rows.voters) - others, (others + xp.abs(votes)) / 2
     offset = xp.where(on_one_side > in_core, mean - xp.sign(votes), mean)
-    is_apart = 1 - unexplained > LEAST_GAP**2 * unexplained * variance
-    allowed = is_apart & (xp.maximum(in_core, on_one_side) >= rows.least_core) & (variance > 1e-6)
-    return xp.where(allowed & (evidence > -xp.inf), evidence, -xp.inf), slopes, offset, unexplained
+    is_apart = 1 - unexplained > least_gap**2 * unexplained * variance
+    allowed = (
+        is_apart & (xp.maximum(in_core, on_one_side) >= rows.least_core) & (variance > _RESOLUTION)
+    )
+    return xp.where(allowed & (evidence > -xp.inf), evidence, -xp.inf), slopes, offset
 
 
 def _evidence(unexplained: Array, mean: Array, used: Array, total: Array, dim: int) -> Array:

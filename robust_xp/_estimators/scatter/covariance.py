@@ -4,11 +4,22 @@ from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from ..._backend import RANK_SLACK, Array, clamp, full, is_surely_none, iterate, namespace, when
+from ..._backend import (
+    RANK_SLACK,
+    Array,
+    clamp,
+    full,
+    is_surely_none,
+    iterate,
+    namespace,
+    select,
+    when,
+)
 from ..._calibration import Calibration, crowding
 from ..._core.criteria import Criterion
 from ..._core.driver import solve_stack
 from ..._core.models import Model, ScatterModel
+from ..._core.rows import weight_of
 from ..._core.standardize import Standardized
 from ..._data import Data, scatter_data
 from ..._inference.estimator import Estimator
@@ -20,6 +31,7 @@ from ..._projection.univariate import ModifiedMad
 from ..._results.scatter import ScatterFit
 from ..._types import NanPolicy, Seed
 from ..fitting import reported
+from .clumps import clump_rows
 from .clusters import best_split
 from .growth import KEEP_LEVEL, consistency, grown, squared_distance_cutoff
 from .reweighted import reweighted_solution
@@ -31,6 +43,7 @@ MOST_CLUSTERS = 4  # more than this, within half of the rows, are too small to h
 # majority, which is what keeps the breakdown point.
 NEAR, REMOTE = 2.0, 4.0
 LEAST_REMOTE = 6.0  # with few columns, that unit is below one standard deviation
+SHRUNK = 6  # a fit that rejects one in so many of the other rows may have shrunk onto a clump
 
 
 def covariance(X: ArrayLike, *, nan_policy: NanPolicy | None = None, rng: Seed = 0) -> ScatterFit:
@@ -44,7 +57,7 @@ def covariance(X: ArrayLike, *, nan_policy: NanPolicy | None = None, rng: Seed =
     1. Start from the half of the rows with the least `outlyingness`.
     2. Refit to the rows within the cut-off, until they stay the same.
     3. If those rows split into groups further apart than chance allows, set the smaller groups
-       aside for good, and start again.
+       aside for good, and start again. Do the same with a dense clump that the fit has shrunk onto.
 
     This recipe may improve between releases, and results may then change. For a fixed, published
     definition, use `mcd`, `mm_covariance` or `stahel_donoho`.
@@ -151,7 +164,23 @@ def _fit_and_split(
         model, voters & (ranking <= trimming.threshold(ranking[:, None, :])), allowed, half
     )
     split = best_split(model, kept | (near & voters), voters, half - RANK_SLACK, outlyingness)
-    return (kept, allowed & ~(split.outside & split.found[:, None])), ~split.found
+
+    n_kept, n_voters = (weight_of(x, model.freq_weights) for x in (kept, voters))
+    shrunk = split.found | (SHRUNK * (n_voters - n_kept) > n_voters)
+    aside = when(shrunk, _minor_clump, split.outside, model, kept, voters, half)
+    return (kept, allowed & ~aside), ~xp.any(aside, axis=-1)
+
+
+def _minor_clump(
+    others: Array, model: ScatterModel, kept: Array, voters: Array, half: Array
+) -> Array:
+    """A dense clump among the rows kept, if half of the rows remain without it; else `others`.
+
+    It comes first, since beside a clump the tails of the good rows pass for clusters.
+    """
+    xp, clump = namespace(half), clump_rows(model, kept)
+    rest = xp.astype(weight_of(voters & ~clump, model.freq_weights), half.dtype)
+    return select(xp.any(clump, axis=-1) & (rest >= half - RANK_SLACK), clump, others)
 
 
 COVARIANCE_CUTOFFS = Calibration("covariance", law=squared_distance_cutoff)

@@ -1,25 +1,33 @@
 """The minimum covariance determinant."""
 
+from numbers import Integral
+from typing import Any, cast
+
 from numpy.typing import ArrayLike
 
-from ..._backend import namespace
+from ..._backend import Array, namespace
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
 from ..._core.criteria import Criterion, TrimmedSum
 from ..._core.descent import Optimum
+from ..._core.driver import solve_stack
 from ..._core.models import ScatterModel
 from ..._core.options import MAX_ITER
-from ..._core.plans import TRIMMED
+from ..._core.plans import TRIMMED, search_bytes
 from ..._core.standardize import Standardized
-from ..._data import Data, check_breakdown, scatter_data
+from ..._data import Data, check_breakdown, check_count, scatter_data
 from ..._inference.estimator import Estimator
 from ..._inference.from_scatter import FROM_REWEIGHTED_SCATTER
 from ..._inference.rejection import trimmed_efficiency
+from ..._results.fit import Fit
 from ..._results.scatter import ScatterFit
 from ..._types import NanPolicy, Seed
 from ...tuning import trimming_consistency_factor
-from ..problem import Problem, Search, Setting, shared_search, solve_problem
+from ..fitting import report_fit
+from ..problem import Path, Problem, Search, Setting, solve_problem, staged_fit
+from .deterministic import deterministic_optimum
 from .solution import Solution
+from .suspect import captured
 from .trimmed import Constants, trimmed_problem, trimmed_solutions
 
 
@@ -42,8 +50,12 @@ def mcd(
 
     Parameters
     ----------
-    X, nan_policy, breakdown, n_subsamples, max_iter, rng
+    X, nan_policy, breakdown, max_iter, rng
         As in `s_covariance`.
+    n_subsamples : int, optional
+        Random subsets to try, beside deterministic starts; 500 by default. With 0 the fit does not
+        depend on `rng` or the order of the rows, and DetMCD's six starts join the others. It is
+        then not exactly affine equivariant.
     reweight : bool
         Finish with the mean and covariance of the rows within the raw fit's 97.5% ellipsoid.
 
@@ -55,6 +67,7 @@ def mcd(
 
     See Also
     --------
+    covariance : The recommended scatter, which also resists tight clusters.
     mve : The smallest ellipsoid around h rows.
     s_covariance : Smooth weights in place of trimming.
     lts_regression : Its counterpart for regression.
@@ -67,6 +80,9 @@ def mcd(
     Rousseeuw, P. J. and Van Driessen, K. (1999). A fast algorithm for the minimum covariance
     determinant estimator. *Technometrics* 41, 212-223.
 
+    Hubert, M., Rousseeuw, P. J. and Verdonck, T. (2012). A deterministic algorithm for robust
+    location and scatter. *Journal of Computational and Graphical Statistics* 21, 618-637.
+
     Examples
     --------
     >>> import robust_xp as rx
@@ -75,7 +91,39 @@ def mcd(
     """
     data = scatter_data(X, nan_policy)
     problem = mcd_problem(data, check_breakdown(breakdown), reweight)
-    return solve_problem(data, problem, n_subsamples, max_iter, rng)
+    if not _is_zero(n_subsamples):
+        return solve_problem(data, problem, n_subsamples, max_iter, rng)
+    size = data.n_columns + 1
+    solutions = solve_stack(
+        _solve_deterministic,
+        data,
+        (problem.max_rejected, problem.constants),
+        high_breakdown=True,
+        bytes_each=3 * search_bytes(data.n_rows, size, TRIMMED),  # 13 finalists, in place of 5
+        max_iter=check_count("max_iter", max_iter),
+    )
+    fit = staged_fit(data, problem.stages, solutions)
+    report_fit(data, solutions[-1], fit, problem.breakdown)
+    return cast(ScatterFit, fit)
+
+
+def _is_zero(n_subsamples: object) -> bool:
+    return isinstance(n_subsamples, Integral) and n_subsamples is not False and n_subsamples == 0
+
+
+def _solve_deterministic(
+    standardized: Standardized, inputs: tuple[Array, Constants], _: None, *, max_iter: int
+) -> tuple[Solution, ...]:
+    max_rejected, constants = inputs
+    criterion = TrimmedSum(max_rejected)
+    model, optimum = deterministic_optimum(standardized, criterion, max_iter)
+    return _finish(standardized, model, criterion, optimum, constants, max_iter)
+
+
+def _along_grid(path: Path, arguments: dict[str, Any]) -> Fit:
+    if _is_zero(arguments["n_subsamples"]):
+        return path.one_by_one()
+    return path.solve(mcd_problem, arguments)
 
 
 def mcd_problem(data: Data, breakdown: Setting, reweight: bool) -> Problem:
@@ -110,7 +158,8 @@ MCD = Estimator(
     mcd,
     calibration=MCD_TABLES,
     covariances=FROM_REWEIGHTED_SCATTER,
-    monitoring=shared_search(mcd_problem),
+    monitoring=_along_grid,
+    check=captured,
 )
 RAW_MCD = Estimator(
     "mcd_raw",
@@ -118,4 +167,5 @@ RAW_MCD = Estimator(
     calibration=RAW_MCD_TABLES,
     reweighted=MCD,
     efficiency=trimmed_efficiency,
+    check=captured,
 )

@@ -1,11 +1,11 @@
 """The MM-estimator of location and scatter."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace
+from ..._backend import Array, namespace, select, tree_map
 from ..._calibration import Calibration, crowding
 from ..._core.criteria import FixedScale, MScale
 from ..._core.descent import Optimum, descend
@@ -22,8 +22,10 @@ from ..._results.scatter import ScatterFit
 from ..._types import NanPolicy, Seed
 from ...tuning import loss_properties, tuning_constant
 from ..problem import Problem, Search, Setting, shared_search, solve_problem, tuned
-from .s import s_problem, smooth_solution
+from .rocke import is_starved, wider_losses
+from .s import s_problem, s_solution, smooth_solution
 from .solution import Solution
+from .suspect import captured
 
 _SHAPE_EFFICIENCY = 0.95  # by default
 
@@ -96,7 +98,7 @@ def _problem(
     return Problem(
         Search(MScale, SMOOTH, _finish, s_method.loss),
         first.max_rejected,
-        (s_details.c, c),
+        (first.constants, c),
         (*first.stages, (MM_SCATTER.method(s_method.loss), details)),
         breakdown,
     )
@@ -123,17 +125,21 @@ def _finish(
     model: ScatterModel,
     criterion: MScale,
     start: Optimum,
-    constants: tuple[Array, Array],
+    constants: tuple[tuple[Array, ...], Array],
     max_iter: int,
 ) -> tuple[Solution, Solution]:
-    scale_c, c = constants
-    first = smooth_solution(standardized, model, criterion, start, scale_c)
+    of_scale, c = constants
+    first = s_solution(standardized, model, criterion, start, of_scale, max_iter)
     wider = FixedScale(None, criterion.loss)
-    threshold = start.threshold * (c / scale_c)[:, None] ** 2
+    threshold = start.threshold * (c / of_scale[0])[:, None] ** 2
     end = descend(model, wider, start.params, threshold, max_iter=max_iter)
     end = end._replace(converged=start.converged & end.converged)
     solution = smooth_solution(standardized, model, wider, end, c)
     total = wider.total(end.squares, end.threshold)[:, 0]
+    if wider_losses(criterion.loss):  # with too few rows in the band, the S-estimate stands
+        starved = is_starved(standardized, solution)
+        solution = tree_map(partial(select, starved), first, solution)
+        total = select(starved, criterion.max_rejected, total)
     return first, solution._replace(
         objective=namespace(c).where(solution.usable, total, float("nan"))
     )
@@ -146,4 +152,5 @@ MM_SCATTER = Estimator(
     calibration=Calibration("mm_covariance", crowding.s_scatter),
     covariances=FROM_SMOOTH_SCATTER,
     monitoring=shared_search(_problem),
+    check=captured,
 )

@@ -20,6 +20,7 @@ from ..._results.scatter import ScatterFit
 from ..._types import NanPolicy, Seed
 from ..problem import Problem, Search, Setting, shared_search, solve_problem
 from .solution import Solution
+from .suspect import captured
 from .trimmed import Constants, trimmed_problem, trimmed_solutions
 
 
@@ -105,6 +106,7 @@ MVE = Estimator(
     calibration=MVE_TABLES,
     covariances=FROM_REWEIGHTED_SCATTER,
     monitoring=shared_search(mve_problem),
+    check=captured,
 )
 RAW_MVE = Estimator(
     "mve_raw",
@@ -112,4 +114,5 @@ RAW_MVE = Estimator(
     calibration=RAW_MVE_TABLES,
     reweighted=MVE,
     efficiency=trimmed_efficiency,
+    check=captured,
 )

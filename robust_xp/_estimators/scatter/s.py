@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array
+from ..._backend import Array, when
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
 from ..._core.criteria import FixedScale, MScale
@@ -24,7 +24,9 @@ from ..._results.scatter import ScatterFit
 from ..._types import NanPolicy, Seed
 from ...tuning import tuning_constant
 from ..problem import Problem, Search, Setting, shared_search, solve_problem, tuned
+from .rocke import is_starved, widened, wider_losses
 from .solution import Solution, scatter_solution
+from .suspect import captured
 
 
 def s_covariance(
@@ -41,7 +43,8 @@ def s_covariance(
 
     It minimises the determinant of the covariance, subject to ``mean(rho(d)) = breakdown`` for the
     Mahalanobis distances d. With the defaults it is the estimator of R's
-    ``CovSest(method="sfast")``. From about 15 columns, ``loss="rocke"`` is more robust.
+    ``CovSest(method="sfast")``. From about 15 columns, ``loss="rocke"`` is more robust. Its
+    band is widened for a data set in which fewer than 2p rows would have weight.
 
     Parameters
     ----------
@@ -68,6 +71,7 @@ def s_covariance(
 
     See Also
     --------
+    covariance : The recommended scatter, which also resists tight clusters.
     mm_covariance : More efficient, from this start.
     mcd, stahel_donoho : Other scatters of high breakdown.
 
@@ -93,7 +97,7 @@ def s_problem(data: Data, loss: str | Loss, breakdown: Setting) -> Problem:
     loss = resolve_loss(loss, dim=dim, bounded=True)
     attainable = partial(crowding.attainable_breakdown, n_columns=dim, breakdown=breakdown)
 
-    def constant(n: Numbers) -> Numbers:
+    def constant(n: Numbers, loss: Loss = loss) -> Numbers:
         asked = attainable(n)
         shares, places = np.unique(asked, return_inverse=True)
         return tuning_constant(loss, dim=dim, breakdown=shares)[places].reshape(asked.shape)
@@ -103,7 +107,7 @@ def s_problem(data: Data, loss: str | Loss, breakdown: Setting) -> Problem:
     return Problem(
         Search(MScale, SMOOTH, _finish, loss),
         data.by_count(lambda n: attainable(n) * n),
-        details.c,
+        (details.c, *(data.by_count(partial(constant, loss=x)) for x in wider_losses(loss))),
         ((_BY_LOSS.get(loss.name, S_SCATTER).method(loss), details),),
         breakdown,
     )
@@ -114,10 +118,39 @@ def _finish(
     model: ScatterModel,
     criterion: MScale,
     optimum: Optimum,
-    c: Array,
+    constants: tuple[Array, ...],
     max_iter: int,
 ) -> tuple[Solution]:
-    return (smooth_solution(standardized, model, criterion, optimum, c),)
+    return (s_solution(standardized, model, criterion, optimum, constants, max_iter),)
+
+
+def s_solution(
+    standardized: Standardized,
+    model: ScatterModel,
+    criterion: MScale,
+    optimum: Optimum,
+    constants: tuple[Array, ...],
+    max_iter: int,
+) -> Solution:
+    """`constants` are those of the loss, and of each of its `wider_losses`."""
+
+    def refit(
+        state: tuple[Solution, Array],
+        standardized: Standardized,
+        model: ScatterModel,
+        wider: MScale,
+        c: Array,
+    ) -> tuple[Solution, Array]:
+        end = widened(standardized, model, wider, state[1], max_iter)
+        return smooth_solution(standardized, model, wider, end, c), end.params
+
+    state = smooth_solution(standardized, model, criterion, optimum, constants[0]), optimum.params
+    for loss, c in zip(wider_losses(criterion.loss), constants[1:], strict=True):
+        wider = replace(criterion, loss=loss)
+        state = when(
+            is_starved(standardized, state[0]), refit, state, standardized, model, wider, c
+        )
+    return state[0]
 
 
 def smooth_solution(
@@ -145,6 +178,7 @@ S_SCATTER = Estimator(
     calibration=Calibration("s_covariance", crowding.s_scatter),
     covariances=FROM_SMOOTH_SCATTER,
     monitoring=shared_search(s_problem),
+    check=captured,
 )
 # These losses weigh most rows alike, so their distances need a calibration of their own.
 ROCKE_TABLES = Calibration("s_covariance_rocke", crowding.s_scatter)

@@ -21,6 +21,7 @@ from ..._results.scatter import ScatterFit
 from ..._types import NanPolicy, Seed
 from ..fitting import reported
 from .solution import Solution, scatter_solution
+from .suspect import captured
 
 # The weights only decay, so a large cluster keeps enough weight to shorten its own distances. Its
 # outlyingness still shows it, and this margin keeps clean rows from showing too.
@@ -146,4 +147,5 @@ STAHEL_DONOHO = Estimator(
     stahel_donoho,
     calibration=Calibration("stahel_donoho"),
     remoteness=_remoteness,
+    check=captured,
 )

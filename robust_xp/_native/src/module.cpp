@@ -1,6 +1,7 @@
 // The stages that Python calls. Each reads its arguments by name, and fills in its outputs.
 //
 // This file is compiled once for each instruction set, into a module of that name.
+#include "alarm.hpp"
 #include "arguments.hpp"
 #include "pursuit.hpp"
 #include "search.hpp"
@@ -167,6 +168,24 @@ void scatter_solution_stack(nb::kwargs arguments) {
   });
 }
 
+void scatter_alarm_stack(nb::kwargs arguments) {
+  Call call(arguments);
+  const Array X = call.input("X"), distances = call.input("distances"),
+              location = call.input("location");
+  const Array covariance = call.input("covariance"), whitener = call.input("whitener"),
+              alarms = call.output("alarms");
+  const suspect::Limits limits{
+      call.number("squared_limit"),      call.number("two_groups"),
+      call.number("two_groups_if_many"), call.number("two_groups_noise"),
+      call.number("few_kept"),           call.number("least_square"),
+      call.number("rows_per_shell_row"), call.number("more_rows"),
+      call.input("squared_radii")};
+  call.for_each_member(10.0 * X.shape[1] * X.shape[2], [&](int m) {
+    alarms.set(
+        m, suspect::alarm_of(X[m], distances[m], location[m], covariance[m], whitener[m], limits));
+  });
+}
+
 void define_constants(nb::dict values) {
 #define ROBUST_XP_DEFINE(name) name = nb::cast<double>(values[#name]);
   ROBUST_XP_CONSTANTS(ROBUST_XP_DEFINE)
@@ -199,5 +218,6 @@ ROBUST_XP_MODULE(MODULE_NAME, module) {
   module.def("moments", robust::moments_stack);
   module.def("regression_solution", robust::regression_solution_stack);
   module.def("scatter_solution", robust::scatter_solution_stack);
+  module.def("scatter_alarm", robust::scatter_alarm_stack);
   module.def("outlyingness", robust::outlyingness_stack);
 }
