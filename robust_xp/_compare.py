@@ -1,30 +1,26 @@
 """Tests of nested regressions: robust analysis of variance."""
 
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
-
-import numpy as np
+from typing import Any, Literal, NamedTuple
 
 from ._backend import (
     Array,
     clamp,
+    eye,
     full,
-    invert,
     is_traced,
     namespace,
     numerics,
     register_result,
-    to_host,
     to_library,
 )
-from ._backend.special import f_tail
 from ._core.criteria import FixedScale
 from ._core.descent import descend
 from ._core.driver import solve_stack
 from ._core.models import epsilon
 from ._core.options import MAX_ITER
 from ._core.standardize import Standardized
-from ._data import check_choice
+from ._data import check_choice, warn
 from ._estimators.regression.solution import regression_solution, response_unit, to_model
 from ._estimators.regression.steps import descend_unbounded
 from ._inference.basis import orthonormal, pseudo_inverse
@@ -34,10 +30,15 @@ from ._inference.estimator import supporters
 from ._inference.kinds import Kind, members_for
 from ._inference.members import FAR, Members, members_of, residual_df, run, unless_exact
 from ._inference.record import RegressionRecord
+from ._inference.stand_ins import stand_ins
+from ._inference.wald import Wald, check_clusters, wald
 from ._losses import Loss
 from ._pickles import Versioned
 from ._results.fit import STATIC
+from ._results.hypothesis import brief
 from ._results.regression import RegressionFit
+
+_ROUNDING = 1e-3  # a deviance this far below 0 is no error of the fits' convergence
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Comparison(Versioned):
     df : int
         The number of coefficients that the reduced model lacks.
     pvalue : (...)
-        From ``statistic / df``, referred to F on `df` and ``n - k`` degrees of freedom.
+        From the F distribution, which allows for the error of the covariance.
     test : str
     """
 
@@ -66,15 +67,17 @@ class Comparison(Versioned):
     def __repr__(self) -> str:
         if is_traced(self.pvalue):
             return f"Comparison({self.test}, df={self.df}, traced)"
-        statistic, pvalue = (
-            np.array2string(to_host(x), formatter={"float_kind": "{:.4g}".format}, threshold=8)
-            for x in (self.statistic, self.pvalue)
-        )
+        statistic, pvalue = brief(self.statistic), brief(self.pvalue)
         return f"Comparison({self.test}, statistic={statistic}, df={self.df}, pvalue={pvalue})"
 
 
 def compare(
-    reduced: RegressionFit, full: RegressionFit, *, test: Literal["wald", "deviance"] = "wald"
+    reduced: RegressionFit,
+    full: RegressionFit,
+    *,
+    test: Literal["wald", "deviance"] = "wald",
+    kind: str | None = None,
+    groups: Any = None,
 ) -> Comparison:
     """Test whether a reduced regression suffices, against a full one of the same response.
 
@@ -88,6 +91,10 @@ def compare(
         it is the t test. "deviance" is for MM and M fits. It refits the reduced model with the
         full fit's loss and scale, and multiplies the rise in ``sum(rho)`` by
         ``2 E[psi'] / E[psi^2]``. It assumes that the errors' spread is the same in all rows.
+        A negative rise is reported as it is, with a warning: the full fit is then a local minimum.
+    kind, groups
+        As in `RegressionFit.cov_params`. For the deviance, "adjusted" corrects the two expectations
+        for the fit's size, and the other kinds take them over its residuals, as R does.
 
     Returns
     -------
@@ -107,31 +114,47 @@ def compare(
     for name, fit in (("reduced", reduced), ("full", full)):
         if not isinstance(fit, RegressionFit):
             raise TypeError(f"{name} must be a RegressionFit, not {type(fit).__name__}.")
-    return _compare(reduced._record, full._record, test)
+    return _compare(reduced._record, full._record, test, kind, groups)
 
 
-def _compare(reduced: RegressionRecord, full: RegressionRecord, test: str) -> Comparison:
+def _compare(
+    reduced: RegressionRecord, full: RegressionRecord, test: str, name: str | None, groups: Any
+) -> Comparison:
     df = _checked_pair(reduced, full)
     if test == "deviance" and "deviance" not in full.estimator.supports:
         raise ValueError(
             f"The deviance test needs an {supporters('deviance', 'or')} fit, not "
             f"{full.method.title}. Use test='wald'."
         )
-    kind, xp = checked_kind(full), namespace(full.scale)
+    if test == "deviance" and groups is not None:
+        raise ValueError("The deviance test needs independent rows. Use test='wald' with groups.")
+    kind, xp = checked_kind(full, name, groups), namespace(full.scale)
     options = {"reduced_intercept": reduced.data.fit_intercept}
     with numerics(full.scale):
         same, nested = run(_relation, full, _pair(members_of(full), reduced, full), **options)
         if not full.status.ndim and not is_traced(same):
             _refuse_unrelated(bool(same), bool(nested), reduced, full)
-        if kind is None:
-            statistic = full.scale * xp.nan
-        elif test == "wald":
-            pair, size = _pair(members_for(full), reduced, full), kind.bytes_each
-            statistic = run(_wald, full, pair, bytes_each=size, kind=kind, **options)
-        else:
-            statistic = _deviance(reduced, full)
-        statistic = unless_exact(full, xp.where(same & nested, statistic, xp.nan))
-        return Comparison(statistic, df, f_tail(statistic / df, df, residual_df(full)), test)
+        found = Wald(full.scale * xp.nan, residual_df(full), xp.ones_like(full.scale))
+        if kind is not None and test == "wald":
+            rows = members_for(full, groups)
+            check_clusters(rows, df)
+            pair = _pair(rows, reduced, full)
+            found = run(_wald, full, pair, bytes_each=kind.bytes_each, kind=kind, **options)
+        elif kind is not None:
+            found = found._replace(statistic=_deviance(reduced, full, kind.is_adjusted))
+        statistic = unless_exact(full, xp.where(same & nested, found.statistic, xp.nan))
+        if test == "deviance" and not is_traced(statistic):
+            _warn_if_negative(statistic)
+        return Comparison(statistic, df, found._replace(statistic=statistic).pvalue(df), test)
+
+
+def _warn_if_negative(deviance: Array) -> None:
+    if count := int(namespace(deviance).count_nonzero(deviance < -_ROUNDING)):
+        warn(
+            f"The deviance is negative{f' in {count:,} fits' * bool(deviance.ndim)}: the reduced "
+            "model reaches a lower loss than the full fit, which is only a local minimum. Its "
+            "p-value of 1 is no evidence for the reduced model. Look at both fits' outliers."
+        )
 
 
 def _checked_pair(reduced: RegressionRecord, full: RegressionRecord) -> int:
@@ -201,25 +224,23 @@ def _coordinates(vectors: Array, columns: Array) -> Array:
 
 def _wald(
     pair: _Pair, _: None, *, fit_intercept: bool, reduced_intercept: bool, kind: Kind
-) -> Array:
+) -> Wald:
     """The squared distance from the full fit to the reduced model, in its covariance's metric."""
     xp = namespace(pair.gap)
     linear = kind.linearise(pair.rows, fit_intercept)
     row_sizes, wide = linear.row_sizes * pair.rows.firm, linear.columns * pair.rows.firm[:, None, :]
     model = _coordinates(orthonormal(pair.reduced_X, reduced_intercept, row_sizes)[1], wide)
     gap = _coordinates(xp.where(row_sizes > 0, pair.gap * row_sizes, 0.0)[:, None, :], wide)
-    precision = invert(linear.covariance + linear.undetermined)[0]
-    within = invert(model @ precision @ model.mT + pseudo_inverse(model @ model.mT)[1])[0]
-    gap = gap - gap @ precision @ model.mT @ within @ model
-    return (gap @ precision @ gap.mT)[:, 0, 0]
+    within = model.mT @ pseudo_inverse(model @ model.mT)[0] @ model
+    return wald(linear, eye(within.shape[-1], within) - within, gap[:, 0, :])
 
 
-def _deviance(reduced: RegressionRecord, full: RegressionRecord) -> Array:
+def _deviance(reduced: RegressionRecord, full: RegressionRecord, is_adjusted: bool) -> Array:
     rows, data, loss = members_of(full), reduced.data, full.method.loss
     inputs = data.flat(reduced.params, 1), rows.weights, rows.scale * rows.details.c
     fitted = data.stacked(solve_stack(_refit, data, inputs, loss=loss))
     rows = members_of(full, refit_residuals=full.data.y - fitted, gap=full.fitted - fitted)
-    return run(_scaled_rise, full, rows, loss=loss)
+    return run(_scaled_rise, full, rows, loss=loss, is_adjusted=is_adjusted)
 
 
 def _refit(
@@ -255,10 +276,13 @@ def _refit(
     ).fitted
 
 
-def _scaled_rise(rows: Members, _: None, *, fit_intercept: bool, loss: Loss) -> Array:
+def _scaled_rise(
+    rows: Members, _: None, *, fit_intercept: bool, loss: Loss, is_adjusted: bool
+) -> Array:
     xp, c = namespace(rows.X), rows.details.c[:, None]
     u, moved = rows.u, rows.in_scales(rows.extras["refit_residuals"])
-    _weight, psi, slope = psi_terms(u, loss, c[:, 0])
+    errors = stand_ins(rows, fit_intercept).u if is_adjusted else u
+    _weight, psi, slope = psi_terms(errors, loss, c[:, 0])
     if not loss.bounded:
         # The loss is linear out there, so a far row's rise is the same from nearer by.
         gap = rows.in_scales(rows.extras["gap"])
@@ -266,5 +290,5 @@ def _scaled_rise(rows: Members, _: None, *, fit_intercept: bool, loss: Loss) -> 
         moved = u + gap
     rise = xp.sum(loss._rho((moved / c) ** 2) - loss._rho((u / c) ** 2), axis=-1)
     # In the units of `psi_terms`, the loss is u^2 / 2 near zero.
-    rise = clamp(rise, 0.0) * c[:, 0] ** 2 / (2 * loss._top_slope)
+    rise = rise * c[:, 0] ** 2 / (2 * loss._top_slope)
     return 2 * rise * rows.mean(slope) / rows.mean(psi**2)

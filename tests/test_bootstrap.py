@@ -94,7 +94,8 @@ def test_rare_levels(dtype):
     fit = quietly(rx.mm_regression, X.astype(dtype), y.astype(dtype))
     result = rx.bootstrap(fit)
     assert result.conf_int()[2].tolist() == [-np.inf, np.inf]
-    np.testing.assert_allclose(result.stderr[[0, 1, 3]], fit.stderr[[0, 1, 3]], rtol=0.3)
+    plain = np.sqrt(np.diag(fit.cov_params("sandwich")))
+    np.testing.assert_allclose(result.stderr[[0, 1, 3]], plain[[0, 1, 3]], rtol=0.3)
 
 
 def test_refusals():

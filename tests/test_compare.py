@@ -27,7 +27,7 @@ def test_statistics_are_those_of_r(test, statistic):
     # anova(lmrob(Y ~ ., hbk), lmrob(Y ~ X1, hbk), test = ...)
     hbk = rx.datasets.hbk()
     reduced, full = rx.mm_regression(hbk.X[:, :1], hbk.y), rx.mm_regression(hbk.X, hbk.y)
-    result = rx.compare(reduced, full, test=test)
+    result = rx.compare(reduced, full, test=test, kind="sandwich")
     assert result.statistic == pytest.approx(statistic, rel=1e-4)
     assert result.pvalue == pytest.approx(stats.f.sf(statistic / 2, 2, 71), rel=1e-4)
     assert result.df == 2
@@ -57,7 +57,7 @@ def test_hubers_deviance_against_a_general_minimiser():
     loss, c, u = rx.losses.Huber(), full._details.c, full.residuals / full.scale
     least = optimize.minimize(lambda a: loss.rho((y - a) / full.scale, c).sum(), 0.0).fun
     factor = 2 * loss.psi_prime(u, c).mean() / np.mean(loss.psi(u, c) ** 2)
-    result = rx.compare(rx.m_regression(X[:, :0], y), full, test="deviance")
+    result = rx.compare(rx.m_regression(X[:, :0], y), full, test="deviance", kind="iid")
     assert result.statistic == pytest.approx(factor * (least - loss.rho(u, c).sum()), rel=1e-6)
 
 

@@ -43,7 +43,9 @@ def hbk_fit(first_row):
 def test_mm_standard_errors_are_those_of_r(r_results):
     for name, case in r_results["regression"].items():
         fit = rx.mm_regression(case["X"], case["y"])
-        np.testing.assert_allclose(fit.stderr, case["mm_stderr"], rtol=1e-4, err_msg=name)
+        np.testing.assert_allclose(
+            errors(fit.cov_params("sandwich")), case["mm_stderr"], rtol=1e-4, err_msg=name
+        )
 
 
 @pytest.mark.parametrize(
@@ -55,8 +57,8 @@ def test_mm_standard_errors_are_those_of_r(r_results):
 )
 def test_croux_table_3(first_row, stderr, correlation):
     fit = hbk_fit(first_row)
-    np.testing.assert_allclose(fit.stderr, stderr, atol=6e-4)
-    np.testing.assert_allclose(correlations(fit.cov_params()), correlation, atol=1e-3)
+    np.testing.assert_allclose(errors(fit.cov_params("sandwich")), stderr, atol=6e-4)
+    np.testing.assert_allclose(correlations(fit.cov_params("sandwich")), correlation, atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -154,7 +156,7 @@ def test_gm_sandwich_from_numerical_derivatives(kind):
     influence = scores(fit.params) @ np.linalg.inv(bread)
     next_step = influence.sum(axis=0)
     expected = (influence.T @ influence + np.outer(next_step, next_step)) * 80 / 77
-    np.testing.assert_allclose(fit.cov_params(), expected, rtol=1e-5)
+    np.testing.assert_allclose(fit.cov_params("sandwich"), expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -180,7 +182,7 @@ def test_influence_values_predict_the_deletion_of_a_row(estimator):
     assert np.all(gaps < 0.2 * np.linalg.norm(moves, axis=1))
 
 
-def test_reweighted_lts_has_least_squares_as_a_kind_and_widens_it_by_default():
+def test_reweighted_lts_has_least_squares_as_a_kind_and_widens_it_as_another():
     X, y = sample()
     y[:8] += 20
     fit = rx.lts_regression(X, y)
@@ -198,7 +200,7 @@ def test_reweighted_lts_has_least_squares_as_a_kind_and_widens_it_by_default():
     variance = (
         2 * integrate.quad(lambda u: influence(u) ** 2 * stats.norm.pdf(u), 0, c, points=[q])[0]
     )
-    np.testing.assert_allclose(fit.cov_params(), plain * 0.975 * variance, rtol=1e-4)
+    np.testing.assert_allclose(fit.cov_params("normal"), plain * 0.975 * variance, rtol=1e-4)
 
     leverage = np.sum(design(X) @ plain * design(X), axis=1) / fit.scale**2
     spread = fit.scale * np.sqrt(np.where(fit.weights == 1, 1 - leverage, 1 + leverage))
@@ -221,7 +223,7 @@ def test_regression_from_the_mcd_is_widened_for_the_share_of_regular_rows_kept()
             lambda t: t / dof * (1 / inside + raw * (t < q)) ** 2, (dof,), ub=c, points=[q]
         )
 
-    found, plain = fit.cov_params(), fit.cov_params("least_squares")
+    found, plain = fit.cov_params("normal"), fit.cov_params("least_squares")
     np.testing.assert_allclose(found[1:, 1:], plain[1:, 1:] * widening(dim + 2), rtol=1e-3)
     centre = design(X)[kept].mean(axis=0)
     ratio = (centre @ found @ centre) / (centre @ plain @ centre)
@@ -251,19 +253,27 @@ def test_hbr_standard_errors_match_the_spread_of_its_estimates(fit_intercept):
 
 
 def test_everything_rests_on_one_covariance():
-    X, y = sample()
-    fit, student, new = rx.mm_regression(X, y), stats.t(77), np.array([[0.0, 0.0], [3.0, -9.0]])
-    covariance = fit.cov_params()
+    fit = rx.mm_regression(*sample())
+    covariance, df = fit.cov_params(), [fit.test(row).denominator_df for row in np.eye(3)]
     np.testing.assert_array_equal(covariance, covariance.T)
     np.testing.assert_allclose(fit.stderr, errors(covariance))
     np.testing.assert_allclose(fit.tvalues, fit.params / fit.stderr)
-    np.testing.assert_allclose(fit.pvalues, 2 * student.sf(np.abs(fit.tvalues)))
-    ends = student.ppf([0.05, 0.95])
-    np.testing.assert_allclose(fit.conf_int(0.9), fit.params[:, None] + np.outer(fit.stderr, ends))
+    np.testing.assert_allclose(fit.pvalues, 2 * stats.t.sf(np.abs(fit.tvalues), df))
+    ends = stats.t.ppf([[0.05], [0.95]], df, fit.params, fit.stderr)
+    np.testing.assert_allclose(fit.conf_int(0.9), ends.T)
+
+
+@pytest.mark.parametrize("name", ["sandwich", "iid", "normal"])
+def test_the_plain_kinds_have_n_less_k_degrees_of_freedom(name):
+    fit, new = rx.mm_regression(*sample()), np.array([[0.0, 0.0], [3.0, -9.0]])
+    covariance, ends = fit.cov_params(name), stats.t(77).ppf([0.05, 0.95])
+    expected = fit.params[:, None] + np.outer(errors(covariance), ends)
+    np.testing.assert_allclose(fit.conf_int(0.9, kind=name), expected)
     variances = np.sum(design(new) @ covariance * design(new), axis=1)
     for kind, extra in [("confidence", 0), ("prediction", fit.scale**2)]:
         expected = fit.predict(new)[:, None] + np.outer(np.sqrt(variances + extra), ends)
-        np.testing.assert_allclose(fit.predict_interval(new, kind=kind, level=0.9), expected)
+        found = fit.predict_interval(new, kind=kind, level=0.9, cov_kind=name)
+        np.testing.assert_allclose(found, expected)
 
 
 def test_mm_covariance_is_positive_definite_in_tiny_samples():
@@ -274,7 +284,9 @@ def test_mm_covariance_is_positive_definite_in_tiny_samples():
 
 def test_bad_options_are_named():
     fit = rx.mm_regression(*sample())
-    with pytest.raises(ValueError, match="kind must be one of 'sandwich', 'iid', 'normal'"):
+    with pytest.raises(
+        ValueError, match="kind must be one of 'adjusted', 'cluster', 'sandwich', 'iid', 'normal'"
+    ):
         fit.cov_params("hc3")
     with pytest.raises(ValueError, match="level must be"):
         fit.conf_int(95)

@@ -13,9 +13,9 @@ import numpy as np
 from .._backend.progress import Progress
 from .._data import Labels, warn
 from .._data.frames import Labelled
+from .._data.partition import Partition
 from .._data.spelling import listed
 from .._groups.batches import fit_groups, outcome, statuses_of
-from .._groups.partition import Partition
 from .._groups.results import GroupFits
 from .._groups.source import Source
 from .._groups.stacks import Batch

@@ -7,8 +7,8 @@ import numpy as np
 from .._backend.progress import Progress
 from .._data import Labels, collected_warnings, warn
 from .._data.frames import as_table, is_frame, select
+from .._data.partition import partition
 from .batches import fit_groups, outcome, statuses_of
-from .partition import partition
 from .results import GroupFits
 from .source import Estimator, source_of
 

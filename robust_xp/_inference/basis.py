@@ -108,5 +108,11 @@ def lies_in(null: Array, directions: Array) -> Array:
     return inside > _UNDETERMINED_SHARE * row_dot(directions, directions)
 
 
+def without_null(null: Array, projector: Array) -> Array:
+    """The projector on the part of a projector's range that does not lie in the null space."""
+    inside = projector @ null @ projector * (_negligible(null) / _UNDETERMINED_SHARE)
+    return projector @ null_space(inside) @ projector
+
+
 def _negligible(like: Array) -> float:
     return 1e-6 if like.dtype == namespace(like).float64 else 1e-4

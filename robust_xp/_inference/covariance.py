@@ -1,6 +1,6 @@
 """The covariance of a regression's coefficients, and the intervals and tests that rest on it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,11 +8,21 @@ from numpy.typing import ArrayLike
 from .._backend import Array, eye, full, namespace, numerics, row_dot, to_library
 from .._backend.special import f_quantiles, f_tail
 from .._backend.trees import leaves, with_leaves
-from .._data import check_choice, check_share, new_rows
+from .._data import check_share, new_rows
 from .basis import Basis, design_of, lies_in
 from .kinds import Kind, covariances_of, kind_of, members_for
-from .members import Members, is_single, refuse_exact, residual_df, run, unless_exact
+from .members import (
+    Members,
+    NoErrors,
+    is_single,
+    members_of,
+    refuse_exact,
+    residual_df,
+    run,
+    unless_exact,
+)
 from .record import RegressionRecord
+from .stand_ins import new_error
 
 
 class Covariance(NamedTuple):
@@ -21,6 +31,8 @@ class Covariance(NamedTuple):
     basis: Basis
     inner: Array
     undetermined: Array
+    df: Array  # of each coefficient's variance
+    typical_df: Array  # of a fitted value's
     scale: Array
 
     def stderr(self, rows: Array | None = None) -> Array:
@@ -45,80 +57,113 @@ class Covariance(NamedTuple):
         )
 
 
-def covariance_of(fit: RegressionRecord, kind: str | None = None, **extras: Array) -> Covariance:
+def covariance_of(
+    fit: RegressionRecord, kind: str | None = None, groups: Any = None, **extras: Array
+) -> Covariance:
     """The covariance. Where there is none, one fit raises and a stack has NaN."""
-    chosen = checked_kind(fit, kind)
+    chosen = checked_kind(fit, kind, groups)
     if chosen is None:
         vector = fit.params * float("nan")
         matrix = vector[..., None] * vector[..., None, :]
-        return Covariance(Basis(vector, vector, matrix), matrix, matrix, vector[..., 0])
-    members = members_for(fit, **extras)
-    basis, inner, free = run(_factors, fit, members, bytes_each=chosen.bytes_each, kind=chosen)
+        basis, number = Basis(vector, vector, matrix), vector[..., 0]
+        return Covariance(basis, matrix, matrix, vector, number, number)
+    members = members_for(fit, groups, **extras)
+    basis, inner, free, df, typical_df = run(
+        _factors, fit, members, bytes_each=chosen.bytes_each, kind=chosen
+    )
     xp = namespace(inner)
     if is_single(fit) and bool(xp.any(xp.isnan(inner)) & (fit.scale > 0)):
-        raise ValueError(
+        raise NoErrors(
             "This fit has no standard errors: so many residuals are tied that their density at "
             "zero cannot be estimated. The response may be too discrete for this estimator."
         )
-    return Covariance(basis, inner, free, unless_exact(fit, fit.scale))
+    return Covariance(basis, inner, free, df, typical_df, unless_exact(fit, fit.scale))
 
 
-def checked_kind(fit: RegressionRecord, name: str | None = None) -> Kind | None:
-    kind = kind_of(fit, name)
+def checked_kind(fit: RegressionRecord, name: str | None = None, groups: Any = None) -> Kind | None:
+    kind = kind_of(fit, name, groups)
     if kind is None and not fit.status.ndim:
-        raise ValueError(covariances_of(fit))
+        raise NoErrors(covariances_of(fit))
     refuse_exact(fit, "standard errors")
     return kind
 
 
 def _factors(
     rows: Members, _: None, *, fit_intercept: bool, kind: Kind
-) -> tuple[Basis, Array, Array]:
+) -> tuple[Basis, Array, Array, Array, Array]:
     linear = kind.linearise(rows, fit_intercept)
-    return linear.basis, linear.covariance, linear.undetermined
+    assert linear.freedom is not None
+    df = linear.freedom.each(linear.basis.coefficients()[0]), linear.freedom.typical()
+    # An exact fit has none, and the p-value of an undetermined coefficient is 1 whatever they are.
+    each, typical = (namespace(x).where(x > 0, x, 1.0) for x in df)
+    return linear.basis, linear.covariance, linear.undetermined, each, typical
 
 
-def cov_params(fit: RegressionRecord, kind: str | None) -> Array:
+class Errors(NamedTuple):
+    """The standard errors of some estimates, and the degrees of freedom of each."""
+
+    estimates: Array
+    stderr: Array
+    df: Array
+
+    def tvalues(self) -> Array:
+        with numerics(self.stderr):
+            return self.estimates / self.stderr
+
+    def pvalues(self) -> Array:
+        with numerics(self.stderr):
+            return f_tail(self.tvalues() ** 2, 1, self.df)
+
+    def interval(self, level: float) -> Array:
+        """Student's intervals, with their two ends on a last axis."""
+        with numerics(self.stderr):
+            return _about(self.estimates, t_quantile(level, self.df) * self.stderr)
+
+
+def cov_params(fit: RegressionRecord, kind: str | None, groups: Any) -> Array:
     with numerics(fit.scale):
-        return covariance_of(fit, kind).matrix()
+        return covariance_of(fit, kind, groups).matrix()
 
 
-def stderr(fit: RegressionRecord) -> Array:
+def errors_of(fit: RegressionRecord, kind: str | None = None, groups: Any = None) -> Errors:
     with numerics(fit.scale):
-        return covariance_of(fit).stderr()
-
-
-def tvalues(fit: RegressionRecord, errors: Array) -> Array:
-    with numerics(errors):
-        return fit.params / errors
-
-
-def pvalues(fit: RegressionRecord, errors: Array) -> Array:
-    with numerics(errors):
-        return f_tail(tvalues(fit, errors) ** 2, 1, residual_df(fit)[..., None])
-
-
-def interval(fit: RegressionRecord, centres: Array, errors: Array, level: float) -> Array:
-    """Student's intervals about `centres` ``(..., m)``, with their two ends on a last axis."""
-    level, data = check_share("level", level), fit.data
-    levels = full((data.n_members, 1), level, fit.scale)
-    usual = np.array([level]), data.n_rows - data.n_params
-    with numerics(errors):
-        squares = data.stacked(f_quantiles(levels, 1, data.flat(residual_df(fit)), usual))
-        margins = to_library([squares, errors])[0] ** 0.5 * errors
-        return namespace(errors).stack([centres - margins, centres + margins], axis=-1)
+        covariance = covariance_of(fit, kind, groups)
+        return Errors(fit.params, covariance.stderr(), covariance.df)
 
 
 def predict_interval(
-    fit: RegressionRecord, X: ArrayLike, centres: Array, kind: str, level: float
+    fit: RegressionRecord,
+    X: ArrayLike,
+    centres: Array,
+    of_new_response: bool,
+    level: float,
+    kind: str | None,
+    groups: Any,
 ) -> Array:
-    check_choice("kind", kind, ("confidence", "prediction"))
     rows = new_rows(X, fit.params, fit.data.X.shape[-1], fit.data.labels)
-    xp = namespace(rows)
+    xp, chosen = namespace(rows), kind_of(fit, kind, groups)
     with numerics(rows):
-        covariance = covariance_of(fit)
-        covariance = with_leaves(covariance, to_library([rows, *leaves(covariance)])[1:])
-        errors = covariance.stderr(design_of(rows, fit.data.fit_intercept))
-        if kind == "prediction":
-            errors = xp.hypot(errors, covariance.scale[..., None])
-    return interval(fit, centres, errors, level)
+        covariance = covariance_of(fit, kind, groups)
+        quantile = t_quantile(level, covariance.typical_df)
+        new = quantile * covariance.scale
+        if of_new_response and chosen is not None and chosen.is_adjusted:
+            deviation, size = run(new_error, fit, members_of(fit), full((1, 1), level, fit.scale))
+            # Heavy tails reach farther than a normal error of the same size.
+            new = xp.maximum(t_quantile(level, residual_df(fit)) * deviation, size)
+            new = new * covariance.scale
+        quantile, new, *arrays = to_library([rows, quantile, new, *leaves(covariance)])[1:]
+        errors = with_leaves(covariance, arrays).stderr(design_of(rows, fit.data.fit_intercept))
+        margins = quantile[..., None] * errors
+        return _about(centres, xp.hypot(margins, new[..., None]) if of_new_response else margins)
+
+
+def _about(centres: Array, margins: Array) -> Array:
+    return namespace(margins).stack([centres - margins, centres + margins], axis=-1)
+
+
+def t_quantile(level: float, df: Array) -> Array:
+    """The size that Student's t stays within with the chance `level`."""
+    xp, level = namespace(df), check_share("level", level)
+    flat = xp.reshape(df, (-1,))
+    squares = f_quantiles(full((flat.shape[0], 1), level, df), 1, flat, (np.array([level]), 1))
+    return xp.reshape(squares, df.shape) ** 0.5

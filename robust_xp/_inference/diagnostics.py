@@ -26,7 +26,7 @@ def studentized_residuals(fit: RegressionRecord) -> Array:
         values = run(_studentized, fit, members_of(fit), kind=None, own=None)
     else:
         own = covariances.studentizing
-        values = run(_studentized, fit, members_for(fit), kind=kind_of(fit), own=own)
+        values = run(_studentized, fit, members_for(fit), kind=kind_of(fit, "sandwich"), own=own)
     with numerics(values):
         off_plane = xp.where(fit.weights > 0, 0.0, fit.residuals * xp.inf)
         values = xp.where(fit.scale[..., None] == 0, off_plane, values)

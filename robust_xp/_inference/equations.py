@@ -36,6 +36,9 @@ class Equation(NamedTuple):
     scale_effect: ScaleEffect | None = None
     is_one_step: bool = False
     centre_factor: Array | None = None  # takes the place of `factor` for the fit at the mean row
+    # If X weighs the rows: each row's mean slope and squared score, up to factors.
+    pattern: tuple[Array, Array] | None = None
+    by_spare_rows: bool = False  # whether the plain covariance is also multiplied by n / (n - k)
 
 
 def psi_terms(u: Array, loss: Loss, c: Array) -> tuple[Array, Array, Array]:
@@ -47,7 +50,7 @@ def psi_terms(u: Array, loss: Loss, c: Array) -> tuple[Array, Array, Array]:
 
 def m_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
     _, psi, slope = psi_terms(rows.u, loss, rows.details.c)
-    return Equation(slope * rows.used, psi, _df_factor(rows, n_params))
+    return Equation(slope * rows.used, psi, _ones(rows), by_spare_rows=True)
 
 
 def mm_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
@@ -93,7 +96,7 @@ def s_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
     the size of the fit's error. It is then brought to the mean psi' of `_s_moments`.
     """
     plain = mm_sandwich(rows, loss, n_params)
-    share = clamp(_s_error(rows, n_params), high=1.0)
+    share = clamp(s_error(rows, n_params), high=1.0)
     own, even = (x / rows.mean(x)[:, None] for x in (plain.slope, rows.weights))
     mean_slope = _s_moments(rows, loss, n_params)[1]
     return plain._replace(slope=(own + share * (even - own)) * mean_slope[:, None])
@@ -106,7 +109,7 @@ def _s_moments(rows: Members, loss: Loss, n_params: int) -> tuple[Array, Array]:
     others are smoothed by half the S fit's error, which steadies the mean of a spiky psi'.
     """
     xp = namespace(rows.X)
-    u, jitter = refitted(rows, n_params), _s_error(rows, n_params) / 2
+    u, jitter = refitted(rows, n_params), s_error(rows, n_params) / 2
     squares, slopes = 0.0, 0.0
     for node, mass in zip(_JITTER_NODES.tolist(), _JITTER_MASSES.tolist(), strict=True):
         _, psi, slope = psi_terms(
@@ -116,7 +119,7 @@ def _s_moments(rows: Members, loss: Loss, n_params: int) -> tuple[Array, Array]:
     return rows.mean(squares), rows.mean(slopes)
 
 
-def _s_error(rows: Members, n_params: int) -> Array:
+def s_error(rows: Members, n_params: int) -> Array:
     """The typical error of a fitted value, in scales, as ``(members, 1)``."""
     return namespace(rows.X).sqrt(n_params / rows.count / rows.details.efficiency)[:, None]
 
@@ -146,7 +149,7 @@ def at_normal(rows: Members, loss: Loss, n_params: int) -> Equation:
 def mallows(rows: Members, loss: Loss, n_params: int) -> Equation:
     leverage = _leverage_weights(rows)
     _, psi, slope = psi_terms(rows.u, loss, rows.details.c)
-    return Equation(leverage * slope, leverage * psi, _df_factor(rows, n_params), is_one_step=True)
+    return _one_step(rows, leverage * slope, leverage * psi, (leverage, leverage**2))
 
 
 def schweppe(rows: Members, loss: Loss, n_params: int) -> Equation:
@@ -154,7 +157,16 @@ def schweppe(rows: Members, loss: Loss, n_params: int) -> Equation:
     leverage = _leverage_weights(rows)
     u = xp.where(leverage > 0, clamp(rows.u / leverage, -FAR, FAR), FAR)
     _, psi, slope = psi_terms(u, loss, rows.details.c)
-    return Equation(slope * rows.used, leverage * psi, _df_factor(rows, n_params), is_one_step=True)
+    # Close to the means of Huber's psi' and squared psi at normal errors.
+    bound = leverage * rows.details.c[:, None]
+    pattern = xp.tanh(0.8 * bound), xp.tanh(bound) ** 2
+    return _one_step(rows, slope * rows.used, leverage * psi, pattern)
+
+
+def _one_step(rows: Members, slope: Array, score: Array, pattern: tuple[Array, Array]) -> Equation:
+    return Equation(
+        slope, score, _ones(rows), is_one_step=True, pattern=pattern, by_spare_rows=True
+    )
 
 
 def least_squares(rows: Members, loss: Loss | None, n_params: int) -> Equation:
@@ -193,9 +205,32 @@ def scatter_sandwich(rows: Members, loss: Loss | None, n_params: int) -> Equatio
     """Croux, Van Aelst and Dehon's (4.2), where ``w1`` is a function of the squared distance."""
     xp = namespace(rows.used)
     squares, weight, elasticity = scatter_weights(rows, loss)
-    own = (rows.u * (rows.scale / rows.extras["scatter_scale"])[:, None]) ** 2
-    share = xp.where(squares > 0, clamp(own / squares, high=1.0), 0.0)
+    share = xp.where(squares > 0, clamp(own_squares(rows) / squares, high=1.0), 0.0)
     return Equation(weight + 2 * elasticity * share, weight * rows.u, _ones(rows))
+
+
+def scatter_equation(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+    """`scatter_sandwich` at any residuals, with distances that follow them."""
+
+    def at(own: Array) -> Members:
+        distances = namespace(rows.X).sqrt(design_squares(rows) + own)
+        return rows._replace(extras={**rows.extras, "distances": distances})
+
+    usual = scatter_weights(at(2.0), loss)[1]  # the square of an error, weighted by its effect
+    return scatter_sandwich(at(own_squares(rows)), loss, n_params)._replace(
+        pattern=(usual, usual**2)
+    )
+
+
+def own_squares(rows: Members) -> Array:
+    """The residual's part in the squared distance of X and y together."""
+    return (rows.u * (rows.scale / rows.extras["scatter_scale"])[:, None]) ** 2
+
+
+def design_squares(rows: Members) -> Array:
+    """The part of X."""
+    xp, squares = namespace(rows.X), rows.extras["design_squares"]
+    return xp.where(rows.used > 0, xp.where(squares < FAR, squares, FAR), 0.0)
 
 
 def scatter_normal(rows: Members, loss: Loss | None, n_params: int) -> Equation:

@@ -5,7 +5,7 @@ from scipy import special
 from .._backend import Array, full, namespace, row_dot
 from .._losses import Loss
 from .._losses.chi import chi2_quantile
-from . import equations
+from . import equations, smoothed
 from .kinds import Covariances
 from .members import Members
 from .record import RegressionRecord, ScatterRecord
@@ -23,6 +23,8 @@ def _inputs(fit: RegressionRecord) -> dict[str, Array]:
     joint = joint_of(fit)
     whitener = joint.whitener
     inputs = {"distances": joint.distances, "scatter_scale": 1 / whitener[..., -1, -1]}
+    standard = (fit.data.X - joint.location[..., None, :-1]) @ whitener[..., :-1, :-1].mT
+    inputs["design_squares"] = row_dot(standard, standard)
     if not fit.data.fit_intercept:
         centre = row_dot(whitener[..., :-1, :-1], joint.location[..., None, :-1])
         share = row_dot(whitener[..., :-1, :-1].mT, centre[..., None, :])
@@ -44,6 +46,7 @@ def _rejection_inputs(fit: RegressionRecord) -> dict[str, Array]:
     cutoff = _effective_cutoff(joint, dim)
     return {
         **_inputs(fit),
+        "joint_cutoff": cutoff,
         "centre_inflation": inflation(joint, cutoff, dim, dim),
         # The slopes are off-diagonal elements, whose moments have two more degrees of freedom.
         "inflation": inflation(joint, cutoff, dim, dim + 2),
@@ -59,9 +62,11 @@ def after_repeated_rejection(level: float) -> Covariances:
         centre, slopes = (
             full(fit.scale.shape, float(x), fit.scale) for x in shares[:-1] / shares[1:]
         )
-        return {**_inputs(fit), "centre_inflation": centre, "inflation": slopes}
+        cutoff = full(fit.scale.shape, float(chi2_quantile(level, dim)) ** 0.5, fit.scale)
+        own = {"centre_inflation": centre, "inflation": slopes, "joint_cutoff": cutoff}
+        return {**_inputs(fit), **own}
 
-    return Covariances(FROM_REWEIGHTED_SCATTER.kinds, inputs)
+    return FROM_REWEIGHTED_SCATTER._replace(inputs=inputs)
 
 
 def _effective_cutoff(joint: ScatterRecord, dim: int) -> Array:
@@ -88,8 +93,14 @@ FROM_SMOOTH_SCATTER = Covariances(
     {"sandwich": equations.scatter_sandwich, "normal": equations.scatter_normal},
     _smooth_inputs,
     studentizing=_studentizing,
+    equation=equations.scatter_equation,
 )
 FROM_STUDENT_SCATTER = Covariances(
-    {"sandwich": equations.scatter_sandwich}, _student_inputs, studentizing=_studentizing
+    {"sandwich": equations.scatter_sandwich},
+    _student_inputs,
+    studentizing=_studentizing,
+    equation=equations.scatter_equation,
 )
-FROM_REWEIGHTED_SCATTER = Covariances(AFTER_REJECTION.kinds, _rejection_inputs)
+FROM_REWEIGHTED_SCATTER = Covariances(
+    AFTER_REJECTION.kinds, _rejection_inputs, equation=smoothed.after_joint_rejection
+)

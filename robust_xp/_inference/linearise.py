@@ -6,6 +6,7 @@ from .._backend import Array, clamp, eye, namespace, row_dot, select
 from .._core.models import diagonal
 from .basis import Basis, design_of, moments_of, null_space, orthonormal, per_size, pseudo_inverse
 from .equations import Equation, ScaleEffect, median_deviation
+from .freedom import ByCluster, ByRow, Freedom
 from .members import Members
 
 _ALONE_POWER = 64  # of a row's leverage, which is negligible below 0.9
@@ -22,11 +23,12 @@ class Linearisation(NamedTuple):
     covariance: Array
     undetermined: Array  # the projector on the directions that the rows leave free
     unseen: Array  # and on those in which no residual shows the size of the errors
+    freedom: Freedom | None = None  # None for n - k degrees of freedom
 
 
 def linearise(rows: Members, equation: Equation, fit_intercept: bool) -> Linearisation:
     if "intercept_share" in rows.extras and not fit_intercept:
-        return _through_origin(rows, linearise(rows, equation, True))
+        return through_origin(rows, linearise(rows, equation, True))
     xp = namespace(rows.X)
     row_sizes = xp.maximum(xp.sqrt(xp.abs(equation.slope)), xp.abs(equation.score))
     row_sizes = xp.where(row_sizes > 0, row_sizes, 0.0)
@@ -49,7 +51,10 @@ def linearise(rows: Members, equation: Equation, fit_intercept: bool) -> Lineari
     meat = meat + typical * unseen
     if equation.scale_effect is not None:
         scores, meat = _with_scale_effect(scores, meat, equation.scale_effect, columns, row_sizes)
-    covariance = inverse @ meat @ inverse * equation.factor[:, None, None]
+    factor = equation.factor
+    if equation.by_spare_rows:
+        factor = factor * rows.count / (rows.count - columns.shape[1])
+    covariance = inverse @ meat @ inverse * factor[:, None, None]
     if equation.centre_factor is not None:
         # The basis is triangular, so its first coordinate is the fit at the mean row.
         first = eye(columns.shape[1], columns)[:1, :]
@@ -79,7 +84,7 @@ def _with_scale_effect(
     return scores - drift * effect.excess[:, None, :], meat
 
 
-def _through_origin(rows: Members, wide: Linearisation) -> Linearisation:
+def through_origin(rows: Members, wide: Linearisation) -> Linearisation:
     """`cov_regression` with no intercept: the slopes of the fit with one, plus a share of it."""
     xp = namespace(rows.X)
     basis, columns = orthonormal(rows.X, False, wide.row_sizes)
@@ -90,7 +95,12 @@ def _through_origin(rows: Members, wide: Linearisation) -> Linearisation:
     change = columns @ (wide.columns - intercept * dropped[:, None, :]).mT
     null = null_space(columns @ columns.mT)
     moves = change @ wide.response, change @ wide.influence, change @ wide.covariance @ change.mT
-    return Linearisation(basis, wide.row_sizes, columns, *moves, null, null)
+    freedom = wide.freedom
+    if isinstance(freedom, ByRow):
+        freedom = freedom._replace(moves=change @ freedom.moves)
+    elif isinstance(freedom, ByCluster):
+        freedom = ByCluster(change[:, None, ...] @ freedom.blocks @ change.mT[:, None, ...])
+    return Linearisation(basis, wide.row_sizes, columns, *moves, null, null, freedom)
 
 
 def linearise_pairs(rows: Members, loss: None, n_params: int) -> Linearisation:

@@ -22,6 +22,10 @@ FAR = 1e15  # in scales: every loss is flat or linear out here, and the square f
 _LEAST_WEIGHT = 1e-4
 
 
+class NoErrors(ValueError):
+    """The fit has no standard errors, as opposed to a fault in what was asked."""
+
+
 class Members(NamedTuple):
     """The fits of a stack, on one axis. Omitted rows have residual and weight 0."""
 
@@ -126,7 +130,7 @@ def is_single(fit: RegressionRecord) -> bool:
 
 def refuse_exact(fit: RegressionRecord, what: str) -> None:
     if is_single(fit) and int(fit.status) == Status.EXACT_FIT:
-        raise ValueError(
+        raise NoErrors(
             f"An exact fit has no {what}. Most rows lie exactly on the fitted hyperplane, so the "
             "scale is 0 and the data says nothing about the size of the errors."
         )

@@ -7,7 +7,7 @@ from scipy import special
 
 from .._backend import Array, arange, clamp, constant, full, namespace
 from .._losses.chi import chi2_quantile
-from . import equations
+from . import equations, smoothed
 from .kinds import Covariances
 from .record import FitRecord, RegressionRecord
 
@@ -60,5 +60,7 @@ def _inputs(fit: RegressionRecord) -> dict[str, Array]:
 
 
 AFTER_REJECTION = Covariances(
-    {"normal": equations.reweighted, "least_squares": equations.least_squares}, _inputs
+    {"normal": equations.reweighted, "least_squares": equations.least_squares},
+    _inputs,
+    equation=smoothed.after_rejection,
 )

@@ -93,7 +93,12 @@ class Fit:
         return self._labels.column_names(self._X.shape[-1])
 
     def to_frame(
-        self, table: Table = "coefficients", *, level: float | None = None
+        self,
+        table: Table = "coefficients",
+        *,
+        level: float | None = None,
+        kind: str | None = None,
+        groups: Any = None,
     ) -> "pandas.DataFrame":
         """The fit as a pandas frame. A stack adds the column ``member``, or one for each axis.
 
@@ -107,6 +112,8 @@ class Fit:
             ``distance``, then ``weight`` and ``outlier``.
         level : float, optional
             Of the intervals, by default 0.95; or of `outliers`, by default 0.975.
+        kind, groups
+            A regression's covariance, as in `cov_params`.
 
         Examples
         --------
@@ -117,7 +124,7 @@ class Fit:
         0  intercept     -5.24
         1         x0      0.11
         """
-        return fit_frame(self, table, level)
+        return fit_frame(self, table, level, kind=kind, groups=groups)
 
     def _coefficient_columns(self, level: float) -> dict[str, Array]:
         """For `to_frame`: "estimate" and whatever goes with it, each as long as `names`."""

@@ -9,6 +9,7 @@ from .._backend import Array, is_traced, to_host
 from .._data import check_choice, check_share
 from .._extras import require
 from .._inference import covariance
+from .._inference.members import NoErrors
 from .._inference.record import RegressionRecord
 
 if TYPE_CHECKING:
@@ -20,9 +21,9 @@ Table = Literal["coefficients", "rows"]
 _USUAL_LEVELS = {"coefficients": 0.95, "rows": 0.975}
 
 
-def fit_frame(fit: "Fit", table: Table, level: float | None) -> "pandas.DataFrame":
+def fit_frame(fit: "Fit", table: Table, level: float | None, **options: Any) -> "pandas.DataFrame":
     pd = require("pandas", "formula")
-    columns = columns_of(fit, table, level)
+    columns = columns_of(fit, table, level, **options)
     stack = tuple(fit.status.shape)
     length = next(iter(columns.values())).shape[-1]
     members = np.indices(stack).reshape(len(stack), math.prod(stack)).repeat(length, axis=-1)
@@ -33,15 +34,24 @@ def fit_frame(fit: "Fit", table: Table, level: float | None) -> "pandas.DataFram
     return pd.DataFrame(dict(zip(names, members, strict=True)) | flat, index)
 
 
-def columns_of(fit: "Fit", table: Table, level: float | None = None) -> dict[str, np.ndarray]:
+def columns_of(
+    fit: "Fit",
+    table: Table,
+    level: float | None = None,
+    kind: str | None = None,
+    groups: Any = None,
+) -> dict[str, np.ndarray]:
     """A table's columns, with the stack's axes first."""
     check_choice("table", table, _USUAL_LEVELS)
     if is_traced(fit.status):
         raise TypeError("to_frame() needs the fit's values. Call it outside jax.jit and jax.vmap.")
     level = _USUAL_LEVELS[table] if level is None else check_share("level", level)
+    options = {} if kind is None and groups is None else {"kind": kind, "groups": groups}
+    if options and (table == "rows" or not hasattr(fit, "cov_params")):
+        raise TypeError("kind and groups choose standard errors, which this table does not have.")
     if table == "rows":
         return {name: to_host(x) for name, x in fit._row_columns(level).items()}
-    columns = {name: to_host(x) for name, x in fit._coefficient_columns(level).items()}
+    columns = {name: to_host(x) for name, x in fit._coefficient_columns(level, **options).items()}
     terms = np.fromiter(fit.names, object)
     return {"term": np.broadcast_to(terms, columns["estimate"].shape), **columns}
 
@@ -51,17 +61,19 @@ def row_index(labels: Any, places: np.ndarray) -> Any:
     return places if labels is None else labels.take(places)
 
 
-def regression_coefficients(fit: RegressionRecord, level: float) -> dict[str, Array]:
+def regression_coefficients(
+    fit: RegressionRecord, level: float, kind: str | None = None, groups: Any = None
+) -> dict[str, Array]:
     try:
-        errors = covariance.stderr(fit)
-    except ValueError:  # this one fit has none, and a stack would have NaN
-        errors = fit.params * float("nan")
-    ends = covariance.interval(fit, fit.params, errors, level)
+        errors = covariance.errors_of(fit, kind, groups)
+    except NoErrors:  # this one fit has none, and a stack would have NaN
+        errors = covariance.Errors(fit.params, *[fit.params * float("nan")] * 2)
+    ends = errors.interval(level)
     return {
         "estimate": fit.params,
-        "stderr": errors,
-        "statistic": covariance.tvalues(fit, errors),
-        "pvalue": covariance.pvalues(fit, errors),
+        "stderr": errors.stderr,
+        "statistic": errors.tvalues(),
+        "pvalue": errors.pvalues(),
         "conf_low": ends[..., 0],
         "conf_high": ends[..., 1],
     }

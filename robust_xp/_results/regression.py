@@ -6,12 +6,15 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from .._backend import Array, namespace, numerics, to_library
-from .._data import Data, Labels, new_rows
+from .._data import Data, Labels, check_choice, new_rows
 from .._inference import covariance, diagnostics
+from .._inference.constraints import constraints
 from .._inference.estimator import Method
 from .._inference.record import Details, RegressionRecord
+from .._inference.wald import linear_test
 from .fit import STATIC, Fit
 from .frames import regression_coefficients
+from .hypothesis import Hypothesis
 from .summary import regression_summary
 from .table import Summary
 
@@ -96,7 +99,7 @@ class RegressionFit(Fit):
             far = xp.abs(self.residuals) > self._cutoff(level, simultaneous, 1)[..., None] * scale
         return self._labelled(xp.where(scale == 0, self.weights == 0, far))
 
-    def cov_params(self, kind: str | None = None) -> Array:
+    def cov_params(self, kind: str | None = None, *, groups: Any = None) -> Array:
         """The estimated covariance of `params`, ``(..., k, k)``.
 
         The default kind is behind `stderr` and every interval and test. Where no covariance is
@@ -105,40 +108,78 @@ class RegressionFit(Fit):
 
         Parameters
         ----------
-        kind : {"sandwich", "iid", "normal", "least_squares"}, optional
-            "sandwich" lets the errors' spread vary between rows, and is the default for MM, GM, HBR
-            and `cov_regression`. "iid" takes it as constant, and is the default for S, M and LAD.
-            "normal" also takes the errors as normal, and is the default for LTS and reweighted
-            fits. For the latter, "least_squares" ignores that the data chose the rows to keep.
+        kind : {"adjusted", "cluster", "sandwich", "iid", "normal", "least_squares"}, optional
+            "adjusted", the default, lets the errors' spread vary between rows, and holds in small
+            samples. "cluster" also lets rows depend on each other within `groups`. "sandwich" has
+            no correction for small samples; for MM it is that of R's ``lmrob``. "iid" takes the
+            spread as constant, and "normal" also takes the errors as normal. For a reweighted fit,
+            "least_squares" ignores that the data chose the rows to keep.
+        groups : (n,) labels, optional
+            Each row's cluster, which all members of a stack share. It implies ``kind="cluster"``.
 
         Examples
         --------
         >>> import robust_xp as rx
         >>> calls = rx.datasets.telephone()
         >>> fit = rx.mm_regression(calls.X, calls.y)
-        >>> (fit.cov_params().diagonal() ** 0.5).round(4)
+        >>> (fit.cov_params("sandwich").diagonal() ** 0.5).round(4)
         array([0.2481, 0.0043])
         """
-        return covariance.cov_params(self._record, kind)
+        return covariance.cov_params(self._record, kind, groups)
 
     @property
     def stderr(self) -> Array:
         """The standard errors of `params`, ``(..., k)``; see `cov_params`."""
-        return covariance.stderr(self._record)
+        return covariance.errors_of(self._record).stderr
 
     @property
     def tvalues(self) -> Array:
         """`params` over `stderr`."""
-        return covariance.tvalues(self._record, self.stderr)
+        return covariance.errors_of(self._record).tvalues()
 
     @property
     def pvalues(self) -> Array:
-        """Two-sided p-values of `tvalues`, from Student's t on ``n - k`` degrees of freedom."""
-        return covariance.pvalues(self._record, self.stderr)
+        """Two-sided p-values of `tvalues`, from Student's t on each one's degrees of freedom."""
+        return covariance.errors_of(self._record).pvalues()
 
-    def conf_int(self, level: float = 0.95) -> Array:
-        """Student's confidence intervals for `params`, ``(..., k, 2)``."""
-        return covariance.interval(self._record, self.params, self.stderr, level)
+    def conf_int(
+        self, level: float = 0.95, *, kind: str | None = None, groups: Any = None
+    ) -> Array:
+        """Student's intervals for `params`, ``(..., k, 2)``. See `cov_params` for the options."""
+        return covariance.errors_of(self._record, kind, groups).interval(level)
+
+    def test(
+        self, R: Any, value: ArrayLike = 0, *, kind: str | None = None, groups: Any = None
+    ) -> Hypothesis:
+        """Wald's test that ``R @ params = value``, with each contrast's estimate and interval.
+
+        Parameters
+        ----------
+        R : (q, k) or (k,) array, str or list of str
+            Text holds linear equations in `names`, between commas: ``"a - b = 0, c = 2 * d"``.
+            Names stand as they are, or between backticks. Without ``=``, an expression equals
+            `value`. A formula's term on its own, such as a factor, stands for all its columns.
+        value : float or (q,) array
+        kind, groups
+            As in `cov_params`.
+
+        Examples
+        --------
+        >>> import robust_xp as rx
+        >>> hbk = rx.datasets.hbk()
+        >>> result = rx.mm_regression(hbk.X, hbk.y).test("x0 - x1 = 0")
+        >>> result.estimate.round(2), bool(result.pvalue < 0.05)
+        (array([0.04]), False)
+        """
+        terms = {
+            term.label: [j + self._fit_intercept for j in term.columns]
+            for term in getattr(self._labels.design, "terms", ())
+        }
+        matrix, values = constraints(R, value, self.names, terms)
+        wald, *each = linear_test(self._record, matrix, values, kind, groups)
+        with numerics(self.scale):
+            pvalue = wald.pvalue(len(matrix))
+        return Hypothesis(wald.statistic, len(matrix), wald.df[()], pvalue, *each)
 
     def predict_interval(
         self,
@@ -146,13 +187,20 @@ class RegressionFit(Fit):
         *,
         kind: Literal["confidence", "prediction"] = "confidence",
         level: float = 0.95,
+        cov_kind: str | None = None,
+        groups: Any = None,
     ) -> Array:
         """Intervals at the m rows of `X`, ``(..., m, 2)``.
 
         A "confidence" interval is for the regression's value. A "prediction" interval is for a new
-        response that is no outlier, and takes its error as normal with the fit's `scale`.
+        response that is no gross outlier, with an error like those of the fitted rows. `cov_kind`
+        and `groups` are the `kind` and `groups` of `cov_params`. With kinds other than "adjusted"
+        and "cluster", the new error is taken as normal with the fit's `scale`.
         """
-        return covariance.predict_interval(self._record, X, self.predict(X), kind, level)
+        check_choice("kind", kind, ("confidence", "prediction"))
+        return covariance.predict_interval(
+            self._record, X, self.predict(X), kind == "prediction", level, cov_kind, groups
+        )
 
     @property
     def scale_stderr(self) -> Array:
@@ -187,12 +235,12 @@ class RegressionFit(Fit):
         """
         return diagnostics.r_squared(self._record)
 
-    def summary(self) -> Summary:
+    def summary(self, *, kind: str | None = None, groups: Any = None) -> Summary:
         """A table of the fit, which prints as text and shows as HTML in a notebook.
 
-        For a stack it gives quantiles across the members.
+        For a stack it gives quantiles across the members. See `cov_params` for the options.
         """
-        return regression_summary(self)
+        return regression_summary(self, kind, groups)
 
     @property
     def _fit_intercept(self) -> bool:
@@ -203,8 +251,8 @@ class RegressionFit(Fit):
         own = self.params, self.scale, self.residuals, self.fitted
         return RegressionRecord(*self._shared_record(), *own)  # type: ignore[call-arg]
 
-    def _coefficient_columns(self, level: float) -> dict[str, Array]:
-        return regression_coefficients(self._record, level)
+    def _coefficient_columns(self, level: float, **options: Any) -> dict[str, Array]:
+        return regression_coefficients(self._record, level, **options)
 
     def _row_columns(self, level: float) -> dict[str, Array]:
         columns = {"fitted": self.fitted, "residual": self.residuals, "weight": self.weights}

@@ -1,14 +1,14 @@
 """The tables behind `summary()`. They bring a fit's numbers to the host."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._backend import Array, is_traced, to_host
 from .._inference import covariance
-from .._inference.kinds import covariances_of, kind_of
-from .._inference.members import residual_df
+from .._inference.kinds import Kind, covariances_of, kind_of
+from .._inference.members import NoErrors
 from .._status import Status
 from .table import Summary
 
@@ -19,13 +19,14 @@ if TYPE_CHECKING:
 _MOST_ROWS_NAMED = 20
 _MOST_CORRELATIONS = 8
 _LEVEL = 0.975
+_ROWS_PER_COEFFICIENT = 5  # from here on, the default tests are known to hold their level
 _NO_FIT = "There is no fit: the data has missing values or collinear columns, or is out of range."
 
 Table = tuple[tuple[str, ...], ...]
 Facts = list[tuple[str, str]]
 
 
-def regression_summary(fit: "RegressionFit") -> Summary:
+def regression_summary(fit: "RegressionFit", kind: str | None, groups: Any) -> Summary:
     _refuse_traced(fit)
     names = ["intercept"] * fit._fit_intercept + fit._labels.column_names(fit._X.shape[-1])
     title = fit._method.title
@@ -33,53 +34,70 @@ def regression_summary(fit: "RegressionFit") -> Summary:
     if fit._labels.response is not None:
         title += f" {'for' if ' from ' in title else 'of'} {fit._labels.response}"
     if fit.status.ndim:
-        return _regression_stack(fit, title, names)
+        return _regression_stack(fit, title, names, kind, groups)
 
     columns = {"estimate": _numbers(fit.params)}
     facts, notes = [("scale", _number(fit.scale))], []
     try:
-        errors = fit.stderr
-    except ValueError as reason:
+        errors = covariance.errors_of(fit._record, kind, groups)
+    except NoErrors as reason:
         notes.append(str(reason))
     else:
         if np.isnan(float(fit.scale)):
             notes.append(_NO_FIT)
         else:
-            columns, facts = _coefficients(fit, errors), _scale_and_covariance(fit)
-        free = [name for name, x in zip(names, to_host(errors), strict=True) if np.isinf(x)]
+            columns = _coefficients(errors)
+            facts = _scale_and_covariance(fit, kind_of(fit._record, kind, groups), errors.df)
+            notes += _if_rough(fit)
+        free = [name for name, x in zip(names, to_host(errors.stderr), strict=True) if np.isinf(x)]
         if free:
-            notes.append(f"The rows that kept weight do not determine {', '.join(free)}.")
+            what = "rows that kept weight do" if groups is None else "variation between groups does"
+            notes.append(f"The {what} not determine {', '.join(free)}.")
     facts += [("robust R-squared", _number(fit.r_squared)), *_tuning(fit), *_outcome(fit)]
     return Summary(title, _table(names, columns), tuple(facts), tuple(notes))
 
 
-def _coefficients(fit: "RegressionFit", errors: Array) -> dict[str, list[str]]:
-    ends = to_host(covariance.interval(fit._record, fit.params, errors, 0.95))
+def _coefficients(errors: covariance.Errors) -> dict[str, list[str]]:
+    ends = to_host(errors.interval(0.95))
     return {
-        "estimate": _resolved(fit.params, errors),
-        "std. error": _numbers(errors),
-        "t": _numbers(covariance.tvalues(fit._record, errors)),
-        "p": [_pvalue(p) for p in to_host(covariance.pvalues(fit._record, errors))],
-        "2.5%": _resolved(ends[:, 0], errors),
-        "97.5%": _resolved(ends[:, 1], errors),
+        "estimate": _resolved(errors.estimates, errors.stderr),
+        "std. error": _numbers(errors.stderr),
+        "t": _numbers(errors.tvalues()),
+        "p": [_pvalue(p) for p in to_host(errors.pvalues())],
+        "2.5%": _resolved(ends[:, 0], errors.stderr),
+        "97.5%": _resolved(ends[:, 1], errors.stderr),
     }
 
 
-def _scale_and_covariance(fit: "RegressionFit") -> Facts:
-    scale, kind = _number(fit.scale), kind_of(fit._record)
+def _scale_and_covariance(fit: "RegressionFit", kind: Kind | None, df: Array) -> Facts:
+    scale = _number(fit.scale)
     assert kind is not None
     if "m_scale" in fit._method.estimator.supports:
         scale += f" (std. error {_number(fit.scale_stderr, 3)})"
-    df = int(residual_df(fit._record))
-    return [("scale", scale), ("covariance", f"{kind.name}, {df:,} degrees of freedom")]
+    span = _span(np.maximum(to_host(df), 1), "{:,.0f}")
+    return [("scale", scale), ("covariance", f"{kind.name}, {span} degrees of freedom")]
 
 
-def _regression_stack(fit: "RegressionFit", title: str, names: list[str]) -> Summary:
+def _if_rough(fit: "RegressionFit") -> list[str]:
+    counts, n_params = to_host(fit._used_rows()).sum(axis=-1), fit.params.shape[-1]
+    if not np.any((counts > 0) & (counts < _ROWS_PER_COEFFICIENT * n_params)):
+        return []
+    return [
+        f"With fewer than {_ROWS_PER_COEFFICIENT} rows for each coefficient, the tests and "
+        "intervals are rough."
+    ]
+
+
+def _regression_stack(
+    fit: "RegressionFit", title: str, names: list[str], kind: str | None, groups: Any
+) -> Summary:
     columns, notes = _across_members(fit.params), []
-    if kind_of(fit._record) is None:
+    if kind_of(fit._record, kind, groups) is None:
         notes.append(str(covariances_of(fit._record)))
     else:
-        columns["median std. error"] = _numbers(_quantiles(fit.stderr, len(names))[0])
+        errors = covariance.errors_of(fit._record, kind, groups).stderr
+        columns["median std. error"] = _numbers(_quantiles(errors, len(names))[0])
+        notes += _if_rough(fit)
     facts = [
         ("median scale", _number(_quantiles(fit.scale, 1)[0, 0])),
         ("median robust R-squared", _number(_quantiles(fit.r_squared, 1)[0, 0])),

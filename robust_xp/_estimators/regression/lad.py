@@ -10,7 +10,7 @@ from ..._core.driver import solve_stack
 from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import Data, check_count, regression_data
-from ..._inference import equations
+from ..._inference import equations, smoothed
 from ..._inference.estimator import AsStart, Estimator
 from ..._inference.kinds import Covariances
 from ..._results.regression import RegressionFit
@@ -126,6 +126,6 @@ LAD = Estimator(
     "LAD",
     lad_regression,
     calibration=Calibration("lad_regression", corrects_scale=True),
-    covariances=Covariances({"iid": equations.lad_iid}),
+    covariances=Covariances({"iid": equations.lad_iid}, equation=smoothed.lad_equation),
     start=AsStart("lad", _as_start, high_breakdown=False),
 )

@@ -11,7 +11,7 @@ from ..._core.options import MAX_ITER, s_tuning
 from ..._core.plans import SMOOTH
 from ..._core.standardize import Standardized
 from ..._data import Data, check_breakdown, regression_data
-from ..._inference import equations
+from ..._inference import equations, smoothed
 from ..._inference.estimator import AsStart, Estimator
 from ..._inference.kinds import Covariances
 from ..._inference.record import Details
@@ -157,6 +157,7 @@ S = Estimator(
     covariances=Covariances(
         {"iid": equations.s_iid, "normal": equations.at_normal, "sandwich": equations.s_sandwich},
         influence=equations.mm_sandwich,  # the fit's own derivative, and not the steadied one
+        equation=smoothed.s_equation,
     ),
     supports=("m_scale", "bootstrap"),
     start=AsStart("s", _fit),

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._backend import is_array, to_host
-from .._data import Labels, warn
-from .._data.frames import as_table, is_frame
-from .._data.spelling import listed
-from .._data.text import twin_levels
+from .frames import as_table, is_frame
+from .labels import Labels
+from .report import warn
+from .spelling import listed
+from .text import twin_levels
 
 
 @dataclass(frozen=True, eq=False)

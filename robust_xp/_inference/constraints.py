@@ -1,0 +1,159 @@
+"""Linear constraints on coefficients, from a matrix or from text such as "a - 2 * b = 1"."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._backend import is_array, to_host
+from .._data.spelling import listed, suggestion
+
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_UNKNOWN = re.compile(r"[^\s=,;+*/()-]+")
+_SYMBOLS = "=,;+-*/()"
+_MOST_NESTING = 50
+
+# A symbol, or a linear form: the multiples of the coefficients, and then a constant.
+Token = str | np.ndarray
+
+
+def constraints(
+    hypothesis: Any, value: Any, names: list[str], terms: Mapping[str, Sequence[int]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix and values of independent constraints. `terms` name sets of coefficients."""
+    if isinstance(hypothesis, str):
+        hypothesis = [hypothesis]
+    if isinstance(hypothesis, list | tuple) and any(isinstance(x, str) for x in hypothesis):
+        forms = np.array([form for text in hypothesis for form in _forms(text, names, terms)])
+        matrix, stated = forms[:, :-1], -forms[:, -1]
+    else:
+        matrix, stated = np.atleast_2d(_numbers(hypothesis, "R")), 0.0
+        if matrix.ndim != 2 or matrix.shape[1] != len(names) or not len(matrix):
+            raise ValueError(
+                f"R needs a row for each constraint and a column for each of the {len(names)} "
+                f"coefficients ({listed(names)}), but has the shape {matrix.shape}."
+            )
+    value = _numbers(value, "value")
+    if value.shape not in ((), (1,), matrix.shape[:1]):
+        raise ValueError(
+            f"value must be one number or {len(matrix)}, but has the shape {value.shape}."
+        )
+    if np.any(value) and np.any(stated):
+        raise ValueError("The text states a value already, so leave value out.")
+    sizes = np.abs(matrix).max(axis=0)
+    if np.linalg.matrix_rank(matrix / np.where(sizes > 0, sizes, 1)) < len(matrix):
+        raise ValueError(
+            "A constraint involves no coefficient, or follows from or contradicts the others. "
+            "Leave it out. A name that looks like a number needs backticks."
+        )
+    return matrix, np.broadcast_to(value + stated, matrix.shape[:1])
+
+
+def _numbers(x: Any, name: str) -> np.ndarray:
+    try:
+        numbers = np.asarray(to_host(x) if is_array(x) else x, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold numbers that are known before any tracing.") from error
+    if not np.isfinite(numbers).all():
+        raise ValueError(f"{name} has a missing or infinite entry.")
+    return numbers
+
+
+def _forms(text: Any, names: list[str], terms: Mapping[str, Sequence[int]]) -> list[np.ndarray]:
+    """The linear forms that the text sets to 0."""
+    if not isinstance(text, str):
+        raise TypeError("Give the constraints either all as text or all as numbers.")
+    units, whole = np.eye(len(names) + 1), text.strip()
+    if names.count(whole) == 1:
+        return [units[names.index(whole)]]
+    if terms.get(whole):
+        return [units[j] for j in terms[whole]]
+    tokens, forms = _tokens(text, names)[::-1], []
+    while True:
+        sides = [_sum(tokens, text, 0)]
+        while _took(tokens, "="):
+            sides.append(_sum(tokens, text, 0))
+        forms += list(-np.diff(sides, axis=0)) or sides
+        if not tokens:
+            return forms
+        if not _took(tokens, ",;"):
+            raise _unreadable(text)
+
+
+def _tokens(text: str, names: list[str]) -> list[Token]:
+    units, tokens = np.eye(len(names) + 1), list[Token]()
+    known = {name: j for j, name in enumerate(names) if name}
+    if names[:1] == ["intercept"]:
+        known = {"Intercept": 0, "(Intercept)": 0, **known}
+    spellings = {f"`{name}`": j for name, j in known.items()}
+    spellings |= {name: j for name, j in known.items() if not _NUMBER.fullmatch(name)}
+    # The longest name wins, and must not stop in the middle of a word.
+    longest_first = sorted(spellings, key=len, reverse=True)
+    name = re.compile(f"({'|'.join(map(re.escape, longest_first))})(?![\\w.:\\[])")
+    rest = text.replace("\n", ";").strip("; ") if not any("\n" in x for x in names) else text
+    while rest := rest.lstrip():
+        if found := name.match(rest):
+            place = spellings[found[0]]
+            if names.count(names[place]) > 1:
+                raise ValueError(f"Two coefficients are called {names[place]!r}. Use a matrix.")
+            tokens.append(units[place])
+        elif found := _NUMBER.match(rest):
+            tokens.append(units[-1] * float(found[0]))
+        elif rest[0] in _SYMBOLS:
+            tokens.append(rest[0])
+            rest = rest[2 if rest.startswith("==") else 1 :]
+            continue
+        else:
+            word = (_UNKNOWN.findall(rest) or [rest])[0].strip("`")
+            hint = suggestion(word, names) or f" They are {listed(names, 20)}."
+            raise ValueError(f"No coefficient is called {word!r}.{hint}")
+        rest = rest[found.end() :]
+    return tokens
+
+
+def _took(tokens: list[Token], symbols: str) -> str:
+    """Remove and return the next token, the last of the list, if it is one of the symbols."""
+    is_next = tokens and isinstance(tokens[-1], str) and tokens[-1] in symbols
+    return str(tokens.pop()) if is_next else ""
+
+
+def _sum(tokens: list[Token], text: str, depth: int) -> np.ndarray:
+    total = _product(tokens, text, depth)
+    while sign := _took(tokens, "+-"):
+        total = total + _product(tokens, text, depth) * (1 if sign == "+" else -1)
+    return total
+
+
+def _product(tokens: list[Token], text: str, depth: int) -> np.ndarray:
+    left = _factor(tokens, text, depth)
+    # A number right before a name multiplies it, as in "2 a".
+    while (symbol := _took(tokens, "*/")) or (
+        tokens and not isinstance(tokens[-1], str) and not left[:-1].any()
+    ):
+        right = _factor(tokens, text, depth)
+        if right[:-1].any() and (symbol == "/" or left[:-1].any()):
+            raise ValueError(f"{text!r} is not linear in the coefficients.")
+        if (symbol == "/" and not right.any()) or not (symbol or right[:-1].any()):
+            raise _unreadable(text)
+        if symbol == "/":
+            left = left / right[-1]
+        else:
+            left = left[-1] * right if right[:-1].any() else left * right[-1]
+    return left
+
+
+def _factor(tokens: list[Token], text: str, depth: int) -> np.ndarray:
+    if depth < _MOST_NESTING and (sign := _took(tokens, "+-")):
+        return _factor(tokens, text, depth + 1) * (1 if sign == "+" else -1)
+    if depth < _MOST_NESTING and _took(tokens, "("):
+        inside = _sum(tokens, text, depth + 1)
+        if _took(tokens, ")"):
+            return inside
+    elif tokens and not isinstance(form := tokens.pop(), str) and np.isfinite(form).all():
+        return form
+    raise _unreadable(text)
+
+
+def _unreadable(text: str) -> ValueError:
+    return ValueError(f"Cannot read {text!r}. Write constraints such as 'a - 2 * b = 1, c = 0'.")
