@@ -122,6 +122,17 @@ def _or_refusal(function):
         return "refused"
 
 
+def _released_stderr(fit):
+    """By the first kind that the estimator declares, which the release had as its default."""
+    if not hasattr(fit, "test"):  # the release itself, writing the files
+        return fit.stderr
+    from robust_xp._inference.kinds import covariances_of
+
+    declared = covariances_of(fit._record)
+    kind = None if isinstance(declared, str) else next(iter(declared.kinds))
+    return np.sqrt(np.diagonal(fit.cov_params(kind), axis1=-2, axis2=-1))
+
+
 def observed(thing, group):
     """What a user gets from `thing`, as arrays and text."""
     if isinstance(thing, rx.RegressionFit | rx.ScatterFit):
@@ -138,7 +149,7 @@ def observed(thing, group):
         return {
             **seen,
             "predict": thing.predict(new),
-            "stderr": _or_refusal(lambda: thing.stderr),
+            "stderr": _or_refusal(lambda: _released_stderr(thing)),
             "influence": _or_refusal(lambda: thing.empirical_influence[..., 4, :]),
             "studentized": thing.studentized_residuals[..., :5],
             "r_squared": thing.r_squared,
