@@ -106,9 +106,9 @@ def _test(standardized: Standardized, inputs: tuple[Array, Array], _: None) -> t
     dim, squares = model.residual_dim, distances**2
     total = xp.astype(rows.total, distances.dtype)
     among = squares <= squared_limit(dim)
-    split = best_split(
-        model, among, rows.valid, total * (1 - breakdown), distances, SURE_EVIDENCE, SURE_GAP
-    )
+    # Who lowers the breakdown point expects the fit to give way well before it: 0.25 gives 12.5%.
+    least_core = total * (1 - 2 * breakdown**2)
+    split = best_split(model, among, rows.valid, least_core, distances, SURE_EVIDENCE, SURE_GAP)
     passes = squares <= float(chi2_quantile(_LEVEL, dim))
     in_gap = (xp.abs(split.positions) > GAP[0]) & (xp.abs(split.positions) < GAP[1])
     absorbed, cluster, between = (
