@@ -27,7 +27,10 @@ from ._estimators.scatter.covariance import covariance
 from ._estimators.scatter.m import m_covariance
 from ._estimators.scatter.mcd import mcd
 from ._estimators.scatter.mm import mm_covariance
+from ._estimators.scatter.mrcd import mrcd
 from ._estimators.scatter.mve import mve
+from ._estimators.scatter.ogk import ogk
+from ._estimators.scatter.pca import pca
 from ._estimators.scatter.s import s_covariance
 from ._estimators.scatter.stahel_donoho import stahel_donoho
 from ._formula import formula
@@ -37,6 +40,7 @@ from ._monitor import Monitoring, monitor
 from ._pickles import publish as _publish
 from ._projection.directions import n_subsamples_needed
 from ._projection.outlyingness import outlyingness
+from ._results.pca import PCAFit
 from ._results.regression import RegressionFit
 from ._results.scatter import ScatterFit
 from ._reweight import reweight
@@ -57,6 +61,7 @@ __all__ = [
     "FitWarning",
     "GroupFits",
     "Monitoring",
+    "PCAFit",
     "RegressionFit",
     "RollingFits",
     "ScatterFit",
@@ -86,10 +91,13 @@ __all__ = [
     "mm_covariance",
     "mm_regression",
     "monitor",
+    "mrcd",
     "mve",
     "n_subsamples_needed",
+    "ogk",
     "orthogonal_regression",
     "outlyingness",
+    "pca",
     "qn",
     "repeated_median_regression",
     "reweight",

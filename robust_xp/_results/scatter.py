@@ -66,6 +66,12 @@ class ScatterFit(Fit):
             on_diagonal = eye(spread.shape[-1], spread) == 1
             return xp.where(on_diagonal, xp.round(ratios), clamp(ratios, -1.0, 1.0))
 
+    @property
+    def regularization(self) -> Array:
+        """The weight of the diagonal target in the covariance of `mrcd`; 0 for other estimators."""
+        zeros = namespace(self.objective).zeros_like(self.objective)[()]
+        return (self._details.own or {}).get("regularization", zeros)
+
     def mahalanobis(self, X: ArrayLike) -> Array:
         """The distances, not squared, of the rows of `X`. A frame's columns are matched by name."""
         rows = new_rows(X, self.location, self._X.shape[-1], self._labels)
@@ -129,7 +135,8 @@ class ScatterFit(Fit):
         return {"distance": self.distances, "weight": self.weights, "outlier": self.outliers(level)}
 
     def _data(self) -> Data:
-        return Data(self._X, None, self._used_rows(), True, self._labels)
+        rank = 1 if self._method.estimator.any_width else None
+        return Data(self._X, None, self._used_rows(), True, self._labels, rank=rank)
 
     def __repr__(self) -> str:
         return self._brief(location=self.location)

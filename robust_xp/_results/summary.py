@@ -13,8 +13,11 @@ from .._status import Status
 from .table import Summary
 
 if TYPE_CHECKING:
+    from .pca import PCAFit
     from .regression import RegressionFit
     from .scatter import ScatterFit
+
+    AnyFit = RegressionFit | ScatterFit | PCAFit
 
 _MOST_ROWS_NAMED = 20
 _MOST_CORRELATIONS = 8
@@ -130,12 +133,28 @@ def scatter_summary(fit: "ScatterFit") -> Summary:
     return Summary(title, table, (*_tuning(fit), *_outcome(fit)), tuple(notes))
 
 
-def _refuse_traced(fit: "RegressionFit | ScatterFit") -> None:
+def pca_summary(fit: "PCAFit") -> Summary:
+    _refuse_traced(fit)
+    names, title = fit._component_names, "Robust principal components"
+    if fit.status.ndim:
+        table = _table(names, _across_members(fit.explained_variance))
+        return _stack_summary(fit, f"{title}, by variance", table, [], [])
+    shares = to_host(fit.explained_variance_ratio)
+    columns = {
+        "variance": _numbers(fit.explained_variance),
+        "share": [f"{x:.1%}" for x in shares],
+        "cumulative": [f"{x:.1%}" for x in shares.cumsum()],
+    }
+    notes = (_NO_FIT,) if np.isnan(shares).any() else ()
+    return Summary(title, _table(names, columns), tuple(_outcome(fit)), notes)
+
+
+def _refuse_traced(fit: "AnyFit") -> None:
     if is_traced(fit.status):
         raise TypeError("summary() needs the fit's values. Call it outside jax.jit and jax.vmap.")
 
 
-def _tuning(fit: "RegressionFit | ScatterFit") -> Facts:
+def _tuning(fit: "AnyFit") -> Facts:
     facts = [] if fit._method.loss is None else [("loss", fit._method.loss.name)]
     for name in ("breakdown", "efficiency"):
         if (value := getattr(fit._details, name)) is not None:
@@ -143,7 +162,7 @@ def _tuning(fit: "RegressionFit | ScatterFit") -> Facts:
     return facts
 
 
-def _outcome(fit: "RegressionFit | ScatterFit") -> Facts:
+def _outcome(fit: "AnyFit") -> Facts:
     n_rows, n_used = fit._X.shape[-2], int(to_host(fit._used_rows()).sum())
     rows = f"{n_used:,} ({n_rows - n_used:,} omitted)" if 0 < n_used < n_rows else f"{n_rows:,}"
     flagged = np.flatnonzero(to_host(fit.outliers(_LEVEL)))
@@ -157,7 +176,7 @@ def _outcome(fit: "RegressionFit | ScatterFit") -> Facts:
 
 
 def _stack_summary(
-    fit: "RegressionFit | ScatterFit", title: str, table: Table, facts: Facts, notes: list[str]
+    fit: "AnyFit", title: str, table: Table, facts: Facts, notes: list[str]
 ) -> Summary:
     status, counts = to_host(fit.status), to_host(fit._used_rows()).sum(axis=-1)
     tally = zip(*np.unique(status, return_counts=True), strict=True)

@@ -13,6 +13,7 @@ Where far values would flatten the rest, the axis turns logarithmic in a shaded 
 still does not fit is a triangle in a grey margin, and the key gives its size.
 """
 
+from ._components import pca_distances, scree
 from ._losses import efficiency, loss_curves
 from ._monitoring import monitoring
 from ._regression import fitted_line, outlier_map, residuals, residuals_vs_fitted
@@ -31,8 +32,10 @@ __all__ = [
     "monitoring",
     "normal_qq",
     "outlier_map",
+    "pca_distances",
     "residual_density",
     "residuals",
     "residuals_vs_fitted",
+    "scree",
     "studentized_residuals",
 ]

@@ -57,15 +57,26 @@ def check_fit(fit: Any, *kinds: type) -> None:
         )
 
 
-def rows_of(fit: Any, level: float, *kinds: type) -> Rows:
+def used_positions(fit: Any, *kinds: type) -> np.ndarray:
+    """Where the rows of one fit are, which must be of one of the `kinds`."""
     check_fit(fit, *kinds)
     positions = np.flatnonzero(to_host(fit._record.used))
     if not positions.size:
         name = Status(int(to_host(fit.status))).name
         raise ValueError(f"There is nothing to plot: the fit is NaN, with status {name}.")
+    return positions
+
+
+def rows_of(fit: Any, level: float, *kinds: type) -> Rows:
+    positions = used_positions(fit, *kinds)
     sizes = to_host(fit.distances if isinstance(fit, ScatterFit) else fit.residuals)
     flagged = to_host(fit.outliers(level))
     return Rows(positions, flagged[positions], np.abs(sizes[positions]), fit._record.data.labels)
+
+
+def shown_distances(fit: ScatterFit) -> Array:
+    """The distances to draw beside a cut-off. In wide data the plain ones cannot be held to it."""
+    return fit._remoteness() if fit._record.estimator.any_width else fit.distances
 
 
 def cutoff_of(fit: Any, level: float, simultaneous: bool = False) -> Any:

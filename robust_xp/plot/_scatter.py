@@ -24,7 +24,7 @@ from ._canvas import (
     percent,
     span_of,
 )
-from ._rows import cutoff_of, in_own_units, predictor_scatter, rows_of
+from ._rows import cutoff_of, in_own_units, predictor_scatter, rows_of, shown_distances
 
 
 def distances(
@@ -37,7 +37,8 @@ def distances(
     """Each row's robust distance, with the cut-off and, for S and MM, where weights vanish.
 
     For `cov_regression` they are the distances of predictors and response together. For any other
-    regression they are those of the predictors, as in `outlier_map`.
+    regression they are those of the predictors, as in `outlier_map`. For `ogk` and `mrcd` they are
+    the ones that `outliers` uses: from the other clean rows, on the scale of normal data.
 
     Examples
     --------
@@ -59,7 +60,7 @@ def distances(
     loss = fit._record.method.loss
     vanishing = [float(to_host(fit._record.details.c))] if loss is not None and loss.bounded else []
     ax = new_axes(ax)
-    draw_index_plot(ax, rows, rows.of(fit.distances), [0, cutoff, *vanishing], max_labels)
+    draw_index_plot(ax, rows, rows.of(shown_distances(fit)), [0, cutoff, *vanishing], max_labels)
     draw_band(ax, [cutoff], f"{percent(level)} cut-off")
     draw_band(ax, vanishing, "no weight beyond", ":")
     return finish(ax, "Row", name)
@@ -85,7 +86,7 @@ def distance_distance(
     X = in_own_units(rows.of(fit._record.data.X))[0]
     scores, sizes, _ = np.linalg.svd(in_own_units(X - X.mean(axis=0))[0], full_matrices=False)
     scores = scores[:, sizes > 1e-14 * sizes[0]]
-    x, y = np.sqrt((len(X) - 1) * np.sum(scores**2, axis=1)), rows.of(fit.distances)
+    x, y = np.sqrt((len(X) - 1) * np.sum(scores**2, axis=1)), rows.of(shown_distances(fit))
     classical, robust = np.sqrt(chi2_quantile(level, X.shape[1])), cutoff_of(fit, level)
     ax = new_axes(ax)
     draw_rows(ax, rows, x, y, (span_of(x, [0, classical]), span_of(y, [0, robust])), max_labels)

@@ -9,7 +9,9 @@ from .._pickles import publish as _publish
 
 require("sklearn", "sklearn")
 
+from ._components import RobustPCA  # noqa: E402
 from ._covariance import MCD, RobustOutlierDetector, SCovariance, StahelDonoho  # noqa: E402
+from ._discriminant import RobustLDA  # noqa: E402
 from ._regression import CovRegressor, LTSRegressor, MMRegressor, SRegressor  # noqa: E402
 
 __all__ = [
@@ -17,7 +19,9 @@ __all__ = [
     "CovRegressor",
     "LTSRegressor",
     "MMRegressor",
+    "RobustLDA",
     "RobustOutlierDetector",
+    "RobustPCA",
     "SCovariance",
     "SRegressor",
     "StahelDonoho",

@@ -11,7 +11,7 @@ from sklearn.utils.validation import validate_data
 
 from .._data import Labels
 from .._data.frames import Labelled, as_table, check_alignment, is_frame, read_frame
-from .._data.options import check_size, shape_of
+from .._data.options import Width, check_size, shape_of
 from ._times import counted_in_units
 
 RandomState = int | np.random.RandomState | np.random.Generator | None
@@ -27,9 +27,15 @@ def keywords(estimator: BaseEstimator, *without: str) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in without} | {"rng": seed}
 
 
-def validated(estimator: BaseEstimator, X: ArrayLike, *y: ArrayLike, **options: Any) -> Any:
+def validated(
+    estimator: BaseEstimator,
+    X: ArrayLike,
+    *y: ArrayLike,
+    width: Width | None = None,
+    **options: Any,
+) -> Any:
     """scikit-learn's checks of training data, with the name of a column that is not numbers."""
-    check_size(shape_of(X))
+    check_size(shape_of(X), width=width)
     checked = _validated(estimator, X, *y, ensure_min_samples=2, **options)
     estimator._column_labels = _unchecked_labels(estimator, X)
     values = counted_in_units(estimator, checked[0] if y else checked, X, is_new=False)
