@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize
+from scipy import optimize, stats
 
 import robust_xp as rx
 
@@ -125,6 +125,7 @@ def test_mm_and_one_step_m_keep_the_breakdown_point_of_each_start(initial):
     [
         ({"initial": "ols"}, "initial must be one of 'lad'"),
         ({"n_steps": 0}, "n_steps must be an integer"),
+        ({"scale": "proposal2", "loss": "biweight"}, "needs loss=.huber."),
         ({"efficiency": 0.5}, "attainable range"),
         ({"loss": "rocke"}, "scatter only"),
     ],
@@ -132,3 +133,58 @@ def test_mm_and_one_step_m_keep_the_breakdown_point_of_each_start(initial):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         rx.m_regression(*split(contaminated((20, 2))), **options)
+
+
+def ratings(mean, spread, n_fits=20):
+    rng = np.random.default_rng(0)
+    x = rng.integers(0, 2, 300)
+    return x, np.clip(np.round(mean + 0.3 * x + spread * rng.normal(size=(n_fits, 300))), 1, 5)
+
+
+@pytest.mark.parametrize("unit", [1, 0.1])
+@pytest.mark.parametrize(("mean", "spread"), [(3.85, 0.6), (3.85, 0.35), (4.6, 0.4), (4.9, 2)])
+@pytest.mark.parametrize("options", [{}, {"scale": "proposal2"}, {"loss": "biweight"}])
+def test_ratings_keep_a_scale(options, mean, spread, unit):
+    x, y = ratings(mean, spread)
+    fit = rx.m_regression(x, unit * y, **options)
+    assert fit.scale.min() > 0.49 * unit
+    assert_allclose(fit.coef.mean() / unit, np.polyfit(x, y.T, 1)[0].mean(), atol=0.09)
+
+
+def test_wild_values_among_ratings_are_resisted():
+    x, y = ratings(3.85, 0.5)
+    clean = rx.m_regression(x, y)
+    y[:, :6] = 999.5
+    assert_allclose(rx.m_regression(x, y).params, clean.params, atol=0.1)
+
+
+@pytest.mark.parametrize("estimator", [rx.mm_regression, rx.lad_regression, rx.gm_regression])
+def test_a_fit_that_is_exact_through_rounding_names_the_cure(estimator):
+    x, y = ratings(3.85, 0.5)
+    with pytest.warns(rx.FitWarning, match="takes few values.*m_regression"):
+        estimator(x, y[0])
+
+
+@pytest.mark.parametrize("scale", ["initial", "proposal2"])
+@pytest.mark.parametrize("case", ["events", "counts", "line", "shifted"])
+def test_true_exact_fits_stay_exact(case, scale):
+    x, off = np.arange(100), np.arange(100) % 5 == 2
+    y = {
+        "events": off,
+        "counts": off * (x % 7),
+        "line": 3 * x + 50 * off,
+        "shifted": x**0 + off * x,
+    }
+    with pytest.warns(rx.FitWarning, match="EXACT_FIT") as caught:
+        assert rx.m_regression(x, y[case], scale=scale).scale == 0
+    assert "few values" not in str(caught[0].message)
+
+
+def test_proposal_2_solves_its_equations():
+    X, y = split(contaminated((5, 80, 4)))
+    fit = rx.m_regression(X, y, scale="proposal2")
+    psi = np.clip(fit.residuals / fit.scale[:, None], -HUBER_C, HUBER_C)
+    at_normal = stats.norm.expect(lambda z: min(z**2, HUBER_C**2))
+    assert_allclose(np.sum(psi**2, axis=-1), 76 * at_normal, rtol=1e-6)
+    assert_allclose(np.einsum("mn,mnk->mk", psi, X), 0, atol=1e-6)
+    assert_allclose(psi.sum(axis=-1), 0, atol=1e-6)

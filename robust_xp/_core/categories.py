@@ -11,7 +11,6 @@ from .._backend import (
     diagonal,
     eye,
     gather,
-    inverse_cholesky,
     invert,
     iterate,
     kth_smallest,
@@ -90,17 +89,6 @@ def undetermined(design: Array, weights: Array) -> Array:
     ridge = sizes * epsilon(design) ** RIDGE_POWER
     near = invert(add_to_diagonal(moments, ridge))[0] * ridge[:, None, :]
     return near @ near
-
-
-def holds_every_level(design: Array, margins: Array) -> Array:
-    """Whether `margins` ``(members, 1, n)`` sum to more than 0 in every level, however coded.
-
-    A level is a set of rows whose indicator is a combination of the columns, so it is enough that
-    the moments under these weights are positive definite.
-    """
-    xp = namespace(design)
-    root = inverse_cholesky(ridged(weighted_moments(design, margins)[:, 0, ...]))
-    return xp.isfinite(root[:, -1, -1])
 
 
 class _Placement(NamedTuple):

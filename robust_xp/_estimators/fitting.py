@@ -7,6 +7,8 @@ from .._data import Data, report
 from .._inference.estimator import Method
 from .._inference.record import Details
 from .._results.fit import Fit
+from .._results.regression import RegressionFit
+from .regression.doubts import note_on
 
 FitType = TypeVar("FitType", bound=Fit, covariant=True)
 NO_DETAILS = Details()
@@ -51,7 +53,11 @@ def reported(
 
 def report_fit(data: Data, solution: Solved[Fit], fit: Fit, breakdown: float) -> None:
     check = fit._method.estimator.check
-    doubts = None if check is None else lambda: check(fit._record)
+
+    def doubts() -> str:
+        shared = note_on(data, fit) if isinstance(fit, RegressionFit) else None
+        return " ".join(filter(None, (shared, check and check(fit._record))))
+
     report(data, solution.status, solution.usable, solution.culprits, breakdown, doubts)
 
 

@@ -17,6 +17,7 @@ from .members import Members, members_of, refuse_exact, run, unless_exact
 from .record import RegressionRecord
 
 # Midpoints for integrals against the half-normal density.
+_ROUNDING = 64  # epsilons by which equal values may differ after a little arithmetic
 _NORMAL_NODES = np.linspace(0, 8, 161)[1:] - 0.025
 
 
@@ -106,7 +107,7 @@ def _scale_stderr(rows: Members, _: None, *, fit_intercept: bool, loss: Loss) ->
 
 def r_squared(fit: RegressionRecord) -> Array:
     loss = fit.method.loss if "m_scale" in fit.estimator.supports else None
-    return run(_r_squared, fit, members_of(fit, fitted=fit.fitted), loss=loss)
+    return run(_r_squared, fit, members_of(fit, fitted=fit.fitted, y=fit.data.y), loss=loss)
 
 
 def _r_squared(rows: Members, _: None, *, fit_intercept: bool, loss: Loss | None) -> Array:
@@ -125,4 +126,10 @@ def _r_squared(rows: Members, _: None, *, fit_intercept: bool, loss: Loss | None
         density = loss._weight((nodes / rows.details.c[:, None]) ** 2) * xp.exp(-(nodes**2) / 2)
         at_normal = xp.sum(density * nodes**2, axis=-1) / xp.sum(density, axis=-1)
         unexplained = unexplained * row_dot(shares, rows.u**2) / at_normal
-    return xp.where(rows.scale == 0, 1.0, explained / (explained + unexplained))
+    # An exact fit explains all there is, which is nothing if y is constant on it.
+    high, minus_low = (
+        xp.max(xp.where(shares > 0, s * rows.extras["y"], -xp.inf), axis=-1) for s in (1, -1)
+    )
+    varies = high + minus_low > _ROUNDING * xp.finfo(unit.dtype).eps * xp.abs(high)
+    exact = xp.astype(varies, unit.dtype)
+    return xp.where(rows.scale == 0, exact, explained / (explained + unexplained))

@@ -142,7 +142,11 @@ class Ticks(ticker.Locator):
         start, end = bend.forward(np.array([low, high]))
         step = (end - start) / 9
         inner = np.clip([low, high], bend.low, bend.high)
-        ticks = list(_round_values(*inner, np.ptp(bend.forward(inner)) / step)) if step else []
+        ticks = (
+            list(_round_values(inner[0], inner[1], np.ptp(bend.forward(inner)) / step))
+            if step
+            else []
+        )
         for value in bend.inverse(np.linspace(start, end, 40)):
             if not bend.low <= value <= bend.high:
                 reach = max(abs(value - bend.low), abs(value - bend.high))

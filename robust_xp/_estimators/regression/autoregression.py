@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._backend import Array, is_traced, namespace, to_host
-from ..._data import Labels, check_count, to_arrays
+from ..._data import Labels, check_count, collected_warnings, to_arrays, warn
 from ..._data.frames import is_frame
 from ..._data.options import MAX_COLUMNS
 from ..._results.regression import RegressionFit
 from ..._types import NanPolicy
+from .additive import additive_outliers
 from .mm import mm_regression
 
 
@@ -31,7 +32,8 @@ def autoregression(
 
     One bad value spoils up to ``order + 1`` rows, so the breakdown point in terms of values is the
     estimator's divided by that number. As a lag, it is also a far row of X that favours a zero
-    coefficient. If values are often misrecorded, pass ``estimator=rx.cov_regression``.
+    coefficient. A `FitWarning` says when such rows bias the fit; then pass
+    ``estimator=rx.cov_regression``.
 
     Parameters
     ----------
@@ -91,7 +93,12 @@ def autoregression(
     lags = range(1, order + 1)
     X = namespace(values).stack([values[..., order - lag : length - lag] for lag in lags], axis=-1)
     y = values[..., order:]
-    fit = estimator(X, y, fit_intercept=fit_intercept, nan_policy=nan_policy, **options)
+    with collected_warnings() as notes:
+        fit = estimator(X, y, fit_intercept=fit_intercept, nan_policy=nan_policy, **options)
+    if note := additive_outliers(fit):
+        notes.append(note)
+    if notes:
+        warn(" ".join(notes))
     names = tuple(f"lag{lag}" for lag in lags)
     rows = None if labels.rows is None else labels.rows[order:]
     return _relabelled(fit, Labels(names, labels.columns and labels.columns[0], rows))

@@ -2,25 +2,22 @@
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..._backend import Array, clamp, full, iterate, namespace, row_dot
-from ..._core.criteria import FixedScale, MScale
+from ..._backend import Array, clamp, namespace, row_dot
+from ..._core.criteria import Criterion, FixedScale, MScale
 from ..._core.descent import Optimum
 from ..._core.models import RegressionModel
 from ..._core.options import s_tuning
 from ..._losses import resolve_loss
 from ..._losses.chi import chi2_quantile
 from ...tuning import tuning_constant
-from .steps import descend_unbounded
+from .joint_scale import descend_with_scale
 
 _BIWEIGHT = resolve_loss("biweight")
 _EFFICIENCY = 0.95  # of the slopes, at normal X and errors
-_TOLERANCE_64, _TOLERANCE_32 = 1e-9, 2e-5  # of the log threshold, in float64 and in float32
-_MOST_GAIN, _BLIND_GAIN = 8.0, 2.0  # on the excess: a secant's limit, and where it points back
 _N_NODES, _N_BISECTIONS = 400, 50  # enough for the constant to reach rounding error
 
 
@@ -42,55 +39,17 @@ class Schweppe(FixedScale):
         return super().curvature(squares / self.squared_weights, threshold)
 
 
-class _Secant(NamedTuple):
-    """A search for the log of the threshold that the fit's own M-scale gives back."""
-
-    params: Array
-    trial: Array
-    last: Array
-    last_excess: Array
-    low: Array
-    high: Array
-    converged: Array
-
-
 def solve_with_scale(
     model: RegressionModel, criterion: Schweppe, params: Array, c: float, skip: Array, max_iter: int
 ) -> Optimum:
-    """The minimum of `criterion` at the threshold ``(c s)^2``, where s is its own M-scale.
-
-    Updating the two in turn can cycle. At a given threshold the criterion is convex, so this is a
-    bracketed search in one variable instead.
-    """
-    xp = namespace(params)
-    tolerance = _TOLERANCE_64 if params.dtype == xp.float64 else _TOLERANCE_32
+    """The minimum of `criterion` at the threshold ``(c s)^2``, where s is its own M-scale."""
     ratio = (c / s_tuning(_BIWEIGHT, 0.5)["c"]) ** 2
 
-    def log_threshold(model: RegressionModel, criterion: Schweppe, params: Array) -> Array:
-        scale = MScale(criterion.max_rejected, _BIWEIGHT)
-        return xp.log(ratio * scale.solve_threshold(model.squares(params), model.floor(params)))
+    def threshold_of(model: RegressionModel, criterion: Criterion, params: Array) -> Array:
+        scale = MScale(criterion.max_rejected, _BIWEIGHT).on(model)
+        return ratio * scale.solve_threshold(model.squares(params), model.floor(params))
 
-    def advance(
-        state: _Secant, model: RegressionModel, criterion: Schweppe
-    ) -> tuple[_Secant, Array]:
-        params, trial, last, last_excess, low, high, _ = state
-        end = descend_unbounded(model, criterion, params, xp.exp(trial), max_iter=max_iter)
-        excess = log_threshold(model, criterion, end.params) - trial
-        low, high = xp.where(excess > 0, trial, low), xp.where(excess < 0, trial, high)
-        gain = xp.where(trial == last, 1.0, (trial - last) / (last_excess - excess))
-        # No long leaps, which could pass the solution nearest the start.
-        proposal = trial + excess * xp.where(gain > 0, clamp(gain, high=_MOST_GAIN), _BLIND_GAIN)
-        proposal = xp.where((proposal > low) & (proposal < high), proposal, (low + high) / 2)
-        done = ~((xp.abs(excess) > tolerance) & (high - low > tolerance))
-        proposal = xp.where(done, trial, proposal)
-        return _Secant(end.params, proposal, trial, excess, low, high, end.converged), done[:, 0]
-
-    first = log_threshold(model, criterion, params)
-    far = full(first.shape, xp.inf, first)
-    start = _Secant(params, first, first, xp.zeros_like(first), -far, far, skip)
-    end, n_iter, done = iterate(advance, start, model, criterion, max_iter=max_iter, done=skip)
-    squares = model.squares(end.params)
-    return Optimum(end.params, squares, xp.exp(end.last), n_iter, done & end.converged)
+    return descend_with_scale(model, criterion, params, threshold_of, skip, max_iter)
 
 
 @functools.cache

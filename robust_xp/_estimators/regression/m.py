@@ -1,18 +1,21 @@
-"""M regression at the scale of a robust start, iterated or in a given number of steps."""
+"""M regression from a robust start, at that start's scale or with one of its own."""
 
 from functools import partial
+from typing import Literal
 
 from numpy.typing import ArrayLike
+from scipy import special
 
-from ..._backend import Array, clamp, full, namespace, repeat, row_sum, select, solve
+from ..._backend import Array, clamp, full, namespace, repeat, row_sum, select, solve, when
 from ..._calibration import Calibration
-from ..._core.criteria import FixedScale
+from ..._core.criteria import Criterion, FixedScale, MScale
 from ..._core.descent import descend
 from ..._core.driver import solve_stack
-from ..._core.models import RegressionModel
+from ..._core.models import RegressionModel, epsilon
 from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import (
+    check_choice,
     check_count,
     check_share,
     regression_data,
@@ -22,16 +25,20 @@ from ..._inference.estimator import Estimator
 from ..._inference.kinds import Covariances
 from ..._inference.record import Details
 from ..._losses import Loss, resolve_loss
+from ..._losses.polynomial import PiecewisePolynomial
 from ..._results.regression import RegressionFit
 from ..._types import NanPolicy, Seed
 from ...tuning import tuning_constant
 from ..fitting import reported
 from .initial import Start, named_start, per_member, start_in_model, start_of
-from .residuals import orthonormal_change
-from .solution import Solution, regression_solution
+from .joint_scale import descend_with_scale
+from .residuals import MEDIAN_TO_SCALE, orthonormal_change
+from .rounding import rounding_step
+from .solution import ON_PLANE, Solution, regression_solution, response_unit
 from .steps import descend_unbounded
 
 _LEAST_SLOPE = 0.25  # so that a scoring step is at most four steps of reweighting
+_CLIPPED_SQUARE = PiecewisePolynomial([1], [[0, 0, 1]], "clipped square")  # Huber's psi, squared
 
 
 def m_regression(
@@ -43,6 +50,7 @@ def m_regression(
     loss: str | Loss = "huber",
     efficiency: float = 0.95,
     initial: str | RegressionFit | None = None,
+    scale: Literal["initial", "proposal2"] = "initial",
     n_steps: int | None = None,
     max_iter: int = MAX_ITER,
     rng: Seed = 0,
@@ -51,6 +59,9 @@ def m_regression(
 
     With Huber's loss, or from the default start, it resists outliers in y but not far rows of X.
     For those, use a bounded loss and a high-breakdown start, as `mm_regression` does.
+
+    On ratings or rounded readings, ties can give the start a scale of 0. The median absolute
+    residual is then taken as half a step of y, so that s is 0.74 steps.
 
     Parameters
     ----------
@@ -62,6 +73,11 @@ def m_regression(
         The efficiency at normal errors.
     initial : {"lad", "s", "lms", "lts", "repeated_median"} or RegressionFit, optional
         The start, or a fit to the same data. The default is "lad".
+    scale : {"initial", "proposal2"}
+        "proposal2" is Huber's Proposal 2, for his loss: s is estimated with the coefficients, from
+        ``sum(psi(r / s)^2) = (n - k) E[psi(Z)^2]`` for a standard normal Z. It is more efficient
+        than the start's scale, but about a quarter of outliers on one side can carry it away.
+        Where ties give the start a scale of 0, it is at least half a step of y.
     n_steps : int, optional
         Take this many scoring steps, and not iterate to the minimum. 1 is the one-step M-estimator.
         A step is that of reweighted least squares, times ``sum(psi(u) / u) / sum(psi'(u))``.
@@ -79,6 +95,9 @@ def m_regression(
 
     References
     ----------
+    Huber, P. J. (1964). Robust estimation of a location parameter. *The Annals of Mathematical
+    Statistics* 35, 73-101.
+
     Huber, P. J. (1973). Robust regression: asymptotics, conjectures and Monte Carlo. *The Annals of
     Statistics* 1, 799-821.
 
@@ -92,37 +111,58 @@ def m_regression(
     loss, efficiency = resolve_loss(loss), check_share("efficiency", efficiency)
     c, max_iter = tuning_constant(loss, efficiency=efficiency), check_count("max_iter", max_iter)
     n_steps = None if n_steps is None else check_count("n_steps", n_steps)
+    check_choice("scale", scale, ("initial", "proposal2"))
+    if scale == "proposal2" and (loss != resolve_loss("huber") or n_steps is not None):
+        raise ValueError("scale='proposal2' needs loss='huber', and no n_steps.")
     data = regression_data(X, y, fit_intercept, nan_policy)
     if not isinstance(initial, RegressionFit):
         initial = named_start("lad" if initial is None else initial, data, 0.5, None, MAX_ITER, rng)
-    inputs = start_of(data, initial), data.each(c)
+    clipped = None
+    if scale == "proposal2":
+        clipped = data.by_count(lambda n: (n - data.n_params) * _clipped_mean(c))
+    inputs = start_of(data, initial), data.each(c), clipped
     solution = solve_stack(_solve, data, inputs, loss=loss, n_steps=n_steps, max_iter=max_iter)
     method = M.method(loss, "one-step M" if n_steps == 1 else None)
     breakdown = per_member(data, initial._record.details.breakdown) if loss.bounded else 0.0
     return reported(data, solution, method, Details(breakdown, c, efficiency), initial)
 
 
+def _clipped_mean(c: float) -> float:
+    """The mean of ``min((Z / c)^2, 1)`` for a standard normal Z."""
+    return special.gammainc(1.5, c**2 / 2) / c**2 + special.gammaincc(0.5, c**2 / 2)
+
+
 def _solve(
     standardized: Standardized,
-    inputs: tuple[Start, Array],
+    inputs: tuple[Start, Array, Array | None],
     _: None,
     *,
     loss: Loss,
     n_steps: int | None,
     max_iter: int,
 ) -> Solution:
-    start, c = inputs
+    start, c, clipped = inputs
     model, xp = standardized.model, namespace(c)
     first, scale, exact = start_in_model(standardized, start)
+    collapsed = scale[:, 0] ** 2 < epsilon(c)
+    step = when(collapsed, _step_of_ties, xp.zeros_like(scale), standardized, first)
+    scale, exact = xp.maximum(scale, MEDIAN_TO_SCALE * step / 2), exact & (step == 0)
     threshold = xp.maximum((c[:, None] * scale) ** 2, model.floor(first))
-    criterion = FixedScale(None, loss)
+    criterion = FixedScale(clipped, loss).on(model)
 
     # Huber's loss follows even the farthest row of X, and a bounded one those near the start.
     weights = criterion.weights(model.squares(first), threshold)
     followed = weights if loss.bounded else xp.ones_like(weights)
     change = orthonormal_change(model, standardized.kept(followed))
     turned, params = model.transformed(change), solve(change.mT, first[:, 0, :])[:, None, :]
-    if n_steps is None:
+    if clipped is not None:
+        skip, least = exact[:, 0] | ~standardized.usable, (c[:, None] * step / 2) ** 2
+        params, _, threshold, n_iter, converged = descend_with_scale(
+            turned, criterion, params, _proposal2, skip, max_iter, least
+        )
+        scale = xp.sqrt(threshold) / c[:, None]
+        exact = exact | (threshold <= ON_PLANE * turned.floor(params))
+    elif n_steps is None:
         converge = descend if loss.bounded else descend_unbounded
         params, _, _, n_iter, converged = converge(
             turned, criterion, params, threshold, max_iter=max_iter
@@ -146,6 +186,22 @@ def _solve(
         n_iter=n_iter,
         converged=converged | exact[:, 0],
     )
+
+
+def _step_of_ties(_: Array, standardized: Standardized, params: Array) -> Array:
+    """The step of y in the model, if only rounding makes the start exact; otherwise 0."""
+    model, xp = standardized.model, namespace(params)
+    unit, off = response_unit(standardized, model), model.squares(params) > epsilon(params)
+    residuals = xp.where(off, model.residuals(params), 0.0)[:, 0, :] * unit
+    counts = standardized.rows.counted(xp.ones_like(residuals))
+    return rounding_step(standardized.sample.y, residuals, counts)[:, None] / unit
+
+
+def _proposal2(model: RegressionModel, criterion: Criterion, params: Array, least: Array) -> Array:
+    """The threshold ``(c s)^2`` at which the clipped squares have their normal sum."""
+    scale = MScale(criterion.max_rejected, _CLIPPED_SQUARE).on(model)
+    threshold = scale.solve_threshold(model.squares(params), model.floor(params))
+    return namespace(params).maximum(threshold, least)
 
 
 def _scoring_step(

@@ -16,6 +16,7 @@ from ..._core.models import RegressionModel, ridged
 from ..._core.standardize import Standardized
 from ..._data import Data
 from ..._inference.estimator import Estimator
+from .solution import ON_PLANE
 
 MEDIAN_TO_SCALE = 1.482602218505602  # 1 over the median size of a standard normal value
 
@@ -40,7 +41,7 @@ def typical_residual(standardized: Standardized, params: Array) -> tuple[Array, 
     span = standardized.count + standardized.model.design.shape[1]
     span = xp.where(span < 2 * sizes.shape[-1], span, 2 * sizes.shape[-1] - 1)
     low, high = kth_smallest(sizes, (span - 1) // 2), kth_smallest(sizes, span // 2)
-    return low / 2 + high / 2, low**2 <= standardized.model.floor(params)
+    return low / 2 + high / 2, low**2 <= ON_PLANE * standardized.model.floor(params)
 
 
 def with_median_intercept(standardized: Standardized, params: Array) -> Array:
