@@ -10,6 +10,7 @@ import robust_xp as rx
 from robust_xp._backend.trees import leaves
 
 from .backends import host
+from .catalogue import quietly
 
 BREAKDOWNS = np.linspace(0.5, 0.01, 50)
 EFFICIENCIES = np.linspace(0.5, 0.99, 50)
@@ -124,7 +125,7 @@ def test_each_point_is_the_single_fit(name, option, fixed):
 def test_no_point_is_worse_than_a_search_of_its_own(estimator, n, p, share, members):
     data = data_for(estimator, *clusters(2, (members,), n, p, share))
     path = rx.monitor(estimator, *data, breakdown=BREAKDOWNS)
-    alone = np.array([estimator(*data, breakdown=b).objective for b in path.grid])
+    alone = np.array([quietly(estimator, *data, breakdown=b).objective for b in path.grid])
     assert np.all(path.fits.objective <= alone + 1e-8)
 
 

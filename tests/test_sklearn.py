@@ -28,10 +28,22 @@ REGRESSORS = [
     ("CovRegressor", "cov_regression", {"scatter": rx.mcd}),
 ]
 COVARIANCES = [
+    ("RobustCovariance", "covariance", {}),
     ("SCovariance", "s_covariance", {"breakdown": 0.4}),
     ("StahelDonoho", "stahel_donoho", {"weight": "hard", "n_directions": 300}),
     ("MCD", "mcd", {"breakdown": 0.25}),
 ]
+
+
+def test_the_detector_takes_the_recommended_scatter():
+    X = np.random.default_rng(0).normal(size=(100, 10))
+    X[:25] = 0.1 * X[:25] + 5
+    detector = RobustOutlierDetector(contamination="auto", scatter=rx.covariance)
+    flags = detector.fit_predict(X) == -1
+    assert flags[:25].all()
+    assert_array_equal(flags, rx.covariance(X).outliers())
+    with pytest.raises(ValueError, match="breakdown is an option of the MCD"):
+        detector.set_params(breakdown=0.25).fit(X)
 
 
 def contaminated(n=400):

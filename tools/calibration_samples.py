@@ -232,3 +232,10 @@ FAMILIES = {
     "cov_after_mve": _regression(_calling("cov_regression", scatter=rx.mve), 12, **_JOINT),
     "cov_after_rocke": _regression(_calling("cov_regression", loss="rocke"), 20, **_JOINT),
 }
+# Their cut-offs need no table, so they are only checked.
+WITH_A_LAW = {
+    "covariance": _scatter(_without_search("covariance"), 0, has_breakdown=False),
+    "cov_after_covariance": _regression(
+        _without_search("cov_regression", scatter=rx.covariance), 0, has_breakdown=False
+    ),
+}

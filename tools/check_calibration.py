@@ -1,4 +1,4 @@
-"""Measure flag rates and bias on fresh clean data, and print the table of docs/calibration.md.
+"""Measure flag rates, power and bias on fresh data, and print the table of docs/calibration.md.
 
 python tools/check_calibration.py [family ...] [--effort 10]
 """
@@ -7,12 +7,15 @@ import argparse
 import warnings
 
 import numpy as np
-from calibration_samples import FAMILIES, name_of
+from calibration_samples import FAMILIES, WITH_A_LAW, name_of
 
 import robust_xp as rx
 
 # Rows, columns and data sets. The last two have n = 5p.
 SIZES = ((30, 5, 200), (100, 25, 16), (15, 3, 600), (50, 10, 150))
+# For power, a tenth of the rows move this far, in y or in a random direction of X.
+POWER_SIZE, POWER_SHARE, POWER_DISTANCE = (30, 10, 100), 0.1, 15
+CHECKED = WITH_A_LAW | FAMILIES
 # The call behind each table that is not named after its function.
 CALLS = {
     "s_regression_n": "s_regression(dof_correction=False)",
@@ -38,15 +41,19 @@ CALLS = {
     "reweighted_regression_after_s_regression": "reweight(s_regression(...))",
     "reweighted_covariance_after_mcd": "reweight(mcd(..., reweight=False), finite_sample=True)",
     "reweighted_covariance_after_mve": "reweight(mve(..., reweight=False), finite_sample=True)",
+    "cov_regression_after_covariance": "cov_regression(scatter=covariance)",
     "cov_regression_after_mcd": "cov_regression(scatter=mcd)",
     "cov_regression_after_mve": "cov_regression(scatter=mve)",
     "cov_regression_after_s_covariance_rocke": 'cov_regression(loss="rocke")',
 }
 
 
-def fresh_fits(family, n, p, count):
+def fresh_fits(family, n, p, count, n_bad=0):
     rng = np.random.default_rng([n, p])
     data = rng.standard_normal((count, n, p + family.is_regression))
+    moves = np.ones((1, 1)) if family.is_regression else rng.standard_normal((count, n_bad, p))
+    moves *= POWER_DISTANCE / np.linalg.norm(moves, axis=-1, keepdims=True)
+    data[:, :n_bad, : moves.shape[-1]] += moves
     arrays = (data[..., 1:], data[..., 0]) if family.is_regression else (data,)
     fits = family.fits(*arrays, breakdown=0.5, rng=rng)
     return [*fits, rx.reweight(fits[0])] if family.is_trimmed else fits
@@ -66,9 +73,17 @@ def entries(fit):
     return {**found, "size": f"{roots.mean():.2f}", "diagonal": f"{diagonal.mean():.2f}"}
 
 
+def power(family, effort):
+    """For each fit, the percentage of the gross outliers that it flags."""
+    n, p, count = POWER_SIZE
+    n_bad = round(POWER_SHARE * n)
+    fits = fresh_fits(family, n, p, round(count * effort), n_bad)
+    return {name_of(fit): f"{100 * fit.outliers()[:, :n_bad].mean():.0f}" for fit in fits}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("families", nargs="*", help=f"any of {', '.join(FAMILIES)}")
+    parser.add_argument("families", nargs="*", help=f"any of {', '.join(CHECKED)}")
     parser.add_argument("--effort", type=float, default=1.0)
     options = parser.parse_args()
     warnings.simplefilter("ignore", rx.FitWarning)
@@ -81,16 +96,19 @@ def main():
         ("size", 3),
         ("diagonal", 3),
     ]
-    print("| Fit |", *(f"{what} {SIZES[i][0]}×{SIZES[i][1]} |" for what, i in columns))
-    print("|---" * (1 + len(columns)) + "|")
-    for key in options.families or FAMILIES:
-        family, rows = FAMILIES[key], {}
+    heads = [f"{what} {SIZES[i][0]}×{SIZES[i][1]}" for what, i in columns]
+    print("| Fit |", *(f"{x} |" for x in [*heads, f"power {POWER_SIZE[0]}×{POWER_SIZE[1]}"]))
+    print("|---" * (2 + len(columns)) + "|")
+    for key in options.families or CHECKED:
+        family, rows = CHECKED[key], {}
+        found = power(family, options.effort) if family.cost(*POWER_SIZE[:2]) < 100 else {}
         for i, (n, p, count) in enumerate(SIZES):
             if family.cost(n, p) < 100:
                 for fit in fresh_fits(family, n, p, round(count * options.effort)):
                     rows.setdefault(name_of(fit), {})[i] = entries(fit)
         for name, row in rows.items():
-            cells = (row[i][what] if i in row else "" for what, i in columns)
+            cells = [row[i][what] if i in row else "" for what, i in columns]
+            cells.append(found.get(name, ""))
             print(f"| `{CALLS.get(name, name)}` |", *(f"{cell} |" for cell in cells), flush=True)
 
 

@@ -10,7 +10,7 @@ from .._pickles import publish as _publish
 require("sklearn", "sklearn")
 
 from ._components import RobustPCA  # noqa: E402
-from ._covariance import MCD, RobustOutlierDetector, SCovariance, StahelDonoho  # noqa: E402
+from ._covariance import MCD, RobustCovariance, RobustOutlierDetector, SCovariance, StahelDonoho  # noqa: E402
 from ._discriminant import RobustLDA  # noqa: E402
 from ._regression import CovRegressor, LTSRegressor, MMRegressor, SRegressor  # noqa: E402
 
@@ -19,6 +19,7 @@ __all__ = [
     "CovRegressor",
     "LTSRegressor",
     "MMRegressor",
+    "RobustCovariance",
     "RobustLDA",
     "RobustOutlierDetector",
     "RobustPCA",

@@ -1,5 +1,7 @@
 """The estimators of covariance, and the outlier detector."""
 
+import inspect
+from collections.abc import Callable
 from numbers import Real
 from typing import Any, Self
 
@@ -107,6 +109,23 @@ class SCovariance(_Covariance):
         return rx.s_covariance(X, **self._function_options())
 
 
+class RobustCovariance(_Covariance):
+    """The recommended estimator, `robust_xp.covariance`, with `SCovariance`'s attributes."""
+
+    def __init__(
+        self,
+        *,
+        store_precision: bool = True,
+        assume_centered: bool = False,
+        random_state: RandomState = 0,
+    ) -> None:
+        super().__init__(store_precision=store_precision, assume_centered=assume_centered)
+        self.random_state = random_state
+
+    def _estimate(self, X: Labelled) -> rx.ScatterFit:
+        return rx.covariance(X, **self._function_options())
+
+
 class StahelDonoho(_Covariance):
     """The Stahel-Donoho estimator.
 
@@ -179,7 +198,7 @@ class MCD(_Covariance):
         self.random_state = random_state
 
     def _estimate(self, X: Labelled) -> rx.ScatterFit:
-        options = self._function_options("support_fraction", "contamination", "level")
+        options = self._function_options("support_fraction", "contamination", "level", "scatter")
         options["breakdown"] = self._breakdown(*X.values.shape)
         fit = rx.mcd(X, **options)
         self.support_ = fit.weights > 0
@@ -213,6 +232,9 @@ class RobustOutlierDetector(OutlierMixin, MCD):
         `ScatterFit.outliers`, so the number flagged depends on the data.
     level : float
         With "auto", the share of clean normal rows that passes.
+    scatter : callable, optional
+        An estimator to use in place of the MCD, whose own options must then keep their defaults.
+        `robust_xp.covariance` finds clusters of outliers that the MCD absorbs.
 
     Attributes
     ----------
@@ -228,6 +250,8 @@ class RobustOutlierDetector(OutlierMixin, MCD):
     14
     """
 
+    scatter: Callable[..., rx.ScatterFit] | None = None  # for pickles that hold none
+
     def __init__(
         self,
         *,
@@ -239,6 +263,7 @@ class RobustOutlierDetector(OutlierMixin, MCD):
         breakdown: float = 0.5,
         reweight: bool = True,
         n_subsamples: int | None = None,
+        scatter: Callable[..., rx.ScatterFit] | None = None,
         random_state: RandomState = 0,
     ) -> None:
         super().__init__(
@@ -252,6 +277,23 @@ class RobustOutlierDetector(OutlierMixin, MCD):
         )
         self.contamination = contamination
         self.level = level
+        self.scatter = scatter
+
+    def _estimate(self, X: Labelled) -> rx.ScatterFit:
+        if self.scatter is None:
+            return super()._estimate(X)
+        if not callable(self.scatter):
+            raise TypeError(
+                f"scatter must be a function such as rx.covariance, not {self.scatter!r}."
+            )
+        defaults = inspect.signature(MCD).parameters
+        for name in ("support_fraction", "breakdown", "reweight", "n_subsamples"):
+            if getattr(self, name) != defaults[name].default:
+                raise ValueError(f"{name} is an option of the MCD, so leave it out with scatter.")
+        takes_rng = "rng" in inspect.signature(self.scatter).parameters
+        fit = self.scatter(X, **({"rng": keywords(self)["rng"]} if takes_rng else {}))
+        self.support_ = fit.weights > 0
+        return fit
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Fit the rows of `X` and set the cut-off; `y` is ignored."""
