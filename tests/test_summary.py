@@ -86,3 +86,12 @@ def test_exact_and_failed_fits_still_print():
         assert line(fits[0].summary(), "flagged at 0.975").endswith("more")
         assert "There is no fit" in str(fits[1].summary())
         assert "nan" in str(fits[1:].summary())
+
+
+def test_a_fit_that_leaves_its_start_points_to_monitor():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=400), rng.normal(size=(60, 400))
+    pulled = y + 5 * (np.arange(400) < 120)
+    for index in (0, ...):
+        assert "rx.monitor" in str(rx.mm_regression(x, pulled[index]).summary())
+        assert "monitor" not in str(rx.mm_regression(x, y[index]).summary())

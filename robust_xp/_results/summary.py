@@ -7,6 +7,7 @@ import numpy as np
 
 from .._backend import Array, is_traced, to_host
 from .._inference import covariance
+from .._inference.hausman import against_start, has_s_start
 from .._inference.kinds import Kind, covariances_of, kind_of
 from .._inference.members import NoErrors
 from .._status import Status
@@ -23,6 +24,7 @@ _MOST_ROWS_NAMED = 20
 _MOST_CORRELATIONS = 8
 _LEVEL = 0.975
 _ROWS_PER_COEFFICIENT = 5  # from here on, the default tests are known to hold their level
+_DISAGREEMENT = 0.025  # the p-value below which a fit and its S start are said to disagree
 _NO_FIT = "There is no fit: the data has missing values or collinear columns, or is out of range."
 
 Table = tuple[tuple[str, ...], ...]
@@ -57,6 +59,7 @@ def regression_summary(fit: "RegressionFit", kind: str | None, groups: Any) -> S
             what = "rows that kept weight do" if groups is None else "variation between groups does"
             notes.append(f"The {what} not determine {', '.join(free)}.")
     facts += [("robust R-squared", _number(fit.r_squared)), *_tuning(fit), *_outcome(fit)]
+    notes += _if_far_from_start(fit)
     return Summary(title, _table(names, columns), tuple(facts), tuple(notes))
 
 
@@ -91,6 +94,23 @@ def _if_rough(fit: "RegressionFit") -> list[str]:
     ]
 
 
+def _if_far_from_start(fit: "RegressionFit") -> list[str]:
+    if not has_s_start(fit._record):
+        return []
+    pvalues = to_host(against_start(fit._record).pvalue)
+    count, by_chance = np.count_nonzero(pvalues < _DISAGREEMENT), _DISAGREEMENT * pvalues.size
+    if count <= by_chance + 3 * by_chance**0.5:
+        return []
+    if pvalues.ndim:
+        which = f"{count:,} fits and their S starts disagree by more than chance (see hausman)"
+    else:
+        which = f"The fit and its S start disagree by more than chance (p {_pvalue(pvalues[()])})"
+    return [
+        f"{which}. A group of moderate outliers, or skewed errors, may pull the efficient fit. "
+        "Compare fit.initial, and follow the fit over efficiency with rx.monitor."
+    ]
+
+
 def _regression_stack(
     fit: "RegressionFit", title: str, names: list[str], kind: str | None, groups: Any
 ) -> Summary:
@@ -105,7 +125,9 @@ def _regression_stack(
         ("median scale", _number(_quantiles(fit.scale, 1)[0, 0])),
         ("median robust R-squared", _number(_quantiles(fit.r_squared, 1)[0, 0])),
     ]
-    return _stack_summary(fit, title, _table(names, columns), facts, notes)
+    return _stack_summary(
+        fit, title, _table(names, columns), facts, notes + _if_far_from_start(fit)
+    )
 
 
 def scatter_summary(fit: "ScatterFit") -> Summary:

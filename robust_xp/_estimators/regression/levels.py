@@ -49,6 +49,9 @@ def discrete_columns(data: Data) -> Array:
 
 def split_levels(data: Data, residuals: Residuals) -> str | None:
     """A note that names the levels in which about half of the rows, or more, are far off."""
+    xp = namespace(residuals.sizes)
+    if not bool(xp.any(residuals.sizes > FAR)):
+        return None
     bytes_each = 32 * data.n_rows * (data.n_columns + 2)
     options = {"fit_intercept": data.fit_intercept}
     shares = to_host(map_members(_far_share, residuals, None, bytes_each=bytes_each, **options))
@@ -72,25 +75,22 @@ def split_levels(data: Data, residuals: Residuals) -> str | None:
 def _far_share(residuals: Residuals, _: None, *, fit_intercept: bool) -> Array:
     """For each member, a bound on the share of any level's rows that are far."""
     xp = namespace(residuals.sizes)
-
-    def bound(none: Array, residuals: Residuals) -> Array:
-        sizes, counts, X, is_discrete = residuals
-        columns = xp.where(is_discrete[..., None] & (counts > 0)[:, None], as_columns([X]), 0.0)
-        if fit_intercept:
-            shares = counts / xp.sum(counts, axis=-1, keepdims=True)
-            ones = full((X.shape[0], 1, X.shape[1]), 1.0, X)
-            columns = xp.concat([ones, columns - columns @ shares[..., None]], axis=1)
-        weights = xp.stack([counts, xp.where(sizes > FAR, counts, 0.0)], axis=1)
-        moments = weighted_moments(columns, weights)
-        root = inverse_cholesky(ridged(moments[:, 0, ...]))
-        ratio = root @ moments[:, 1, ...] @ root.mT
-        # The largest eigenvalue is the bound, and the Frobenius norm a quicker one above it.
-        norm = xp.sqrt(xp.sum(ratio * ratio, axis=(1, 2)))
-        is_open = (norm >= SPLIT_SHARE) & xp.isfinite(norm)
-        return when(is_open, _top_eigenvalue, none, xp.where(is_open[:, None, None], ratio, 0.0))
-
-    none = xp.zeros_like(residuals.sizes[:, 0])
-    return when(xp.any(residuals.sizes > FAR, axis=-1), bound, none, residuals)
+    sizes, counts, X, is_discrete = residuals
+    columns = xp.where(is_discrete[..., None] & (counts > 0)[:, None], as_columns([X]), 0.0)
+    if fit_intercept:
+        columns -= columns @ (counts / xp.sum(counts, axis=-1, keepdims=True))[..., None]
+        columns = xp.concat([full((X.shape[0], 1, X.shape[1]), 1.0, X), columns], axis=1)
+    total, far = (
+        weighted_moments(columns, weights[:, None, :])[:, 0, ...]
+        for weights in (counts, xp.where(sizes > FAR, counts, 0.0))
+    )
+    root = inverse_cholesky(ridged(total))
+    ratio = root @ far @ root.mT
+    # The largest eigenvalue is the bound, and the Frobenius norm a quicker one above it.
+    norm = xp.sqrt(xp.sum(ratio * ratio, axis=(1, 2)))
+    is_open = (norm >= SPLIT_SHARE) & xp.isfinite(norm)
+    ratio = xp.where(is_open[:, None, None], ratio, 0.0)
+    return when(is_open, _top_eigenvalue, xp.zeros_like(norm), ratio)
 
 
 def _top_eigenvalue(_: Array, matrices: Array) -> Array:
