@@ -20,14 +20,14 @@ namespace robust {
 
 #if defined(__AVX512F__)
 constexpr int vector_bytes = 64;
-#define X86(name) _mm512_##name
+#define X86(name, a, b) _mm512_maskz_##name(-1, a, b)  // without a mask, GCC 12 warns falsely
 #elif defined(__AVX2__)
 constexpr int vector_bytes = 32;
-#define X86(name) _mm256_##name
+#define X86(name, a, b) _mm256_##name(a, b)
 #else
 constexpr int vector_bytes = 16;
 #if defined(__SSE2__)
-#define X86(name) _mm_##name
+#define X86(name, a, b) _mm_##name(a, b)
 #endif
 #endif
 
@@ -75,7 +75,9 @@ V sqrt(V x) {
 inline bool any(int flag) { return flag; }
 template <class M, class = std::enable_if_t<!std::is_integral_v<M>>>
 bool any(M flags) {
-#if defined(__AVX2__) && !defined(__AVX512F__)
+#if defined(__AVX512F__)
+  return _mm512_movepi32_mask(reinterpret_cast<__m512i>(flags));
+#elif defined(__AVX2__)
   return _mm256_movemask_ps(reinterpret_cast<floats>(flags));
 #else
   uint64_t words[vector_bytes / 8], found = 0;
@@ -86,10 +88,10 @@ bool any(M flags) {
 }
 
 #ifdef X86  // compilers do not reliably find these instructions by themselves
-inline floats min(floats a, floats b) { return X86(min_ps)(a, b); }
-inline floats max(floats a, floats b) { return X86(max_ps)(a, b); }
-inline doubles min(doubles a, doubles b) { return X86(min_pd)(a, b); }
-inline doubles max(doubles a, doubles b) { return X86(max_pd)(a, b); }
+inline floats min(floats a, floats b) { return X86(min_ps, a, b); }
+inline floats max(floats a, floats b) { return X86(max_ps, a, b); }
+inline doubles min(doubles a, doubles b) { return X86(min_pd, a, b); }
+inline doubles max(doubles a, doubles b) { return X86(max_pd, a, b); }
 #endif
 
 // These keep a NaN in `x`.
