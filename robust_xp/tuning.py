@@ -144,10 +144,16 @@ def trimming_consistency_factor(coverage: ArrayLike, *, dim: int = 1) -> Any:
     >>> round(rx.tuning.trimming_consistency_factor(0.5, dim=2), 4)
     3.2589
     """
+    compute = _trimming_factor if isinstance(coverage, float) else _trimming_factor.__wrapped__
+    return compute(coverage, checked_dim(dim))
+
+
+@functools.lru_cache(maxsize=1024)
+def _trimming_factor(coverage: ArrayLike, dim: int) -> Any:
     share = np.asarray(coverage, dtype=float)
     if not np.all((share > 0) & (share <= 1)):
         raise ValueError(f"coverage must be above 0 and at most 1, not {coverage!r}.")
-    radius = np.sqrt(chi2_quantile(share, checked_dim(dim)))
+    radius = np.sqrt(chi2_quantile(share, dim))
     return _scalar_or_array(share * dim / moment_below(2, radius, dim))
 
 

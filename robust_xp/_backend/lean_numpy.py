@@ -1,5 +1,6 @@
 """NumPy's array API namespace without the Python wrappers that dominate on small arrays."""
 
+import functools
 import math
 from typing import Any
 
@@ -53,3 +54,6 @@ def count_nonzero(x: Any, *, axis: Any = None, keepdims: Any = False) -> Any:
     if axis is None:
         return np.count_nonzero(x, keepdims=keepdims)
     return np.add.reduce(x.astype(bool, copy=False), axis, np.intp, keepdims=keepdims)
+
+
+isdtype = functools.cache(np.isdtype)

@@ -40,7 +40,7 @@ def map_members(
     else:
         run = functools.partial(function, **options)
     keep_freed_memory()
-    is_small = like.shape[0] * bytes_each <= _SMALLEST_TILE_BYTES // 4
+    is_small = like.shape[0] * bytes_each <= _SMALLEST_TILE_BYTES
     if is_small or is_traced(like):
         with numerics(like):
             return _map(lambda tile: run(tile, shared), members, 0, size)

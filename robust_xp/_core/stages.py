@@ -11,7 +11,7 @@ from .._losses.polynomial import PiecewisePolynomial
 from .._native import blank, run
 from .criteria import Criterion, FixedScale, MScale, TrimmedSum
 from .descent import Optimum, descend
-from .models import Model, RegressionModel, ScatterModel
+from .models import Model, RegressionModel, ScatterModel, Shape
 from .models.base import direct_moments
 from .plans import SMOOTH, TRIMMED, Plan, sample_sizes
 from .search import find_optimum
@@ -95,7 +95,7 @@ def _(
     tolerance: float | None = None,
     step_size: float = 1.0,
 ) -> tuple[Optimum, Array] | None:
-    of_model, of_criterion = describe_model(model), _of_criterion(criterion)
+    of_model, of_criterion = describe_model(model, params), _of_criterion(criterion)
     if not (of_model and of_criterion) or type(criterion) not in (FixedScale, MScale):
         return None
     weights = model.freq_weights
@@ -119,6 +119,37 @@ def _(columns: Array, weights: Array) -> tuple[Array, Array] | None:
     return moments, run("moments", columns, columns=columns, weights=weights, moments=moments)
 
 
+@ScatterModel.shape.compiled()
+def _(model: ScatterModel, params: Array) -> tuple[Shape, Array] | None:
+    if not (of_model := describe_model(model, params)):
+        return None
+    _, count, size, _ = params.shape
+    flat = np.zeros((len(params), count, size - 1), bool)
+    shape = Shape(blank(params, count, size - 1, size), flat, blank(params, count))
+    return shape, run("shape", params, **of_model, params=params, **shape._asdict())
+
+
+@ScatterModel.squares.compiled()
+def _(model: ScatterModel, params: Array) -> tuple[Array, Array] | None:
+    if not (of_model := describe_model(model, params)):
+        return None
+    squares = blank(params, params.shape[1], model.columns.shape[-1])
+    return squares, run("squares", params, **of_model, params=params, squares=squares)
+
+
+@RegressionModel.step.compiled()
+def _(
+    model: RegressionModel, params: Array, weights: Array, curvature: Array | None, step_size: Array
+) -> tuple[Array, Array] | None:
+    if not (of_model := describe_model(model, params)):
+        return None
+    moved = blank(params, *params.shape[1:])
+    return moved, run(
+        "step", params, **of_model, row_weights=model.freq_weights, params=params, weights=weights,
+        curvature=curvature, step_size=step_size, moved=moved,
+    )  # fmt: skip
+
+
 def _of_sample(sample: Sample) -> Arguments:
     weights = sample.valid if sample.freq_weights is None else sample.freq_weights
     return {"X": sample.X, "y": sample.y, "row_weights": weights}
@@ -133,7 +164,13 @@ def describe_rows(standardized: Standardized) -> Arguments:
     return arguments
 
 
-def describe_model(model: Model) -> Arguments | None:
+def describe_model(model: Model, params: Array | None = None) -> Arguments | None:
+    """None for a model that no stage serves, or if `params` are not candidates of its members."""
+    if params is not None and params.shape[:1] + params.shape[2:] != (
+        len(model.columns),
+        *model.params_shape,
+    ):
+        return None
     if (
         type(model) not in _IS_SCATTER
         or model.is_rough

@@ -1,5 +1,6 @@
 """Whatever users pass, as checked float arrays of one library."""
 
+import functools
 import math
 import sys
 from collections.abc import Callable
@@ -53,11 +54,11 @@ class Data:
             weights = xp.where(self.valid, weights, 0.0)
         return replace(self, valid=weights > 0, freq_weights=weights)
 
-    @property
+    @functools.cached_property
     def stack(self) -> tuple[int, ...]:
         return tuple(self.X.shape[:-2])
 
-    @property
+    @functools.cached_property
     def n_members(self) -> int:
         return math.prod(self.stack)
 
@@ -88,8 +89,9 @@ class Data:
 
     def stacked(self, x: Array) -> Array:
         """The reverse of `flat`."""
-        x = namespace(x).reshape(x, (*self.stack, *x.shape[1:]))
-        return x[()] if x.ndim == 0 else x
+        if not self.stack:
+            return x[0] if x.ndim == 1 else x[0, ...]
+        return namespace(x).reshape(x, (*self.stack, *x.shape[1:]))
 
     def each(self, value: float) -> Array:
         """`value` for every member."""

@@ -72,7 +72,7 @@ def _(
 def _inputs(
     standardized: Standardized, model: Model, params: Array, weights: Array, converged: Array | None
 ) -> Arguments | None:
-    of_model = describe_model(model)
+    of_model = describe_model(model, params)
     if of_model is None:
         return None
     arguments = {**describe_rows(standardized), **of_model, "transform": model.transform}

@@ -1,6 +1,7 @@
 """The choice between a function's array code and its compiled stage."""
 
 import functools
+import types
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -38,6 +39,9 @@ class Stage(Generic[Arguments, Result]):
             self._compiled, self._shared = function, shared
 
         return register
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        return self if instance is None else types.MethodType(self, instance)
 
     def __call__(self, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         found = None

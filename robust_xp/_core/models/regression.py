@@ -15,6 +15,7 @@ from ..._backend import (
     solve,
     weighted_moments,
 )
+from ..._native import Stage
 from .base import (
     BOUND_IN_FLOAT32,
     FARTHEST_IN_FLOAT32,
@@ -60,6 +61,7 @@ class RegressionModel(Model):
     def floor(self, params: Array) -> Array:
         return row_dot(namespace(params).abs(params), self.noise[:, None, :]) ** 2
 
+    @Stage
     def step(
         self, params: Array, weights: Array, curvature: Array | None, step_size: Array
     ) -> Array:

@@ -19,6 +19,7 @@ from ..._backend import (
     squared_norms,
     when,
 )
+from ..._native import Stage
 from .base import BOUND_IN_FLOAT32, RIDGE, Model, epsilon
 
 LEAST_NOISE = 1e-7  # in float64, a covariance matrix cannot hold a thinner direction
@@ -68,6 +69,7 @@ class ScatterModel(Model):
         model = replace(self, noise=clamp(self.noise, LEAST_ROUGH_NOISE)) if is_coarse else self
         return Model.with_products(model, rough)
 
+    @Stage
     def shape(self, params: Array) -> Shape:
         xp = namespace(params)
         ridge = self.ridge(params)
@@ -88,6 +90,7 @@ class ScatterModel(Model):
         logdet = xp.where(n_flat > 0, xp.maximum(logdet, nominal), logdet)
         return Shape(whitener, flat, self._volume(logdet, n_flat))
 
+    @Stage
     def squares(self, params: Array) -> Array:
         xp = namespace(params)
         size = params.shape[-1]

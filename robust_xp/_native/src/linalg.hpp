@@ -58,7 +58,7 @@ ALWAYS_INLINE V dot(const V* a, const W* b, int size) {
 template <class V, class T, class Size>
 ALWAYS_INLINE void gather(const T* const (&rows)[lanes<V>], Size size, V* out, int stride = 1) {
   for (int j = 0; j < size; ++j) {
-    V entry;
+    V entry{};
 #pragma GCC unroll 16
     for (int lane = 0; lane < lanes<V>; ++lane) entry[lane] = Scalar<V>(rows[lane][j]);
     out[j * stride] = entry;

@@ -123,6 +123,57 @@ void moments_stack(nb::kwargs arguments) {
   });
 }
 
+// `stage(model, params, member, candidate)` for each candidate in the argument `params`.
+template <class M, class F>
+void for_each_candidate(Call& call, Array weights, double cycles_per_product, F stage) {
+  const Models models(call);
+  const Array params = call.input("params");
+  const int count = int(params.shape[1]);
+  call.for_each_member(count * n_products(models.columns) * cycles_per_product, [&](int m) {
+    const M model{models.at(m, Rows::of(int(models.columns.shape[2]), weights[m]),
+                            count > 1 && cycles_per_product)};
+    for (int c = 0; c < count; ++c) {
+      Scope scope;
+      stage(model, model.read(params[m][c]), m, c);
+    }
+  });
+}
+
+void shape_stack(nb::kwargs arguments) {
+  Call call(arguments);
+  const Array whitener = call.output("whitener"), volume = call.output("volume");
+  for_each_candidate<Scatter>(call, {}, 0, [&](const Scatter& model, auto params, int m, int c) {
+    const auto shape = model.shape(params);
+    volume[m].set(c, shape.volume);
+    for (int i = 1; i < model.size(); ++i)
+      for (int j = 0; j < model.size(); ++j)
+        whitener[m][c][i - 1].set(j, j <= i ? shape.whitener[triangle(i) + j] : 0);
+  });
+}
+
+void squares_stack(nb::kwargs arguments) {
+  Call call(arguments);
+  const Array squares = call.output("squares");
+  for_each_candidate<Scatter>(call, {}, 0.25, [&](const Scatter& model, auto params, int m, int c) {
+    model.rows().write(model.squares(params, model.rows().buffer()), squares[m][c], 0);
+  });
+}
+
+void step_stack(nb::kwargs arguments) {
+  Call call(arguments);
+  const Array weights = call.input("weights"), curvature = call.input("curvature");
+  const Array step_size = call.input("step_size"), moved = call.output("moved");
+  for_each_candidate<Regression>(call, call.input("row_weights"), 0.25,
+                                 [&](const Regression& model, auto params, int m, int c) {
+                                   const Rows& rows = model.rows();
+                                   model.step(
+                                       params, rows.read(weights[m][c]),
+                                       curvature ? rows.read(curvature[m][c]) : Buffer<doubles>(),
+                                       step_size[m].get(c), params);
+                                   model.write(params, moved[m][c]);
+                                 });
+}
+
 void regression_solution_stack(nb::kwargs arguments) {
   Call call(arguments);
   const StandardizedSamples samples(call);
@@ -215,6 +266,9 @@ ROBUST_XP_MODULE(MODULE_NAME, module) {
   module.def("standardize", robust::standardize_stack);
   module.def("find_optimum", robust::search_stack);
   module.def("descend", robust::descend_stack);
+  module.def("shape", robust::shape_stack);
+  module.def("squares", robust::squares_stack);
+  module.def("step", robust::step_stack);
   module.def("moments", robust::moments_stack);
   module.def("regression_solution", robust::regression_solution_stack);
   module.def("scatter_solution", robust::scatter_solution_stack);

@@ -72,7 +72,7 @@ struct Regression : Model {
     solve(ridged(system, k), change, k);
     const double length = curvature ? min(step_size, 1.0) : step_size;
     for (int j = 0; j < k; ++j) out[j] = params[j] - length * change[j];
-    out[k] = 1;
+    out[k] = params[k];
   }
 
   // Whether float32 could not have ranked this fit's rivals fairly.

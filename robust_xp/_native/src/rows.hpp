@@ -4,6 +4,7 @@
 #pragma once
 
 #include "linalg.hpp"
+#include "threads.hpp"
 
 namespace robust {
 
@@ -30,6 +31,7 @@ struct Rows {
       rows.n += weights[i] > 0;
       is_plain &= weights[i] == 0 || weights[i] == 1;
     }
+    if (!rows.n) throw HandBack{};
     if (rows.n == n_given) rows.index = {};
     rows.total = rows.n;
     if (is_plain) return rows;
