@@ -2,12 +2,12 @@
 
 from scipy import special
 
-from .._backend import Array, full, namespace, row_dot
+from .._backend import Array, clamp, full, namespace, row_dot
 from .._losses import Loss
 from .._losses.chi import chi2_quantile
 from . import equations, smoothed
 from .kinds import Covariances
-from .members import Members
+from .members import FAR, Members
 from .record import RegressionRecord, ScatterRecord
 from .rejection import AFTER_REJECTION, inflation, tabulated
 
@@ -25,6 +25,10 @@ def _inputs(fit: RegressionRecord) -> dict[str, Array]:
     inputs = {"distances": joint.distances, "scatter_scale": 1 / whitener[..., -1, -1]}
     standard = (fit.data.X - joint.location[..., None, :-1]) @ whitener[..., :-1, :-1].mT
     inputs["design_squares"] = row_dot(standard, standard)
+    if joint.data.n_columns > whitener.shape[-1]:  # other responses add to a row's distance
+        own = clamp(fit.residuals * whitener[..., -1:, -1], -FAR, FAR)
+        rest = clamp(joint.distances, high=FAR) ** 2 - own**2
+        inputs["design_squares"] = namespace(rest).maximum(rest, inputs["design_squares"])
     if not fit.data.fit_intercept:
         centre = row_dot(whitener[..., :-1, :-1], joint.location[..., None, :-1])
         share = row_dot(whitener[..., :-1, :-1].mT, centre[..., None, :])

@@ -8,8 +8,6 @@ allow for that through the rows that it kept.
 
 from typing import NamedTuple
 
-import numpy as np
-
 from .._backend import Array, clamp, eye, namespace, numerics, row_dot, solve, tree_map
 from .._backend.special import f_tail
 from .._losses import Biweight, Loss
@@ -18,10 +16,10 @@ from .covariance import Covariance, covariance_of
 from .equations import psi_terms
 from .members import Members, members_of, residual_df, run, unless_exact
 from .record import RegressionRecord
+from .smoothed import blurred_slope
 
 REJECTED = 4.685  # in scales: where the 95% efficient biweight stops counting a row
 _LEAST_VARIANCE = 1e-3  # in squared scales; with less, both fits are least squares
-_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(7)
 
 
 class Disagreement(NamedTuple):
@@ -83,10 +81,7 @@ def _from_start(
     errors, c = rows.u / xp.sqrt(1 - share)[:, None], extras["start_cutoff"] / rows.scale
     # The start's psi' is spiky, so its mean is smoothed by half the error of its fitted values.
     jitter = xp.sqrt(share / extras["start_efficiency"])[:, None] / 2
-    slope = sum(
-        mass * psi_terms((errors + node * jitter) / xp.sqrt(1 + jitter**2), start_loss, c)[2]
-        for node, mass in zip(_NODES.tolist(), (_MASSES / _MASSES.sum()).tolist(), strict=True)
-    )
+    slope = blurred_slope(errors, jitter, start_loss, c)
     of_start = psi_terms(errors, start_loss, c)[1] / rows.mean(slope)[:, None]
     variance = rows.mean((of_start - _influence(rows, errors, loss, rows.details.c)) ** 2)
 

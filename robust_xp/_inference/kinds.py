@@ -28,7 +28,8 @@ class Covariances(NamedTuple):
     """
 
     kinds: Mapping[str, Formula]  # otherwise the first is the default
-    # Arrays that the formulas need in `Members.extras`, with the stack's axes first.
+    # Arrays that the formulas need in `Members.extras`, with the stack's axes first. One called
+    # "design" takes the place of X in the estimating equation.
     inputs: Callable[[RegressionRecord], dict[str, Array]] | None = None
     influence: Formula | None = None  # for influence values, if not the "sandwich" kind's
     # The rows' weights and the errors' scale that studentise residuals, if not the fit's own.
@@ -52,6 +53,7 @@ class Kind(NamedTuple):
     bytes_each: int
 
     def linearise(self, rows: Members, fit_intercept: bool) -> Linearisation:
+        rows = rows._replace(X=rows.extras.get("design", rows.X))
         if rows.details.leverage_weights is not None:
             rows = rows.drawn_in(fit_intercept)
         n_params = rows.X.shape[-1] + fit_intercept

@@ -36,6 +36,15 @@ def s_equation(rows: Members, loss: Loss, n_params: int) -> Equation:
     return plain._replace(slope=slope, score=_signs(u) * xp.sqrt(square))
 
 
+def blurred_slope(u: Array, width: Array, loss: Loss, c: Array) -> Array:
+    """psi' averaged over a normal blur of `u`, which leaves its mean at normal errors as it is."""
+    unit = namespace(u).sqrt(1 + width**2)
+    return sum(
+        mass * equations.psi_terms((u + node * width) / unit, loss, c)[2]
+        for node, mass in zip(_NODES.tolist(), _MASSES.tolist(), strict=True)
+    )
+
+
 def lad_equation(rows: Members, loss: Loss | None, n_params: int) -> Equation:
     """Signs, with Powell's kernel for their slope, less its bias at normal errors."""
     xp, u = namespace(rows.X), rows.u

@@ -79,7 +79,7 @@ def monitoring(grid: Grid, fits: Any) -> Monitoring:
 
 def trajectories(fits: RegressionFit | ScatterFit) -> Array:
     """Each row's residual over the scale, or its distance. It is infinite off an exact fit."""
-    if isinstance(fits, ScatterFit):
+    if not isinstance(fits, RegressionFit):
         return fits.distances
     xp = namespace(fits.residuals)
     scale = fits.scale[..., None]

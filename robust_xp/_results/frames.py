@@ -52,6 +52,8 @@ def columns_of(
     if table == "rows":
         return {name: to_host(x) for name, x in fit._row_columns(level).items()}
     columns = {name: to_host(x) for name, x in fit._coefficient_columns(level, **options).items()}
+    if "term" in columns:
+        return columns
     terms = np.fromiter(fit.names, object)
     return {"term": np.broadcast_to(terms, columns["estimate"].shape), **columns}
 

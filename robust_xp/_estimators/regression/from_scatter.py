@@ -100,12 +100,19 @@ def cov_regression(
         "n_subsamples": n_subsamples,
         "max_iter": max_iter,
     }
-    joint = _joint_fit(data, s_covariance if scatter is None else scatter, given, rng)
+    joint = joint_fit(data, s_covariance if scatter is None else scatter, given, rng)
     return _regression_from(data, joint, breakdown)
 
 
 def _regression_from(data: Data, joint: ScatterFit, breakdown: float = 0.0) -> RegressionFit:
     """The regression that a fit to the columns of X and y together implies."""
+    record = joint._record
+    method = FROM_SCATTER.method(record.method.loss, f"from {record.method.title} covariance")
+    details = Details(data.flat(record.details.breakdown))
+    return reported(data, solution_from(data, joint), method, details, joint, breakdown)
+
+
+def solution_from(data: Data, joint: ScatterFit) -> Solution:
     record = joint._record
     parts = _Joint(
         data.flat(joint.location, 1),
@@ -116,13 +123,10 @@ def _regression_from(data: Data, joint: ScatterFit, breakdown: float = 0.0) -> R
         data.flat(joint.status),
         data.flat(joint.n_iter),
     )
-    solution = solve_stack(_solve, data, parts)
-    method = FROM_SCATTER.method(record.method.loss, f"from {record.method.title} covariance")
-    details = Details(data.flat(record.details.breakdown))
-    return reported(data, solution, method, details, joint, breakdown)
+    return solve_stack(_solve, data, parts)
 
 
-def _joint_fit(
+def joint_fit(
     data: Data, scatter: Callable[..., ScatterFit], given: dict[str, Any], rng: Seed
 ) -> ScatterFit:
     if not callable(scatter):
@@ -241,7 +245,7 @@ def _along_grid(path: Path, arguments: dict[str, Any]) -> Fit:
         return path.monitor(scatter, rows, **options)
 
     given = {name: arguments[name] for name in _DEFAULTS} | {"breakdown": path.values}
-    joint = _joint_fit(data, monitored, given, arguments["rng"])
+    joint = joint_fit(data, monitored, given, arguments["rng"])
     if data.stack or not is_unusable(joint._record.used):
         return _regression_from(path.spread(data), joint, max(path.values))
     _regression_from(data, joint[0], max(path.values))  # raises or warns as for one data set

@@ -7,7 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, eye, gather, map_candidates, namespace, select, smallest, to_host
+from ..._backend import (
+    Array,
+    eye,
+    gather,
+    map_candidates,
+    namespace,
+    row_dot,
+    select,
+    smallest,
+    to_host,
+)
 from ..._calibration import Calibration, variance_factor
 from ..._core.criteria import FixedScale, MScale
 from ..._core.descent import Optimum, descend
@@ -20,8 +30,12 @@ from ..._core.search import FINALIST_TOLERANCE, search
 from ..._core.standardize import Standardized
 from ..._core.subsets import Draws, member_subsets, row_samples
 from ..._data import check_breakdown, regression_data
+from ..._inference.equations import Equation, psi_terms
 from ..._inference.estimator import Estimator
+from ..._inference.kinds import Covariances
+from ..._inference.members import Members
 from ..._inference.record import Details, FitRecord
+from ..._inference.stand_ins import presence
 from ..._losses import Loss, resolve_loss
 from ..._results.regression import RegressionFit
 from ..._status import Status
@@ -268,10 +282,31 @@ def _ties_explain_the_scale(fit: FitRecord) -> str | None:
     )
 
 
+def _equation(rows: Members, loss: Loss, n_params: int) -> Equation:
+    """Each row's mean over its pairs. A cluster of outliers has pairs too, which are left out."""
+    xp, u, has_intercept = namespace(rows.X), rows.u, n_params > rows.X.shape[-1]
+    regular = xp.astype(presence(rows) > 0, u.dtype)
+    pairs = regular[:, :, None] * regular[:, None, :] * (1 - eye(u.shape[-1], u))
+    score, slope = xp.zeros_like(u), xp.zeros_like(u)
+    for sign in (-1,) if has_intercept else (-1, 1):
+        gaps = u[:, :, None] + sign * u[:, None, :]
+        t = (gaps / rows.details.c[:, None, None]) ** 2
+        score = score + row_dot(pairs, loss._weight(t) * gaps)
+        slope = slope + row_dot(pairs, loss._relative_curvature(t))
+    unit = rows.mean(xp.abs(slope))[:, None]
+    equation = Equation(slope / unit, score / unit, xp.ones_like(rows.scale))
+    if not has_intercept:
+        return equation
+    _, psi, psi_slope = psi_terms(u, loss, rows.extras["location_c"])
+    ratio = rows.mean(psi**2) / rows.mean(score**2) * (rows.mean(slope) / rows.mean(psi_slope)) ** 2
+    return equation._replace(centre_factor=ratio)
+
+
 GS = Estimator(
     "gs_regression",
     "generalized S",
     gs_regression,
     calibration=Calibration("gs_regression", corrects_scale=True),
+    covariances=Covariances({}, equation=_equation, bytes_per_pair=48),
     check=_ties_explain_the_scale,
 )

@@ -2,7 +2,16 @@
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace, select
+from ..._backend import (
+    Array,
+    clamp,
+    eigenvectors,
+    eye,
+    inverse_cholesky,
+    namespace,
+    row_dot,
+    select,
+)
 from ..._core.criteria import MScale
 from ..._core.driver import blanked, solve_stack
 from ..._core.models import RegressionModel, epsilon
@@ -14,7 +23,10 @@ from ..._core.standardize import Standardized, involved
 from ..._core.subsets import Draws
 from ..._data import check_breakdown, regression_data
 from ..._inference.estimator import Estimator
-from ..._inference.record import Details
+from ..._inference.hausman import REJECTED
+from ..._inference.kinds import Covariances
+from ..._inference.record import Details, RegressionRecord
+from ..._inference.smoothed import s_equation
 from ..._losses import Loss, resolve_loss
 from ..._results.regression import RegressionFit
 from ..._status import Status
@@ -23,6 +35,7 @@ from ..fitting import reported
 from .s import S_TABLES, finish_s, s_max_rejected
 from .solution import Solution
 
+_LEAST_RELIABILITY = 0.05  # the share of true variance along a direction in which there seems none
 _VERTICAL = 100  # epsilons: y's share in a standardised normal, below which it is rounding error
 
 
@@ -140,6 +153,36 @@ def _without(solution: Solution, vertical: Array, columns: Array) -> Solution:
     )
 
 
+def _true_predictors(fit: RegressionRecord) -> dict[str, Array]:
+    """The design for which the covariance of an S fit is that of this one.
+
+    Each row's foot on the hyperplane still has errors within it. The design is their best linear
+    guess at the true values, so it shrinks towards the centre by the errors' share of the variance.
+    """
+    xp, X = namespace(fit.scale), fit.data.X
+    coef = fit.params[..., int(fit.data.fit_intercept) :]
+    length2 = (1 + row_dot(coef, coef))[..., None, None]
+    regular = (xp.abs(fit.residuals) < REJECTED * fit.scale[..., None])[..., None]
+    feet = X + fit.residuals[..., None] * coef[..., None, :] / length2
+    shares = xp.astype(regular, X.dtype)
+    shares = shares / xp.sum(shares, axis=-2, keepdims=True)
+    centre = shares.mT @ xp.where(regular, feet, 0.0) * int(fit.data.fit_intercept)
+    centred = xp.where(regular, feet - centre, 0.0)
+    covariance = (shares * centred).mT @ centred
+    within = eye(X.shape[-1], X) - coef[..., :, None] * coef[..., None, :] / length2
+    of_errors = fit.scale[..., None, None] ** 2 / length2 * within
+
+    whitener = inverse_cholesky(covariance)
+    axes = eigenvectors(whitener @ of_errors @ whitener.mT) @ whitener
+    reliability = clamp(1 - row_dot(axes @ of_errors, axes), _LEAST_RELIABILITY)
+    shrinking = axes.mT @ (reliability[..., None] * axes) @ covariance
+    return {"design": centre + (feet - centre) @ shrinking}
+
+
 ORTHOGONAL = Estimator(
-    "orthogonal_regression", "orthogonal S", orthogonal_regression, calibration=S_TABLES
+    "orthogonal_regression",
+    "orthogonal S",
+    orthogonal_regression,
+    calibration=S_TABLES,
+    covariances=Covariances({}, _true_predictors, equation=s_equation),
 )

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace
+from ..._backend import Array, clamp, namespace
 from ..._calibration import Calibration
+from ..._core.criteria import TINY
 from ..._core.descent import Optimum
 from ..._core.models import RegressionModel
 from ..._core.options import MAX_ITER, s_tuning
@@ -15,8 +16,12 @@ from ..._core.plans import SMOOTH
 from ..._core.standardize import Standardized
 from ..._core.tau import TauScale
 from ..._data import check_breakdown, check_share, regression_data
+from ..._inference.equations import Equation, psi_terms
 from ..._inference.estimator import Estimator
+from ..._inference.kinds import Covariances
+from ..._inference.members import Members
 from ..._inference.record import Details
+from ..._inference.smoothed import blurred_slope
 from ..._losses import Loss, resolve_loss
 from ..._results.regression import RegressionFit
 from ..._types import NanPolicy, Seed
@@ -29,6 +34,7 @@ _NORMAL_REACH = 9.0  # the normal density is rounding error beyond it
 _N_NODES = 4000  # midpoints on each side of the narrow loss's constant
 _WIDEST = 1e3  # a loss this wide is a square, to rounding
 _BISECTIONS = 36
+_BLUR = 1.0  # in scales, times (k / n)^(1/4)
 
 
 def tau_regression(
@@ -144,4 +150,27 @@ def _finish(
     return (solution._replace(objective=tau),)
 
 
-TAU = Estimator("tau_regression", "tau", tau_regression, calibration=Calibration("tau_regression"))
+def _equation(rows: Members, loss: Loss, n_params: int) -> Equation:
+    """That of the M-estimator whose psi has the fit's blend of the two losses."""
+    xp, u, narrow, wide = namespace(rows.X), rows.u, rows.details.scale_c, rows.details.c
+    (_, narrow_moment), (total, moment) = (
+        loss._sums((u / c[:, None]) ** 2) for c in (narrow, wide)
+    )
+    ratio = (narrow / wide) ** 2
+    share = (ratio / (ratio + clamp(total - moment, 0.0) / (narrow_moment + TINY)))[:, None]
+    width = (_BLUR * (n_params / rows.count) ** 0.25)[:, None]  # the narrow psi' is spiky
+    _, psi, slope = psi_terms(u, loss, wide)
+    return Equation(
+        share * slope + (1 - share) * blurred_slope(u, width, loss, narrow),
+        share * psi + (1 - share) * psi_terms(u, loss, narrow)[1],
+        xp.ones_like(rows.scale),
+    )
+
+
+TAU = Estimator(
+    "tau_regression",
+    "tau",
+    tau_regression,
+    calibration=Calibration("tau_regression"),
+    covariances=Covariances({}, equation=_equation),
+)

@@ -4,13 +4,18 @@ import math
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, median, namespace, solve
+from ..._backend import Array, median, namespace, row_dot, solve
 from ..._calibration import Calibration
 from ..._core.driver import solve_stack
 from ..._core.standardize import Standardized
 from ..._data import regression_data
+from ..._inference.basis import null_space, orthonormal
 from ..._inference.estimator import Estimator
-from ..._inference.record import Details
+from ..._inference.kinds import Covariances
+from ..._inference.linearise import Linearisation
+from ..._inference.members import Members
+from ..._inference.smoothed import lad_equation, rank_equation
+from ..._inference.stand_ins import presence
 from ..._results.regression import RegressionFit
 from ..._types import NanPolicy
 from ..fitting import reported
@@ -18,6 +23,7 @@ from .lad import median_solution
 from .pairs import Pairs, all_pairs, both, pair_weights
 from .residuals import scale_factor, with_median_intercept
 from .solution import Solution
+from .wilcoxon import unweighted_pairs
 
 _MOST_ROWS = 5000  # their pairs take about 1 GB
 _BYTES_PER_PAIR = 64
@@ -69,7 +75,7 @@ def theil_sen_regression(
             f"The Theil-Sen line takes one predictor, but X has {data.n_columns} columns. Use "
             "wilcoxon_regression or mm_regression."
         )
-    if data.fit_intercept and data.n_rows > _MOST_ROWS:
+    if data.n_rows > _MOST_ROWS:
         raise ValueError(
             f"The Theil-Sen line works on all pairs of rows, and its limit is {_MOST_ROWS:,} rows, "
             f"but there are {data.n_rows:,}. Use repeated_median_regression or mm_regression."
@@ -82,7 +88,7 @@ def theil_sen_regression(
         bytes_each=_BYTES_PER_PAIR * math.comb(data.n_rows, 1 + data.fit_intercept),
         high_breakdown=True,
     )
-    return reported(data, solution, THEIL_SEN.method(), Details(_BREAKDOWN))
+    return reported(data, solution, THEIL_SEN.method(), unweighted_pairs(solution, _BREAKDOWN))
 
 
 def _solve(standardized: Standardized, factor: Array, pairs: Pairs | None) -> Solution:
@@ -101,9 +107,33 @@ def _solve(standardized: Standardized, factor: Array, pairs: Pairs | None) -> So
     return median_solution(standardized, with_median_intercept(standardized, params), factor)
 
 
+def _linearisation(rows: Members, _: None, n_params: int) -> Linearisation:
+    """The slope makes the ranks of x and of the residuals uncorrelated, as in Kendall's tau."""
+    xp, x, has_intercept = namespace(rows.X), rows.X[..., 0], n_params > 1
+    row_sizes = xp.astype(presence(rows) > 0, x.dtype)
+    basis, columns = orthonormal(rows.X, has_intercept, row_sizes)
+    signs = lad_equation(rows, None, 1)
+    # With no intercept, the median of y / x balances the signs of x times the residual.
+    side = rows.used if has_intercept else xp.sign(x) * rows.used
+    gains = row_dot((signs.slope * side)[:, None, :], columns) / signs.factor[:, None]
+    influence = (signs.score * side / gains[:, :1])[:, None, :]
+    if has_intercept:
+        ranks = rank_equation(rows, None, n_params)
+        of_x = row_dot(xp.sign(x[:, :, None] - x[:, None, :]), rows.used[:, None, :]) * rows.used
+        density, column = ranks.slope * row_sizes, columns[:, 1, :]
+        centred = column - (row_dot(density, column) / xp.sum(density, axis=-1))[:, None]
+        of_slope = (of_x * ranks.score / row_dot(density * of_x, centred)[:, None])[:, None, :]
+        passed_on = (gains[:, 1:] / gains[:, :1])[..., None] * of_slope
+        influence = xp.concat([influence - passed_on, of_slope], axis=1)
+    null = null_space(columns @ columns.mT)
+    covariance = influence @ influence.mT
+    return Linearisation(basis, row_sizes, columns, columns, influence, covariance, null, null)
+
+
 THEIL_SEN = Estimator(
     "theil_sen_regression",
     "Theil-Sen",
     theil_sen_regression,
     calibration=Calibration("theil_sen_regression", corrects_scale=True),
+    covariances=Covariances({}, equation=_linearisation, bytes_per_pair=48),
 )

@@ -11,10 +11,12 @@ from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import check_count, regression_data
 from ..._inference.estimator import Estimator
+from ..._inference.record import Details
 from ..._results.regression import RegressionFit
 from ..._types import NanPolicy
 from ..fitting import reported
 from .absolute import least_absolute
+from .hbr import HBR
 from .lad import median_solution
 from .pairs import Pairs, all_pairs, checked_terms, pair_model, pair_weights
 from .residuals import scale_factor, with_median_intercept
@@ -75,7 +77,13 @@ def wilcoxon_regression(
         bytes_each=n_terms * (256 + 48 * data.n_params),
         max_iter=check_count("max_iter", max_iter),
     )
-    return reported(data, solution, WILCOXON.method())
+    return reported(data, solution, WILCOXON.method(), unweighted_pairs(solution))
+
+
+def unweighted_pairs(solution: Solution, breakdown: float = 0.0) -> Details:
+    """The details with which the estimating equation of HBR gives every pair full weight."""
+    ones = 1 + 0 * solution.weights
+    return Details(breakdown, leverage_weights=ones, own={"pair_factors": ones})
 
 
 def _solve(standardized: Standardized, factor: Array, pairs: Pairs, *, max_iter: int) -> Solution:
@@ -107,4 +115,5 @@ WILCOXON = Estimator(
     "Wilcoxon",
     wilcoxon_regression,
     calibration=Calibration("wilcoxon_regression", corrects_scale=True),
+    covariances=HBR.covariances,
 )
