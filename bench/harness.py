@@ -9,6 +9,7 @@ from pathlib import Path
 import threadpoolctl
 
 import robust_xp as rx
+from robust_xp import _native
 from robust_xp._backend.settings import settings
 
 TITLES = {
@@ -76,7 +77,8 @@ def print_machine(packages=(), extra=()):
         if library["user_api"] == "blas"
     ]
     versions = [f"{name} {metadata.version(name)}" for name in ["numpy", "scipy", *packages]]
-    software = [f"Python {platform.python_version()}", f"robust_xp {rx.__version__}", *versions]
+    own = f"robust_xp {rx.__version__} (compiled stages: {_native.instruction_set()})"
+    software = [f"Python {platform.python_version()}", own, *versions]
     print(f"{_processor()}, {N_CORES} cores, {platform.system()}.")
     print(", ".join([*software, *blas[:1], *extra]) + ".", flush=True)
 

@@ -1,4 +1,4 @@
-"""Counts and times the matrix products that robust_xp makes on NumPy. Import it first.
+"""Counts the matrix products that robust_xp makes on NumPy. Import it first.
 
 NumPy's `@` cannot be patched, and a wrapped array would take other paths. So robust_xp is compiled
 with a call in place of each `@`.
@@ -9,7 +9,6 @@ import builtins
 import collections
 import contextlib
 import sys
-import time
 from importlib.machinery import PathFinder, SourceFileLoader
 
 import numpy as np
@@ -20,9 +19,9 @@ _tally = None
 
 @contextlib.contextmanager
 def counting():
-    """Gives the operations and the seconds spent in products, each by dtype. For one thread."""
+    """Gives the operations in products, by dtype. For one thread."""
     global _tally
-    _tally = collections.Counter(), collections.Counter()
+    _tally = collections.Counter()
     try:
         yield _tally
     finally:
@@ -30,13 +29,9 @@ def counting():
 
 
 def _counted_product(left, right, *args, **kwargs):
-    if _tally is None:
-        return _matmul(left, right, *args, **kwargs)
-    start = time.perf_counter()
     result = _matmul(left, right, *args, **kwargs)
-    operations, seconds = _tally
-    seconds[result.dtype.name] += time.perf_counter() - start
-    operations[result.dtype.name] += 2 * result.size * left.shape[-1]
+    if _tally is not None:
+        _tally[result.dtype.name] += 2 * result.size * left.shape[-1]
     return result
 
 
@@ -58,7 +53,7 @@ class _Finder:
     @staticmethod
     def find_spec(name, path, target=None):
         spec = PathFinder.find_spec(name, path) if name.startswith("robust_xp.") else None
-        if spec:
+        if spec and isinstance(spec.loader, SourceFileLoader):
             spec.loader = _Loader(name, spec.origin)
         return spec
 

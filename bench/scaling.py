@@ -42,14 +42,18 @@ def contaminated(function, shape):
 
 
 def measure(function, shape, repeat_for):
-    """The seconds of a fit, and the bytes of its input and of the whole process at its peak."""
+    """The seconds of a fit, the bytes of its input, and those that it adds to the peak."""
     estimator = getattr(rx, function)
     estimator(*contaminated(function, (200, shape[-1])))  # warm-up
     data = contaminated(function, shape)
+    before = resident_peak()
     seconds = median_time(lambda: estimator(*data), repeat_for)
+    return seconds, sum(x.nbytes for x in data), resident_peak() - before
+
+
+def resident_peak():
     unit = 1 if sys.platform == "darwin" else 1024
-    peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, sum(x.nbytes for x in data), peak
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def in_fresh_process(*arguments):
@@ -70,23 +74,19 @@ def main():
     print_machine()
     print_head(
         "Memory and time at scale",
-        "The peak is the resident memory of a fresh process, with Python, the input and the "
-        "result. Its limit is 4 times the input plus 500 MB. Ten times the size should cost at "
-        "most about 12 times the time.",
-        *["Shape of X", "Estimator", "Input, MB", "Peak, MB", "Limit, MB"],
-        *["Time, s", "At a tenth, s", "Ratio"],
+        "Memory is what a fit adds to the resident peak of a fresh process, with its result, in "
+        "multiples of its input. The last columns are for a tenth of the size.",
+        *["Shape of X", "Estimator", "Input, MB", "Time, s", "Memory", "Time, s", "Memory"],
     )
     for case in options.cases:
         length, *rest = SHAPES[case]
         whole, tenth = ((length // (options.shrink * part), *rest) for part in (1, 10))
         for name in options.estimators or DEFAULT_ESTIMATORS[case]:
-            short = in_fresh_process(FUNCTIONS[name], tenth, 1 / options.shrink)[0]
-            long, size, peak = in_fresh_process(FUNCTIONS[name], whole, 0)
-            limit = 4 * size + 500e6
+            short, small, small_added = in_fresh_process(FUNCTIONS[name], tenth, 1 / options.shrink)
+            long, size, added = in_fresh_process(FUNCTIONS[name], whole, 0)
             print_row(
                 *[" x ".join(f"{side:,}" for side in whole), TITLES[name], figure(size / 1e6)],
-                figure(peak / 1e6) + (" (over)" if peak > limit else ""),
-                *map(figure, [limit / 1e6, long, short, long / short]),
+                *map(figure, [long, added / size, short, small_added / small]),
             )
 
 

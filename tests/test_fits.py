@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import robust_xp as rx
 
-from .catalogue import contaminated
+from .catalogue import contaminated, every
 
 TABLE = contaminated((2, 3, 30, 3))
 X, Y = TABLE[..., :2], TABLE[..., 2]
@@ -89,3 +89,14 @@ def test_seeds():
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@every()
+def test_no_stage_of_a_fit_shares_the_callers_memory(estimator):
+    table = contaminated((40, 3))
+    data = (table[:, :2].copy(), table[:, 2].copy()) if estimator.is_regression else (table,)
+    fit = estimator(*data)
+    while fit is not None:
+        arrays = [x for x in vars(fit).values() if isinstance(x, np.ndarray)]
+        assert not any(np.shares_memory(x, given) for x in arrays for given in data)
+        fit = fit.initial

@@ -45,6 +45,12 @@ class Data:
     labels: Labels
     freq_weights: Array | None = None
     rank: int | None = None
+    is_borrowed: bool = False  # whether X is still the caller's
+
+    @functools.cached_property
+    def own_X(self) -> Array:
+        """X for a result to keep. Copied after the fit, it adds nothing to the peak of memory."""
+        return copy(self.X) if self.is_borrowed else self.X
 
     def weighted(self, freq_weights: Array) -> Self:
         """The data with finite, non-negative weights ``(..., n)``. A row of weight 0 is omitted."""
@@ -120,7 +126,10 @@ class Data:
         return xp.take(table, xp.count_nonzero(self.flat(self.valid, 1), axis=-1), axis=0)
 
 
-def regression_data(X: Any, y: Any, fit_intercept: bool, nan_policy: str | None) -> Data:
+def regression_data(
+    X: Any, y: Any, fit_intercept: bool, nan_policy: str | None, borrow: bool = False
+) -> Data:
+    """To `borrow` leaves the copying of X to `Data.own_X`."""
     check_size(shape_of(X))
     check_size((max(shape_of(y)[-2:], default=0),), "y")
     (X, y), (labels, of_y) = to_arrays(X=X, y=y)
@@ -146,18 +155,20 @@ def regression_data(X: Any, y: Any, fit_intercept: bool, nan_policy: str | None)
     if of_y.columns is not None or of_y.rows is not None:
         rows = of_y.rows if labels.rows is None else labels.rows
         labels = replace(labels, rows=rows, response=of_y.columns and of_y.columns[0])
-    return _checked(Data(X, y, None, bool(fit_intercept), labels), stack, nan_policy)
+    return _checked(Data(X, y, None, bool(fit_intercept), labels), stack, nan_policy, borrow=borrow)
 
 
-def scatter_data(X: Any, nan_policy: str | None, width: Width | None = None) -> Data:
-    """With a `width`, there may be more columns than rows."""
+def scatter_data(
+    X: Any, nan_policy: str | None, width: Width | None = None, borrow: bool = False
+) -> Data:
+    """With a `width`, there may be more columns than rows. See `regression_data` for `borrow`."""
     check_size(shape_of(X), width=width)
     (X,), (labels,) = to_arrays(X=X)
     X = _as_matrix(X)
     if X.shape[-1] == 0:
         raise ValueError("X has no columns.")
     data = Data(X, None, None, True, labels, rank=None if width is None else 1)
-    return _checked(data, tuple(X.shape[:-2]), nan_policy, width)
+    return _checked(data, tuple(X.shape[:-2]), nan_policy, width, borrow)
 
 
 def new_rows(X: Any, like: Array, n_columns: int, labels: Labels, name: str = "X") -> Array:
@@ -245,7 +256,11 @@ def _as_matrix(X: Array) -> Array:
 
 
 def _checked(
-    data: Data, stack: tuple[int, ...], nan_policy: str | None, width: Width | None = None
+    data: Data,
+    stack: tuple[int, ...],
+    nan_policy: str | None,
+    width: Width | None = None,
+    borrow: bool = False,
 ) -> Data:
     """`data` within the limits, copied, broadcast to its stack, and with `nan_policy` applied."""
     if nan_policy is not None:
@@ -260,9 +275,11 @@ def _checked(
         # A fit keeps its data for inference, so it must not see the caller's later changes.
         return copy(x) if x.shape == (*stack, *tail) else xp.broadcast_to(copy(x), (*stack, *tail))
 
-    X = own(data.X, tuple(data.X.shape[-2:]))
+    borrow = borrow and not stack and type(data.X) is np.ndarray and data.X.flags.aligned
+    borrow = borrow and data.X.flags.c_contiguous
+    X = data.X if borrow else own(data.X, tuple(data.X.shape[-2:]))
     y = None if data.y is None else own(data.y, (data.n_rows,))
-    data = Data(X, y, None, data.fit_intercept, data.labels, rank=data.rank)
+    data = Data(X, y, None, data.fit_intercept, data.labels, rank=data.rank, is_borrowed=borrow)
     if nan_policy == "propagate" or (nan_policy is None and stack):
         return data
     complete = xp.all(xp.isfinite(X))

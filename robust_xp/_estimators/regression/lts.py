@@ -74,7 +74,7 @@ def lts_regression(
     >>> round(float(rx.lts_regression(stars.X, stars.y, reweight=False).objective), 6)
     0.836893
     """
-    data = regression_data(X, y, fit_intercept, nan_policy)
+    data = regression_data(X, y, fit_intercept, nan_policy, borrow=True)
     return lts_fit(data, check_breakdown(breakdown), n_subsamples, max_iter, rng, reweight)
 
 

@@ -98,7 +98,7 @@ def mm_regression(
     array([64., 65., 66., 67., 68., 69., 70.])
     """
     breakdown, efficiency = check_breakdown(breakdown), check_share("efficiency", efficiency)
-    data = regression_data(X, y, fit_intercept, nan_policy)
+    data = regression_data(X, y, fit_intercept, nan_policy, borrow=True)
     problem = _problem(data, loss, breakdown, efficiency, dof_correction)
     if _is_own_search(initial):
         return solve_problem(data, problem, n_subsamples, max_iter, rng)

@@ -87,7 +87,7 @@ def s_regression(
     >>> rx.s_regression(calls.X, calls.y).params.round(4)
     array([-5.2732,  0.1102])
     """
-    data = regression_data(X, y, fit_intercept, nan_policy)
+    data = regression_data(X, y, fit_intercept, nan_policy, borrow=True)
     return _fit(data, check_breakdown(breakdown), n_subsamples, max_iter, rng, loss, dof_correction)
 
 

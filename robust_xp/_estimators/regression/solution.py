@@ -38,7 +38,7 @@ class Solution(NamedTuple):
         self, data: Data, method: Method, details: Details, initial: Fit | None
     ) -> RegressionFit:
         arrays, details = tree_map(data.stacked, self[:8]), stacked_details(data, details)
-        return RegressionFit(*arrays, initial, data.X, data.y, details, method, data.labels)  # type: ignore[call-arg]
+        return RegressionFit(*arrays, initial, data.own_X, data.y, details, method, data.labels)  # type: ignore[call-arg]
 
 
 def response_unit(standardized: Standardized, model: RegressionModel) -> Array:

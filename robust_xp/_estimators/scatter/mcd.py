@@ -89,7 +89,7 @@ def mcd(
     >>> round(float(rx.mcd(rx.datasets.bushfire().X, reweight=False).objective), 5)
     18.13581
     """
-    data = scatter_data(X, nan_policy)
+    data = scatter_data(X, nan_policy, borrow=True)
     problem = mcd_problem(data, check_breakdown(breakdown), reweight)
     if not _is_zero(n_subsamples):
         return solve_problem(data, problem, n_subsamples, max_iter, rng)

@@ -80,7 +80,7 @@ def mm_covariance(
         efficiency = check_share("efficiency", efficiency)
     if shape_efficiency is not None:
         shape_efficiency = check_share("shape_efficiency", shape_efficiency)
-    data = scatter_data(X, nan_policy)
+    data = scatter_data(X, nan_policy, borrow=True)
     problem = _problem(data, loss, check_breakdown(breakdown), efficiency, shape_efficiency)
     return solve_problem(data, problem, n_subsamples, max_iter, rng)
 

@@ -87,7 +87,7 @@ def s_covariance(
     >>> fit.outliers().nonzero()[0]
     array([ 0,  1,  2,  3,  4,  5,  6,  7,  8,  9, 10, 11, 12, 13])
     """
-    data = scatter_data(X, nan_policy)
+    data = scatter_data(X, nan_policy, borrow=True)
     problem = s_problem(data, loss, check_breakdown(breakdown))
     return solve_problem(data, problem, n_subsamples, max_iter, rng)
 
@@ -99,6 +99,8 @@ def s_problem(data: Data, loss: str | Loss, breakdown: Setting) -> Problem:
 
     def constant(n: Numbers, loss: Loss = loss) -> Numbers:
         asked = attainable(n)
+        if asked.ndim == 0:
+            return tuning_constant(loss, dim=dim, breakdown=float(asked))
         shares, places = np.unique(asked, return_inverse=True)
         return tuning_constant(loss, dim=dim, breakdown=shares)[places].reshape(asked.shape)
 

@@ -38,7 +38,7 @@ class Solution(NamedTuple):
         self, data: Data, method: Method, details: Details, initial: Fit | None
     ) -> ScatterFit:
         arrays, details = tree_map(data.stacked, self[:9]), stacked_details(data, details)
-        return ScatterFit(*arrays, initial, data.X, details, method, data.labels)  # type: ignore[call-arg]
+        return ScatterFit(*arrays, initial, data.own_X, details, method, data.labels)  # type: ignore[call-arg]
 
 
 @Stage

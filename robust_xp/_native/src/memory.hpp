@@ -3,8 +3,12 @@
 
 #include <algorithm>
 #include <cstddef>
-#include <new>
+#include <memory>
 #include <vector>
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
 
 #include "simd.hpp"
 
@@ -18,30 +22,40 @@ class Scope {
   ~Scope() {
     stack_.used = used_;
     for (; stack_.spilled.size() > n_spilled_; stack_.spilled.pop_back())
-      ::operator delete(stack_.spilled.back(), cache_line);
+      ::operator delete(stack_.spilled.back());
   }
 
   static void* allocate(size_t bytes) {
     Stack& own = stack();
-    bytes += -bytes % size_t(cache_line);
+    bytes += -bytes % cache_line;
     if (own.used + bytes <= stack_bytes) return own.base + ((own.used += bytes) - bytes);
     own.spilled.push_back(nullptr);
-    return own.spilled.back() = ::operator new(bytes, cache_line);
+    char* memory = aligned(own.spilled.back() = ::operator new(bytes + cache_line));
+#ifdef MADV_HUGEPAGE  // as NumPy asks too: faulting in small pages costs more than filling them
+    constexpr size_t page = 4096, least_bytes = size_t{4} << 20;
+    if (bytes >= least_bytes) madvise(aligned(memory, page), bytes - page, MADV_HUGEPAGE);
+#endif
+    return memory;
   }
 
  private:
-  static constexpr std::align_val_t cache_line{64};
+  static constexpr size_t cache_line = 64;
 #ifdef __SANITIZE_ADDRESS__
   static constexpr size_t stack_bytes = 0;  // so that the sanitizer sees each buffer's ends
 #else
   static constexpr size_t stack_bytes = size_t{2} << 20;
 #endif
 
+  // By hand, since glibc seldom reuses the blocks that it has aligned itself.
+  static char* aligned(void* memory, size_t boundary = cache_line) {
+    return static_cast<char*>(memory) + -reinterpret_cast<uintptr_t>(memory) % boundary;
+  }
+
   struct Stack {
-    char* base = static_cast<char*>(::operator new(stack_bytes, cache_line));
+    std::unique_ptr<char[]> memory{new char[stack_bytes + cache_line]};
+    char* base = aligned(memory.get());
     size_t used = 0;
     std::vector<void*> spilled;
-    ~Stack() { ::operator delete(base, cache_line); }
   };
   static Stack& stack() {
     thread_local Stack own;

@@ -225,12 +225,11 @@ void scatter_alarm_stack(nb::kwargs arguments) {
               location = call.input("location");
   const Array covariance = call.input("covariance"), whitener = call.input("whitener"),
               alarms = call.output("alarms");
-  const suspect::Limits limits{
-      call.number("squared_limit"),      call.number("two_groups"),
-      call.number("two_groups_if_many"), call.number("two_groups_noise"),
-      call.number("few_kept"),           call.number("least_square"),
-      call.number("rows_per_shell_row"), call.number("more_rows"),
-      call.input("squared_radii")};
+  const suspect::Limits limits{call.number("squared_limit"),      call.number("two_groups"),
+                               call.number("two_groups_if_many"), call.number("two_groups_noise"),
+                               call.number("few_kept"),           call.number("least_square"),
+                               call.number("rows_per_shell_row"), call.number("more_rows"),
+                               call.input("squared_radii")};
   call.for_each_member(10.0 * X.shape[1] * X.shape[2], [&](int m) {
     alarms.set(
         m, suspect::alarm_of(X[m], distances[m], location[m], covariance[m], whitener[m], limits));
