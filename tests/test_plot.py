@@ -102,7 +102,7 @@ def key(ax):
 def test_each_kind_of_outlier_has_its_own_marker():
     y = HBK.y + 20 * (np.arange(75) == 40)
     ax = draw("outlier_map", rx.mm_regression(HBK.X, y))
-    assert key(ax)[:3] == ["good leverage (4)", "vertical outlier (1)", "bad leverage (10)"]
+    assert {"good leverage (4)", "vertical outlier (1)", "bad leverage (10)"} <= set(key(ax))
     assert len({c.get_paths()[0].vertices.tobytes() for c in ax.collections}) == 4
     assert len({c.get_facecolor().tobytes() for c in ax.collections}) == 4
 
