@@ -35,7 +35,7 @@ from ..._inference.estimator import Estimator
 from ..._inference.kinds import Covariances
 from ..._inference.members import Members
 from ..._inference.record import Details, FitRecord
-from ..._inference.stand_ins import presence
+from ..._inference.stand_ins import presence, rising
 from ..._losses import Loss, resolve_loss
 from ..._results.regression import RegressionFit
 from ..._status import Status
@@ -51,6 +51,7 @@ from .solution import Solution, regression_solution, response_unit
 _SMALL_SAMPLE, _SMALL_PER_COORDINATE = 48, 3
 _LARGE_SAMPLE, _LARGE_PER_COORDINATE = 128, 6
 _N_FINALISTS = 10
+_HALF_NORMAL = 0.04  # the k / n at which standard errors rest half on the normal's psi'
 _INTERCEPT_EFFICIENCY = 0.95
 _LOG_C_BOUNDS = np.log([0.1, 1e6])
 _NORMAL_NODES = np.linspace(-7, 7, 701)
@@ -288,11 +289,15 @@ def _equation(rows: Members, loss: Loss, n_params: int) -> Equation:
     regular = xp.astype(presence(rows) > 0, u.dtype)
     pairs = regular[:, :, None] * regular[:, None, :] * (1 - eye(u.shape[-1], u))
     score, slope = xp.zeros_like(u), xp.zeros_like(u)
+    # In few rows the mean of psi' can be anything. At normal errors it is E[psi gap] / E[gap^2].
+    gap_variance = (2 * row_dot(presence(rows), u * u) / xp.sum(presence(rows), axis=-1))[:, None]
+    trust_in_normal = rising(n_params / rows.count / _HALF_NORMAL)[:, None]
     for sign in (-1,) if has_intercept else (-1, 1):
         gaps = u[:, :, None] + sign * u[:, None, :]
         t = (gaps / rows.details.c[:, None, None]) ** 2
-        score = score + row_dot(pairs, loss._weight(t) * gaps)
-        slope = slope + row_dot(pairs, loss._relative_curvature(t))
+        psi, own = pairs * loss._weight(t) * gaps, row_dot(pairs, loss._relative_curvature(t))
+        score = score + xp.sum(psi, axis=-1)
+        slope = slope + own + trust_in_normal * (row_dot(psi, gaps) / gap_variance - own)
     unit = rows.mean(xp.abs(slope))[:, None]
     equation = Equation(slope / unit, score / unit, xp.ones_like(rows.scale))
     if not has_intercept:

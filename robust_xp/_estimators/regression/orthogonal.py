@@ -22,6 +22,7 @@ from ..._core.search import search
 from ..._core.standardize import Standardized, involved
 from ..._core.subsets import Draws
 from ..._data import check_breakdown, regression_data
+from ..._inference.basis import largest
 from ..._inference.estimator import Estimator
 from ..._inference.hausman import REJECTED
 from ..._inference.kinds import Covariances
@@ -35,7 +36,7 @@ from ..fitting import reported
 from .s import S_TABLES, finish_s, s_max_rejected
 from .solution import Solution
 
-_LEAST_RELIABILITY = 0.05  # the share of true variance along a direction in which there seems none
+_MOST_ERROR_SHARE = 0.95  # of the variance, along a direction in which errors seem to be all of it
 _VERTICAL = 100  # epsilons: y's share in a standardised normal, below which it is rounding error
 
 
@@ -168,15 +169,17 @@ def _true_predictors(fit: RegressionRecord) -> dict[str, Array]:
     shares = shares / xp.sum(shares, axis=-2, keepdims=True)
     centre = shares.mT @ xp.where(regular, feet, 0.0) * int(fit.data.fit_intercept)
     centred = xp.where(regular, feet - centre, 0.0)
+    units = largest(centred.mT)[..., None, :]  # so that no square overflows
+    centred, size = centred / units, fit.scale[..., None, None] / units
     covariance = (shares * centred).mT @ centred
     within = eye(X.shape[-1], X) - coef[..., :, None] * coef[..., None, :] / length2
-    of_errors = fit.scale[..., None, None] ** 2 / length2 * within
+    of_errors = size.mT * size / length2 * within
 
     whitener = inverse_cholesky(covariance)
     axes = eigenvectors(whitener @ of_errors @ whitener.mT) @ whitener
-    reliability = clamp(1 - row_dot(axes @ of_errors, axes), _LEAST_RELIABILITY)
-    shrinking = axes.mT @ (reliability[..., None] * axes) @ covariance
-    return {"design": centre + (feet - centre) @ shrinking}
+    error_shares = clamp(row_dot(axes @ of_errors, axes), high=_MOST_ERROR_SHARE)
+    to_errors = axes.mT @ (error_shares[..., None] * axes) @ covariance
+    return {"design": feet - centred @ to_errors * units}
 
 
 ORTHOGONAL = Estimator(

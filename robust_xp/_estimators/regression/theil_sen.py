@@ -109,7 +109,8 @@ def _solve(standardized: Standardized, factor: Array, pairs: Pairs | None) -> So
 
 def _linearisation(rows: Members, _: None, n_params: int) -> Linearisation:
     """The slope makes the ranks of x and of the residuals uncorrelated, as in Kendall's tau."""
-    xp, x, has_intercept = namespace(rows.X), rows.X[..., 0], n_params > 1
+    xp, has_intercept = namespace(rows.X), n_params > 1
+    x = xp.where(rows.used > 0, rows.X[..., 0], 0.0)
     row_sizes = xp.astype(presence(rows) > 0, x.dtype)
     basis, columns = orthonormal(rows.X, has_intercept, row_sizes)
     signs = lad_equation(rows, None, 1)
