@@ -99,8 +99,12 @@ inline Buffer<int> integers(Array matrix) {
 inline Draws draws_of(Call& call) {
   const Array subsets = call.input("subsets");
   if (!subsets) return {};
-  return {subsets.size(),    int(subsets.shape[1]),           call.integer("n_listed"),
-          integers(subsets), integers(call.input("numbers")), bool(call.input("row_weights"))};
+  return {subsets.size(),
+          int(subsets.shape[1]),
+          call.integer("n_listed"),
+          integers(subsets),
+          integers(call.input("numbers").transposed()),
+          bool(call.input("row_weights"))};
 }
 
 struct Optima {

@@ -65,13 +65,6 @@ ALWAYS_INLINE void gather(const T* const (&rows)[lanes<V>], Size size, V* out, i
   }
 }
 
-// Make `x` orthogonal to `unit`, whose length is 1 or 0.
-template <class V>
-void remove_component(V* x, const V* unit, int size) {
-  const V overlap = dot(x, unit, size);
-  for (int j = 0; j < size; ++j) x[j] -= overlap * unit[j];
-}
-
 // Factor the leading `size` rows in place as L D L', with 1 / D on the diagonal.
 template <class V, class Size>
 ALWAYS_INLINE void factor(Buffer<V> a, Size size) {

@@ -1,6 +1,7 @@
 // The one search, for any model and criterion; see `find_optimum` in _core/search.py.
 #pragma once
 
+#include "categories.hpp"
 #include "screening.hpp"
 #include "starts.hpp"
 #include "trimming.hpp"
@@ -90,7 +91,8 @@ Optimum find_optimum(const Sample& sample, Array squared_radii, bool has_categor
   const M ranking = on_rows(model, small), converging = on_rows(model, large);
   Subsets subsets = member_subsets(draws, rows);
   if (has_categories && rows.n > draws.n_listed)
-    subsets = nonsingular_subsets(subsets, draws, converging.table, large);
+    subsets =
+        SubsetMender(converging.table, draws.size).mended(subsets, draws.column(draws.size), large);
 
   const Screen<M, C> screen(ranking, on_sample(criterion, rows, ranking.rows().n));
   const auto finalists =

@@ -1,4 +1,4 @@
-// Subsets and samples of one member's rows; see _core/subsets.py and _core/categories.py.
+// Subsets and samples of one member's rows; see _core/subsets.py.
 //
 // A row is known by its place among the rows in use.
 #pragma once
@@ -11,12 +11,10 @@ namespace robust {
 // The random part of a call, which all members share.
 struct Draws {
   int count, size, n_listed;
-  Buffer<int> subsets, numbers;  // `numbers` has more columns than a subset has rows
+  Buffer<int> subsets, numbers;  // `numbers` is column by column, with more than a subset has rows
   bool is_ragged;                // whether each member makes its own subsets
 
-  int number(int candidate, int j) const {
-    return numbers[candidate * (numbers.size() / count) + j];
-  }
+  const int* column(int j) const { return &numbers[size_t(j) * count]; }
 };
 
 struct Subsets {
@@ -83,18 +81,22 @@ inline Subsets member_subsets(const Draws& draws, const Rows& rows) {
     return subsets;
   }
   subsets.rows = Buffer<int>(draws.subsets.size());
+  Scope scope;
   const Ranks ranks(rows, {});
-  for (int c = 0; c < draws.count; ++c) {  // Floyd's sampling without replacement
-    const auto chosen = subsets.rows.part(c, draws.size);
-    for (int j = 0, top = ranks.count - draws.size; j < draws.size; ++j, ++top) {
-      const int rank = int(unsigned(draws.number(c, j)) % unsigned(top + 1));
-      bool is_taken = false;
-      for (int i = 0; i < j; ++i) is_taken |= chosen[i] == rank;
-      chosen[j] = is_taken ? top : rank;
-    }
+  const int count = draws.count;
+  const Buffer<int> chosen(draws.subsets.size());
+  // Floyd's sampling without replacement, in loops over the candidates that the compiler
+  // vectorises.
+  for (int j = 0, top = ranks.count - draws.size; j < draws.size; ++j, ++top) {
+    const int* numbers = draws.column(j);
+    int* rank = &chosen[size_t(j) * count];
+    const double inverse = 1.0 / (top + 1);
+    for (int c = 0; c < count; ++c)
+      rank[c] = numbers[c] - int((numbers[c] + 0.5) * inverse) * (top + 1);
+    for (const int* earlier = chosen.begin(); earlier < rank; earlier += count)
+      for (int c = 0; c < count; ++c) rank[c] = rank[c] == earlier[c] ? top : rank[c];
+    for (int c = 0; c < count; ++c) subsets.rows[size_t(c) * draws.size + j] = ranks[rank[c]];
   }
-  if (rows.weights)
-    for (int& row : subsets.rows) row = ranks[row];
   return subsets;
 }
 
@@ -115,72 +117,6 @@ std::array<Buffer<int>, n_samples> row_samples(const Rows& rows, Array squared_r
     for (int64_t place = 0, size = sample.size(); place < size; ++place)
       sample[place] = ranks[int(place * ranks.count / size + ranks.count / size / 2)];
   return samples;
-}
-
-// Each subset with every row that depends on those before it replaced by the next that does not, in
-// steps of the candidate's own stride. `design` has the rows that `sample` lists, or all.
-inline Subsets nonsingular_subsets(Subsets drawn, const Draws& draws, const Table& design,
-                                   Buffer<int> sample) {
-  constexpr int width = lanes<doubles>;
-  const int size = drawn.size, n = design.rows.n;
-  const double tolerance = INDEPENDENCE * sqrt(design.columns.precision().epsilon());
-  unsigned period = 1;
-  while (period < unsigned(n)) period *= 2;
-  const Buffer<double> units(size_t(n + 1) * size);  // the last has room for a response
-  for (int i = 0; i < n; ++i) {
-    double* row = &units[size_t(i) * size];
-    design.read_row(i, row);
-    const double length = sqrt(dot(row, row, size));
-    for (int j = 0; j < size; ++j) row[j] *= length > 0 ? 1 / length : 1;
-  }
-
-  const Subsets found{drawn.count, size, Buffer<int>(size_t(drawn.count) * size)};
-  Team::for_each(ceil_div(drawn.count, width), 2.0 * size * size * size, [&](int group) {
-    // The probe is orthogonal to the basis of the rows chosen.
-    const Buffer<doubles> basis(size * size), probe(size);
-    for (int j = 0; j < size; ++j) probe[j] = splat<doubles>(generic_vector(size)[j]);
-    for (int s = 0; s < size; ++s) {
-      const auto row = basis.part(s, size);
-      unsigned picks[width];
-      for (int lane = 0; lane < width; ++lane) {
-        const unsigned pick = drawn[group * width + lane][s];
-        picks[lane] = sample ? pick % n : pick;
-        for (int j = 0; j < size; ++j)
-          scalars(row)[j * width + lane] = units[size_t(picks[lane]) * size + j];
-      }
-      const doubles least = square(tolerance) * dot(probe.begin(), probe.begin(), size);
-      const auto is_dependent = !(square(dot(row.begin(), probe.begin(), size)) > least);
-      for (int lane = 0; lane < width && any(is_dependent); ++lane) {
-        if (!is_dependent[lane]) continue;
-        // The array code ranks rows by their offset times an odd number, whose inverse is the
-        // stride.
-        const unsigned odd =
-            draws.number(std::min(group * width + lane, drawn.count - 1), size) | 1;
-        unsigned stride = odd, pick = picks[lane];
-        for (int bits = 3; bits < 32; bits *= 2) stride *= 2 - odd * stride;
-        for (unsigned tried = 1; tried <= period; ++tried) {
-          if ((pick = (pick + stride) & (period - 1)) >= unsigned(n)) continue;
-          double overlap = 0;
-          for (int j = 0; j < size; ++j)
-            overlap += units[size_t(pick) * size + j] * scalars(probe)[j * width + lane];
-          if (square(overlap) > least[lane]) break;
-        }
-        picks[lane] = pick;
-        for (int j = 0; j < size; ++j)
-          scalars(row)[j * width + lane] = units[size_t(pick) * size + j];
-      }
-      for (int lane = 0; lane < width && group * width + lane < drawn.count; ++lane)
-        found.rows[size_t(group * width + lane) * size + s] =
-            sample ? sample[picks[lane]] : int(picks[lane]);
-      if (s + 1 == size) break;
-      for (int t = 0; t < s; ++t) remove_component(row.begin(), &basis[t * size], size);
-      const doubles length2 = dot(row.begin(), row.begin(), size);
-      const doubles gain = length2 > square(tolerance) ? 1 / sqrt(length2) : doubles{};
-      for (doubles& entry : row) entry *= gain;
-      remove_component(probe.begin(), row.begin(), size);
-    }
-  });
-  return found;
 }
 
 }  // namespace robust
