@@ -25,6 +25,7 @@ from ..._backend import (
     squared_lengths,
 )
 from ..._core.models import ScatterModel
+from .growth import whitening
 
 ROW_STARTS_PER_COLUMN, MOST_ROW_STARTS = (
     3,
@@ -47,6 +48,7 @@ class Split(NamedTuple):
 
     found: Array  # whether it is beyond chance, and its groups lie well apart
     positions: Array  # (members, n): about 0 in its largest group, and 1 or -1 in the next ones
+    in_gap: Array  # the share of the rows that lie between the groups
 
     @property
     def outside(self) -> Array:
@@ -77,9 +79,8 @@ def best_split(
     """
     xp, dtype = namespace(hint), model.columns.dtype
     weights = xp.astype(among, dtype)[:, None, :]
-    whitener = model.shape(model.fit(weights)).whitener[:, 0, ...]
-    weights = model.counted(weights)
-    total = row_sum(weights)
+    whiteners, total = whitening(model, weights)
+    whitener, weights = whiteners[:, 0, ...], model.counted(weights)
     voting = model.counted(xp.astype(voters, dtype)[:, None, :])
     scores = xp.where((among | voters)[:, None, :], whitener @ model.columns, 0.0)
     rows = _Rows(scores, weights / total[..., None], total, voting, least_core[:, None])
@@ -97,7 +98,7 @@ def best_split(
     leaving, beyond = (row_dot(xp.astype(sides > x, dtype), rows.shares) for x in GAP)
     between = xp.sum(xp.where(beyond > LEAST_SIDE, leaving - beyond, 0.0), axis=-1, keepdims=True)
     found = (gather(evidence, best) > least_evidence) & (between < MOST_IN_GAP)
-    return Split(found[:, 0], positions[:, 0, :])
+    return Split(found[:, 0], positions[:, 0, :], between[:, 0])
 
 
 def _some_rows(rows: _Rows, among: Array) -> Array:
@@ -106,7 +107,8 @@ def _some_rows(rows: _Rows, among: Array) -> Array:
     dim, n_rows = rows.scores.shape[1:]
     radii = squared_lengths(rows.scores)
     order = smallest(xp.where(among & (radii < xp.inf), radii, xp.inf), n_rows)
-    places = constant(np.linspace(0, 1, min(ROW_STARTS_PER_COLUMN * dim, MOST_ROW_STARTS)), radii)
+    count = min(ROW_STARTS_PER_COLUMN * dim, MOST_ROW_STARTS)
+    places = constant(np.arange(count) / (count - 1), radii)
     last = clamp(row_sum(xp.astype(among, radii.dtype)) - 1, 0.0)
     ranks = xp.astype(places * last[:, None] + 0.25, order.dtype)
     return gather(rows.scores.mT, gather(order, ranks))

@@ -37,12 +37,14 @@ from .growth import KEEP_LEVEL, consistency, grown, squared_distance_cutoff
 from .reweighted import reweighted_solution
 from .solution import Solution
 
+N_DIRECTIONS = 500  # as many as a search has subsets: the start need only be clean
 MOST_CLUSTERS = 4  # more than this, within half of the rows, are too small to hide one another
 # In units of the outlyingness that covers half of the rows. A fit that has shrunk onto a cluster
 # rejects good rows, which are still near. A remote row cannot start a fit or help to make up a
 # majority, which is what keeps the breakdown point.
 NEAR, REMOTE = 2.0, 4.0
 LEAST_REMOTE = 6.0  # with few columns, that unit is below one standard deviation
+CLEAR_GAP = 0.02  # a split with no more of the rows between its groups needs no second look
 SHRUNK = 6  # a fit that rejects one in so many of the other rows may have shrunk onto a clump
 
 
@@ -96,7 +98,7 @@ def covariance(X: ArrayLike, *, nan_policy: NanPolicy | None = None, rng: Seed =
 
 
 def covariance_of(data: Data, rng: Seed) -> ScatterFit:
-    statistic, options = projection_options(data, "auto", None, "mad", rng)
+    statistic, options = projection_options(data, "auto", N_DIRECTIONS, "mad", rng)
     half = data.by_count(lambda n: crowding.coverage(n, data.n_columns, 0.5))
     solution = solve_stack(_solve, data, (statistic, half), **options)
     return reported(data, solution, COVARIANCE.method(), Details(0.5), breakdown=0.5)
@@ -166,7 +168,8 @@ def _fit_and_split(
     split = best_split(model, kept | (near & voters), voters, half - RANK_SLACK, outlyingness)
 
     n_kept, n_voters = (weight_of(x, model.freq_weights) for x in (kept, voters))
-    shrunk = split.found | (SHRUNK * (n_voters - n_kept) > n_voters)
+    is_clear = split.found & (split.in_gap < CLEAR_GAP)
+    shrunk = ~is_clear & (split.found | (SHRUNK * (n_voters - n_kept) > n_voters))
     aside = when(shrunk, _minor_clump, split.outside, model, kept, voters, half)
     return (kept, allowed & ~aside), ~xp.any(aside, axis=-1)
 
@@ -186,7 +189,7 @@ def _minor_clump(
 COVARIANCE_CUTOFFS = Calibration("covariance", law=squared_distance_cutoff)
 COVARIANCE = Estimator(
     "recommended_covariance",
-    "projection-reweighted",
+    "recommended (projection-reweighted)",
     covariance,
     calibration=COVARIANCE_CUTOFFS,
     covariances=after_repeated_rejection(KEEP_LEVEL),

@@ -8,8 +8,11 @@ from scipy import special
 from ..._backend import (
     RANK_SLACK,
     Array,
+    add_to_diagonal,
     clamp,
+    constant,
     full,
+    inverse_cholesky,
     iterate,
     namespace,
     row_sum,
@@ -38,6 +41,14 @@ def squared_limit(dim: int) -> float:
     return float(chi2_quantile(KEEP_LEVEL, dim))
 
 
+def whitening(model: ScatterModel, weights: Array) -> tuple[Array, Array]:
+    """The whitener of `model.shape` for one candidate's `weights`, and their total."""
+    moments = model.moments(weights)
+    params = model.from_moments(moments, None)
+    whitener = inverse_cholesky(add_to_diagonal(params, model.ridge(params)))
+    return whitener[..., 1:, :], moments[:, :, 0, 0]
+
+
 def grown(model: ScatterModel, start: Array, allowed: Array, least: Array) -> Array:
     """The `allowed` rows that are within the cut-off of their own mean and covariance.
 
@@ -49,10 +60,9 @@ def grown(model: ScatterModel, start: Array, allowed: Array, least: Array) -> Ar
         state: tuple[Array, Array], model: ScatterModel, allowed: Array, least: Array
     ) -> tuple[tuple[Array, Array], Array]:
         kept, widening = state
-        moments = model.moments(xp.astype(kept, least.dtype)[:, None, :])
-        whitener = model.shape(model.from_moments(moments, None)).whitener
+        whitener, count = whitening(model, xp.astype(kept, least.dtype)[:, None, :])
         squares = squared_norms(whitener, model.columns)[:, 0, :]
-        inside, outside = _cutoffs(moments[:, :, 0, 0], dim)
+        inside, outside = _cutoffs(count, dim)
         new = allowed & (squares <= widening * xp.where(kept, inside, outside))
         enough = row_sum(model.counted(xp.astype(new, least.dtype))) >= least - RANK_SLACK
         new = select(enough, new, kept)
@@ -72,8 +82,7 @@ def _cutoffs(count: Array, dim: int) -> tuple[Array, Array]:
     xp, limit = namespace(count), squared_limit(dim)
     first_order = limit * consistency(dim)
     second_order = first_order * (dim - 2) * (dim + 2 + limit) / 24
-    df = xp.concat([count - (dim / 2 + 2), count - (dim / 2 + 1)], axis=-1)
-    df = clamp(df, _LEAST_DF)
+    df = clamp(count - constant([dim / 2 + 2, dim / 2 + 1], count), _LEAST_DF)
     logs = (first_order + max(second_order, 0.0) / (df * df)) / df
     return (1 - count) * xp.expm1(-logs[:, :1]), (count + 1) * xp.expm1(logs[:, 1:])
 

@@ -28,7 +28,7 @@ def reweighted_solution(
 ) -> Solution:
     xp = namespace(factor)
     weights = xp.astype(kept, factor.dtype)[:, None, :]
-    n_kept = xp.sum(weights, axis=-1)
+    n_kept = xp.sum(model.counted(weights), axis=-1)
     return scatter_solution(
         standardized,
         model,
