@@ -47,6 +47,12 @@ def largest_value(like: Array) -> float:
     return LARGEST if like.dtype == namespace(like).float64 else LARGEST_IN_FLOAT32
 
 
+def first_marked(marks: Array) -> Array:
+    """Only each member's first mark. A message takes several columns for a collinear set."""
+    xp = namespace(marks)
+    return marks & (xp.cumulative_sum(xp.astype(marks, xp.int32), axis=-1) == 1)
+
+
 def nearest(distances: Array, count: Array) -> Array:
     """Marks each member's `count` smallest of ``(members, ..., n)``. Ties go to the first."""
     xp = namespace(distances)

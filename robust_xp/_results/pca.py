@@ -84,7 +84,7 @@ class PCAFit(Fit):
             )
         # A row beyond KEEP_SCORE was left out, so it has not drawn the components to itself.
         across = xp.where(score <= KEEP_SCORE, within, without)
-        return self._cutoff(level, simultaneous, k), across[()]
+        return self._cutoff(level, simultaneous, k), across if across.ndim else across[()]
 
     def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Any:
         """Which rows are too far along the components, or too far from them.

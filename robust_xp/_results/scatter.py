@@ -69,7 +69,7 @@ class ScatterFit(Fit):
     @property
     def regularization(self) -> Array:
         """The weight of the diagonal target in the covariance of `mrcd`; 0 for other estimators."""
-        zeros = namespace(self.objective).zeros_like(self.objective)[()]
+        zeros = namespace(self.objective).zeros_like(self.objective)
         return (self._details.own or {}).get("regularization", zeros)
 
     def mahalanobis(self, X: ArrayLike) -> Array:

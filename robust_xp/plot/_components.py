@@ -82,7 +82,7 @@ def scree(fit: PCAFit, *, ax: Axes | None = None) -> Axes:
     used_positions(fit, PCAFit)
     variances, ax = to_host(fit.explained_variance), new_axes(ax)
     numbers = np.arange(1, len(variances) + 1)
-    ax.plot(numbers, variances, "o-", color=BLUE, label="labels: share explained so far")
+    ax.plot(numbers, variances, "o-", color=BLUE, label="variance, with its cumulative share")
     shares = to_host(fit.explained_variance_ratio).cumsum()
     for j in range(0, len(numbers), -(-len(numbers) // _MOST_SHARES_SHOWN)):
         place = numbers[j], variances[j]

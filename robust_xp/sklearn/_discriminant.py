@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, special
 from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.covariance import ledoit_wolf_shrinkage, shrunk_covariance
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
@@ -19,6 +20,7 @@ _ROWS_PER_COLUMN = 5  # with fewer, an unregularised covariance classifies badly
 _MOST_UNREGULARIZED = 100  # columns: beyond them `covariance` is slow
 _N_PASSES = 2  # the first has only medians for centres, which outliers bias
 _CLEAN_LEVEL = 0.999
+_LEAST_SHRINKAGE = 1e-4  # so that collinear columns have an inverse
 
 
 class RobustLDA(ClassifierMixin, BaseEstimator):
@@ -28,7 +30,8 @@ class RobustLDA(ClassifierMixin, BaseEstimator):
     the `robust_xp.covariance` of the rows less their class's centre m. The centres start as
     medians, and become the means of the rows that C does not reject, so wrongly labelled rows have
     little effect. With fewer than 5 rows a column, more than 100 columns, or a singular C, as from
-    dummy columns, C is the `robust_xp.mrcd`, whose limits hold.
+    dummy columns, `robust_xp.mrcd` rejects the rows, and its limits hold. C is then Ledoit and
+    Wolf's shrunk covariance of the others, since the MRCD's own is too rough to classify well.
 
     Parameters
     ----------
@@ -102,7 +105,10 @@ class RobustLDA(ClassifierMixin, BaseEstimator):
         # Each centre takes a degree of freedom, where the pooled fit allows for one in all.
         factor = (pooled.sum() - 1) / (len(values) - len(counts))
         self.covariance_ = np.zeros((len(varies), len(varies)))
-        self.covariance_[np.ix_(varies, varies)] = factor * fit.covariance
+        covariance = fit.covariance
+        if fit.regularization > 0:
+            covariance = _shrunk((values - centres[codes])[clean][:, varies], np.diag(covariance))
+        self.covariance_[np.ix_(varies, varies)] = factor * covariance
         self._set_rule(varies)
         return self
 
@@ -156,3 +162,12 @@ class RobustLDA(ClassifierMixin, BaseEstimator):
         if len(coef) == 2:
             coef, intercept = np.diff(coef, axis=0), np.diff(intercept)
         self.coef_, self.intercept_ = coef, intercept
+
+
+def _shrunk(residuals: np.ndarray, rough_variances: np.ndarray) -> np.ndarray:
+    """The covariance of `residuals`, drawn towards its diagonal."""
+    variances = residuals.var(axis=0, ddof=1, dtype=float)
+    units = np.sqrt(np.where(variances > 0, variances, rough_variances))
+    scaled = residuals / units
+    shrinkage = np.clip(ledoit_wolf_shrinkage(scaled), _LEAST_SHRINKAGE, 1)
+    return shrunk_covariance(np.atleast_2d(np.cov(scaled.T)), shrinkage) * np.outer(units, units)

@@ -29,7 +29,7 @@ from ..._core.regularized import Blend, flagging_distances, least_regularization
 from ..._core.rows import Rows, whole_rows
 from ..._core.six_starts import start_distances
 from ..._core.standardize import centre_and_spread
-from ..._core.wide import centred, largest_value, moments_of, nearest
+from ..._core.wide import centred, first_marked, largest_value, moments_of, nearest
 from ..._data import check_breakdown, check_count, check_share, scatter_data
 from ..._data.options import Width
 from ..._inference.estimator import Estimator
@@ -153,7 +153,7 @@ def _solve(
     flagging = select(exact, distances, flagging_distances(y, rows, subset, blend, dim))
 
     count = xp.astype(rows.n_used, X.dtype)
-    constant = (n_tied == count[:, None]) & (count[:, None] > 2)
+    constant = first_marked(n_tied == count[:, None]) & (count[:, None] > 2)
     usable = tile.finite & (count > 2) & ~xp.any(constant, axis=-1)
     variances = diagonal(covariance)
     is_normal = exact[:, None] | (variances >= xp.finfo(X.dtype).smallest_normal)

@@ -15,7 +15,7 @@ from ..._core.regularized import (
 )
 from ..._core.scales import tau_location_scale
 from ..._core.standardize import Standardized
-from ..._core.wide import largest_value, moments_of
+from ..._core.wide import first_marked, largest_value, moments_of
 from ..._data import scatter_data
 from ..._data.options import Width
 from ..._inference.estimator import Estimator
@@ -118,7 +118,8 @@ def _solve(
         return (raw,), flagging
     factor = ones * float(trimming_consistency_factor(_KEEP_LEVEL, dim=dim))
     final = reweighted_solution(standardized, standardized.model, kept, factor, ones > 0)
-    return (raw, tree_map(lambda new, old: select(is_tall, new, old), final, raw)), flagging
+    final = tree_map(lambda new, old: select(is_tall & raw.usable, new, old), final, raw)
+    return (raw, final), flagging
 
 
 def _raw_solution(standardized: Standardized, z: Array) -> Solution:
@@ -166,7 +167,7 @@ def _usable_if_wide(standardized: Standardized) -> Standardized:
     usable = standardized.finite & enough & ~xp.any(constant, axis=-1)
     return standardized._replace(
         usable=xp.where(is_wide, usable, standardized.usable),
-        collinear=select(is_wide, constant & enough[:, None], standardized.collinear),
+        collinear=select(is_wide, first_marked(constant) & enough[:, None], standardized.collinear),
     )
 
 

@@ -170,8 +170,8 @@ def _solve(
 
     offset = _NOISE_PER_OFFSET * eps * xp.abs(centre)
     noise = _NOISE * eps * spreads[:, :1] + (xp.abs(components) @ offset[..., None])[..., 0]
+    is_flat = spreads <= noise
     noise = clamp(noise, float(xp.finfo(X.dtype).smallest_normal) ** 0.5)
-    is_flat = spreads <= xp.where(spreads > 0, noise, 0.0)
     whitener = components / xp.where(is_flat, _FLAT_WIDTH * noise, spreads)[..., None]
     score_distances = mahalanobis(X, centre, whitener, xp.astype(is_flat, X.dtype))
     deviations = X - centre[:, None, :]
@@ -192,14 +192,15 @@ def _solve(
     in_range = xp.all(xp.isfinite(variances) & is_normal, axis=-1)
     yes = full(usable.shape, True, X)
     status = tile.status(usable, in_range, xp.any(is_flat, axis=-1), yes)
-    by_row = (scores.mT, score_distances, distances, xp.astype(kept, X.dtype))
-    scores, *by_row = (rows.kept(x, xp.nan) for x in by_row)
+    weights = xp.astype(kept, X.dtype)
+    scores, *by_row = (
+        rows.kept(x, xp.nan) for x in (scores.mT, score_distances, distances, weights)
+    )
     estimates = centre, components, variances, xp.where(is_flat, 0.0, shares), scores.mT, *by_row
     usable = usable & in_range
     no_culprits = full(centre.shape, False, X)
-    return _Solution(*blanked(usable, estimates), status, usable, no_culprits), blanked(
-        usable, laws
-    )
+    solution = _Solution._make([*blanked(usable, estimates), status, usable, no_culprits])
+    return solution, blanked(usable, laws)
 
 
 def _with_signs(axes: Axes) -> Axes:
