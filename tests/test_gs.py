@@ -40,11 +40,11 @@ def test_no_slope_has_a_smaller_scale(n, share):
 @pytest.mark.slow
 def test_efficiency():
     rng = np.random.default_rng(0)
-    X, y = rng.normal(size=(300, 3)), rng.normal(size=(150, 300))
-    design = np.c_[np.ones(300), X]
+    X, y = rng.normal(size=(1000, 4)), rng.normal(size=(50, 1000))
+    design = np.c_[np.ones(1000), X]
     classical = np.linalg.lstsq(design, y.T)[0].T
     # Least squares is independent of its difference from any equivariant fit.
-    excess = np.mean(((rx.gs_regression(X, y).coef - classical[:, 1:]) @ X.T) ** 2) * 300 / 3
+    excess = np.mean(((rx.gs_regression(X, y).coef - classical[:, 1:]) @ X.T) ** 2) * 1000 / 4
     assert 1 / (1 + excess) == pytest.approx(0.68, abs=0.06)
 
 

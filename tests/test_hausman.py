@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import robust_xp as rx
 
+from . import backends
+from .backends import host
 from .catalogue import contaminated, quietly
 
 BOTH = pytest.mark.parametrize("against", ["least_squares", "initial"])
@@ -86,3 +88,15 @@ def test_refusals():
         rx.hausman(quietly(rx.mm_regression, np.arange(9), np.arange(9)))
     with pytest.raises(TypeError, match="RegressionFit"):
         rx.hausman(rx.mcd(STARS.X))
+
+
+@pytest.mark.parametrize("name", ["strict", "torch", "cupy"])
+def test_other_libraries(name):
+    def pvalues(table):
+        fit = rx.mm_regression(table[..., :2], table[..., 2])
+        tests = rx.hausman(fit), rx.hausman(fit, against="initial"), rx.hausman(fit.initial)
+        return [host(test.pvalue) for test in tests]
+
+    table = contaminated((2, 50, 3), share=0)
+    with backends.load(name) as backend:
+        assert_allclose(pvalues(backend.array(table)), pvalues(table), rtol=1e-5)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..._backend import (
     Array,
+    clamp,
     eye,
     gather,
     map_candidates,
@@ -257,8 +258,15 @@ def _on_pairs(
     counts = pair_weights(rows, pairs, model.columns)
     in_use = None if counts is None else xp.astype(counts > 0, counts.dtype)[:, None, :]
     terms = pair_model(model, standardized.has_intercept, pairs, in_use)
-    if rows.weights is not None:
-        terms = replace(terms, freq_weights=xp.concat([counts] * copies, axis=-1))
+    if rows.weights is not None and standardized.has_intercept:
+        terms = replace(terms, freq_weights=counts)
+    elif rows.weights is not None:  # the copies of one row have sums too
+        among_copies = clamp(rows.weights * (rows.weights - 1) / 2, 0.0)
+        terms = replace(
+            terms,
+            columns=xp.concat([terms.columns, 2 * model.columns], axis=-1),
+            freq_weights=xp.concat([counts, counts, among_copies], axis=-1),
+        )
     rejected = on_rows.on_sample(model, standardized.rows).max_rejected
     total = xp.astype(rows.total, rejected.dtype)
     spoilt = copies * rejected * (total - (rejected + 1) / 2)  # the pairs with a rejected row
