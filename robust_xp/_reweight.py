@@ -1,19 +1,20 @@
-"""One step of hard rejection after any fit."""
+"""One step of reweighting after any fit."""
 
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from scipy import special
 
+from . import _reweight_smooth as smooth
 from ._backend import Array, is_traced, median, namespace, when
 from ._calibration import Calibration, crowding
 from ._calibration.crowding import Numbers
 from ._core.driver import blanked, solve_stack
 from ._core.models import Model
 from ._core.standardize import Standardized
-from ._data import Data, check_share
+from ._data import Data, check_choice, check_share
 from ._estimators.fitting import reported
 from ._estimators.regression import reweighted as regression
 from ._estimators.regression.initial import Start, start_in_model, start_of
@@ -37,7 +38,13 @@ AnyFit = TypeVar("AnyFit", RegressionFit, ScatterFit)
 _ESTIMATES = ("params", "scale", "residuals", "fitted", "weights", "objective")
 
 
-def reweight(fit: AnyFit, *, level: float = 0.975, finite_sample: bool = False) -> AnyFit:
+def reweight(
+    fit: AnyFit,
+    *,
+    level: float = 0.975,
+    finite_sample: bool = False,
+    weight: Literal["hard", "bisquare"] = "hard",
+) -> AnyFit:
     """The classical estimate from the rows that a robust fit does not reject.
 
     It is least squares for a regression, and the mean and covariance for a scatter fit, made
@@ -52,11 +59,15 @@ def reweight(fit: AnyFit, *, level: float = 0.975, finite_sample: bool = False) 
     finite_sample : bool
         For a scatter fit, use the threshold of Maronna and Yohai's (1995) reweighted S and MVE:
         ``(1 + 15 / (n - p))^2 median(d^2) chi2(level) / chi2(0.5)``. It is wider for small n.
+    weight : {"hard", "bisquare"}
+        "bisquare" is ``(1 - d^2 / threshold)^2`` within the threshold. It rejects the same rows,
+        and no row's weight jumps. It is less efficient at the same `level`, and has no standard
+        errors and no small-sample factor.
 
     Returns
     -------
     RegressionFit or ScatterFit
-        Its `weights` are 0 or 1, and its `initial` is `fit`.
+        Its `weights` are those of this step, and its `initial` is `fit`.
 
     See Also
     --------
@@ -80,15 +91,22 @@ def reweight(fit: AnyFit, *, level: float = 0.975, finite_sample: bool = False) 
         raise TypeError(
             f"reweight takes a RegressionFit or a ScatterFit, not {type(fit).__name__}."
         )
+    check_choice("weight", weight, ("hard", "bisquare"))
+    is_smooth = weight == "bisquare"
     level, data = check_share("level", level), _data_of(fit)
     breakdown = data.flat(fit._record.details.breakdown)
-    method = _method(fit, finite_sample)
+    method = _method(fit, finite_sample, is_smooth)
     if isinstance(fit, ScatterFit):
         solution, cutoff = _refit_scatter(
-            fit, data, method.estimator, breakdown, level, finite_sample
+            fit, data, method.estimator, breakdown, level, finite_sample, is_smooth
         )
     elif finite_sample:
         raise ValueError("finite_sample=True is a threshold for scatter fits, not regressions.")
+    elif is_smooth:
+        threshold = float(chi2_quantile(level, 1))
+        cutoff, factor = data.each(threshold**0.5), data.each(smooth.consistency(threshold, 1))
+        inputs = start_of(data, fit), (cutoff, factor)
+        solution = solve_stack(_solve_regression, data, inputs, is_smooth=True)
     else:
         solution, cutoff = _refit_regression(fit, data, method.estimator, breakdown, level)
 
@@ -114,9 +132,13 @@ def _refit_scatter(
     breakdown: Array,
     level: float,
     finite_sample: bool,
+    is_smooth: bool,
 ) -> tuple[Any, Array]:
     if finite_sample:
-        threshold, factor = _finite_sample_constants(data, level)
+        threshold, factor = _finite_sample_constants(data, level, is_smooth)
+    elif is_smooth:
+        limit = float(chi2_quantile(level, data.n_columns))
+        threshold, factor = data.each(limit), data.each(smooth.consistency(limit, data.n_columns))
     else:
         threshold = data.each(float(chi2_quantile(level, data.n_columns)))
         factor = _by_breakdown(
@@ -124,7 +146,9 @@ def _refit_scatter(
         )
     converged = data.flat(fit.status) != int(Status.MAX_ITER)
     inputs = data.flat(fit.distances, 1), threshold, factor, converged
-    return solve_stack(_solve_scatter, data, inputs, by_median=bool(finite_sample))
+    return solve_stack(
+        _solve_scatter, data, inputs, by_median=bool(finite_sample), is_smooth=is_smooth
+    )
 
 
 def _data_of(fit: RegressionFit | ScatterFit) -> Data:
@@ -137,12 +161,15 @@ def _data_of(fit: RegressionFit | ScatterFit) -> Data:
     return replace(data, valid=None) if bool(xp.all(complete)) else data
 
 
-def _method(fit: RegressionFit | ScatterFit, finite_sample: bool) -> Method:
+def _method(fit: RegressionFit | ScatterFit, finite_sample: bool, is_smooth: bool) -> Method:
+    first = fit._record.method.title.removeprefix("raw ")
+    if is_smooth:
+        is_regression = isinstance(fit, RegressionFit)
+        record = smooth.BISQUARE_REGRESSION if is_regression else smooth.BISQUARE_SCATTER
+        return record.method(title=f"{record.title} {first}")
     own = None if finite_sample else fit._record.estimator.reweighted
     general = REWEIGHTED_REGRESSION if isinstance(fit, RegressionFit) else REWEIGHTED_SCATTER
-    return (own or general).method(
-        title=f"reweighted {fit._record.method.title.removeprefix('raw ')}"
-    )
+    return (own or general).method(title=f"reweighted {first}")
 
 
 def _by_breakdown(factor: Callable[[float], Array], breakdown: Array) -> Array:
@@ -155,7 +182,7 @@ def _by_breakdown(factor: Callable[[float], Array], breakdown: Array) -> Array:
     return xp.exp(middle + position * xp.where(position < 0, middle - low, high - middle))
 
 
-def _finite_sample_constants(data: Data, level: float) -> tuple[Array, Array]:
+def _finite_sample_constants(data: Data, level: float, is_smooth: bool) -> tuple[Array, Array]:
     """The threshold over the median squared distance, and the factor that makes up for the cut."""
     dim = data.n_columns
 
@@ -163,19 +190,24 @@ def _finite_sample_constants(data: Data, level: float) -> tuple[Array, Array]:
         return (1 + 15 / (n - dim)) ** 2 * chi2_quantile(level, dim)
 
     def factor(n: Numbers) -> Numbers:
+        if is_smooth:
+            return smooth.consistency(threshold(n), dim)
         return trimming_consistency_factor(special.gammainc(dim / 2, threshold(n) / 2), dim=dim)
 
     return data.by_count(threshold) / float(chi2_quantile(0.5, dim)), data.by_count(factor)
 
 
 def _solve_regression(
-    standardized: Standardized, inputs: tuple[Start, tuple[Array, Array]], _: None
+    standardized: Standardized,
+    inputs: tuple[Start, tuple[Array, Array]],
+    _: None,
+    *,
+    is_smooth: bool = False,
 ) -> RegressionSolution:
     start, constants = inputs
     params, scale, _ = start_in_model(standardized, start)
-    solution = regression.reweighted_solution(
-        standardized, standardized.model, params, scale, constants, start.converged
-    )
+    step = smooth.regression_solution if is_smooth else regression.reweighted_solution
+    solution = step(standardized, standardized.model, params, scale, constants, start.converged)
     # Any k rows lie on a hyperplane, so with no more than those there is no fit, exact or other.
     xp = namespace(params)
     n_kept = xp.count_nonzero(solution.weights > 0, axis=-1)
@@ -190,7 +222,12 @@ def _solve_regression(
 
 
 def _solve_scatter(
-    standardized: Standardized, inputs: tuple[Array, ...], _: None, *, by_median: bool
+    standardized: Standardized,
+    inputs: tuple[Array, ...],
+    _: None,
+    *,
+    by_median: bool,
+    is_smooth: bool,
 ) -> tuple[ScatterSolution, Array]:
     distances, threshold, factor, converged = inputs
     xp, squares = namespace(distances), distances**2
@@ -205,9 +242,12 @@ def _solve_scatter(
     model = when(
         ill_conditioned & standardized.usable, Model.transformed, standardized.model, change
     )
-    return scatter.reweighted_solution(standardized, model, kept, factor, converged), xp.sqrt(
-        threshold
-    )
+    if is_smooth:
+        weights = xp.where(kept, smooth.bisquare(squares, threshold[:, None]), 0.0)
+        solution = smooth.scatter_solution(standardized, model, weights, factor, converged)
+    else:
+        solution = scatter.reweighted_solution(standardized, model, kept, factor, converged)
+    return solution, xp.sqrt(threshold)
 
 
 REWEIGHTED_REGRESSION = Estimator(

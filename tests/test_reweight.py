@@ -10,8 +10,9 @@ from scipy import stats
 import robust_xp as rx
 from robust_xp._results.fit import _map_fields
 
+from . import backends
 from .backends import host
-from .catalogue import BY_NAME, contaminated, estimate, quietly
+from .catalogue import BY_NAME, contaminated, estimate, every, quietly
 from .test_lad import with_ones
 from .test_m_regression import split
 
@@ -130,3 +131,52 @@ def test_keeping_only_k_rows_is_no_exact_fit():
     assert_allclose(fit.params, [[np.nan] * 3, [0, 1, 1]], atol=1e-12)
     with pytest.raises(ValueError, match="Too few rows have weight"):
         rx.reweight(start[0], level=1e-6)
+
+
+def test_bisquare_is_weighted_least_squares_and_a_weighted_covariance():
+    table = contaminated((80, 3))
+    X, y = table[:, :2], table[:, 2]
+    first = rx.s_regression(X, y)
+    fit = rx.reweight(first, level=0.999, weight="bisquare")
+    weights = (
+        np.maximum(1 - (first.residuals / first.scale) ** 2 / stats.chi2.ppf(0.999, 1), 0) ** 2
+    )
+    design = np.c_[np.ones(80), X] * weights[:, None] ** 0.5
+    assert_allclose(fit.weights, weights, atol=1e-9)
+    assert_allclose(fit.params, np.linalg.lstsq(design, y * weights**0.5)[0])
+    first = rx.s_covariance(table)
+    fit = rx.reweight(first, weight="bisquare")
+    weights = np.maximum(1 - first.distances**2 / stats.chi2.ppf(0.975, 3), 0) ** 2
+    assert_allclose(fit.location, np.average(table, axis=0, weights=weights))
+    ratios = fit.covariance / np.cov(table.T, aweights=weights)
+    assert_allclose(ratios, ratios[0, 0])
+    assert fit.outliers()[:8].all()
+
+
+@pytest.mark.parametrize("level", [0.9, 0.9999])
+def test_bisquare_is_consistent(level):
+    table = np.random.default_rng(0).normal(size=(100_000, 3))
+    first = rx.s_covariance(table)
+    for finite_sample in (False, True):
+        fit = rx.reweight(first, level=level, finite_sample=finite_sample, weight="bisquare")
+        assert_allclose(fit.covariance, np.eye(3), atol=0.03)
+    fit = rx.reweight(rx.mm_regression(table[:, :2], table[:, 2]), level=level, weight="bisquare")
+    assert fit.scale == pytest.approx(1, abs=0.015)
+
+
+@every(lambda e: e.name in ("mm", "s", "lts", "lts_raw", "s_scatter", "mcd", "mcd_raw"))
+def test_bisquare_flags_are_calibrated(estimator):
+    first = quietly(estimator.on, np.random.default_rng(3).normal(size=(200, 50, 5)))
+    assert 0.012 < quietly(rx.reweight, first, weight="bisquare").outliers().mean() < 0.04
+
+
+@every(lambda e: e.name in ("s", "s_scatter"))
+def test_bisquare_after_an_exact_fit_and_on_another_library(estimator):
+    table = contaminated((2, 40, 3))
+    table[1, 10:, 2] = 2 * table[1, 10:, 0]
+    fit = quietly(rx.reweight, quietly(estimator.on, table), weight="bisquare")
+    assert fit.status.tolist() == [rx.Status.OK, rx.Status.EXACT_FIT]
+    assert fit[1].outliers().tolist() == [True] * 10 + [False] * 30
+    with backends.load("strict") as backend:
+        other = quietly(rx.reweight, quietly(estimator.on, backend.array(table)), weight="bisquare")
+        assert_allclose(estimate(other), estimate(fit), atol=1e-5)
