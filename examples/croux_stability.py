@@ -25,15 +25,24 @@ ESTIMATORS = {
 PRINTED = {"S-CovReg": 0.065, "M1M": 0.125, "S1M": 0.140, "HBR": 0.077, "LTS": 0.689}
 
 
-def largest_change(estimator, X, y):
-    slopes = estimator(X[:, None] + NUDGES[..., None], y[:, None], breakdown=0.25).coef[..., 0]
+# Each refit gets its rows in another order, which gives it other random subsets.
+SHUFFLES = np.random.default_rng(0).random(NUDGES.shape).argsort(axis=1)
+
+
+def largest_change(estimator, breakdown, new_subsets, X, y):
+    order = SHUFFLES if new_subsets else np.arange(N_ROWS)[None]
+    nudged = X[:, order] + np.take_along_axis(NUDGES, order, axis=1)[..., None]
+    slopes = estimator(nudged, y[:, order], breakdown=breakdown).coef[..., 0]
     return np.abs(slopes[:, 1:] - slopes[:, :1]).max(axis=1)
 
 
-def study(n_replications=100, checkpoint=None):
+def study(n_replications=100, checkpoint=None, breakdown=0.25, new_subsets=False):
     return sim.run(
         {"normal": partial(sim.regression, n=N_ROWS, p=1)},
-        {name: partial(largest_change, estimator) for name, estimator in ESTIMATORS.items()},
+        {
+            name: partial(largest_change, estimator, breakdown, new_subsets)
+            for name, estimator in ESTIMATORS.items()
+        },
         measures={x: sim.Measure(lambda change, sample: change, x) for x in ("max", "median")},
         n_replications=n_replications,
         chunk_size=10,
@@ -57,5 +66,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=100)
     parser.add_argument("--checkpoint", help="a folder, from which a stopped run resumes")
+    parser.add_argument("--breakdown", type=float, default=0.25)
+    parser.add_argument("--new-subsets", action="store_true", help="for each refit")
     arguments = parser.parse_args()
-    report(study(arguments.replications, arguments.checkpoint))
+    report(
+        study(
+            arguments.replications, arguments.checkpoint, arguments.breakdown, arguments.new_subsets
+        )
+    )

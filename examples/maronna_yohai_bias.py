@@ -8,6 +8,9 @@ Journal of the American Statistical Association 90, 330-341.
 from functools import cache
 from math import inf
 
+import numpy as np
+from scipy import integrate, optimize, special, stats
+
 import robust_xp as rx
 
 WEIGHTS = ["hard", "soft", "rational", "huber"]
@@ -34,6 +37,8 @@ TABLE_1 = {
     (20, 0.20): [28.2, 24.7, 21.4, 18.0, inf, 19.0],
 }
 
+PROJECTION = {0.05: 1.5, 0.10: 2.3, 0.20: 5.5}  # its last column, in any dimension
+
 # For each dimension, at epsilon = 0.1: the four optimal c, then the four worst distances.
 TABLE_2 = {
     2: [2.4, 3.2, 0.5, 1.2, 2.7, 2.6, 2.1, 1.5],
@@ -58,6 +63,26 @@ def table_1_row(dim, epsilon):
     return [worst.bias for worst in ours + others]
 
 
+def flattened_mve(dim, epsilon):
+    """The flattest ellipsoid that holds the normal mass needed, in the volume of the MVE's ball.
+
+    It has one short axis. A point mass gives the opposite shape, with one long axis.
+    """
+    radius = stats.chi.ppf(0.5 / (1 - epsilon), dim)
+
+    def excess(condition):
+        wide = radius * condition ** (0.5 / dim)
+        thin = wide / np.sqrt(condition)
+
+        def slice_at(x):
+            return np.exp(-x * x / 2) * special.chdtr(dim - 1, wide**2 - condition * x * x)
+
+        mass = integrate.quad(slice_at, -thin, thin)[0] / np.sqrt(2 * np.pi)
+        return mass - (0.5 - epsilon) / (1 - epsilon)
+
+    return optimize.brentq(excess, 1, 1000)
+
+
 def table_2_row(dim):
     results = [tuned(dim, 0.1, weight) for weight in WEIGHTS]
     return [c for c, _ in results] + [worst.at[0] for _, worst in results]
@@ -72,11 +97,13 @@ def beside(ours, printed):
 
 
 def main(dims=tuple(TABLE_2)):
-    show("p", "ε", *WEIGHTS, "Tyler", "MVE")
-    show(*["---"] * 8)
+    show("p", "ε", *WEIGHTS, "Tyler", "MVE", "flattened", "projection")
+    show(*["---"] * 10)
     for (dim, epsilon), printed in TABLE_1.items():
         if dim in dims:
-            show(dim, f"{epsilon:.2f}", *beside(table_1_row(dim, epsilon), printed))
+            projection = rx.bias.maximum("projection_covariance", epsilon).bias
+            ours = [*table_1_row(dim, epsilon), flattened_mve(dim, epsilon), projection]
+            show(dim, f"{epsilon:.2f}", *beside(ours, [*printed, printed[-1], PROJECTION[epsilon]]))
     print()
     show("p", *(f"{symbol} {weight}" for symbol in "ck" for weight in WEIGHTS))
     show(*["---"] * 9)

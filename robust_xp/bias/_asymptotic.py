@@ -14,7 +14,7 @@ from ._krasker_welsch import KraskerWelsch
 from ._numerics import FAR
 from ._options import check_epsilon, check_numbers
 from ._regression import MMRegression, SRegression
-from ._scatter import MVE, Tyler
+from ._scatter import MVE, ProjectionScatter, Tyler
 from ._stahel_donoho import StahelDonoho
 
 MAX_POINTS = 1_000_000
@@ -36,6 +36,7 @@ _MODELS: dict[str, Any] = {
     "stahel_donoho": StahelDonoho,
     "mve": MVE,
     "tyler": Tyler,
+    "projection_covariance": ProjectionScatter,
     "s_regression": SRegression,
     "mm_regression": MMRegression,
     "krasker_welsch": KraskerWelsch,
@@ -70,8 +71,8 @@ def curve(estimator: str, epsilon: float, /, *point: ArrayLike, **options: Any) 
     Parameters
     ----------
     estimator : str
-        ``"stahel_donoho"``, ``"mve"`` or ``"tyler"`` for scatter, and ``"s_regression"``,
-        ``"mm_regression"`` or ``"krasker_welsch"`` for regression.
+        ``"stahel_donoho"``, ``"mve"``, ``"tyler"`` or ``"projection_covariance"`` for scatter, and
+        ``"s_regression"``, ``"mm_regression"`` or ``"krasker_welsch"`` for regression.
     epsilon : float
         The share of contamination, at least 0 and below 0.5.
     *point : float or array
@@ -79,13 +80,14 @@ def curve(estimator: str, epsilon: float, /, *point: ArrayLike, **options: Any) 
         infinity among them, count as 1e9.
     **options
         dim : int
-            The number of variables or predictors. All estimators need it but S and MM regression,
-            whose bias does not depend on it.
+            The number of variables or predictors. All estimators need it but S and MM regression
+            and the projection estimator, whose bias does not depend on it.
         weight, q, c
             As in `robust_xp.stahel_donoho`.
         known_center : bool
-            For Stahel-Donoho and the MVE. True, the default, takes the centre as known, as Maronna
-            and Yohai do. False estimates it, as this library's estimators do.
+            For Stahel-Donoho, the MVE and the projection estimator. True, the default, takes the
+            centre as known, as Maronna and Yohai do. False estimates it, as this library's
+            estimators do.
         loss, breakdown
             For S and MM regression, as in `robust_xp.mm_regression`.
         efficiency : float
@@ -181,11 +183,12 @@ def _lookup(
     """The model as a function of epsilon, and the names of its point's coordinates."""
     check_choice("estimator", estimator, _MODELS)
     model = _MODELS[estimator]
-    known = list(inspect.signature(model).parameters)[1:]
+    parameters = inspect.signature(model).parameters
+    known = list(parameters)[1:]
     unknown = [name for name in options if name not in known]
     if unknown:
         raise TypeError(f"The options of {estimator} are {', '.join(known)}, not {unknown[0]}.")
-    if "dim" in known and "dim" not in options:
+    if "dim" in known and "dim" not in options and parameters["dim"].default is not None:
         raise TypeError(f"The bias of {estimator} depends on the number of variables. Pass dim.")
     return functools.partial(model, **options), model.coordinates
 

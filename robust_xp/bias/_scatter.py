@@ -1,4 +1,4 @@
-"""The MVE and Tyler's estimator at standard normal data with a point mass on the first axis.
+"""Scatter estimators at standard normal data with a point mass on the first axis.
 
 By symmetry the scatter matrix is diagonal, and all its entries but the first are equal.
 """
@@ -11,6 +11,7 @@ from scipy import optimize, special
 from .._losses.chi import chi2_quantile
 from ._numerics import FAR, bisect, gauss, peak
 from ._options import check_dim
+from ._stahel_donoho import Projection
 
 
 class MVE:
@@ -107,3 +108,45 @@ class Tyler:
             return 1 / self.dim - self.epsilon - (1 - self.epsilon) * clean
 
         return np.exp(bisect(excess, 0, 80, steps=56)), np.inf
+
+
+class ProjectionScatter:
+    """The matrix whose ratios to the squared MADs of all projections vary the least.
+
+    A direction matters only by its cosine with the first axis, so `dim` does not. With a known
+    centre the largest bias is ``2 r - 1``, where r is the ratio of the widest squared MAD to the
+    narrowest.
+    """
+
+    coordinates = ("distance",)
+
+    def __init__(
+        self, epsilon: float, *, dim: int | None = None, known_center: bool = True
+    ) -> None:
+        if dim is not None:
+            check_dim(dim, least=2)
+        self.projection = Projection(epsilon, bool(known_center))
+
+    def curve(self, distance: np.ndarray) -> np.ndarray:
+        # The ratio is extreme where the MAD bends, or between those places if the median moves.
+        corners = np.r_[0, np.abs(self.projection.corners())]
+        positions = np.r_[corners, np.linspace(0, corners.max(), 200), FAR]
+        distance = np.maximum(distance, 1 / FAR)[..., None]
+        positions = np.minimum(positions, distance)
+        squares, along = self.projection.scale(positions) ** 2, (positions / distance) ** 2
+
+        def excess(log_condition: np.ndarray) -> np.ndarray:
+            """The slope of the log of the largest ratio over the least."""
+            first = np.exp(log_condition)[..., None] * along
+            variances = first + (1 - along)
+            ratios = variances / squares
+            ends = np.stack([ratios.argmax(axis=-1), ratios.argmin(axis=-1)], axis=-1)
+            return -np.diff(np.take_along_axis(first / variances, ends, axis=-1))[..., 0]
+
+        zero = np.zeros(distance.shape[:-1])
+        return np.exp(np.abs(bisect(lambda x: excess(x + zero), -20, 20, steps=56)))
+
+    def maximum(self) -> tuple[float, ...]:
+        distances = self.projection.corners().max() * np.geomspace(0.5, 1000, 201)
+        bias, at = peak(self.curve, distances, rounds=6, count=17)
+        return float(bias), float(at)
