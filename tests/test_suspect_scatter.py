@@ -93,3 +93,10 @@ def test_rockes_band_holds_enough_rows(estimator, n, p):
     assert np.isfinite(fit.covariance).all()
     assert np.sum(fit.weights > 0, axis=-1).min() >= 2 * p
     assert_allclose(quietly(estimator, X[3], loss="rocke").covariance, fit.covariance[3], atol=1e-5)
+
+
+def test_the_summary_tells_of_a_cutoff_with_little_power():
+    X = normal(30, 10)
+    assert "miss even gross outliers" in str(rx.mcd(X).summary())
+    assert "miss" not in str(rx.mcd(normal(200, 4)).summary())
+    assert "miss" not in str(rx.covariance(X).summary())

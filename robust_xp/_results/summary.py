@@ -10,6 +10,7 @@ from .._inference import covariance
 from .._inference.hausman import against_start, has_s_start
 from .._inference.kinds import Kind, covariances_of, kind_of
 from .._inference.members import NoErrors
+from .._losses.chi import chi2_quantile
 from .._status import Status
 from .table import Summary
 
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 _MOST_ROWS_NAMED = 20
 _MOST_CORRELATIONS = 8
 _LEVEL = 0.975
+_WIDE_CUTOFF = 2.0  # times that of large samples: outliers must then be very far to be flagged
 _ROWS_PER_COEFFICIENT = 5  # from here on, the default tests are known to hold their level
 _DISAGREEMENT = 0.025  # the p-value below which a fit and its S start are said to disagree
 _NO_FIT = "There is no fit: the data has missing values or collinear columns, or is out of range."
@@ -152,7 +154,20 @@ def scatter_summary(fit: "ScatterFit") -> Summary:
         notes.append("The columns on the right are correlations.")
     if int(fit.status) == Status.EXACT_FIT:
         notes.append("Most rows lie exactly on a hyperplane, so the covariance is singular.")
+    if int(fit.status) == Status.OK:
+        notes += _low_power(fit, len(names))
     return Summary(title, table, (*_tuning(fit), *_outcome(fit)), tuple(notes))
+
+
+def _low_power(fit: "ScatterFit", dim: int) -> list[str]:
+    cutoff, limit = float(fit._cutoff(_LEVEL, False, dim)), chi2_quantile(_LEVEL, dim) ** 0.5
+    if cutoff < _WIDE_CUTOFF * limit:
+        return []
+    return [
+        f"With so few rows for each column, this fit's cut-off is a distance of {cutoff:.1f}, "
+        f"where many rows would give {limit:.1f}. It can miss even gross outliers; rx.covariance "
+        "finds more of them."
+    ]
 
 
 def pca_summary(fit: "PCAFit") -> Summary:
