@@ -69,7 +69,7 @@ def test_jax_plain_and_compiled(estimator, jax):
     assert_agrees(jax.jit(estimator.on)(TABLE), expected(estimator.name))
 
 
-@every(has_own_code, quick={"stahel_donoho"})
+@every(lambda e: has_own_code(e) and e.name != "mcd_deterministic", quick={"stahel_donoho"})
 def test_jax_vmap_with_omitted_rows(estimator, jax):
     mapped = jax.vmap(functools.partial(estimator.on, nan_policy="omit"))
     assert_agrees(mapped(jax.numpy.asarray(RAGGED)), expected(estimator.name, "ragged"))

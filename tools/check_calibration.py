@@ -14,7 +14,7 @@ import robust_xp as rx
 # Rows, columns and data sets. The last two have n = 5p.
 SIZES = ((30, 5, 200), (100, 25, 16), (15, 3, 600), (50, 10, 150))
 # For power, a tenth of the rows move this far, in y or in a random direction of X.
-POWER_SIZE, POWER_SHARE, POWER_DISTANCE = (30, 10, 100), 0.1, 15
+POWER_SIZE, POWER_SHARE, POWER_DISTANCE = (30, 10, 100), 0.1, 10
 CHECKED = WITH_A_LAW | FAMILIES
 # The call behind each table that is not named after its function.
 CALLS = {

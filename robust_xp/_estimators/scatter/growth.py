@@ -89,7 +89,9 @@ def _cutoffs(count: Array, dim: int) -> tuple[Array, Array]:
 
 def squared_distance_cutoff(level: Numbers, n_rows: Numbers, n_columns: int) -> Numbers:
     """What a share `level` of normal rows stay below, with a sample covariance of those kept."""
-    return _studentized(level, n_rows, n_columns, n_rows - n_columns - 1, 1 - 1 / n_rows)
+    cutoff = _studentized(level, n_rows, n_columns, n_rows - n_columns - 1, 1 - 1 / n_rows)
+    # Few rows are mostly all kept, and the consistency factor then only shortens their distances.
+    return cutoff / consistency(n_columns) ** (KEEP_LEVEL**n_rows)
 
 
 def squared_residual_cutoff(level: Numbers, n_rows: Numbers, n_columns: int) -> Numbers:
