@@ -39,6 +39,7 @@ _LEAST_BREAD = 0.15  # in any direction, as a share of the typical rows'
 _LEAST_MEAN_SLOPE = 0.05  # a redescending psi' can average 0 or less in a tiny sample
 _MOST_NOISE = 30.0  # twice that of an S fit at normal errors
 _MOST_BREAD_NOISE = 0.25  # past this relative variance, the expansion of an inverse is no guide
+_FOLLOWING = 0.6  # what the tails of Student's t on 3 degrees of freedom call for
 _NOISE_OF_RANKS = 2.0
 # Pooling and the floor damp the noise, so that less of it counts than in a plain sandwich.
 _POOLING_POWER, _FREEDOM_POWER = 1 / 3, 0.6
@@ -102,7 +103,7 @@ def _from_equation(
     if (effect := equation.scale_effect) is not None:
         drift = xp.sum(times(own * effect.drift), axis=-1, keepdims=True)
         scores = scores - drift * effect.excess[:, None, :]
-    meat = moments_of(scores, own) + moments((1 - own) * usual_square)
+    meat = moments_of(scores, own) + moments((1 - own) * usual_square * _followed(leverage))
     meat = meat + unseen @ moments(own * usual_square) @ unseen
     # A formula says with NaN that the fit's own residuals allow no covariance.
     reach = _root_factors(equation, columns) * inverse + 0 * at_fit.factor[:, None, None]
@@ -152,7 +153,7 @@ def _from_influence(
         ratio = per_size(row_dot(say, found), row_dot(say, usual))
         variances = variances + part * ratio[:, None, None]
     moves = moves * xp.sqrt(variances)
-    covariance = moments_of(linear.influence, own) + moments_of(moves, 1 - own)
+    covariance = moments_of(linear.influence, own) + moments_of(moves, (1 - own) * _followed(leverage))
     covariance = covariance + linear.unseen @ moments_of(moves, own) @ linear.unseen
     linear = linear._replace(
         covariance=covariance,
@@ -179,6 +180,11 @@ def _variance(x: Array, shares: Array) -> Array:
 
 def _own_share(leverage: Array, noise: Array) -> Array:
     return 1 - rising(leverage * noise[:, None] ** _POOLING_POWER / _HALF_POOLED)
+
+
+def _followed(leverage: Array) -> Array:
+    """A fit follows a row of leverage near 1 into the tails, where the score would have cut off."""
+    return 1 + _FOLLOWING * leverage**2
 
 
 def _floored_inverse(bread: Array, usual: Array, undetermined: Array) -> Array:
