@@ -88,8 +88,8 @@ def compare(
         column of the full design, or a linear combination of them.
     test : {"wald", "deviance"}
         "wald" uses the full fit's coefficients and its `cov_params()`, so that for one coefficient
-        it is the t test. "deviance" is for MM and M fits. It refits the reduced model with the
-        full fit's loss and scale, and multiplies the rise in ``sum(rho)`` by
+        it is the t test. "deviance" is for MM, SMDM and M fits. It refits the reduced model with
+        the full fit's loss and scale, and multiplies the rise in ``sum(rho)`` by
         ``2 E[psi'] / E[psi^2]``. It assumes that the errors' spread is the same in all rows.
         A negative rise is reported as it is, with a warning: the full fit is then a local minimum.
     kind, groups
@@ -235,10 +235,15 @@ def _wald(
     return wald(linear, eye(within.shape[-1], within) - within, gap[:, 0, :])
 
 
-def _deviance(reduced: RegressionRecord, full: RegressionRecord, is_adjusted: bool) -> Array:
-    rows, data, loss = members_of(full), reduced.data, full.method.loss
+def refitted_at_scale(reduced: RegressionRecord, full: RegressionRecord) -> Array:
+    """The reduced model's fitted values under the full fit's loss and scale."""
+    rows, data = members_of(full), reduced.data
     inputs = data.flat(reduced.params, 1), rows.weights, rows.scale * rows.details.c
-    fitted = data.stacked(solve_stack(_refit, data, inputs, loss=loss))
+    return data.stacked(solve_stack(_refit, data, inputs, loss=full.method.loss))
+
+
+def _deviance(reduced: RegressionRecord, full: RegressionRecord, is_adjusted: bool) -> Array:
+    fitted, loss = refitted_at_scale(reduced, full), full.method.loss
     rows = members_of(full, refit_residuals=full.data.y - fitted, gap=full.fitted - fitted)
     return run(_scaled_rise, full, rows, loss=loss, is_adjusted=is_adjusted)
 

@@ -80,13 +80,13 @@ def m_iid(rows: Members, loss: Loss, n_params: int) -> Equation:
     mean_slope = rows.mean(slope)
     correction = 1 + n_params / rows.count * (rows.mean(slope**2) / mean_slope**2 - 1)
     variance = rows.mean(psi**2) * _df_factor(rows, n_params) * (correction / mean_slope) ** 2
-    return _from_model(rows, weight * rows.used if loss.bounded else rows.firm, variance)
+    return from_model(rows, weight * rows.used if loss.bounded else rows.firm, variance)
 
 
 def s_iid(rows: Members, loss: Loss, n_params: int) -> Equation:
     """``E[psi^2] / E[psi']^2`` for an S fit."""
     mean_square, mean_slope = _s_moments(rows, loss, n_params)
-    return _from_model(rows, rows.weights, mean_square / mean_slope**2)
+    return from_model(rows, rows.weights, mean_square / mean_slope**2)
 
 
 def s_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
@@ -143,7 +143,7 @@ def refitted(rows: Members, n_params: int) -> Array:
 def at_normal(rows: Members, loss: Loss, n_params: int) -> Equation:
     """The variance of least squares, over the efficiency at normal errors."""
     weights = rows.weights if loss.bounded else rows.firm
-    return _from_model(rows, weights, 1 / rows.details.efficiency)
+    return from_model(rows, weights, 1 / rows.details.efficiency)
 
 
 def mallows(rows: Members, loss: Loss, n_params: int) -> Equation:
@@ -182,7 +182,7 @@ def reweighted(rows: Members, loss: Loss | None, n_params: int) -> Equation:
 
 
 def lad_iid(rows: Members, loss: Loss | None, n_params: int) -> Equation:
-    return _from_model(rows, rows.firm, median_deviation(rows, n_params) ** 2)
+    return from_model(rows, rows.firm, median_deviation(rows, n_params) ** 2)
 
 
 def median_deviation(rows: Members, n_zeros: int) -> Array:
@@ -264,7 +264,7 @@ def scatter_weights(rows: Members, loss: Loss | None) -> tuple[Array, Array, Arr
     return squares, weight * rows.used, (loss._relative_curvature(t) - weight) / 2 * rows.used
 
 
-def _from_model(rows: Members, weights: Array, variance: Array) -> Equation:
+def from_model(rows: Members, weights: Array, variance: Array) -> Equation:
     """``variance / n`` times the inverse of the weighted mean of x x'."""
     xp = namespace(weights)
     variance = xp.where(variance > 0, variance, math.nan)

@@ -50,10 +50,17 @@ def lad_equation(rows: Members, loss: Loss | None, n_params: int) -> Equation:
     xp, u = namespace(rows.X), rows.u
     width = (_BANDWIDTH * rows.count**-0.2)[:, None]
     unit = _MEDIAN_TO_SCALE * median(xp.abs(u), rows.used > 0)[:, None]
-    density = xp.exp(-((u / (width * unit)) ** 2) / 2) / (width * unit * math.sqrt(2 * math.pi))
+
+    def density(width: Array) -> Array:
+        peak = xp.sqrt((1 + width**2) / (2 * math.pi)) / (width * unit)
+        return peak * xp.exp(-((u / (width * unit)) ** 2) / 2)
+
+    # The mean can afford a narrower kernel than the pattern, and so less bias at other errors.
+    pattern, level = density(width), rows.mean(density(0.65 * width))
+    slope = 2 * pattern * (level / rows.mean(pattern))[:, None]
     has_density = equations.median_deviation(rows, n_params) > 0
     factor = xp.where(has_density, xp.ones_like(rows.scale), xp.nan)
-    return Equation(2 * density * xp.sqrt(1 + width**2), _signs(u), factor)
+    return Equation(slope, _signs(u), factor)
 
 
 def rank_equation(rows: Members, loss: Loss | None, n_params: int) -> Equation:

@@ -5,13 +5,14 @@ import functools
 from collections.abc import Callable
 
 from .base import Loss
-from .named import Biweight, Hampel, Huber, Optimal, Rocke
+from .named import LQQ, Biweight, Hampel, Huber, Optimal, Rocke
 from .tanh import Tanh
 
 _BY_NAME: dict[str, Callable[[], Loss]] = {
     "biweight": Biweight,
     "optimal": Optimal,
     "hampel": Hampel,
+    "lqq": LQQ,
     "tanh": Tanh,
     "huber": Huber,
 }

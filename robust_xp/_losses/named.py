@@ -64,6 +64,29 @@ class Hampel(PiecewisePolynomial):
         )
 
 
+class LQQ(PiecewisePolynomial):
+    """Koller and Stahel's loss, whose psi is linear, then quadratic twice, and falls slowly.
+
+    psi' is 1 up to a knot, falls evenly over `ratio` times that length to `least_slope`, and then
+    rises evenly to 0, where psi reaches 0 too. The defaults are those of R's ``lmrob``.
+    """
+
+    def __init__(self, least_slope: float = -0.5, ratio: float = 1.5) -> None:
+        if not (ratio > 0 and -1 - 2 / ratio < least_slope < 0):
+            raise ValueError(
+                "The lqq loss needs ratio > 0 and -1 - 2 / ratio < least_slope < 0, not "
+                f"{least_slope} and {ratio}."
+            )
+        bend = 1 + ratio
+        middle = Polynomial([0, 1]) - (1 - least_slope) / (2 * ratio) * Polynomial([-1, 1]) ** 2
+        end = bend - 2 * middle(bend) / least_slope
+        last = middle(bend) * (Polynomial([end, -1]) / (end - bend)) ** 2
+        second = middle.integ(lbnd=1, k=0.5)
+        third = last.integ(lbnd=bend, k=second(bend))
+        pieces = [[0, 0, 0.5], _coefficients(second), _coefficients(third)]
+        super().__init__([1, bend, end], pieces, "lqq")
+
+
 class Huber(PiecewisePolynomial):
     """Huber's loss: ``(u/c)^2`` up to c, and ``2 |u/c| - 1`` beyond. It is unbounded."""
 

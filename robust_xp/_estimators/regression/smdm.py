@@ -1,0 +1,164 @@
+"""SMDM regression: an MM fit, a scale that allows for the design, and one more M step."""
+
+import functools
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._backend import Array, clamp, invert, iterate, namespace, row_dot, select, weighted_moments
+from ..._calibration import Calibration
+from ..._core.criteria import FixedScale
+from ..._core.descent import descend
+from ..._core.driver import blanked, solve_stack
+from ..._core.models import RegressionModel, epsilon, ridged
+from ..._core.options import MAX_ITER
+from ..._core.standardize import Standardized
+from ..._data import inner_fit, regression_data
+from ..._inference import equations
+from ..._inference.estimator import Estimator
+from ..._inference.kinds import Covariances
+from ..._inference.members import Members
+from ..._inference.record import Details
+from ..._losses import Loss, resolve_loss
+from ..._results.regression import RegressionFit
+from ..._types import NanPolicy, Seed
+from ..fitting import reported
+from .initial import Start, start_in_model, start_of
+from .mm import mm_constant, mm_regression
+from .solution import Solution, regression_solution
+
+_LQQ, _BREAKDOWN, _EFFICIENCY = resolve_loss("lqq"), 0.5, 0.95
+# A residual's spread at leverage h is sqrt(1 - a h) (1 - b h). Theory gives a. The value of b, for
+# this loss and efficiency, is fitted to the factors that R reports.
+_SPREAD_A, _SPREAD_B = 2 - 1 / _EFFICIENCY, 0.085948
+
+
+def smdm_regression(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    fit_intercept: bool = True,
+    nan_policy: NanPolicy | None = None,
+    n_subsamples: int | None = None,
+    max_iter: int = MAX_ITER,
+    rng: Seed = 0,
+) -> RegressionFit:
+    """Koller and Stahel's SMDM-estimator, which keeps its efficiency with few rows a coefficient.
+
+    It is R's ``lmrob(setting = "KS2014")``. An MM fit with the "lqq" loss, 50% breakdown and 95%
+    efficiency gives residuals r. With ``t`` the spread that each has at its leverage, and the
+    loss's weights ``w = w(r / (t s))``, the scale s solves ``sum(w (r^2 / s^2 - kappa t^2)) = 0``,
+    where kappa makes it consistent at normal errors. A last M step at that scale gives the fit.
+
+    Parameters
+    ----------
+    X, y, fit_intercept, nan_policy, n_subsamples, max_iter, rng
+        As in `s_regression`.
+
+    Returns
+    -------
+    RegressionFit
+        Its `objective` is the sum of the loss, and its `initial` is the MM fit. R's covariance is
+        its ``cov_params("iid")``.
+
+    See Also
+    --------
+    mm_regression : Its first two stages. Its loss falls sooner, and so allows less bias.
+
+    References
+    ----------
+    Koller, M. and Stahel, W. A. (2011). Sharpening Wald-type inference in robust regression for
+    small samples. *Computational Statistics and Data Analysis* 55, 2504-2515.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> stars = rx.datasets.stars()
+    >>> rx.smdm_regression(stars.X, stars.y).scale.round(3)
+    np.float64(0.595)
+    """
+    data = regression_data(X, y, fit_intercept, nan_policy)
+    options = {"fit_intercept": fit_intercept, "nan_policy": nan_policy, "rng": rng}
+    with inner_fit():
+        initial = mm_regression(
+            X, y, loss=_LQQ, n_subsamples=n_subsamples, max_iter=max_iter, **options  # type: ignore[arg-type]
+        )
+    c = float(mm_constant(_LQQ, _BREAKDOWN, _EFFICIENCY))
+    solution, spreads = solve_stack(
+        _solve, data, start_of(data, initial), high_breakdown=True, c=c, max_iter=max_iter
+    )
+    details = Details(_BREAKDOWN, c, _EFFICIENCY, own={"spreads": spreads})
+    return reported(data, solution, SMDM.method(_LQQ), details, initial, _BREAKDOWN)
+
+
+def _solve(
+    standardized: Standardized, start: Start, _: None, *, c: float, max_iter: int
+) -> tuple[Solution, Array]:
+    model, xp = standardized.model, namespace(start.scale)
+    first, scale, exact = start_in_model(standardized, start)
+    criterion, squares, floor = FixedScale(None, _LQQ), model.squares(first), model.floor(first)
+    weights = standardized.kept(criterion.weights(squares, xp.maximum((c * scale) ** 2, floor)))
+    spreads = _spreads(model, weights)
+    used = standardized.kept(xp.ones_like(weights))
+
+    def variance_at(weights: Array, squares: Array, spreads: Array) -> Array:
+        total = row_dot(weights, xp.where(weights > 0, squares, 0.0))
+        return total / (_kappa(c) * row_dot(weights, spreads**2))
+
+    def step(old: Array, squares: Array, spreads: Array, used: Array, floor: Array) -> tuple[Array, Array]:
+        weights = used * criterion.weights(squares / spreads**2, c**2 * old)
+        new = xp.maximum(variance_at(weights, squares, spreads), floor)
+        return new, ~(xp.abs(new - old) > epsilon(old) ** 0.7 * old)[:, 0]
+
+    variance = xp.maximum(variance_at(weights, squares, spreads), floor)
+    variance, _steps, settled = iterate(step, variance, squares, spreads, used, floor, max_iter=max_iter)
+    end = descend(model, criterion, first, c**2 * variance, max_iter=max_iter)
+    solution = regression_solution(
+        standardized,
+        model,
+        select(exact[:, 0], first, end.params),
+        scale=xp.sqrt(variance),
+        weights=criterion.weights(end.squares, end.threshold),
+        objective=xp.where(exact, 0.0, criterion.total(end.squares, end.threshold)),
+        exact=exact,
+        n_iter=end.n_iter,
+        converged=(start.converged & settled & end.converged) | exact[:, 0],
+    )
+    return solution, blanked(solution.usable, spreads[:, 0, :])
+
+
+def _spreads(model: RegressionModel, weights: Array) -> Array:
+    """Each residual's spread over the errors', from its leverage among the weighted rows."""
+    xp = namespace(weights)
+    inverse = invert(ridged(weighted_moments(model.design, weights)[:, 0, ...]))[0]
+    lengths = xp.sum(model.design * (inverse @ model.design), axis=1, keepdims=True)
+    leverage = clamp(xp.where(weights > 0, weights * lengths, 0.0), 0.0, 1.0)
+    return xp.sqrt(1 - _SPREAD_A * leverage) * (1 - _SPREAD_B * leverage)
+
+
+@functools.cache
+def _kappa(c: float) -> float:
+    """``E[w u^2] / E[w]`` at normal errors."""
+    u = np.linspace(-c, c, 20_001)
+    mass = _LQQ.weight(u, c) * np.exp(-(u**2) / 2)
+    return float(mass @ u**2 / mass.sum())
+
+
+def _iid(rows: Members, loss: Loss, n_params: int) -> equations.Equation:
+    """Koller and Stahel's: ``E[psi^2] / E[psi']^2`` from residuals over their spreads."""
+    spreads = rows.extras["spreads"]
+    _, psi, slope = equations.psi_terms(rows.u / spreads, loss, rows.details.c)
+    variance = rows.mean((spreads * psi) ** 2) / rows.mean(spreads**2) / rows.mean(slope) ** 2
+    return equations.from_model(rows, rows.weights, variance)
+
+
+SMDM = Estimator(
+    "smdm_regression",
+    "SMDM",
+    smdm_regression,
+    calibration=Calibration("smdm_regression"),
+    covariances=Covariances(
+        {"iid": _iid, "normal": equations.at_normal, "sandwich": equations.m_sandwich}
+    ),
+    supports=("deviance",),
+)

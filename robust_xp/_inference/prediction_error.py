@@ -1,0 +1,28 @@
+"""The robust final prediction error, which is to an M-estimator what Akaike's is to least squares."""
+
+from .._backend import Array, namespace
+from .._losses import Loss
+from .equations import psi_terms
+from .estimator import supporters
+from .members import Members, members_of, refuse_exact, run, unless_exact
+from .record import RegressionRecord
+
+
+def rfpe(fit: RegressionRecord, n_params: int) -> Array:
+    if "deviance" not in fit.estimator.supports:
+        raise ValueError(
+            f"The final prediction error needs an {supporters('deviance', 'or')} fit, not "
+            f"{fit.method.title}."
+        )
+    refuse_exact(fit, "final prediction error")
+    return unless_exact(fit, run(_rfpe, fit, members_of(fit), loss=fit.method.loss, size=n_params))
+
+
+def _rfpe(rows: Members, _: None, *, fit_intercept: bool, loss: Loss, size: int) -> Array:
+    xp, c = namespace(rows.X), rows.details.c
+    _weight, psi, slope = psi_terms(rows.u, loss, c)
+    # `psi_terms` are over the curvature of the loss at 0.
+    optimism = rows.mean(psi**2) / rows.mean(slope) * 2 * loss._top_slope / c**2
+    # Where the loss curves down on average, the fit is no minimum that theory speaks of.
+    optimism = xp.where(optimism >= 0, optimism, xp.inf)
+    return rows.mean(loss._rho((rows.u / c[:, None]) ** 2)) + size / rows.count * optimism
