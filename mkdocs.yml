@@ -13,6 +13,7 @@ nav:
       - Tutorial: tutorial.md
       - Choosing an estimator: choosing.md
       - Coming from R or FSDA: coming-from-r.md
+      - Upgrading: upgrading.md
   - Use:
       - Frames, formulas and scikit-learn: data-frames.md
       - Groups and windows: groups.md
@@ -35,6 +36,7 @@ nav:
       - Location and scatter: reference/scatter.md
       - Scales and wide data: reference/wide.md
       - Around the fits: reference/fits.md
+      - Tests and selection: reference/tests.md
       - Losses and tuning: reference/losses.md
       - Plots: reference/plot.md
       - Simulation: reference/simulate.md

@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from . import datasets, losses, tuning
+from ._anova import Anova, anova
 from ._backend import configure
 from ._bootstrap import Bootstrap, bootstrap
 from ._compare import Comparison, compare
@@ -20,6 +21,7 @@ from ._estimators.regression.mm import mm_regression
 from ._estimators.regression.orthogonal import orthogonal_regression
 from ._estimators.regression.repeated_median import repeated_median_regression
 from ._estimators.regression.s import s_regression
+from ._estimators.regression.smdm import smdm_regression
 from ._estimators.regression.tau import tau_regression
 from ._estimators.regression.theil_sen import theil_sen_regression
 from ._estimators.regression.wilcoxon import wilcoxon_regression
@@ -40,11 +42,13 @@ from ._monitor import Monitoring, monitor
 from ._pickles import publish as _publish
 from ._projection.directions import n_subsamples_needed
 from ._projection.outlyingness import outlyingness
+from ._results.hypothesis import Hypothesis
 from ._results.pca import PCAFit
 from ._results.regression import RegressionFit
 from ._results.scatter import ScatterFit
 from ._reweight import reweight
 from ._scale import m_scale, qn, sn, tau_scale
+from ._select import select
 from ._status import FitWarning, Status
 from .tuning import loss_properties, tuning_constant
 
@@ -54,18 +58,21 @@ if _typing.TYPE_CHECKING:
     from . import simulate as simulate
     from . import sklearn as sklearn
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
+    "Anova",
     "Bootstrap",
     "Comparison",
     "FitWarning",
     "GroupFits",
+    "Hypothesis",
     "Monitoring",
     "PCAFit",
     "RegressionFit",
     "RollingFits",
     "ScatterFit",
     "Status",
+    "anova",
     "autoregression",
     "bootstrap",
     "by_group",
@@ -104,6 +111,8 @@ __all__ = [
     "rolling",
     "s_covariance",
     "s_regression",
+    "select",
+    "smdm_regression",
     "sn",
     "stahel_donoho",
     "tau_regression",

@@ -54,7 +54,13 @@ class Anova(Versioned):
             return Summary(f"Anova(terms={self.terms}, shape={tuple(self.pvalue.shape)})", (("",),))
         numbers = map(to_host, (self.statistic, self.denominator_df, self.pvalue))
         rows = [
-            (term, str(df), f"{statistic:#.4g}", f"{other:,.1f}", f"{p:.4f}" if not p < 1e-4 else "<0.0001")
+            (
+                term,
+                str(df),
+                f"{statistic:#.4g}",
+                f"{other:,.1f}",
+                f"{p:.4f}" if not p < 1e-4 else "<0.0001",
+            )
             for term, df, statistic, other, p in zip(self.terms, self.df, *numbers, strict=True)
         ]
         head = "", "df", "statistic", "denominator df", "p"

@@ -186,6 +186,7 @@ _JOINT = {"least_columns": 1, "least_spare_rows": 2}
 FAMILIES = {
     "mm_regression": _regression(_mm("mm_regression"), 90),
     "s_regression_n": _regression(_calling("s_regression", dof_correction=False), 40),
+    "smdm_regression": _regression(_calling("smdm_regression"), 40),
     "tau_regression": _regression(_calling("tau_regression"), 40),
     "lts": _regression(_calling("lts_regression", reweight=False), 80, is_trimmed=True),
     "lms": _regression(_calling("lms_regression", reweight=False), 35, is_trimmed=True),

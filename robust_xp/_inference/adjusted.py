@@ -153,7 +153,9 @@ def _from_influence(
         ratio = per_size(row_dot(say, found), row_dot(say, usual))
         variances = variances + part * ratio[:, None, None]
     moves = moves * xp.sqrt(variances)
-    covariance = moments_of(linear.influence, own) + moments_of(moves, (1 - own) * _followed(leverage))
+    covariance = moments_of(linear.influence, own) + moments_of(
+        moves, (1 - own) * _followed(leverage)
+    )
     covariance = covariance + linear.unseen @ moments_of(moves, own) @ linear.unseen
     linear = linear._replace(
         covariance=covariance,

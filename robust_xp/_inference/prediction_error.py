@@ -1,4 +1,4 @@
-"""The robust final prediction error, which is to an M-estimator what Akaike's is to least squares."""
+"""The robust final prediction error: Akaike's criterion for an M-estimator."""
 
 from .._backend import Array, namespace
 from .._losses import Loss

@@ -10,6 +10,7 @@ from .._data import Data, Labels, check_choice, new_rows
 from .._inference import covariance, diagnostics
 from .._inference.constraints import constraints
 from .._inference.estimator import Method
+from .._inference.prediction_error import rfpe
 from .._inference.record import Details, RegressionRecord
 from .._inference.wald import linear_test
 from .fit import STATIC, Fit
@@ -234,6 +235,15 @@ class RegressionFit(Fit):
         residuals, as in R's ``lmrob``, and for others it is the square of `scale`.
         """
         return diagnostics.r_squared(self._record)
+
+    @property
+    def rfpe(self) -> Array:
+        """The robust final prediction error of an MM, SMDM or M fit; lower is better.
+
+        It is ``mean(rho) + k / n * mean(psi^2) / mean(psi')``, at the fit's own scale. Models can
+        only be compared at one scale, as `select` does.
+        """
+        return rfpe(self._record, self.params.shape[-1])
 
     def summary(self, *, kind: str | None = None, groups: Any = None) -> Summary:
         """A table of the fit, which prints as text and shows as HTML in a notebook.

@@ -12,6 +12,7 @@ from ..._inference.estimator import Estimator
 from ..._inference.kinds import Covariances
 from ..._inference.linearise import linearise_pairs
 from ..._inference.record import Details
+from ..._inference.smoothed import rank_equation
 from ..._results.regression import RegressionFit
 from ..._types import NanPolicy, Seed
 from ..fitting import reported
@@ -154,5 +155,7 @@ HBR = Estimator(
     "HBR",
     hbr_regression,
     calibration=Calibration("hbr_regression", corrects_scale=True),
-    covariances=Covariances({"sandwich": linearise_pairs}, bytes_per_pair=48),
+    covariances=Covariances(
+        {"sandwich": linearise_pairs}, bytes_per_pair=48, equation=rank_equation
+    ),
 )

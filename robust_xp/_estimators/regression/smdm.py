@@ -81,7 +81,12 @@ def smdm_regression(
     options = {"fit_intercept": fit_intercept, "nan_policy": nan_policy, "rng": rng}
     with inner_fit():
         initial = mm_regression(
-            X, y, loss=_LQQ, n_subsamples=n_subsamples, max_iter=max_iter, **options  # type: ignore[arg-type]
+            X,
+            y,
+            loss=_LQQ,
+            n_subsamples=n_subsamples,
+            max_iter=max_iter,
+            **options,  # type: ignore[arg-type]
         )
     c = float(mm_constant(_LQQ, _BREAKDOWN, _EFFICIENCY))
     solution, spreads = solve_stack(
@@ -105,13 +110,17 @@ def _solve(
         total = row_dot(weights, xp.where(weights > 0, squares, 0.0))
         return total / (_kappa(c) * row_dot(weights, spreads**2))
 
-    def step(old: Array, squares: Array, spreads: Array, used: Array, floor: Array) -> tuple[Array, Array]:
+    def step(
+        old: Array, squares: Array, spreads: Array, used: Array, floor: Array
+    ) -> tuple[Array, Array]:
         weights = used * criterion.weights(squares / spreads**2, c**2 * old)
         new = xp.maximum(variance_at(weights, squares, spreads), floor)
         return new, ~(xp.abs(new - old) > epsilon(old) ** 0.7 * old)[:, 0]
 
     variance = xp.maximum(variance_at(weights, squares, spreads), floor)
-    variance, _steps, settled = iterate(step, variance, squares, spreads, used, floor, max_iter=max_iter)
+    variance, _steps, settled = iterate(
+        step, variance, squares, spreads, used, floor, max_iter=max_iter
+    )
     end = descend(model, criterion, first, c**2 * variance, max_iter=max_iter)
     solution = regression_solution(
         standardized,
