@@ -9,7 +9,9 @@ import pytest
 
 from robust_xp._backend import to_host as host
 
-__all__ = ["NAMES", "Backend", "host", "load"]
+from . import cupy_stand_in
+
+__all__ = ["NAMES", "Backend", "cupy_or_stand_in", "host", "load"]
 
 NAMES = ["numpy", "strict", "torch", "jax", "cupy"]
 
@@ -54,7 +56,19 @@ def load(name):
         torch = pytest.importorskip("torch")
         yield Backend(name, lambda x: torch.asarray(np.array(x)))
     else:
-        cupy = pytest.importorskip("cupy", reason="CuPy is not installed")
-        if not cupy.is_available():
-            pytest.skip("there is no GPU")
-        yield Backend(name, cupy.asarray)
+        cupy = cupy_or_stand_in()
+
+        def array(x):  # on the last device, which is not the current one if there are several
+            with cupy.cuda.Device(cupy.cuda.runtime.getDeviceCount() - 1):
+                return cupy.asarray(x)
+
+        yield Backend(name, array)
+
+
+def cupy_or_stand_in():
+    """CuPy if it has a GPU, and otherwise the stand-in that keeps to its functions."""
+    cupy = pytest.importorskip("cupy", reason="CuPy is not installed")
+    with contextlib.suppress(RuntimeError):  # which it raises where there is no driver
+        if cupy.is_available():
+            return cupy
+    return cupy_stand_in.install()

@@ -4,6 +4,7 @@ NumPy does the arithmetic, but robust_xp cannot tell, and so takes its generic p
 """
 
 import contextlib
+import os
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -18,6 +19,12 @@ DEVICE = "counted"
 # The shape of these results depends on the values, which the host must therefore wait for.
 DATA_DEPENDENT = {"nonzero", "unique_all", "unique_counts", "unique_inverse", "unique_values"}
 METADATA = {"finfo", "iinfo", "isdtype", "result_type", "can_cast"}
+# These launch nothing if their result shares the memory of their input.
+VIEWS = {
+    *("__getitem__", "reshape", "transpose", "permute_dims", "matrix_transpose", "moveaxis"),
+    *("swapaxes", "broadcast_to", "broadcast_arrays", "expand_dims", "squeeze", "diagonal"),
+    *("flip", "astype", "asarray"),
+}
 
 
 class Synchronisation(NamedTuple):
@@ -28,13 +35,30 @@ class Synchronisation(NamedTuple):
 class Tally:
     def __init__(self):
         self.n_operations = 0
+        self.n_views = 0  # among the operations
         self.synchronisations = []
+        self.n_uploads = 0
+
+    def count(self, name, result, arrays):
+        """Count an operation, and say whether it only made a view of one of the `arrays`."""
+        first = result[0] if isinstance(result, tuple) and result else result
+        is_view = name in VIEWS and any(
+            isinstance(x, np.ndarray) and (np.may_share_memory(first, x) or not np.size(first))
+            for x in arrays
+        )
+        self.n_operations += 1
+        self.n_views += is_view
+        return is_view
+
+    def upload(self):
+        self.n_uploads += 1
 
     def synchronise(self):
         frame, stack = sys._getframe(), []
         while frame := frame.f_back:
-            if frame.f_code.co_filename.startswith(PACKAGE):
-                stack.append((Path(frame.f_code.co_filename).name, frame.f_lineno))
+            path = frame.f_code.co_filename
+            if path.startswith(PACKAGE) and not path.endswith("tiles.py"):  # its lines go by size
+                stack.append((os.path.basename(path), frame.f_lineno))
         self.synchronisations.append(Synchronisation(tuple(stack), self.n_operations))
 
     def stretches(self):
@@ -50,6 +74,10 @@ class Tally:
 
 
 _tallies = [Tally()]
+
+
+def current():
+    return _tallies[-1]
 
 
 @contextlib.contextmanager
@@ -75,10 +103,14 @@ def _wrap(x):
 
 def _operation(function):
     def counted(*args, device=None, **kwargs):
-        _tallies[-1].n_operations += 1
         if function.__name__ in DATA_DEPENDENT:
             _tallies[-1].synchronise()
-        return _wrap(function(*_unwrap(args), **{k: _unwrap(v) for k, v in kwargs.items()}))
+        if function.__name__ == "asarray" and isinstance(args[0], np.ndarray):
+            _tallies[-1].upload()
+        given, args = [x.values for x in args if isinstance(x, Counted)], _unwrap(args)
+        result = function(*args, **{k: _unwrap(v) for k, v in kwargs.items()})
+        _tallies[-1].count(function.__name__, result, given)
+        return _wrap(result)
 
     return counted
 
@@ -120,9 +152,10 @@ class Counted:
 
 for _name in ["bool", "int", "float", "index", "array"]:
     setattr(Counted, f"__{_name}__", _transfer(getattr(np.ndarray, f"__{_name}__")))
-_BINARY = ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "xor"]
+BINARY = ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "xor"]
 _OTHERS = ["lshift", "rshift", "lt", "le", "gt", "ge", "eq", "ne", "neg", "pos", "abs", "invert"]
-for _name in [*_BINARY, *(f"r{name}" for name in _BINARY), *_OTHERS]:
+OPERATORS = [*BINARY, *(f"r{name}" for name in BINARY), *_OTHERS]
+for _name in OPERATORS:
     setattr(Counted, f"__{_name}__", _operation(getattr(np.ndarray, f"__{_name}__")))
 
 

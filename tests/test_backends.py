@@ -110,7 +110,7 @@ def test_many_rows_and_columns(estimator, name):
 @every(lambda e: e.name in ("lts_raw", "mcd_raw"))
 def test_libraries_pick_the_same_of_many_local_minima(estimator):
     table = contaminated((40, 400, 7))
-    with backends.load("torch") as backend:
+    with backends.load("torch") as backend, rx.configure(compiled=False):
         assert_agrees(estimator.on(backend.array(table)), estimator.on(table))
 
 

@@ -86,7 +86,7 @@ def test_only_convergence_checks_and_the_report_synchronise(name):
     places = [each.stack for each in counted_call(name)[1].synchronisations]
     others = [stack for stack in places if stack[0][0] != "loops.py"]
     assert not any(file == "loops.py" for stack in others for file, _ in stack), "inside a step"
-    assert len(others) <= 2, others
+    assert len([stack for stack in others if "report.py" not in dict(stack)]) <= 1, others
 
 
 @pytest.mark.parametrize(

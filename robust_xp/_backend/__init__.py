@@ -26,6 +26,7 @@ from .arrays import (
     to_host,
     to_library,
 )
+from .calls import definition_of, follow_devices, on_input_device
 from .linalg import (
     add_to_diagonal,
     diagonal,
@@ -73,10 +74,12 @@ __all__ = [
     "configure",
     "constant",
     "copy",
+    "definition_of",
     "diagonal",
     "eigenvectors",
     "eye",
     "first_reaching",
+    "follow_devices",
     "full",
     "gather",
     "indices",
@@ -96,6 +99,7 @@ __all__ = [
     "null_vectors",
     "numerics",
     "on_host",
+    "on_input_device",
     "overwrite_by_blocks",
     "pair_products",
     "quadratic_forms",

@@ -1,7 +1,9 @@
 """Which library an array belongs to, and arrays made to match one."""
 
 import contextlib
+import contextvars
 import functools
+import importlib
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
@@ -16,12 +18,20 @@ Array: TypeAlias = Any
 _NUMPY_TYPES = (np.ndarray, np.generic)
 _namespaces: dict[type, Any] = {np.ndarray: lean_numpy}
 
+# The small tables that the call under way has put on its device. Each costs a launch, and on
+# PyTorch a copy from the host waits for the device, so a loop must not make them at every step.
+_tables = contextvars.ContextVar[dict[Any, Array] | None]("tables", default=None)
+_LARGEST_TABLE = 2**16  # entries
+
 
 def namespace(x: Array) -> Any:
     """The array API namespace of `x`."""
     xp = _namespaces.get(type(x))
     if xp is None:
-        xp = lean_numpy if is_numpy(x) else compat.array_namespace(x)
+        if is_cupy(x) or is_torch(x):
+            xp = importlib.import_module(".lean_cupy" if is_cupy(x) else ".lean_torch", __package__)
+        else:
+            xp = lean_numpy if is_numpy(x) else compat.array_namespace(x)
         _namespaces[type(x)] = xp
     return xp
 
@@ -32,6 +42,14 @@ def is_numpy(x: object) -> bool:
 
 def is_jax(x: object) -> bool:
     return "jax" in sys.modules and isinstance(x, sys.modules["jax"].Array)
+
+
+def is_cupy(x: object) -> bool:
+    return compat.is_cupy_array(x)
+
+
+def is_torch(x: object) -> bool:
+    return compat.is_torch_array(x)
 
 
 def is_traced(x: object) -> bool:
@@ -53,23 +71,47 @@ def _default_dtype(like: Array, kind: str) -> Any:
     return info.default_dtypes(device=device(like))[kind]
 
 
+def _table(key: Any, size: int, like: Array, make: Callable[[], Array]) -> Array:
+    """``make()``, once in a call if it is small. Nothing may write to it."""
+    tables = _tables.get()
+    if tables is None or size > _LARGEST_TABLE or is_jax(like):
+        return make()
+    key = key, type(like), str(device(like))
+    if key not in tables:
+        tables[key] = make()
+    return tables[key]
+
+
+def _from_host(values: Any, dtype: Any, like: Array) -> Array:
+    xp, values = namespace(like), np.array(values)
+    if values.dtype == np.float64 and dtype == xp.float32:  # the device may have no float64
+        with np.errstate(over="ignore"):
+            values = values.astype(np.float32)
+    content = values.size <= _LARGEST_TABLE and values.tobytes()
+    key = content, values.shape, values.dtype, str(dtype)
+    make = functools.partial(xp.asarray, values, dtype=dtype, device=device(like))
+    return _table(key, values.size, like, make)
+
+
 def constant(values: Any, like: Array) -> Array:
     """Host values as an array with the library, device and dtype of `like`."""
     if is_numpy(like):
         return np.asarray(values, dtype=like.dtype)
-    return namespace(like).asarray(np.array(values), dtype=like.dtype, device=device(like))
+    return _from_host(values, like.dtype, like)
 
 
 def indices(values: Any, like: Array) -> Array:
     """Host integers as an index array beside `like`."""
     if is_numpy(like):
         return np.asarray(values, dtype=np.intp)
-    dtype = _default_dtype(like, "indexing")
-    return namespace(like).asarray(np.array(values), dtype=dtype, device=device(like))
+    return _from_host(values, _default_dtype(like, "indexing"), like)
 
 
 def arange(stop: int, like: Array) -> Array:
-    return namespace(like).arange(stop, device=device(like))
+    if is_numpy(like):
+        return np.arange(stop)
+    make = functools.partial(namespace(like).arange, stop, device=device(like))
+    return _table(("arange", stop), stop, like, make)
 
 
 @functools.lru_cache(maxsize=16)
@@ -82,7 +124,8 @@ def _numpy_eye(size: int, dtype: np.dtype) -> np.ndarray:
 def eye(size: int, like: Array) -> Array:
     if type(like) is np.ndarray:
         return _numpy_eye(size, like.dtype)
-    return namespace(like).eye(size, dtype=like.dtype, device=device(like))
+    make = functools.partial(namespace(like).eye, size, dtype=like.dtype, device=device(like))
+    return _table(("eye", size, str(like.dtype)), size * size, like, make)
 
 
 def full(shape: Sequence[int], value: Any, like: Array, dtype: Any = None) -> Array:
@@ -107,18 +150,13 @@ def to_library(values: Sequence[Array]) -> list[Array]:
         found = " and ".join(f"{type(x).__module__.split('.')[0]} on {device(x)}" for x in foreign)
         raise TypeError(f"The arrays must share one library and device, but are {found}.")
     # The widest float in play is the library's own, which a device may cap at float32.
-    return [
-        xp.asarray(np.array(x), dtype=as_float(foreign[0]).dtype, device=place)
-        if is_numpy(x)
-        else x
-        for x in values
-    ]
+    return [constant(x, as_float(foreign[0])) if is_numpy(x) else x for x in values]
 
 
 def as_float(x: Array) -> Array:
     """`x` in float32 or float64: half precision widens, and integers get the default float."""
     xp = namespace(x)
-    if compat.is_torch_array(x):
+    if is_torch(x):
         x = x.detach()
     if x.dtype in (xp.float32, xp.float64):
         return x
@@ -131,14 +169,14 @@ def copy(x: Array) -> Array:
     """A copy that later changes to `x` do not reach."""
     if is_numpy(x):
         return np.array(x, order="C")
-    return x if is_jax(x) else namespace(x).asarray(x, copy=True)
+    return x if is_jax(x) else namespace(x).asarray(x, copy=True, device=device(x))
 
 
 def to_host(x: Array) -> np.ndarray:
     """An explicit copy to NumPy, for messages, tables and plots."""
-    if compat.is_cupy_array(x):
+    if is_cupy(x):
         return x.get()
-    if compat.is_torch_array(x):
+    if is_torch(x):
         return x.detach().cpu().numpy()
     if is_numpy(x) or is_jax(x) or not is_array(x):
         return np.asarray(x)
@@ -160,14 +198,34 @@ def on_host(function: Callable[[np.ndarray], np.ndarray], x: Array) -> Array:
 
 
 @contextlib.contextmanager
+def on_device(like: Array) -> Iterator[None]:
+    """Launch on the device of `like`, with products in full precision."""
+    context: contextlib.AbstractContextManager[object] = contextlib.nullcontext()
+    if is_jax(like):
+        context = sys.modules["jax"].default_matmul_precision("highest")
+    elif is_cupy(like):
+        context = like.device
+    elif is_torch(like):
+        from .on_torch import full_precision
+
+        context = full_precision(like)
+    with context:
+        yield
+
+
+@contextlib.contextmanager
 def numerics(like: Array) -> Iterator[None]:
-    """Let overflow and NaN travel silently, and keep JAX's products out of TF32."""
+    """Let overflow and NaN travel silently, `on_device`, and keep the tables that are made."""
     with np.errstate(all="ignore"):
-        if is_jax(like):
-            with sys.modules["jax"].default_matmul_precision("highest"):
-                yield
-        else:
+        if is_numpy(like):
             yield
+            return
+        token = _tables.set({} if _tables.get() is None else _tables.get())
+        try:
+            with on_device(like):
+                yield
+        finally:
+            _tables.reset(token)
 
 
 def clamp(x: Array, low: float = -np.inf, high: float = np.inf) -> Array:
@@ -177,10 +235,12 @@ def clamp(x: Array, low: float = -np.inf, high: float = np.inf) -> Array:
             return x.clip(low, high)  # vectorised, unlike `maximum` against a scalar
         x = x if low == -np.inf else np.maximum(x, low)
         return x if high == np.inf else np.minimum(x, high)
-    # Not `clip`, which synchronises with the host on CuPy.
+    # NumPy's scalars would bring their dtype, and PyTorch's `maximum` takes no number.
+    low, high = (bound.item() if isinstance(bound, np.generic) else bound for bound in (low, high))
     xp = namespace(x)
-    x = x if low == -np.inf else xp.maximum(x, full((), low, x))
-    return x if high == np.inf else xp.minimum(x, full((), high, x))
+    above, below = (xp.clamp_min, xp.clamp_max) if is_torch(x) else (xp.maximum, xp.minimum)
+    x = x if low == -np.inf else above(x, low)
+    return x if high == np.inf else below(x, high)
 
 
 @functools.lru_cache(maxsize=16)
@@ -207,7 +267,8 @@ def select(chosen: Array, first: Array, second: Array) -> Array:
     if type(chosen) is np.ndarray and np.count_nonzero(chosen) == chosen.size:
         return first
     xp = namespace(first)
-    chosen = xp.reshape(chosen, (*chosen.shape, *(1,) * (first.ndim - chosen.ndim)))
+    if first.ndim > chosen.ndim:
+        chosen = xp.reshape(chosen, (*chosen.shape, *(1,) * (first.ndim - chosen.ndim)))
     return xp.where(chosen, first, second)
 
 

@@ -4,7 +4,7 @@ import functools
 import importlib
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def _jax_devices(jax: ModuleType) -> Iterator[Device]:
 def _torch_devices(torch: ModuleType) -> Iterator[Device]:
     names = {"cpu": "cpu"}
     for kind in ("cuda", "xpu"):
-        module = getattr(torch, kind, None)
+        module: Any = getattr(torch, kind, None)
         for i in range(module.device_count() if module and module.is_available() else 0):
             names[f"{kind}:{i}"] = f"{kind}:{i} ({module.get_device_name(i)})"
     if torch.backends.mps.is_available():

@@ -1,7 +1,8 @@
 """Stacks of small symmetric or triangular systems. None raises: a bad member gives NaN or inf.
 
 The generic form is elimination without pivoting, with the matrix entries on the leading axes so
-that each step is one vector operation over the whole stack. LAPACK takes over where it is faster.
+that each step is one vector operation over the whole stack. The library's own solvers take over
+where they are faster, or save launches.
 """
 
 import contextlib
@@ -9,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, arange, constant, eye, is_jax, is_numpy, namespace
+from . import solvers
+from .arrays import Array, arange, constant, eye, is_jax, is_numpy, is_torch, namespace
 from .loops import for_each_index
 
 
@@ -18,6 +20,14 @@ def _lapack_is_faster(matrices: Array) -> bool:
     if is_jax(matrices):
         return size > 12
     return is_numpy(matrices) and (size > 24 or matrices.size < (24 + 3 * size) * size**2)
+
+
+def _saves_launches(matrices: Array) -> bool:
+    if is_numpy(matrices) or is_jax(matrices) or not solvers.is_batched(matrices):
+        return False
+    if is_torch(matrices) and matrices.device.type == "cpu":
+        return matrices.shape[-1] > 6 or matrices.numel() < 2**16
+    return True
 
 
 def _entries_first(matrices: Array) -> Array:
@@ -33,6 +43,8 @@ def _entries_last(entries: Array) -> Array:
 def diagonal(matrices: Array) -> Array:
     if type(matrices) is np.ndarray:
         return matrices.diagonal(0, -2, -1)
+    if not is_jax(matrices):
+        return namespace(matrices).linalg.diagonal(matrices)
     size = matrices.shape[-1]
     flat = namespace(matrices).reshape(matrices, (*matrices.shape[:-2], size * size))
     return flat[..., :: size + 1]
@@ -86,6 +98,9 @@ def solve(matrices: Array, vectors: Array) -> Array:
             return xp.linalg.solve(matrices, vectors[..., None])[..., 0]
     if is_numpy(matrices):
         return _solve_in_place(matrices, vectors)
+    if _saves_launches(matrices):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return solvers.solve(matrices, vectors[..., None])[..., 0]
     return _gauss_jordan(xp.concat([matrices, vectors[..., None]], axis=-1))[0][..., 0]
 
 
@@ -111,6 +126,10 @@ def invert(matrices: Array) -> tuple[Array, Array]:
             return xp.linalg.inv(matrices), logdet + xp.log(sign)
     if is_numpy(matrices):
         return _sweep_in_place(matrices)
+    if _saves_launches(matrices):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            sign, logdet = xp.linalg.slogdet(matrices)
+            return solvers.inverse(matrices), logdet + xp.log(sign)
     return _gauss_jordan(_with_identity(matrices))
 
 
@@ -138,6 +157,9 @@ def inverse_cholesky(matrices: Array) -> Array:
             return xp.linalg.inv(xp.linalg.cholesky(matrices).mT).mT
     if is_numpy(matrices):
         return _inverse_cholesky_in_place(matrices)
+    if _saves_launches(matrices):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return solvers.inverse_cholesky(matrices)
     start = _entries_first(_with_identity(matrices))
     rows = _row_numbers(start)
 

@@ -3,20 +3,22 @@
 The state and the data are trees whose arrays all have the members on their first axis.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
-from .arrays import Array, full, is_jax, is_numpy, is_traced, namespace, select
-from .threads import on_cpu
+from .arrays import Array, full, is_jax, is_numpy, namespace
 from .trees import first_leaf, leaves, tree_map, with_leaves
 
 State = TypeVar("State")
 Step = Callable[..., tuple[Any, Array]]
 
-# Compiled members wait for the slowest of their group, so on the CPU long loops take few at a time.
-_LONG_LOOP, _GROUP = 250, 24
+# Dropping finished members costs a few launches, which pays once all but one in so many are done
+# and the arrays take longer than their launches.
+_FEW_LEFT, _MANY_ENTRIES = 16, 2**19
 
 
 def iterate(
@@ -33,48 +35,62 @@ def iterate(
         first = [state]
         del state
         return _iterate_dropping(step, first.pop(), data, max_iter, done, like.shape[0])
-    xp = namespace(like)
-    n_iter = full(like.shape[:1], 0, like, xp.int32)
-
-    def advance(carry: Any, data: Any) -> tuple[Any, Array, Array]:
-        state, n_iter, done = carry
-        moved, finished = step(state, *data)
-        state = tree_map(lambda old, new: select(done, old, new), state, moved)
-        return state, n_iter + xp.astype(~done, xp.int32), done | finished
-
-    carry = (state, n_iter, full(like.shape[:1], False, like) if done is None else done)
     if is_jax(like):
-        from .on_jax import map_slices
+        from .on_jax import iterate_compiled
 
-        def run(group: Any) -> Any:
-            return _iterate_compiled(advance, group[0], group[1], max_iter)
+        return iterate_compiled(step, state, data, max_iter, done)
+    return _iterate_launching(step, state, data, max_iter, done)
 
-        size = like.shape[0]
-        if max_iter < _LONG_LOOP or size < 2 * _GROUP or not (is_traced(like) and on_cpu(like)):
-            return run((carry, data))
-        return map_slices(run, (carry, data), 0, -(-size // (size // _GROUP)))
+
+def _iterate_launching(
+    step: Step, state: Any, data: Any, max_iter: int, done: Array | None
+) -> tuple[Any, Array, Array]:
+    """The one wait of each step is for the count of members that are done."""
+    like = first_leaf(state)
+    xp, size = namespace(like), like.shape[0]
+    n_iter, n_done = full((size,), 0, like, xp.int32), 0
     for count in range(max_iter):
-        if (count or done is not None) and bool(xp.all(carry[2])):
+        n_done = 0 if done is None else int(xp.count_nonzero(done))
+        if n_done == size:
             break
-        carry = advance(carry, data)
-    return carry
+        if _FEW_LEFT * (size - n_done) <= size and _n_entries((state, data)) > _MANY_ENTRIES:
+            state, n_more, done = _iterate_the_rest(
+                step, state, data, max_iter - count, done, n_done
+            )
+            return state, n_iter + n_more, done
+        moved, finished = step(state, *data)
+        if done is None or not n_done:
+            state, n_iter, done = moved, n_iter + 1, finished
+        else:
+            state, n_iter = _choose(done, (state, n_iter), (moved, n_iter + 1))
+            done = done | finished
+    return state, n_iter, full((size,), False, like) if done is None else done
 
 
-def _iterate_compiled(advance: Callable[..., Any], carry: Any, data: Any, max_iter: int) -> Any:
-    from jax import lax
+def _n_entries(tree: Any) -> int:
+    return sum(math.prod(x.shape) for x in leaves(tree))
 
-    def unfinished(loop: Any) -> Array:
-        count, arrays = loop
-        return (count < max_iter) & ~arrays[-1].all()
 
-    def body(loop: Any) -> Any:
-        count, arrays = loop
-        given = leaves(data)
-        if max_iter == 1:  # or XLA would hoist the work out of the loop, and always do it
-            count, given = lax.optimization_barrier((count, given))
-        return count + 1, leaves(advance(with_leaves(carry, arrays), with_leaves(data, given)))
+def _iterate_the_rest(
+    step: Step, state: Any, data: Any, max_iter: int, done: Array, n_done: int
+) -> tuple[Any, Array, Array]:
+    """Carry on with the unfinished members alone, and put them back."""
+    xp, n_left = namespace(done), done.shape[0] - n_done
+    order = xp.argsort(xp.astype(done, xp.int8), stable=True)
+    left, places = order[:n_left], xp.argsort(order) % n_left
+    part = tree_map(lambda x: xp.take(x, left, axis=0), (state, data))
+    ends = _iterate_launching(step, part[0], part[1], max_iter, None)
+    moved, n_iter, finished = tree_map(lambda x: xp.take(x, places, axis=0), ends)
+    return _choose(done, state, moved), xp.where(done, 0, n_iter), done | finished
 
-    return with_leaves(carry, lax.while_loop(unfinished, body, (0, leaves(carry)))[1])
+
+def _choose(chosen: Array, first: State, second: State) -> State:
+    """`select` for each array of two trees."""
+    xp = namespace(chosen)
+    shaped = functools.cache(
+        lambda ndim: chosen[(..., *(None,) * (ndim - 1))] if ndim > 1 else chosen
+    )
+    return tree_map(lambda a, b: xp.where(shaped(a.ndim), a, b), first, second)
 
 
 def _iterate_dropping(
@@ -114,8 +130,10 @@ def when(needed: Array, function: Callable[..., Any], state: State, *data: Any) 
     """
     if is_numpy(needed) and not np.count_nonzero(needed):
         return state
-    xp = namespace(needed)
-    state = tree_map(lambda x: xp.broadcast_to(x, (needed.shape[0], *x.shape[1:])), state)
+    xp, size = namespace(needed), needed.shape[0]
+    state = tree_map(
+        lambda x: x if x.shape[0] == size else xp.broadcast_to(x, (size, *x.shape[1:])), state
+    )
 
     def step(state: State, *data: Any) -> tuple[State, Array]:
         return function(state, *data), full(first_leaf(state).shape[:1], True, needed)
@@ -128,10 +146,12 @@ def for_each_index(function: Callable[[Any, State], State], state: State, stop: 
     if stop > 1 and is_jax(first_leaf(state)):
         from jax import lax
 
-        def body(i: Array, arrays: list[Array]) -> list[Array]:
-            return leaves(function(i, with_leaves(state, arrays)))
+        from .sharding import varying
 
-        return with_leaves(state, lax.fori_loop(0, stop, body, leaves(state)))
+        def body(i: Array, arrays: list[Array]) -> list[Array]:
+            return varying(leaves(function(i, with_leaves(state, arrays))))
+
+        return with_leaves(state, lax.fori_loop(0, stop, body, varying(leaves(state))))
     for i in range(stop):
         state = function(i, state)
     return state
@@ -152,9 +172,11 @@ def scan(step: Callable[[State], tuple[State, Any]], state: State, times: int) -
         return state, tree_map(lambda *parts: xp.stack(parts, axis=1), *records)
     from jax import lax
 
+    from .sharding import varying
+
     def body(arrays: list[Array], _: None) -> tuple[list[Array], Any]:
         moved, record = step(with_leaves(state, arrays))
-        return leaves(moved), record
+        return varying(leaves(moved)), record
 
-    arrays, joined = lax.scan(body, leaves(state), length=times)
+    arrays, joined = lax.scan(body, varying(leaves(state)), length=times)
     return with_leaves(state, arrays), tree_map(lambda x: xp.moveaxis(x, 0, 1), joined)

@@ -9,24 +9,113 @@ import numpy as np
 from jax import lax
 from jax import numpy as jnp
 
-from .arrays import Array, is_traced
+from .arrays import Array, full, is_traced, select
 from .settings import settings
+from .sharding import Spread, is_tracing, spread, varying, with_spread
 from .threads import map_on_threads, on_cpu
-from .trees import first_leaf, leaves, with_leaves
+from .trees import first_leaf, leaves, tree_map, with_leaves
+
+# Compiled members wait for the slowest of their group, so on the CPU long loops take few at a time.
+_LONG_LOOP, _GROUP = 250, 24
+_NO_DERIVATIVE = (
+    "robust_xp's fits have no derivative: a search and its order statistics would give a wrong "
+    "one. To hold a fit constant, pass its data through jax.lax.stop_gradient. To differentiate "
+    "an objective, freeze fit.weights so and write the weighted least squares in JAX."
+)
 
 
 def run_compiled(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
     """``function(*arguments, **options)``, compiled once for each shape and set of `options`."""
     arrays = leaves(arguments)
-    # Only the outermost compilation takes flags, and under `jax.jit` even new arrays are traced.
-    is_outermost = not any(map(is_traced, arrays)) and not is_traced(jnp.zeros(()))
-    flags = _cpu_flags() if is_outermost and on_cpu(arrays[0]) else ()
-    return _compiled(function, settings.memory_budget, flags, **options)(*arguments)
+    has_tracers = any(map(is_traced, arrays))
+    # Only the outermost compilation takes flags.
+    flags = _cpu_flags() if not has_tracers and not is_tracing() and on_cpu(arrays[0]) else ()
+    context = settings.memory_budget, spread.get().varying, on_cpu(arrays[0])
+    compiled = _compiled(function, context, flags, **options)
+    return (_without_derivative(compiled) if has_tracers else compiled)(*arguments)
 
 
 @functools.lru_cache(maxsize=256)
-def _compiled(function: Callable[..., Any], _budget: int, flags: Any, /, **options: Any) -> Any:
+def _compiled(function: Callable[..., Any], _context: Any, flags: Any, /, **options: Any) -> Any:
     return jax.jit(functools.partial(function, **options), compiler_options=dict(flags) or None)
+
+
+def _without_derivative(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which says so if a gradient has to pass through it."""
+
+    def forward(*arguments: Any) -> tuple[Any, None]:
+        return function(*jax.tree.map(lambda x: x.value, arguments)), None
+
+    def backward(_: None, cotangents: Any) -> Any:
+        raise TypeError(_NO_DERIVATIVE)
+
+    guarded = jax.custom_vjp(lambda *arguments: function(*arguments))
+    guarded.defvjp(forward, backward, symbolic_zeros=True)
+    return guarded
+
+
+def map_devices(
+    map_members: Callable[..., Any],
+    function: Callable[..., Any],
+    members: Any,
+    shared: Any,
+    bytes_each: int,
+    /,
+    **options: Any,
+) -> Any:
+    """`map_members`, with each device of the mesh tiling its own members and waiting for none."""
+    task = map_members, function, spread.get()
+    return run_compiled(
+        _on_each_device, members, shared, _task=task, bytes_each=bytes_each, **options
+    )
+
+
+def _on_each_device(members: Any, shared: Any, *, _task: Any, **options: Any) -> Any:
+    map_members, function, how = _task
+    own, whole = jax.sharding.PartitionSpec(how.axes), jax.sharding.PartitionSpec()
+    alone = Spread(varying=how.varying)
+    return jax.shard_map(
+        functools.partial(with_spread, alone, map_members, function, **options),
+        mesh=how.mesh,
+        in_specs=(own, whole),
+        out_specs=own,
+        axis_names=frozenset(how.axes),
+        check_vma=False,
+    )(members, shared)
+
+
+def iterate_compiled(
+    step: Callable[..., Any], state: Any, data: Any, max_iter: int, done: Array | None
+) -> tuple[Any, Array, Array]:
+    """`iterate`, as one loop of the program."""
+    like = first_leaf(state) if done is None else done
+    size = like.shape[0]
+
+    def unfinished(loop: Any) -> Array:
+        count, arrays = loop
+        return (count < min(max_iter, 2**31 - 1)) & ~arrays[-1].all()
+
+    def run(group: Any) -> Any:
+        carry, data = group
+
+        def body(loop: Any) -> Any:
+            count, arrays = loop
+            given = leaves(data)
+            if max_iter == 1:  # or XLA would hoist the work out of the loop, and always do it
+                count, given = lax.optimization_barrier((count, given))
+            state, n_iter, done = with_leaves(carry, arrays)
+            moved, finished = step(state, *with_leaves(data, given))
+            state = tree_map(lambda old, new: select(done, old, new), state, moved)
+            return count + 1, leaves((state, n_iter + (~done).astype(jnp.int32), done | finished))
+
+        start = varying([jnp.zeros((), jnp.int32), *leaves(carry)])
+        return with_leaves(carry, lax.while_loop(unfinished, body, (start[0], start[1:]))[1])
+
+    done = full((size,), False, like) if done is None else done
+    whole = (state, full((size,), 0, like, jnp.int32), done), data
+    if max_iter < _LONG_LOOP or size < 2 * _GROUP or not (is_traced(like) and on_cpu(like)):
+        return run(whole)
+    return map_slices(run, whole, 0, -(-size // (size // _GROUP)))
 
 
 @functools.cache
@@ -49,7 +138,7 @@ def map_slices(function: Callable[[Any], Any], tree: Any, axis: int, size: int) 
     def run(start: Any) -> Any:
         return function(with_leaves(tree, _sliced(arrays, start, size, axis)))
 
-    if any(map(is_traced, arrays)) or is_traced(jnp.zeros(())):
+    if any(map(is_traced, arrays)) or is_tracing():
         return _map_traced(run, starts, axis, size, length)
     whole = None
     for start, part in zip(

@@ -4,6 +4,7 @@ import numpy as np
 
 from .arrays import Array, arange, clamp, full, is_jax, is_numpy, namespace
 from .selection import neighbours
+from .threads import on_cpu
 
 # Sums of weights are rounded, so one this near to a rank has reached it.
 RANK_SLACK = 1e-3
@@ -18,7 +19,7 @@ def kth_smallest(x: Array, k: Array | int) -> Array:
 
     An array `k` has one rank for each member, the first axis of `x`. NaN counts as large.
     """
-    if is_jax(x):
+    if is_jax(x) and on_cpu(x):
         return _kth_by_bits(x, k)
     k = _one_rank(k)
     if isinstance(k, int) and is_numpy(x):
@@ -48,6 +49,8 @@ def _kth_by_bits(x: Array, k: Array | int) -> Array:
     from jax import lax
     from jax import numpy as jnp
 
+    from .sharding import varying
+
     n_bits = jnp.finfo(x.dtype).bits
     unsigned = jnp.dtype(f"uint{n_bits}")
     sign = unsigned.type(1 << (n_bits - 1))
@@ -63,7 +66,7 @@ def _kth_by_bits(x: Array, k: Array | int) -> Array:
         below = sum((keys[..., j, :] < trial[..., None]).astype(jnp.int32) for j in range(16))
         return jnp.where(jnp.sum(below, axis=-1, dtype=jnp.int32) <= k, trial, found)
 
-    found = lax.fori_loop(0, n_bits, refine, jnp.zeros(x.shape[:-1], unsigned))
+    found = lax.fori_loop(0, n_bits, refine, *varying([jnp.zeros(x.shape[:-1], unsigned)]))
     return lax.bitcast_convert_type(jnp.where(found >= sign, found ^ sign, ~found), x.dtype)
 
 
@@ -74,7 +77,7 @@ def midpoint(x: Array, low: Array | int, high: Array | int) -> Array:
     if is_numpy(x) and isinstance(low, int) and isinstance(high, int):
         first, second = neighbours(x, low, high)
         return first / 2 + second / 2
-    if not is_jax(x):
+    if not (is_jax(x) and on_cpu(x)):
         x = sort(x)
         return _at_rank(x, low) / 2 + _at_rank(x, high) / 2
     first = _kth_by_bits(x, low)

@@ -16,6 +16,12 @@ T = TypeVar("T")
 _Blocks = tuple[tuple[object, dict[str, Any]], ...]
 _blocks = contextvars.ContextVar[_Blocks]("blocks", default=())
 
+LEAST_BUDGET = 2**20
+
+
+class Default(int):
+    """A number that the user did not choose."""
+
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -52,7 +58,7 @@ class _Setting(Generic[T]):
 
 
 class _Settings:
-    memory_budget = _Setting(256 * 2**20)
+    memory_budget = _Setting[int](Default(256 * 2**20))
     n_threads = _Setting(available_cores())
     compiled = _Setting(True)
     progress = _Setting(True)
@@ -77,8 +83,8 @@ def configure(
     Parameters
     ----------
     memory_budget : int, optional
-        Bytes for intermediate arrays, beyond the data and the results. 256 MiB at first; on a GPU,
-        a few GiB give larger tiles and so fewer launches.
+        Bytes for intermediate arrays, beyond the data and the results. Until it is set, 256 MiB on
+        the CPU, and on a GPU up to a quarter of the memory that is free when a call starts.
     n_threads : int, optional
         Threads that share the tiles of a call on the CPU. At first, one for each available core.
     compiled : bool, optional
@@ -96,7 +102,7 @@ def configure(
     ...     fit = rx.mm_regression(stars.X, stars.y)
     """
     changes: dict[str, Any] = {}
-    counts = {"memory_budget": (memory_budget, 2**20), "n_threads": (n_threads, 1)}
+    counts = {"memory_budget": (memory_budget, LEAST_BUDGET), "n_threads": (n_threads, 1)}
     for name, (value, least) in counts.items():
         if value is None:
             continue

@@ -34,8 +34,10 @@ def map_members(
     like = first_leaf(members)
     size = _tile_size(like, like.shape[0], bytes_each, _MEMBER_TILE_BYTES)
     if is_jax(like):
-        from .on_jax import run_compiled
+        from .on_jax import map_devices, run_compiled, spread
 
+        if spread.get().divides(like.shape[0]):
+            return map_devices(map_members, function, members, shared, bytes_each, **options)
         run = functools.partial(run_compiled, function, **options)
     else:
         run = functools.partial(function, **options)

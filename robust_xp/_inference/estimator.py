@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
-from .._backend import Array
+from .._backend import Array, definition_of
 from .._calibration import Calibration
 from .._losses import Loss
 
@@ -119,6 +119,7 @@ def estimator_of(function: object) -> Estimator | None:
     """The record behind a public function or a partial of one; None for any other callable."""
     while isinstance(function, functools.partial):
         function = function.func
+    function = definition_of(function)
     return next((e for e in _BY_NAME.values() if e.function and e.function is function), None)
 
 

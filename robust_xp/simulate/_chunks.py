@@ -9,7 +9,7 @@ import numpy as np
 
 import robust_xp
 
-from .._backend import copy, is_array, to_host
+from .._backend import copy, is_array, on_input_device, to_host
 from .._data import collected_warnings
 from .._status import Status
 from ._each import Each, Fits, stacked
@@ -204,6 +204,7 @@ def _status(fit: Any, size: int) -> np.ndarray:
     return status
 
 
+@on_input_device
 def _values(measure: Measure, fit: Any, sample: Sample) -> np.ndarray:
     size = sample.X.shape[0]
     values = to_host(measure.function(fit, sample))

@@ -3,7 +3,17 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._backend import Array, as_float, full, invert, is_array, namespace, numerics, to_host
+from .._backend import (
+    Array,
+    as_float,
+    full,
+    invert,
+    is_array,
+    namespace,
+    numerics,
+    on_input_device,
+    to_host,
+)
 from .._core.models import diagonal
 from .._data import check_share
 
@@ -15,6 +25,7 @@ class _LeastSquares:
     residuals: Array
     stderr: Array
 
+    @on_input_device
     def conf_int(self, level: float = 0.95) -> Array:
         from scipy.special import stdtrit
 
@@ -22,6 +33,7 @@ class _LeastSquares:
         reach = float(stdtrit(df, (1 + check_share("level", level)) / 2)) * self.stderr
         return namespace(reach).stack([self.params - reach, self.params + reach], axis=-1)
 
+    @on_input_device
     def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Array:
         return _far((self.residuals / self.scale[..., None]) ** 2, 1, level, simultaneous)
 
@@ -32,10 +44,12 @@ class _MeanCovariance:
     covariance: Array
     distances: Array
 
+    @on_input_device
     def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Array:
         return _far(self.distances**2, self.location.shape[-1], level, simultaneous)
 
 
+@on_input_device
 def least_squares(X: Any, y: Any) -> Any:
     """Least squares with an intercept, for ``X (..., n, p)`` and ``y (..., n)``.
 
@@ -64,6 +78,7 @@ def least_squares(X: Any, y: Any) -> Any:
         return _LeastSquares(params, scale, residuals, scale[..., None] * xp.sqrt(variances))
 
 
+@on_input_device
 def mean_covariance(X: Any) -> Any:
     """The sample mean and covariance, with divisor n - 1, of ``X (..., n, p)``.
 

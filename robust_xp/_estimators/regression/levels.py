@@ -76,7 +76,7 @@ def _far_share(residuals: Residuals, _: None, *, fit_intercept: bool) -> Array:
     """For each member, a bound on the share of any level's rows that are far."""
     xp = namespace(residuals.sizes)
     sizes, counts, X, is_discrete = residuals
-    columns = xp.where(is_discrete[..., None] & (counts > 0)[:, None], as_columns([X]), 0.0)
+    columns = xp.where(is_discrete[..., None] & (counts > 0)[:, None, :], as_columns([X]), 0.0)
     if fit_intercept:
         columns -= columns @ (counts / xp.sum(counts, axis=-1, keepdims=True))[..., None]
         columns = xp.concat([full((X.shape[0], 1, X.shape[1]), 1.0, X), columns], axis=1)
