@@ -173,6 +173,15 @@ def test_rare_members_are_handed_back_and_harm_no_other(name, instructions, hand
     assert_allclose(estimate(found)[[0, 5, 6, 7]], estimate(plain)[[0, 5, 6, 7]], rtol=1e-12)
 
 
+@pytest.mark.parametrize("name", ["mm", "lts", "tau", "mm_scatter", "mcd"])
+@pytest.mark.parametrize("n_columns", [2, 4])
+@pytest.mark.parametrize("steps", [1, 3, 1e6])
+def test_the_compiled_search_finds_an_exact_fit(name, n_columns, steps, instructions):
+    table = np.round(steps * np.random.default_rng(1).normal(size=(10, 63, n_columns)))
+    table[:, :39, -1] = table[:, :39, :-1].sum(axis=-1)
+    assert_array_equal(fit(name, table).status, Status.EXACT_FIT)
+
+
 @pytest.mark.parametrize("name", MAIN)
 def test_no_result_depends_on_the_threads(name):
     table, fits = contaminated((9000, 6)), []

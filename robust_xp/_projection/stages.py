@@ -3,6 +3,7 @@
 from .._backend import Array
 from .._core.stages import describe_draws, describe_model, describe_rows
 from .._core.standardize import Standardized
+from .._core.subsets import Draws
 from .._native import blank, run
 from .directions import DirectionPlan, make_directions
 from .outlyingness import pursuit_cutoff, row_outlyingness
@@ -18,7 +19,7 @@ def _(
     _, size, n_rows = columns.shape
     if type(statistic) is not ModifiedMad or not of_model:
         return None
-    if scheme in ("auto", "subsample"):
+    if isinstance(plan, Draws):
         along = {"directions": None, **describe_draws(plan)}
     else:
         along = {"directions": make_directions(standardized, scheme, plan), "subsets": None}

@@ -38,8 +38,10 @@ struct Pool {
   }
 };
 
-// The scores, with those of failed candidates last.
-inline floats ranked(floats scores) { return scores >= 0 ? scores + 0.f : splat<floats>(infinity); }
+// The scores, with those of failed candidates last. Rounding can put an exact fit's below 0.
+inline floats ranked(floats scores) {
+  return scores == scores ? max(scores, floats{}) : splat<floats>(infinity);
+}
 
 // The best candidates. One that only repeats the score of a better one goes to the back.
 inline Pool best_distinct(const Pool& pool, Buffer<float> scores, int keep) {
