@@ -20,6 +20,7 @@ nav:
       - Inference: inference.md
       - Monitoring: monitoring.md
       - Plots: plots.md
+      - Scales and wide data: wide-data.md
       - Hard data and limits: hard-data.md
       - Backends: backends.md
   - Methods:

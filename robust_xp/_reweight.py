@@ -153,7 +153,7 @@ def _refit_scatter(
 
 def _data_of(fit: RegressionFit | ScatterFit) -> Data:
     """The fit's data, with no mask if it is known to have omitted nothing."""
-    data = fit._record.data
+    data = replace(fit._record.data, rank=None)  # the classical fit must span all columns
     xp = namespace(data.X)
     if is_traced(data.valid):
         return data
