@@ -51,9 +51,10 @@ def test_a_central_clump():
         rx.mcd(X)
 
 
-def test_regression_from_a_captured_scatter():
+@pytest.mark.parametrize("seed", range(1, 9))
+def test_regression_from_a_captured_scatter(seed):
     X = normal(100, 10)
-    y = X.sum(axis=1) + normal(100, seed=1) + 10 * (np.arange(100) < 20)
+    y = X.sum(axis=1) + normal(100, seed=seed) + 10 * (np.arange(100) < 20)
     with pytest.warns(rx.FitWarning, match="scatter=rx.covariance"):
         rx.cov_regression(X, y)
     assert abs(rx.cov_regression(X, y, scatter=rx.covariance).intercept) < 0.4

@@ -11,6 +11,8 @@ from .growth import squared_limit
 # `_unimodality` is 0.5 for a normal law, 0.2 for a uniform one, and 0 for two points. Its limit
 # falls by the last constant over the root of n, so that chance seldom reaches it.
 TWO_GROUPS, TWO_GROUPS_IF_MANY, TWO_GROUPS_NOISE = 0.15, 0.21, 0.5
+# Each column beyond the first few blurs the residuals of the others, and so raises the limit.
+FEW_COLUMNS, BLUR_PER_COLUMN, MOST_BLUR = 4, 0.01, 0.07
 FEW_KEPT = 0.5  # a fit with no more of the rows within its 99.9% ellipsoid may flag too many
 LEAST_SQUARE = 1e-6  # keeps a row at the very centre from having all the weight
 
@@ -52,11 +54,15 @@ def _alarms(fitted: Fitted, _: None) -> Array:
     limit = clamp(TWO_GROUPS_IF_MANY - TWO_GROUPS_NOISE / xp.sqrt(count), high=TWO_GROUPS)
 
     signs = [
-        limit - _unimodality(along, kept, count),
+        limit + _blur(dim) - _unimodality(along, kept, count),
         FEW_KEPT - count / row_sum(xp.astype(squares >= 0, X.dtype)),
         *([clump_excess(squares, dim) / count] if dim >= LEAST_COLUMNS else []),
     ]
     return xp.max(xp.concat(signs, axis=-1), axis=-1)
+
+
+def _blur(dim: int) -> float:
+    return min(BLUR_PER_COLUMN * max(dim - FEW_COLUMNS, 0), MOST_BLUR)
 
 
 def _unimodality(along: Array, kept: Array, count: Array) -> Array:
@@ -83,8 +89,8 @@ def _(fitted: Fitted) -> tuple[Array, Array]:
 def _limits(dim: int) -> dict[str, Any]:
     return {
         "squared_limit": squared_limit(dim),
-        "two_groups": TWO_GROUPS,
-        "two_groups_if_many": TWO_GROUPS_IF_MANY,
+        "two_groups": TWO_GROUPS + _blur(dim),
+        "two_groups_if_many": TWO_GROUPS_IF_MANY + _blur(dim),
         "two_groups_noise": TWO_GROUPS_NOISE,
         "few_kept": FEW_KEPT,
         "least_square": LEAST_SQUARE,

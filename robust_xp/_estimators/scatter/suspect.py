@@ -16,7 +16,7 @@ from ..._losses.chi import chi2_quantile
 from ..._status import Status
 from .alarm import Fitted, alarms
 from .clumps import clump_rows
-from .clusters import GAP, best_split
+from .clusters import best_split
 from .growth import squared_limit
 
 LEAST_ROWS = 20  # fewer cannot show a cluster beyond all doubt
@@ -26,7 +26,7 @@ MOST_TESTED = 8  # members of a stack
 SURE_EVIDENCE, SURE_GAP = 14.0, 7.0
 LEAST_CLUSTER_SHARE, LEAST_CLUSTER_ROWS = 0.07, 5
 # A long tail is no cluster: the gap may hold only so many rows for each one beyond it.
-GAP_SHARE = 0.2
+GAP_SHARE = 0.22
 DISCRETE_SHARE = 0.25  # of rows at a column's median: its levels are then no clusters
 # Shares of the rows that are flagged: enough to show that a clump does harm, and more than any
 # share of outliers that a fit can withstand, with room for its false alarms.
@@ -110,15 +110,11 @@ def _test(standardized: Standardized, inputs: tuple[Array, Array], _: None) -> t
     least_core = total * (1 - 2 * breakdown**2)
     split = best_split(model, among, rows.valid, least_core, distances, SURE_EVIDENCE, SURE_GAP)
     passes = squares <= float(chi2_quantile(_LEVEL, dim))
-    in_gap = (xp.abs(split.positions) > GAP[0]) & (xp.abs(split.positions) < GAP[1])
-    absorbed, cluster, between = (
+    absorbed, cluster, n_among = (
         xp.astype(rows.weight_of(x), total.dtype)
-        for x in (
-            split.outside & passes,
-            split.outside & among,
-            in_gap & among,
-        )
+        for x in (split.outside & passes, split.outside & among, among)
     )
+    between = split.in_gap * n_among
     least = xp.maximum(clamp(LEAST_CLUSTER_SHARE * total, LEAST_CLUSTER_ROWS), cluster / 2)
     is_discrete = xp.any(standardized.tied_share > DISCRETE_SHARE, axis=-1)
     is_kept = (absorbed >= least) & (between < GAP_SHARE * cluster) & ~is_discrete
