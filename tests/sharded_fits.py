@@ -86,9 +86,9 @@ def in_shard_map(estimator):
 
 
 def traces(_):
-    """Every estimator gets as far as a program, inside `shard_map` and on explicit axes."""
+    """The other searches get as far as a program, inside `shard_map`."""
     table = placed(TABLE)
-    for estimator in BY_NAME.values():
+    for estimator in map(BY_NAME.get, ["lts", "mcd", "stahel_donoho"]):
         each = jax.shard_map(
             estimator.on, mesh=table.sharding.mesh, in_specs=MEMBERS, out_specs=MEMBERS
         )

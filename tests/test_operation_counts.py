@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import robust_xp as rx
-from robust_xp._backend import iterate
+from robust_xp._backend import inverse_cholesky, invert, iterate, solve
 
 from .counting import NAMESPACE, Counted, counting
 
@@ -87,6 +87,42 @@ def test_only_convergence_checks_and_the_report_synchronise(name):
     others = [stack for stack in places if stack[0][0] != "loops.py"]
     assert not any(file == "loops.py" for stack in others for file, _ in stack), "inside a step"
     assert len([stack for stack in others if "report.py" not in dict(stack)]) <= 1, others
+
+
+@pytest.mark.parametrize("name", ["mm_regression", "mcd"])
+def test_a_step_copies_nothing_from_the_host(name):
+    """On PyTorch such a copy waits for the device."""
+    with pytest.warns(rx.FitWarning, match="MAX_ITER"), counting() as one_step:
+        getattr(rx, name)(*map(Counted, data_for(name, n_rows=200)), max_iter=1)
+    with counting() as many_steps:
+        getattr(rx, name)(*map(Counted, data_for(name, n_rows=200)))
+    assert many_steps.n_operations > one_step.n_operations
+    assert 0 < many_steps.n_uploads <= one_step.n_uploads
+
+
+def test_a_wide_solve_takes_no_more_operations_than_a_narrow_one():
+    def n_operations(size):
+        matrices = Counted(np.tile(np.eye(size), (3, 1, 1)))
+        with counting() as tally:
+            solve(matrices, matrices[..., 0]), invert(matrices), inverse_cholesky(matrices)
+        return tally.n_operations
+
+    assert n_operations(20) == n_operations(2) < 20
+
+
+def test_the_slowest_members_go_on_alone():
+    sizes, lasts = [], np.ones(1024, int)
+    lasts[::20], lasts[7], lasts[1000] = 3, 9, 99
+
+    def step(count, last, _):
+        sizes.append(count.shape[0])
+        return count + 1, count + 1 >= last
+
+    state, data = Counted(np.zeros(1024)), (Counted(lasts), Counted(np.zeros((1024, 2**14), bool)))
+    count, n_iter, finished = (x.values for x in iterate(step, state, *data, max_iter=12))
+    assert sizes == [1024, 53, 53, *[2] * 9]
+    assert (count == np.minimum(lasts, 12)).all() and (n_iter == count).all()
+    assert (finished == (lasts <= 12)).all()
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,8 @@
 """Compilation and tiles on JAX. The last tile overlaps the one before, so all have one shape."""
 
+import contextlib
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +12,7 @@ from jax import lax
 from jax import numpy as jnp
 
 from .arrays import Array, full, is_traced, select
-from .settings import settings
+from .settings import available_cores, settings
 from .sharding import Spread, is_tracing, spread, varying, with_spread
 from .threads import map_on_threads, on_cpu
 from .trees import first_leaf, leaves, tree_map, with_leaves
@@ -120,13 +122,21 @@ def iterate_compiled(
 
 @functools.cache
 def _cpu_flags() -> tuple[tuple[str, Any], ...]:
-    """XLA's plain code generator, if it has one: a fit runs as fast, and compiles much sooner."""
-    flags = (("xla_cpu_use_fusion_emitters", False),)
-    try:
-        jax.jit(lambda x: x + 1, compiler_options=dict(flags))(1.0)
-    except jax.errors.JaxRuntimeError:
-        return ()
-    return flags
+    """What lets XLA compile a fit much sooner, and run it as fast, as far as it has the flags.
+
+    These are its plain code generator, LLVM's first level, and no more modules than cores.
+    """
+    flags: tuple[tuple[str, Any], ...] = (
+        ("xla_cpu_use_fusion_emitters", False),
+        ("xla_backend_optimization_level", 1),
+        ("xla_cpu_parallel_codegen_split_count", available_cores()),
+    )
+    flags = tuple(flag for flag in flags if flag[0] not in os.environ.get("XLA_FLAGS", ""))
+    for n_flags in range(len(flags), 0, -1):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x + 1, compiler_options=dict(flags[:n_flags]))(1.0)
+            return flags[:n_flags]
+    return ()
 
 
 def map_slices(function: Callable[[Any], Any], tree: Any, axis: int, size: int) -> Any:

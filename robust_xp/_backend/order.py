@@ -8,6 +8,7 @@ from .threads import on_cpu
 
 # Sums of weights are rounded, so one this near to a rank has reached it.
 RANK_SLACK = 1e-3
+_MOST_SORTED_BY_XLA = 2048  # values: so few sort as soon as they are counted, and compile sooner
 
 
 def sort(x: Array) -> Array:
@@ -19,12 +20,17 @@ def kth_smallest(x: Array, k: Array | int) -> Array:
 
     An array `k` has one rank for each member, the first axis of `x`. NaN counts as large.
     """
-    if is_jax(x) and on_cpu(x):
+    if _counts_bits(x):
         return _kth_by_bits(x, k)
     k = _one_rank(k)
     if isinstance(k, int) and is_numpy(x):
         return neighbours(x, k, k)[0]
     return _at_rank(sort(x), k)
+
+
+def _counts_bits(x: Array) -> bool:
+    """Whether to select by `_kth_by_bits`, whose passes would each be a launch on a GPU."""
+    return is_jax(x) and x.size > _MOST_SORTED_BY_XLA and on_cpu(x)
 
 
 def _one_rank(k: Array | int) -> Array | int:
@@ -77,7 +83,7 @@ def midpoint(x: Array, low: Array | int, high: Array | int) -> Array:
     if is_numpy(x) and isinstance(low, int) and isinstance(high, int):
         first, second = neighbours(x, low, high)
         return first / 2 + second / 2
-    if not (is_jax(x) and on_cpu(x)):
+    if not _counts_bits(x):
         x = sort(x)
         return _at_rank(x, low) / 2 + _at_rank(x, high) / 2
     first = _kth_by_bits(x, low)
