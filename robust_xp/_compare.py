@@ -37,6 +37,8 @@ from ._pickles import Versioned
 from ._results.fit import STATIC
 from ._results.hypothesis import brief
 from ._results.regression import RegressionFit
+from ._scale_ratio import scale_ratio
+from ._types import Seed
 
 _ROUNDING = 1e-3  # a deviance this far below 0 is no error of the fits' convergence
 
@@ -48,18 +50,26 @@ class Comparison(Versioned):
     Attributes
     ----------
     statistic : (...)
-        Near chi-square on `df` degrees of freedom, if the reduced model holds.
+        Near chi-square on `df` degrees of freedom, if the reduced model holds. For the scale
+        test, the reduced model's scale over the full one's.
     df : int
         The number of coefficients that the reduced model lacks.
     pvalue : (...)
-        From the F distribution, which allows for the error of the covariance.
+        From the F distribution, which allows for the error of the covariance; or by simulation.
     test : str
+    partial_correlation : (...) or None
+        From the scale test, ``sqrt(1 - 1 / statistic^2)``: that of the response with the added
+        columns, given the others. It has no sign.
+    simulated : (..., n_simulations) or None
+        The scale test's statistics under the reduced model. Their quantiles are critical values.
     """
 
     statistic: Array
     df: int = field(metadata=STATIC)
     pvalue: Array
     test: str = field(metadata=STATIC)
+    partial_correlation: Array = None
+    simulated: Array = None
 
     def __post_init__(self) -> None:
         register_result(type(self))
@@ -75,9 +85,11 @@ def compare(
     reduced: RegressionFit,
     full: RegressionFit,
     *,
-    test: Literal["wald", "deviance"] = "wald",
+    test: Literal["wald", "deviance", "scale"] = "wald",
     kind: str | None = None,
     groups: Any = None,
+    n_simulations: int = 999,
+    rng: Seed = 0,
 ) -> Comparison:
     """Test whether a reduced regression suffices, against a full one of the same response.
 
@@ -86,15 +98,19 @@ def compare(
     reduced, full : RegressionFit
         Fits, or stacks of one shape, to the same rows. Each column of the reduced design must be a
         column of the full design, or a linear combination of them.
-    test : {"wald", "deviance"}
+    test : {"wald", "deviance", "scale"}
         "wald" uses the full fit's coefficients and its `cov_params()`, so that for one coefficient
         it is the t test. "deviance" is for MM, SMDM and M fits. It refits the reduced model with
         the full fit's loss and scale, and multiplies the rise in ``sum(rho)`` by
         ``2 E[psi'] / E[psi^2]``. It assumes that the errors' spread is the same in all rows.
         A negative rise is reported as it is, with a warning: the full fit is then a local minimum.
+        "scale" is for S and MM fits. It finds both models' S scales, with the full fit's loss,
+        breakdown point and divisor, and simulates their ratio with normal errors of one spread.
     kind, groups
         As in `RegressionFit.cov_params`. For the deviance, "adjusted" corrects the two expectations
         for the fit's size, and the other kinds take them over its residuals, as R does.
+    n_simulations, rng
+        For the scale test, in which each simulation takes two S fits.
 
     Returns
     -------
@@ -110,10 +126,14 @@ def compare(
     >>> result.df, bool(result.pvalue < 0.05)
     (2, False)
     """
-    check_choice("test", test, ("wald", "deviance"))
+    check_choice("test", test, ("wald", "deviance", "scale"))
     for name, fit in (("reduced", reduced), ("full", full)):
         if not isinstance(fit, RegressionFit):
             raise TypeError(f"{name} must be a RegressionFit, not {type(fit).__name__}.")
+    if test == "scale":
+        if kind is not None or groups is not None:
+            raise ValueError("The scale test uses no covariance, so it takes no kind or groups.")
+        return _compare_scales(reduced._record, full, n_simulations, rng)
     return _compare(reduced._record, full._record, test, kind, groups)
 
 
@@ -131,9 +151,7 @@ def _compare(
     kind, xp = checked_kind(full, name, groups), namespace(full.scale)
     options = {"reduced_intercept": reduced.data.fit_intercept}
     with numerics(full.scale):
-        same, nested = run(_relation, full, _pair(members_of(full), reduced, full), **options)
-        if not full.status.ndim and not is_traced(same):
-            _refuse_unrelated(bool(same), bool(nested), reduced, full)
+        related = _related(reduced, full)
         found = Wald(full.scale * xp.nan, residual_df(full), xp.ones_like(full.scale))
         if kind is not None and test == "wald":
             rows = members_for(full, groups)
@@ -142,10 +160,34 @@ def _compare(
             found = run(_wald, full, pair, bytes_each=kind.bytes_each, kind=kind, **options)
         elif kind is not None:
             found = found._replace(statistic=_deviance(reduced, full, kind.is_adjusted))
-        statistic = unless_exact(full, xp.where(same & nested, found.statistic, xp.nan))
+        statistic = unless_exact(full, xp.where(related, found.statistic, xp.nan))
         if test == "deviance" and not is_traced(statistic):
             _warn_if_negative(statistic)
         return Comparison(statistic, df, found._replace(statistic=statistic).pvalue(df), test)
+
+
+def _compare_scales(
+    reduced: RegressionRecord, fit: RegressionFit, n_simulations: int, rng: Seed
+) -> Comparison:
+    full, xp = fit._record, namespace(fit.scale)
+    df = _checked_pair(reduced, full)
+    with numerics(full.scale):
+        related = _related(reduced, full)
+        found = scale_ratio(reduced.data, fit, n_simulations, rng)
+        known = related & ~xp.isnan(found.ratio)
+        ratio, pvalue, correlation = (
+            unless_exact(full, xp.where(known, x, xp.nan)) for x in found[:3]
+        )
+    return Comparison(ratio, df, pvalue, "scale", correlation, found.simulated)
+
+
+def _related(reduced: RegressionRecord, full: RegressionRecord) -> Array:
+    """Whether each member's fits are nested and share their rows. One pair that is not raises."""
+    pair = _pair(members_of(full), reduced, full)
+    same, nested = run(_relation, full, pair, reduced_intercept=reduced.data.fit_intercept)
+    if not full.status.ndim and not is_traced(same):
+        _refuse_unrelated(bool(same), bool(nested), reduced, full)
+    return same & nested
 
 
 def _warn_if_negative(deviance: Array) -> None:

@@ -6,6 +6,7 @@ from .._backend import Array, clamp, full, namespace, row_dot
 from .._losses import Loss
 from .._losses.chi import chi2_quantile
 from . import equations, smoothed
+from .density import scatter_density
 from .kinds import Covariances
 from .members import FAR, Members
 from .record import RegressionRecord, ScatterRecord
@@ -94,7 +95,11 @@ def _studentizing(rows: Members, loss: Loss | None) -> tuple[Array, Array]:
 
 
 FROM_SMOOTH_SCATTER = Covariances(
-    {"sandwich": equations.scatter_sandwich, "normal": equations.scatter_normal},
+    {
+        "sandwich": equations.scatter_sandwich,
+        "normal": equations.scatter_normal,
+        "density": scatter_density,
+    },
     _smooth_inputs,
     studentizing=_studentizing,
     equation=equations.scatter_equation,

@@ -1,0 +1,44 @@
+"""Croux, Van Aelst and Dehon's (2003) equation (4.3), with the errors' density estimated."""
+
+import numpy as np
+
+from .._backend import Array, arange, clamp, constant, full, gather, map_tiles, namespace, row_dot
+from .._losses import Loss
+from .equations import Equation, a_scale, scatter_weights
+from .members import Members
+
+_REACH, _KNOTS = 8.0, 81  # in scales
+_BANDWIDTH = 0.9  # times n^(-1/5), which is narrow for a derivative: Lambda is only averaged
+
+
+def scatter_density(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+    """The slope is ``w1 r Lambda(r)``, where Lambda is ``-f' / f`` for the errors' density f."""
+    weight, sigma = scatter_weights(rows, loss)[1], a_scale(rows)[:, None]
+    size = clamp(namespace(weight).abs(rows.u) / sigma, high=2 * _REACH)
+    slope = weight * size * _score_function(rows, size)
+    return Equation(slope, weight * rows.u, full(rows.scale.shape, 1.0, weight))
+
+
+def _score_function(rows: Members, size: Array) -> Array:
+    """Lambda at each row, from a normal kernel on the residuals and their mirror images.
+
+    The kernel's own variance is taken out again, so that it does not bias Lambda at the normal.
+    """
+    xp = namespace(size)
+    bandwidth = clamp(_BANDWIDTH * rows.count**-0.2, _REACH / (_KNOTS - 1))[:, None, None]
+    shrink = (1 + bandwidth**2) ** -0.5
+    centres = xp.concat([size, -size], axis=-1)[:, None, :] * shrink
+    width, used = bandwidth * shrink, xp.concat([rows.used, rows.used], axis=-1)[:, None, :]
+
+    def at(knots: Array) -> Array:
+        gaps = (knots[..., None] - centres) / width
+        exponents = xp.where(used > 0, -gaps * gaps / 2, -xp.inf)
+        kernels = used * xp.exp(exponents - xp.max(exponents, axis=-1, keepdims=True))
+        return row_dot(kernels, gaps) / xp.sum(kernels, axis=-1) / width[..., 0]
+
+    knots = constant(np.linspace(0, _REACH, _KNOTS), size)[None, :]
+    table = map_tiles(at, knots, axis=1, bytes_each=64 * size.shape[0] * size.shape[1])
+    place = clamp(xp.where(size > 0, size, 0.0), high=_REACH) * ((_KNOTS - 1) / _REACH)
+    below = clamp(xp.floor(place), high=_KNOTS - 2)
+    low, high = (gather(table, xp.astype(below + i, arange(1, size).dtype)) for i in (0, 1))
+    return low + (place - below) * (high - low)
