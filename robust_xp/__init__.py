@@ -33,9 +33,11 @@ from ._estimators.scatter.mrcd import mrcd
 from ._estimators.scatter.mve import mve
 from ._estimators.scatter.ogk import ogk
 from ._estimators.scatter.pca import pca
+from ._estimators.scatter.projection import projection_covariance
 from ._estimators.scatter.s import s_covariance
 from ._estimators.scatter.stahel_donoho import stahel_donoho
 from ._formula import formula
+from ._forward import ForwardSearch, forward_search
 from ._groups import GroupFits, RollingFits, by_group, rolling
 from ._hausman import hausman
 from ._monitor import Monitoring, monitor
@@ -64,6 +66,7 @@ __all__ = [
     "Bootstrap",
     "Comparison",
     "FitWarning",
+    "ForwardSearch",
     "GroupFits",
     "Hypothesis",
     "Monitoring",
@@ -82,6 +85,7 @@ __all__ = [
     "covariance",
     "datasets",
     "formula",
+    "forward_search",
     "gm_regression",
     "gs_regression",
     "hausman",
@@ -104,6 +108,7 @@ __all__ = [
     "ogk",
     "orthogonal_regression",
     "outlyingness",
+    "projection_covariance",
     "pca",
     "qn",
     "repeated_median_regression",

@@ -68,6 +68,7 @@ ESTIMATORS = [
     Estimator("mcd_deterministic", "mcd", {"n_subsamples": 0}),
     Estimator("mve", "mve"),
     _decaying("stahel_donoho", "stahel_donoho"),
+    _decaying("projection", "projection_covariance", most_columns=25),
     _decaying("cauchy", "m_covariance", {"kind": "cauchy"}, "low"),
     _decaying("student", "m_covariance", {"kind": "student", "df": 4}, "low"),
     _decaying("tyler", "m_covariance", {"kind": "tyler"}, "low"),

@@ -185,7 +185,7 @@ def test_nearly_collinear_columns(estimator, kind):
     assert_allclose(getattr(fit, by_row), getattr(plain, by_row), rtol=1e-4, atol=1e-4)
 
 
-@every(lambda e: not e.is_regression, quick={"stahel_donoho", "cauchy"})
+@every(lambda e: not e.is_regression and e.most_columns > 149, quick={"stahel_donoho", "cauchy"})
 @pytest.mark.parametrize(("unit", "n", "p"), [(1e6, 200, 30), (1, 400, 149)])
 def test_many_columns(estimator, unit, n, p):
     fit = estimator(unit * normal(n, p))

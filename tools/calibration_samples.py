@@ -136,6 +136,21 @@ def _reweighting(function):
     return lambda *data, **options: [rx.reweight(getattr(rx, function)(*data, **options))]
 
 
+def _bisquare(function, **fixed):
+    first = getattr(rx, function)
+    return lambda *data, **options: [
+        rx.reweight(first(*data, **fixed, **options), weight="bisquare")
+    ]
+
+
+def _projection(X, breakdown, rng):
+    return [rx.projection_covariance(X, rng=rng)]
+
+
+def _projection_cost(n, p):
+    return math.inf if p > 25 else _search_cost(n, p, 1.4) + 1 + p**4 / 1e4
+
+
 def _m_regression(X, y, breakdown, rng):
     """An M fit has its start's breakdown point if its loss is bounded, and otherwise none."""
     options = {"loss": "biweight", "initial": "lts"} if breakdown == 0.5 else {}
@@ -199,6 +214,14 @@ FAMILIES = {
     "cov_regression": _regression(_calling("cov_regression"), 80, **_JOINT),
     "reweighted_regression": _regression(_reweighting("mm_regression"), 45),
     "reweighted_covariance": _scatter(_reweighting("s_covariance"), 55),
+    "projection": _scatter(_projection, 150, has_breakdown=False, cost=_projection_cost),
+    "bisquare_regression": _regression(_bisquare("mm_regression"), 300),
+    "bisquare_after_s": _regression(_bisquare("s_regression"), 300),
+    "bisquare_after_lts": _regression(_bisquare("lts_regression", reweight=False), 300),
+    "bisquare_after_reweighted_lts": _regression(_bisquare("lts_regression"), 200),
+    "bisquare_after_reweighted_mcd": _scatter(_bisquare("mcd"), 200),
+    "bisquare_covariance": _scatter(_bisquare("s_covariance"), 300),
+    "bisquare_after_mcd": _scatter(_bisquare("mcd", reweight=False), 300),
     "lad": _regression(_without_search("lad_regression"), 100, has_breakdown=False),
     "m_regression": _regression(_m_regression, 45),
     "gm_mallows": _regression(_calling("gm_regression", kind="mallows"), 30),

@@ -14,6 +14,7 @@ still does not fit is a triangle in a grey margin, and the key gives its size.
 """
 
 from ._components import pca_distances, scree
+from ._forward import forward_statistic, forward_trajectories
 from ._losses import efficiency, loss_curves
 from ._monitoring import monitoring
 from ._regression import fitted_line, outlier_map, residuals, residuals_vs_fitted
@@ -28,6 +29,8 @@ __all__ = [
     "ellipses",
     "f_qq",
     "fitted_line",
+    "forward_statistic",
+    "forward_trajectories",
     "loss_curves",
     "monitoring",
     "normal_qq",

@@ -85,7 +85,7 @@ def monitoring(
     ]
     for chosen, style in kinds:
         if chosen.any():
-            _draw_paths(ax, grid, paths[:, chosen][:, np.argsort(rows.severity[chosen])], style)
+            draw_paths(ax, grid, paths[:, chosen][:, np.argsort(rows.severity[chosen])], style)
     ax.plot(grid, cutoffs, "--", color=BLUE, linewidth=1, label=f"{percent(level)} cut-off")
     if is_regression:
         ax.plot(grid, -cutoffs, "--", color=BLUE, linewidth=1)
@@ -99,7 +99,7 @@ def monitoring(
     points = np.column_stack([grid[ends], paths[ends, chosen]])
     label_points(ax, points, rows.names(chosen), obstacles=points, outward=True)
     length = grid[-1] - grid[0] or 0.1
-    before, after = (length * _margin(rows.names(side)) for side in (left, right))
+    before, after = (length * label_margin(rows.names(side)) for side in (left, right))
     ax.set_xlim(grid[0] - before, grid[-1] + after)
     highest = 0.5 if path._option == "breakdown" else 1.0
     low, high = sorted(ax.get_xlim())
@@ -109,7 +109,7 @@ def monitoring(
     return finish(ax, name.replace("_", " ").capitalize(), height)
 
 
-def _draw_paths(ax: Axes, grid: np.ndarray, paths: np.ndarray, style: dict[str, Any]) -> None:
+def draw_paths(ax: Axes, grid: np.ndarray, paths: np.ndarray, style: dict[str, Any]) -> None:
     """The columns of `paths` as one line with gaps, which the legend then knows to avoid."""
     count = min(paths.shape[1], _MOST_PATHS)
     shown = paths[:, np.linspace(0, paths.shape[1] - 1, count).round().astype(int)]
@@ -118,6 +118,6 @@ def _draw_paths(ax: Axes, grid: np.ndarray, paths: np.ndarray, style: dict[str, 
     ax.plot(np.tile([*grid, np.nan], count), heights.ravel(), linewidth=width, **style)
 
 
-def _margin(names: list[str]) -> float:
+def label_margin(names: list[str]) -> float:
     """Room for labels beside the grid, as a share of its length in a figure of the usual size."""
     return 0.04 + (20 + max(map(label_width, names))) / 200 if names else 0.04
