@@ -6,6 +6,7 @@ import typing as _typing
 from . import datasets, losses, tuning
 from ._anova import Anova, anova
 from ._backend import configure
+from ._backend import follow_devices as _follow_devices
 from ._bootstrap import Bootstrap, bootstrap
 from ._compare import Comparison, compare
 from ._estimators.regression.autoregression import autoregression
@@ -128,6 +129,7 @@ __all__ = [
     "wilcoxon_regression",
 ]
 _publish(globals())
+_follow_devices(globals())
 
 _LOADED_WHEN_USED = ("bias", "plot", "simulate", "sklearn")
 
