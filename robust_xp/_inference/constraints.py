@@ -28,7 +28,7 @@ def constraints(
         forms = np.array([form for text in hypothesis for form in _forms(text, names, terms)])
         matrix, stated = forms[:, :-1], -forms[:, -1]
     else:
-        matrix, stated = np.atleast_2d(_numbers(hypothesis, "R")), 0.0
+        matrix, stated = np.atleast_2d(_numbers(hypothesis, "R")), np.zeros(1)
         if matrix.ndim != 2 or matrix.shape[1] != len(names) or not len(matrix):
             raise ValueError(
                 f"R needs a row for each constraint and a column for each of the {len(names)} "
@@ -69,7 +69,7 @@ def _forms(text: Any, names: list[str], terms: Mapping[str, Sequence[int]]) -> l
         return [units[names.index(whole)]]
     if terms.get(whole):
         return [units[j] for j in terms[whole]]
-    tokens, forms = _tokens(text, names)[::-1], []
+    tokens, forms = _tokens(text, names)[::-1], list[np.ndarray]()
     while True:
         sides = [_sum(tokens, text, 0)]
         while _took(tokens, "="):

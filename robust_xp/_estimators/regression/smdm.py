@@ -13,7 +13,7 @@ from ..._core.driver import blanked, solve_stack
 from ..._core.models import RegressionModel, epsilon, ridged
 from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
-from ..._data import inner_fit, regression_data
+from ..._data import check_breakdown, inner_fit, regression_data
 from ..._inference import equations
 from ..._inference.estimator import Estimator
 from ..._inference.kinds import Covariances
@@ -27,7 +27,7 @@ from .initial import Start, start_in_model, start_of
 from .mm import mm_constant, mm_regression
 from .solution import Solution, regression_solution
 
-_LQQ, _BREAKDOWN, _EFFICIENCY = resolve_loss("lqq"), 0.5, 0.95
+_LQQ, _EFFICIENCY = resolve_loss("lqq"), 0.95
 # A residual's spread at leverage h is sqrt(1 - a h) (1 - b h). Theory gives a. The value of b, for
 # this loss and efficiency, is fitted to the factors that R reports.
 _SPREAD_A, _SPREAD_B = 2 - 1 / _EFFICIENCY, 0.085948
@@ -39,20 +39,21 @@ def smdm_regression(
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
+    breakdown: float = 0.5,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
     rng: Seed = 0,
 ) -> RegressionFit:
     """Koller and Stahel's SMDM-estimator, which keeps its efficiency with few rows a coefficient.
 
-    It is R's ``lmrob(setting = "KS2014")``. An MM fit with the "lqq" loss, 50% breakdown and 95%
-    efficiency gives residuals r. With ``t`` the spread that each has at its leverage, and the
+    It is R's ``lmrob(setting = "KS2014")``. An MM fit with the "lqq" loss and 95% efficiency
+    gives residuals r. With ``t`` the spread that each has at its leverage, and the
     loss's weights ``w = w(r / (t s))``, the scale s solves ``sum(w (r^2 / s^2 - kappa t^2)) = 0``,
     where kappa makes it consistent at normal errors. A last M step at that scale gives the fit.
 
     Parameters
     ----------
-    X, y, fit_intercept, nan_policy, n_subsamples, max_iter, rng
+    X, y, fit_intercept, nan_policy, breakdown, n_subsamples, max_iter, rng
         As in `s_regression`.
 
     Returns
@@ -77,6 +78,7 @@ def smdm_regression(
     >>> rx.smdm_regression(stars.X, stars.y).scale.round(3)
     np.float64(0.595)
     """
+    breakdown = check_breakdown(breakdown)
     data = regression_data(X, y, fit_intercept, nan_policy)
     options = {"fit_intercept": fit_intercept, "nan_policy": nan_policy, "rng": rng}
     with inner_fit():
@@ -84,16 +86,17 @@ def smdm_regression(
             X,
             y,
             loss=_LQQ,
+            breakdown=breakdown,
             n_subsamples=n_subsamples,
             max_iter=max_iter,
             **options,  # type: ignore[arg-type]
         )
-    c = float(mm_constant(_LQQ, _BREAKDOWN, _EFFICIENCY))
+    c = float(mm_constant(_LQQ, breakdown, _EFFICIENCY))
     solution, spreads = solve_stack(
         _solve, data, start_of(data, initial), high_breakdown=True, c=c, max_iter=max_iter
     )
-    details = Details(_BREAKDOWN, c, _EFFICIENCY, own={"spreads": spreads})
-    return reported(data, solution, SMDM.method(_LQQ), details, initial, _BREAKDOWN)
+    details = Details(breakdown, c, _EFFICIENCY, own={"spreads": spreads})
+    return reported(data, solution, SMDM.method(_LQQ), details, initial, breakdown)
 
 
 def _solve(
