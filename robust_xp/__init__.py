@@ -19,6 +19,7 @@ from ._estimators.regression.lms import lms_regression
 from ._estimators.regression.lts import lts_regression
 from ._estimators.regression.m import m_regression
 from ._estimators.regression.mm import mm_regression
+from ._estimators.regression.multivariate import multivariate_regression
 from ._estimators.regression.orthogonal import orthogonal_regression
 from ._estimators.regression.repeated_median import repeated_median_regression
 from ._estimators.regression.s import s_regression
@@ -46,6 +47,7 @@ from ._pickles import publish as _publish
 from ._projection.directions import n_subsamples_needed
 from ._projection.outlyingness import outlyingness
 from ._results.hypothesis import Hypothesis
+from ._results.multivariate import MultivariateFit
 from ._results.pca import PCAFit
 from ._results.regression import RegressionFit
 from ._results.scatter import ScatterFit
@@ -71,6 +73,7 @@ __all__ = [
     "GroupFits",
     "Hypothesis",
     "Monitoring",
+    "MultivariateFit",
     "PCAFit",
     "RegressionFit",
     "RollingFits",
@@ -104,6 +107,7 @@ __all__ = [
     "mm_regression",
     "monitor",
     "mrcd",
+    "multivariate_regression",
     "mve",
     "n_subsamples_needed",
     "ogk",

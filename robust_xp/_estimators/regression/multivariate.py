@@ -1,0 +1,221 @@
+"""Regression of several responses, from a robust covariance of all the columns together."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from numpy.typing import ArrayLike
+
+from ..._backend import (
+    Array,
+    diagonal,
+    eye,
+    inverse_cholesky,
+    is_traced,
+    namespace,
+    numerics,
+    row_dot,
+    select,
+    tree_map,
+)
+from ..._core.driver import blanked
+from ..._core.models import epsilon
+from ..._core.options import MAX_ITER
+from ..._data import Data, regression_data, report, to_arrays
+from ..._data.frames import Labelled, check_alignment
+from ..._data.options import check_size, shape_of
+from ..._inference.estimator import Estimator
+from ..._inference.record import Details
+from ..._losses import Loss
+from ..._results.multivariate import MultivariateFit, marginals, residual_root
+from ..._results.scatter import ScatterFit, mahalanobis
+from ..._status import Status
+from ..._types import NanPolicy, Seed
+from ..scatter.s import s_covariance
+from .from_scatter import FROM_SCATTER, joint_fit, solution_from
+from .solution import Solution
+
+_RIDGE = 64  # epsilons: it lets the correlations of responses in an exact relation be factored
+
+
+def multivariate_regression(
+    X: ArrayLike,
+    Y: ArrayLike,
+    *,
+    fit_intercept: bool = True,
+    nan_policy: NanPolicy | None = None,
+    loss: str | Loss = "biweight",
+    breakdown: float = 0.5,
+    scatter: Callable[..., ScatterFit] | None = None,
+    n_subsamples: int | None = None,
+    max_iter: int = MAX_ITER,
+    rng: Seed = 0,
+) -> MultivariateFit:
+    """Regression of several responses, from a robust location and covariance S of X and Y together.
+
+    The coefficients are ``B = inv(S_xx) S_xy``, and the errors' covariance is
+    ``S_yy - B' S_xx B``. A row has one weight for all responses, so one whose residuals are odd
+    only in combination is found too. With one response this is `cov_regression`, and like that it
+    suits continuous predictors.
+
+    Parameters
+    ----------
+    X : (..., n, p) array or data frame
+    Y : (..., n, q) array or data frame
+        The responses. The leading axes broadcast against those of `X`, and a 1-D array is one
+        column. There must be at least ``p + q + 2`` rows, and at most 500 columns in all.
+    fit_intercept, nan_policy, loss, breakdown, scatter, n_subsamples, max_iter, rng
+        As in `cov_regression`. A row with any missing response counts as missing.
+
+    Returns
+    -------
+    MultivariateFit
+
+    See Also
+    --------
+    cov_regression : One response.
+    mm_regression : Takes ``Y.T`` as a stack, and fits each response by itself.
+
+    References
+    ----------
+    Rousseeuw, P. J., Van Aelst, S., Van Driessen, K. and Agulló, J. (2004). Robust multivariate
+    regression. *Technometrics* 46, 293-305.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> bands = rx.datasets.bushfire().X
+    >>> fit = rx.multivariate_regression(bands[:, :3], bands[:, 3:])
+    >>> fit.coef.shape, fit.residual_covariance.shape
+    ((3, 2), (2, 2))
+    """
+    data, responses = _checked(X, Y, fit_intercept, nan_policy)
+    xp, n_responses = namespace(responses), responses.shape[-1]
+    given = {
+        "loss": loss,
+        "breakdown": breakdown,
+        "n_subsamples": n_subsamples,
+        "max_iter": max_iter,
+    }
+    together = _with_all_but_the_last(data, responses)
+    joint = joint_fit(together, s_covariance if scatter is None else scatter, given, rng)
+
+    with numerics(responses):
+        alone = marginals(joint, data.n_columns)
+        valid = tree_map(
+            lambda x: xp.broadcast_to(x[..., None, :], alone.weights.shape), data.valid
+        )
+        each = Data(
+            alone._X[..., : data.n_columns], responses.mT, valid, data.fit_intercept, data.labels
+        )
+        found = tree_map(each.stacked, solution_from(each, alone))
+        fit = _joined(data, responses, joint, found)
+
+    usable, culprits = xp.all(found.usable, axis=-1), xp.any(found.culprits, axis=-2)
+    is_single = not data.stack and not is_traced(usable)
+    if is_single and n_responses > 1 and _is_dependent(joint, usable, culprits):
+        raise ValueError(
+            "The columns of X and Y together are linearly dependent, as when the responses are "
+            "shares that add up to 1, or one of them is constant. Drop one of them."
+        )
+    status, usable = (data.flat(xp.asarray(x)) for x in (fit.status, usable))
+    report(data, status, usable, data.flat(culprits, 1), breakdown)
+    return fit
+
+
+def _is_dependent(joint: ScatterFit, usable: Array, culprits: Array) -> bool:
+    """Whether there is no fit because of a linear relation that is not within X."""
+    xp = namespace(usable)
+    return int(joint.status) == Status.SINGULAR and not bool(usable | xp.any(culprits))
+
+
+def _checked(
+    X: ArrayLike, Y: ArrayLike, fit_intercept: bool, nan_policy: NanPolicy | None
+) -> tuple[Data, Array]:
+    """The data, whose `y` only marks the rows with a missing response, and the responses."""
+    check_size(shape_of(X))
+    check_size(shape_of(Y), "Y")
+    (predictors, responses), (of_X, of_Y) = to_arrays(X=X, Y=Y)
+    xp = namespace(responses)
+    responses = responses[:, None] if responses.ndim == 1 else responses
+    n_rows = predictors.shape[-min(predictors.ndim, 2)] if predictors.ndim else 0
+    if responses.ndim == 0 or responses.shape[-2] != n_rows or responses.shape[-1] == 0:
+        raise ValueError(
+            f"X has {n_rows} rows, but Y has shape {tuple(responses.shape)}. X must be (..., n, p) "
+            "and Y (..., n, q), with at least one column."
+        )
+    check_alignment(of_X, replace(of_Y, columns=None))
+    with numerics(responses):
+        marks = xp.sum(0 * responses, axis=-1)
+    labels = replace(of_X, rows=of_Y.rows if of_X.rows is None else of_X.rows)
+    data = regression_data(Labelled(predictors, labels), marks, fit_intercept, nan_policy)
+    responses = xp.broadcast_to(responses, (*data.stack, *responses.shape[-2:]))
+    return replace(data, labels=replace(labels, response=of_Y.columns)), responses
+
+
+def _with_all_but_the_last(data: Data, responses: Array) -> Data:
+    """The regression of the last response on every other column, which has the same scatter."""
+    labels = data.labels
+    *others, last = labels.response or (f"y{j}" for j in range(responses.shape[-1]))
+    columns = (*(labels.columns or labels.column_names(data.n_columns)), *others)
+    return replace(
+        data,
+        X=namespace(responses).concat([data.X, responses[..., :-1]], axis=-1),
+        y=responses[..., -1],
+        labels=replace(labels, columns=columns, response=last),
+    )
+
+
+def _joined(data: Data, responses: Array, joint: ScatterFit, each: Solution) -> MultivariateFit:
+    """One fit from the solutions of `each` response, which are on the stack's last axis."""
+    xp, usable = namespace(responses), namespace(responses).all(each.usable, axis=-1)
+    weights = xp.min(each.weights, axis=-2)
+    standard = xp.where(each.scale[..., None] > 0, each.residuals / each.scale[..., None], 0.0)
+    correlation = _correlation(data, joint, standard, weights)
+    ridge = _RIDGE * epsilon(standard) * eye(correlation.shape[-1], standard)
+    origin = xp.zeros_like(each.scale)
+    distances = mahalanobis(standard.mT, origin, inverse_cholesky(correlation + ridge), origin)
+    is_exact = xp.any(joint._flat[..., data.n_columns :] != 0, axis=-1)
+    off_plane = xp.any(each.scale == 0, axis=-1, keepdims=True) & (weights == 0)
+    distances = xp.where(off_plane, xp.inf, distances) + 0 * weights
+
+    status = xp.full_like(each.status[..., 0], int(Status.OK))
+    for code in (Status.MAX_ITER, Status.SINGULAR, Status.EXACT_FIT):
+        status = xp.where(xp.any(each.status == int(code), axis=-1), int(code), status)
+    status = xp.where(is_exact & (status == int(Status.OK)), int(Status.EXACT_FIT), status)
+    status = xp.where(usable, status, xp.max(xp.where(each.usable, 0, each.status), axis=-1))
+    covariance = correlation * each.scale[..., :, None] * each.scale[..., None, :]
+    arrays = each.params.mT, each.scale, covariance, each.residuals.mT, each.fitted.mT, distances
+    arrays = blanked(usable, (*arrays, weights, each.objective[..., 0]))
+    record = joint._record
+    method = MULTIVARIATE.method(record.method.loss, f"from {record.method.title} covariance")
+    return MultivariateFit(
+        *(x[()] if x.ndim == 0 else x for x in (*arrays, status, each.n_iter[..., 0])),
+        joint, data.X, joint._X[..., data.n_columns :], Details(record.details.breakdown),
+        method, data.labels,
+    )  # type: ignore[call-arg] # fmt: skip
+
+
+def _correlation(data: Data, joint: ScatterFit, standard: Array, weights: Array) -> Array:
+    """That of the errors: from the scatter, or if that is singular from the rows with weight."""
+    xp, size = namespace(standard), data.n_columns
+    root = residual_root(joint, size)
+    if not data.fit_intercept:  # what the intercepts would have taken stays in the errors
+        centre = row_dot(joint._whitener, joint.location[..., None, :])
+        reach = xp.sqrt(1 + row_dot(centre[..., :size], centre[..., :size]))
+        root = xp.concat([root, root @ (centre[..., size:] / reach[..., None])[..., None]], axis=-1)
+    kept = xp.where(weights[..., None, :] > 0, standard * xp.sqrt(weights)[..., None, :], 0.0)
+    singular = xp.any(joint._flat != 0, axis=-1) | (joint.status == int(Status.SINGULAR))
+    covariance = select(singular, kept @ kept.mT, root @ root.mT)
+    spread = xp.sqrt(diagonal(covariance))
+    spread = xp.where(spread > 0, spread, 1.0)
+    ratios = covariance / spread[..., :, None] / spread[..., None, :]
+    return xp.where(eye(spread.shape[-1], spread) > 0, 1.0, ratios)
+
+
+MULTIVARIATE = Estimator(
+    "multivariate_regression",
+    "multivariate",
+    multivariate_regression,
+    calibration=FROM_SCATTER.calibration,
+    covariances=FROM_SCATTER.covariances,
+)
