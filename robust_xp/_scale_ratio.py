@@ -33,6 +33,8 @@ def scale_ratio(reduced: Data, full: RegressionFit, n_simulations: int, rng: See
     """
     record, xp = full._record, namespace(full.scale)
     data, breakdown = record.data, _checked_breakdown(full)
+    loss, response = record.method.loss, data.y
+    assert loss is not None and response is not None
     n_values = data.n_members * data.n_rows * data.n_params
     if check_count("n_simulations", n_simulations) * n_values > MOST_VALUES:
         raise ValueError(
@@ -48,7 +50,7 @@ def scale_ratio(reduced: Data, full: RegressionFit, n_simulations: int, rng: See
             X = xp.broadcast_to(model.X, (*y.shape, model.n_columns))
             model = replace(model, X=X, y=y, valid=xp.broadcast_to(record.used, y.shape))
             # With one right side for both, the reduced model's scale cannot be the smaller.
-            problem = s_problem(model, record.method.loss, breakdown, True)._replace(
+            problem = s_problem(model, loss, breakdown, True)._replace(
                 max_rejected=model.by_count(lambda n: breakdown * (n - data.n_params))
             )
             with inner_fit():
@@ -62,7 +64,7 @@ def scale_ratio(reduced: Data, full: RegressionFit, n_simulations: int, rng: See
         shape = min(tile, n_simulations - start), *(1,) * len(data.stack), data.n_rows
         errors = constant(generator.standard_normal(shape), scaled)
         parts.append(ratios(xp.where(gross, scaled, errors)))
-    ratio, simulated = ratios(data.y[None, ...])[0, ...], xp.moveaxis(xp.concat(parts), 0, -1)
+    ratio, simulated = ratios(response[None, ...])[0, ...], xp.moveaxis(xp.concat(parts), 0, -1)
     as_large = xp.sum(xp.astype(~(simulated < ratio[..., None]), ratio.dtype), axis=-1)
     pvalue = (1 + as_large) / (1 + n_simulations)
     return ScaleRatio(ratio, pvalue, xp.sqrt(1 - 1 / ratio**2), simulated)

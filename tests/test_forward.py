@@ -145,6 +145,12 @@ def test_exact_fit(kind):
 
 
 @both
+def test_rejections_in_coarse_data_come_with_a_warning(kind):
+    with pytest.warns(rx.FitWarning, match="share one value"):
+        run(kind, np.round(normal(20, 100, 2)))
+
+
+@both
 def test_ragged_stack_and_bad_members(kind):
     table = contaminated((4, 40, 3))
     table[1, 25:], table[2, :, 1], table[3, 2:] = np.nan, 1, np.nan

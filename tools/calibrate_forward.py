@@ -16,11 +16,16 @@ from calibration_smoothing import _krige
 from scipy import special
 
 import robust_xp as rx
-from robust_xp._forward import envelopes, search
+from robust_xp._forward import envelopes, outliers, search
 from robust_xp._forward.envelopes import COLUMNS, POSITIONS, SPARE_ROWS, Law
 
 WORK, LEAST_PATHS, MOST_PATHS = 1500, 50, 4000  # for each cell; the work is in about milliseconds
 PEAK_LEVELS = np.array([0.8, 0.85, 0.9, 0.95, 0.975, 0.99])
+
+
+def no_limit(law, level, simultaneous, n_rows, sizes):
+    """The envelope until there are tables."""
+    return sizes + np.inf
 
 
 def simulate(law, n, effort, cache):
@@ -36,7 +41,10 @@ def simulate(law, n, effort, cache):
         rng = np.random.default_rng([n, law.n_columns])
         table = rng.standard_normal((count, n, law.n_columns + law.is_regression))
         data = (table[..., 1:], table[..., 0]) if law.is_regression else (table,)
-        with mock.patch.object(search, "envelope", lambda *arguments: np.inf + arguments[-1]):
+        with (
+            mock.patch.object(search, "envelope", no_limit),
+            mock.patch.object(outliers, "envelope", no_limit),
+        ):
             np.save(path, rx.forward_search(*data, rng=rng).statistic[:, :-1])
     logs = np.log(np.load(path))
     return logs[np.isfinite(logs).all(axis=1)]

@@ -12,7 +12,6 @@ from .._backend import (
     gather,
     indices,
     invert,
-    iterate,
     map_candidates,
     namespace,
     row_dot,
@@ -40,14 +39,13 @@ from .._inference.kinds import Covariances
 from .._inference.record import Details
 from .._types import NanPolicy, Seed
 from .envelopes import COLUMNS, Law, envelope
+from .outliers import check_ties, clean_size
 from .path import Path, nearest, refit, search
 from .result import ForwardSearch, snapshot_steps
 
 MOST_ROWS = 50_000  # the time grows with their square
 MOST_COLUMNS = int(COLUMNS[-1])  # the envelopes are simulated this far
 LEVELS = 0.8, 0.999  # and for these
-LAST_STEPS = 3  # as in Riani, Atkinson and Cerioli's rule
-MOST_RETREATS = 20  # one or two are usual
 
 
 def forward_search(
@@ -164,7 +162,7 @@ def _solve(
     steps = arange(path.sizes.shape[1], params)
     count, sizes = (xp.astype(x, params.dtype) for x in (rows.n_used, path.sizes))
     threshold = envelope(law, level, True, count, sizes)
-    n_clean = _clean_size(law, level, count, sizes, path.statistic, threshold)
+    n_clean = clean_size(law, level, count, sizes, path.statistic, threshold)
     kept, params = _subset(model, rows, path, xp.astype(n_clean, steps.dtype))
     solution = _classical(standardized, model, params, kept)
 
@@ -201,34 +199,6 @@ def _first_fit(standardized: Standardized, params: Array, first: Array) -> tuple
     too_thin, change = model.reconditioning(model.fit(weights), weights, None)
     model = when(too_thin & standardized.usable, Model.transformed, model, change)
     return model, model.fit(weights)
-
-
-def _clean_size(
-    law: Law, level: float, count: Array, sizes: Array, statistic: Array, threshold: Array
-) -> Array:
-    """The largest sample whose threshold the path stays below, by bisection.
-
-    Once outliers are known to exist, its last steps are held to their own, lower envelopes.
-    """
-    xp = namespace(count)
-
-    def halve(ends: tuple[Array, Array], sizes: Array, statistic: Array) -> tuple[Any, Array]:
-        low, high = ends
-        middle = xp.floor((low + high) / 2)
-        signal = xp.any(statistic > envelope(law, level, True, middle, sizes), axis=-1)
-        low, high = xp.where(signal, low, middle), xp.where(signal, middle, high)
-        return (low, high), high - low <= 1
-
-    def retreat(size: Array, sizes: Array, statistic: Array) -> tuple[Array, Array]:
-        is_last = sizes >= size[:, None] - LAST_STEPS
-        signal = xp.any(is_last & (statistic > envelope(law, level, False, size, sizes)), axis=-1)
-        return xp.where(signal, size - 1, size), ~signal
-
-    clean = ~xp.any(statistic > threshold, axis=-1)
-    ends = xp.where(clean, count, sizes[:, 0]), count
-    most = sizes.shape[1].bit_length()
-    size = iterate(halve, ends, sizes, statistic, max_iter=most, done=clean)[0][0]
-    return iterate(retreat, size, sizes, statistic, max_iter=MOST_RETREATS, done=clean)[0]
 
 
 def _subset(model: Model, rows: Rows, path: Path, size: Array) -> tuple[Array, Array]:
@@ -287,9 +257,11 @@ FORWARD_REGRESSION = Estimator(
     "forward search",
     calibration=Calibration("forward_regression", law=squared_residual_cutoff),
     covariances=Covariances({"least_squares": equations.least_squares}),
+    check=check_ties,
 )
 FORWARD_SCATTER = Estimator(
     "forward_covariance",
     "forward search",
     calibration=Calibration("forward_covariance", law=squared_distance_cutoff),
+    check=check_ties,
 )
