@@ -15,11 +15,12 @@ from .._status import Status
 from .table import Summary
 
 if TYPE_CHECKING:
+    from .multivariate import MultivariateFit
     from .pca import PCAFit
     from .regression import RegressionFit
     from .scatter import ScatterFit
 
-    AnyFit = RegressionFit | ScatterFit | PCAFit
+    AnyFit = RegressionFit | MultivariateFit | ScatterFit | PCAFit
 
 _MOST_ROWS_NAMED = 20
 _MOST_CORRELATIONS = 8

@@ -184,8 +184,8 @@ def _joined(data: Data, responses: Array, joint: ScatterFit, each: Solution) -> 
     status = xp.where(is_exact & (status == int(Status.OK)), int(Status.EXACT_FIT), status)
     status = xp.where(usable, status, xp.max(xp.where(each.usable, 0, each.status), axis=-1))
     covariance = correlation * each.scale[..., :, None] * each.scale[..., None, :]
-    arrays = each.params.mT, each.scale, covariance, each.residuals.mT, each.fitted.mT, distances
-    arrays = blanked(usable, (*arrays, weights, each.objective[..., 0]))
+    by_response = each.params.mT, each.scale, covariance, each.residuals.mT, each.fitted.mT
+    arrays = blanked(usable, (*by_response, distances, weights, each.objective[..., 0]))
     record = joint._record
     method = MULTIVARIATE.method(record.method.loss, f"from {record.method.title} covariance")
     return MultivariateFit(
