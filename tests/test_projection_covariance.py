@@ -67,6 +67,14 @@ def test_flags_and_size_are_calibrated(n, p, count):
     assert np.exp(fit.objective / p).mean() == pytest.approx(1, abs=0.07)
 
 
+def test_a_cluster_that_stretches_the_fit_is_still_flagged():
+    X = normal(8, 100, 5)
+    X[:, :30] = 0.1 * X[:, :30] + [10, 0, 0, 0, 0]
+    with pytest.warns(rx.FitWarning, match="stretched this covariance"):
+        fit = rx.projection_covariance(X)
+    assert fit.outliers()[:, :30].all()
+
+
 def test_limits():
     with pytest.raises(ValueError, match="limit is 25"):
         rx.projection_covariance(np.broadcast_to(0.0, (10**7, 26)))

@@ -109,12 +109,13 @@ class RegressionFit(Fit):
 
         Parameters
         ----------
-        kind : {"adjusted", "cluster", "sandwich", "iid", "normal", "least_squares"}, optional
+        kind : {"adjusted", "cluster", "sandwich", "iid", "normal", "least_squares", "density"}
             "adjusted", the default, lets the errors' spread vary between rows, and holds in small
             samples. "cluster" also lets rows depend on each other within `groups`. "sandwich" has
             no correction for small samples; for MM it is that of R's ``lmrob``. "iid" takes the
             spread as constant, and "normal" also takes the errors as normal. For a reweighted fit,
-            "least_squares" ignores that the data chose the rows to keep.
+            "least_squares" ignores that the data chose the rows to keep. For `cov_regression`,
+            "density" estimates the errors' density in place of taking it as normal.
         groups : (n,) labels, optional
             Each row's cluster, which all members of a stack share. It implies ``kind="cluster"``.
 

@@ -32,7 +32,8 @@ from ..._core.subsets import Draws, member_subsets
 from ..._data import check_count, inner_fit, scatter_data
 from ..._data.options import shape_of
 from ..._inference.estimator import Estimator
-from ..._inference.record import Details
+from ..._inference.record import Details, FitRecord, ScatterRecord
+from ..._losses.chi import chi2_quantile
 from ..._projection.directions import LEAST_LENGTH, make_directions, plan_directions
 from ..._projection.univariate import ModifiedMad
 from ..._results.scatter import ScatterFit
@@ -45,6 +46,8 @@ MOST_COLUMNS = 25  # a step costs about p^6 operations
 MOST_ENTRIES = 20_000_000  # directions times the entries of the covariance
 LEAST_DIRECTIONS, DIRECTIONS_PER_ENTRY = 1000, 6
 POWER = 64  # of the ratios: their largest logarithm is then met within log(directions) / 64
+START_MARGIN = 1.25  # a row is flagged by the start too, which this keeps from adding clean rows
+MASKED_ONE_IN = 20  # rows: more that the start rejects and this fit covers are no chance
 MAX_STEPS = 100  # about 10 are usual
 STEP_LENGTHS = 2.0 ** np.arange(6, -10, -1)
 
@@ -79,6 +82,7 @@ def projection_covariance(
     -------
     ScatterFit
         Its `initial` is the fit of `covariance`, and its `weights` are those behind the location.
+        A large cluster can stretch V over itself, so `outliers` also flags rows far from `initial`.
 
     See Also
     --------
@@ -257,9 +261,29 @@ def _smooth_maximum(logs: Array, used: Array) -> tuple[Array, Array, Array]:
     return (top + xp.log(total) / POWER)[..., 0], above / total, below / total
 
 
+def _remoteness(fit: ScatterRecord) -> Array:
+    assert isinstance(fit.initial, ScatterRecord)
+    return namespace(fit.distances).maximum(fit.distances, fit.initial.distances / START_MARGIN)
+
+
+def _check_masking(fit: FitRecord) -> str | None:
+    assert isinstance(fit, ScatterRecord) and isinstance(fit.initial, ScatterRecord)
+    xp, cutoff = namespace(fit.distances), math.sqrt(chi2_quantile(0.975, fit.data.n_columns))
+    is_gross = fit.initial.distances > 2 * cutoff
+    masked = xp.count_nonzero(is_gross & (fit.distances < cutoff), axis=-1)
+    if not bool(xp.any(MASKED_ONE_IN * (masked - 1) > xp.count_nonzero(fit.used, axis=-1))):
+        return None
+    return (
+        "A cluster of outliers has stretched this covariance enough to cover it, so good rows may "
+        "be flagged too. The fit's `initial` rejects the cluster, and is the safer estimate."
+    )
+
+
 PROJECTION = Estimator(
     "projection_covariance",
     "projection",
     projection_covariance,
     calibration=Calibration("projection_covariance", corrects_scale=True),
+    remoteness=_remoteness,
+    check=_check_masking,
 )
