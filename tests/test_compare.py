@@ -132,3 +132,14 @@ def test_unrelated_fits_are_refused():
         rx.compare(reduced, full, test="F")
     with pytest.raises(TypeError, match="RegressionFit"):
         rx.compare(rx.mcd(X), full)
+
+
+def test_a_negative_deviance_is_reported_as_it_is():
+    rng = np.random.default_rng(956)  # one of the rare samples whose MM fit is a local minimum
+    X, y = rng.normal(size=(20, 3)), rng.standard_t(2, 20)
+    reduced, full = quietly(rx.mm_regression, X[:, :2], y), quietly(rx.mm_regression, X, y)
+    rho = functools.partial(rx.losses.Biweight().rho, c=4.685 * full.scale)
+    assert rho(reduced.residuals).sum() < rho(full.residuals).sum()
+    with pytest.warns(rx.FitWarning, match="deviance is negative"):
+        result = rx.compare(reduced, full, test="deviance")
+    assert result.statistic < -1 and result.pvalue == 1

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import robust_xp as rx
-from robust_xp.losses import Biweight, Hampel, Huber, Optimal, PiecewisePolynomial, Rocke, Tanh
+from robust_xp.losses import LQQ, Biweight, Hampel, Huber, Optimal, PiecewisePolynomial, Rocke, Tanh
 
 from . import textbook_losses as textbook
 from .backends import host
@@ -23,6 +23,8 @@ LOSSES = {
     "optimal": (Optimal(), textbook.OPTIMAL),
     "hampel": (Hampel(), textbook.hampel()),
     "hampel 2 4 8": (Hampel(2, 4, 8), textbook.hampel(2, 4, 8)),
+    "lqq": (LQQ(), textbook.lqq()),
+    "lqq -0.8 1": (LQQ(-0.8, 1), textbook.lqq(b=2, c=2, s=1.8)),
     "tanh": (Tanh(), textbook.tanh()),
     "huber": (Huber(), textbook.HUBER),
     "rocke 2": (Rocke(2), textbook.rocke(2)),

@@ -12,7 +12,7 @@ from robust_xp.tuning import trimming_consistency_factor, truncated_moment
 
 from . import textbook_losses as textbook
 
-BOUNDED = ["biweight", "optimal", "hampel", "tanh", "rocke"]
+BOUNDED = ["biweight", "optimal", "hampel", "lqq", "tanh", "rocke"]
 NAMES = [*BOUNDED, "huber"]
 EFFICIENCIES = ["efficiency", "shape_efficiency", "scale_efficiency"]
 
@@ -109,7 +109,7 @@ def test_constants_meet_their_targets_by_integration(name, dims):
             assert_allclose(reached, wanted, rtol=0, atol=1e-8, err_msg=f"{measure}, dim={dim}")
 
 
-@pytest.mark.parametrize("name", ["biweight", "optimal", "hampel", "tanh"])
+@pytest.mark.parametrize("name", ["biweight", "optimal", "hampel", "lqq", "tanh"])
 @pytest.mark.parametrize("dim", [1, 3, 50])
 def test_extreme_constants_give_the_limits(name, dim):
     """A huge c is least squares, and a tiny one rejects everything."""

@@ -74,6 +74,30 @@ def hampel(a=1.5, b=3.5, r=8.0):
     )
 
 
+def lqq(b=1.5, c=1.0, s=1.5):
+    """Koller and Stahel's (2011), in which psi' falls to ``1 - s``."""
+    a, bend = (2 * c + 2 * b - b * s) / (s - 1), b + c
+    top = bend - b * s / 2
+
+    def rho(x):
+        if x <= bend:
+            return x**2 / 2 - s / (6 * b) * max(x - c, 0) ** 3
+        z = x - bend
+        return rho(bend) + top * z + (s - 1) / a * (z**3 / 6 - a * z**2 / 2)
+
+    def psi(x):
+        if x <= bend:
+            return x - s / (2 * b) * max(x - c, 0) ** 2
+        return top + (s - 1) / a * ((x - bend) ** 2 / 2 - a * (x - bend))
+
+    return Textbook(
+        (c, bend, a + bend),
+        rho,
+        psi,
+        lambda x: 1 - s / b * max(x - c, 0) if x <= bend else (s - 1) * ((x - bend) / a - 1),
+    )
+
+
 def tanh(c=4, k=4.5, A=0.804598, B=0.877210, d=1.634416):
     rate = math.sqrt((k - 1) * B**2 / A) / 2
     height = d / math.tanh(rate * (c - d))  # sqrt(A (k - 1)), but for the constants' rounding
@@ -111,6 +135,7 @@ def named(name, dim=1):
         "biweight": BIWEIGHT,
         "optimal": OPTIMAL,
         "hampel": hampel(),
+        "lqq": lqq(),
         "tanh": tanh(),
         "huber": HUBER,
     }[name]
