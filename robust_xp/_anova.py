@@ -139,8 +139,9 @@ def _constraints(fit: RegressionFit, term: Term, terms: list[Term]) -> np.ndarra
     if higher:
         if fit.status.ndim:
             raise ValueError("With interactions, anova takes one fit at a time. Pass fit[i].")
-        weights = np.nan_to_num(to_host(fit.weights))
-        X = to_host(design_of(fit._X, fit._fit_intercept))[weights > 0]
+        record = fit._record
+        weights = np.nan_to_num(to_host(fit.weights * record.copies))
+        X = to_host(design_of(record.data.X, record.data.fit_intercept))[weights > 0]
         X, lower = X * np.sqrt(weights[weights > 0, None]), np.setdiff1d(range(n_params), higher)
         sizes = np.linalg.norm(X[:, lower], axis=0)
         sizes[sizes == 0] = 1

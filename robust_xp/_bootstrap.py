@@ -6,8 +6,10 @@ import numpy as np
 
 from ._backend import (
     Array,
+    clamp,
     constant,
     full,
+    gather,
     is_traced,
     map_candidates,
     namespace,
@@ -88,7 +90,8 @@ def bootstrap(fit: RegressionFit, *, n_resamples: int = 2000, rng: Seed = 0) -> 
     covariance, which allows for that.
 
     Each row's count in a resample is Poisson with mean 1. So omitting a row is the same as deleting
-    it, and a member of a stack gets the result that it would get alone.
+    it, and a member of a stack gets the result that it would get alone. Under
+    `freq_weights`, a row's count has the mean, variance and skewness of the sum of its copies'.
 
     Parameters
     ----------
@@ -136,19 +139,24 @@ def _bootstrap(fit: RegressionRecord, n_resamples: int, rng: Seed) -> Bootstrap:
             f"{most:,}. Use fewer, take part of the stack at a time, or use fit.stderr."
         )
     refuse_exact(fit, "bootstrap")
-    counts = _counts(rng, n_resamples, data.n_rows, fit.scale)
+    counts = _counts(rng, n_resamples, data.n_rows, fit.scale, data.freq_weights is not None)
     size = 32 * n_resamples * data.n_params
     results = run(_replicates, fit, members_for(fit), counts, size, kind=kind_of(fit, "sandwich"))
     return Bootstrap(fit.params, *(unless_exact(fit, x) for x in results))
 
 
-def _counts(rng: Seed, n_resamples: int, n_rows: int, like: Array) -> Array:
-    """``(1, resamples, n)``, drawn row by row so that later rows do not change earlier ones."""
+def _counts(rng: Seed, n_resamples: int, n_rows: int, like: Array, with_signs: bool) -> Array:
+    """``(1, resamples, n)``, drawn row by row so that later rows do not change earlier ones.
+
+    `with_signs`, each is one more than the count, times a random sign.
+    """
     generator, counts = np.random.default_rng(rng), np.empty((n_resamples, n_rows), np.int8)
     step = max(_COUNTS_AT_ONCE // n_resamples, 1)
     for start in range(0, n_rows, step):
         block = counts[:, start : start + step].T
         block[...] = generator.poisson(size=block.shape)
+    if with_signs:
+        counts = (counts + 1) * (1 - 2 * generator.integers(2, size=counts.shape, dtype=np.int8))
     return constant(counts[None], full((), 0, like, namespace(like).int8))
 
 
@@ -163,17 +171,19 @@ def _replicates(
     assert effect is not None
     columns, row_sizes = linear.columns, linear.row_sizes
     weights = per_size(per_size(psi_terms(rows.u, loss, rows.details.c)[0], row_sizes), row_sizes)
-    drift = linear.response @ per_size(effect.drift, row_sizes)[..., None]
-    correction = (linear.response * weights[:, None, :]) @ columns.mT
+    drift = rows.counted(linear.response) @ per_size(effect.drift, row_sizes)[..., None]
+    counted = rows.counted(weights)
+    correction = (linear.response * counted[:, None, :]) @ columns.mT
     # A resample that misses a level altogether leaves it where it is.
-    ridge = moments_of(columns, weights) * epsilon(row_sizes) ** 0.5 + linear.undetermined
+    ridge = moments_of(columns, counted) * epsilon(row_sizes) ** 0.5 + linear.undetermined
 
     # The rows in use come first, where the counts are those of the data set without the others.
     order = xp.argsort(1 - rows.used, axis=-1, stable=True)
     by_row = [weights, per_size(equation.score, row_sizes), effect.excess]
     by_row = xp.concat([xp.stack(by_row, axis=1), columns], axis=1)
     by_row = xp.take_along_axis(by_row, xp.broadcast_to(order[:, None, :], by_row.shape), axis=-1)
-    members = by_row, ridge, correction, drift
+    copies = None if rows.freq_weights is None else gather(rows.freq_weights, order)
+    members = by_row, ridge, correction, drift, copies
     bytes_each = 24 * (row_sizes.shape[-1] + n_params**2)
     moves = map_candidates(_resampled, members, counts, bytes_each=bytes_each)
 
@@ -185,11 +195,21 @@ def _replicates(
     return xp.where(hidden, xp.inf, stderr), deviations
 
 
+def _of_copies(signed: Array, copies: Array) -> Array:
+    """Counts whose first three cumulants are `copies`, from the signed ones that members share."""
+    xp = namespace(signed)
+    skewed = xp.minimum(copies ** (1 / 3), copies)
+    symmetric = xp.sqrt(clamp(copies - skewed**2, 0.0))
+    return copies + skewed * (xp.abs(signed) - 2) + symmetric * xp.sign(signed)
+
+
 def _resampled(members: tuple[Array, ...], counts: Array) -> Array:
     """How far the coefficients move in each resample, ``(members, resamples, k)``."""
-    by_row, ridge, correction, drift = members
+    by_row, ridge, correction, drift, copies = members
     xp, columns = namespace(by_row), by_row[:, 3:, :]
     counts = xp.astype(counts, by_row.dtype)
+    if copies is not None:
+        counts = _of_copies(counts, copies[:, None, :])
     weights, score, excess = (by_row[:, i : i + 1, :] for i in range(3))
     moments = weighted_moments(columns, counts * weights) + ridge[:, None, ...]
     step = solve(moments, counts @ (columns * score).mT)

@@ -225,8 +225,8 @@ def _refuse_unrelated(same: bool, nested: bool, *fits: RegressionRecord) -> None
         return  # missing values were propagated
     if not same:
         raise ValueError(
-            "The fits must have the same response and omit the same rows. Drop the rows with "
-            "missing values before fitting either model."
+            "The fits must have the same response and weights, and omit the same rows. Drop the "
+            "rows with missing values before fitting either model."
         )
     if not nested:
         raise ValueError(
@@ -245,6 +245,7 @@ class _Pair(NamedTuple):
 def _pair(rows: Members, reduced: RegressionRecord, full: RegressionRecord) -> _Pair:
     xp, data, used = namespace(rows.X), full.data, full.used
     same = xp.all((reduced.used == used) & ((reduced.data.y == full.data.y) | ~used), axis=-1)
+    same = same & xp.all(reduced.copies == full.copies, axis=-1)
     gap = data.flat(full.fitted - reduced.fitted, 1) / rows.scale[:, None]
     return _Pair(rows, data.flat(reduced.data.X, 2), gap, data.flat(same))
 
@@ -254,14 +255,15 @@ def _relation(
 ) -> tuple[Array, Array]:
     """Whether the fits share their rows, and whether the reduced design lies in the full one."""
     xp, row_sizes = namespace(pair.gap), pair.rows.firm_weights
-    wide = orthonormal(pair.rows.X, fit_intercept, row_sizes)[1]
-    narrow = orthonormal(pair.reduced_X, reduced_intercept, row_sizes)[1]
-    outside = narrow - _coordinates(narrow, wide) @ wide
-    return pair.same, xp.sum(outside**2, axis=(1, 2)) < 10 * epsilon(row_sizes) ** 0.5
+    wide = orthonormal(pair.rows.X, fit_intercept, row_sizes, pair.rows.freq_weights)[1]
+    narrow = orthonormal(pair.reduced_X, reduced_intercept, row_sizes, pair.rows.freq_weights)[1]
+    outside = narrow - _coordinates(pair.rows, narrow, wide) @ wide
+    return pair.same, xp.sum(pair.rows.sum(outside**2), axis=1) < 10 * epsilon(row_sizes) ** 0.5
 
 
-def _coordinates(vectors: Array, columns: Array) -> Array:
-    return vectors @ columns.mT @ pseudo_inverse(columns @ columns.mT)[0]
+def _coordinates(rows: Members, vectors: Array, columns: Array) -> Array:
+    counted = rows.counted(columns).mT
+    return vectors @ counted @ pseudo_inverse(columns @ counted)[0]
 
 
 def _wald(
@@ -271,8 +273,14 @@ def _wald(
     xp = namespace(pair.gap)
     linear = kind.linearise(pair.rows, fit_intercept)
     row_sizes, wide = linear.row_sizes * pair.rows.firm, linear.columns * pair.rows.firm[:, None, :]
-    model = _coordinates(orthonormal(pair.reduced_X, reduced_intercept, row_sizes)[1], wide)
-    gap = _coordinates(xp.where(row_sizes > 0, pair.gap * row_sizes, 0.0)[:, None, :], wide)
+    model = _coordinates(
+        pair.rows,
+        orthonormal(pair.reduced_X, reduced_intercept, row_sizes, pair.rows.freq_weights)[1],
+        wide,
+    )
+    gap = _coordinates(
+        pair.rows, xp.where(row_sizes > 0, pair.gap * row_sizes, 0.0)[:, None, :], wide
+    )
     within = model.mT @ pseudo_inverse(model @ model.mT)[0] @ model
     return wald(linear, eye(within.shape[-1], within) - within, gap[:, 0, :])
 
@@ -298,7 +306,7 @@ def _refit(
     xp, model = namespace(params), standardized.model
     params = to_model(standardized, model, params)
     threshold = (width[:, None] / response_unit(standardized, model)) ** 2
-    criterion = FixedScale(None, loss)
+    criterion = FixedScale(None, loss).on(model)
     if loss.bounded:
         other = model.step(params, weights[:, None, :], None, full(threshold.shape, 1.0, threshold))
         starts, thresholds = (
@@ -335,7 +343,7 @@ def _scaled_rise(
         gap = rows.in_scales(rows.extras["gap"])
         u = xp.sign(u) * xp.minimum(xp.abs(u), clamp(xp.abs(gap) + c, high=FAR))
         moved = u + gap
-    rise = xp.sum(loss._rho((moved / c) ** 2) - loss._rho((u / c) ** 2), axis=-1)
+    rise = rows.sum(loss._rho((moved / c) ** 2) - loss._rho((u / c) ** 2))
     # In the units of `psi_terms`, the loss is u^2 / 2 near zero.
     rise = rise * c[:, 0] ** 2 / (2 * loss._top_slope)
     return 2 * rise * rows.mean(slope) / rows.mean(psi**2)

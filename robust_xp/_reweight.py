@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeVar
 from scipy import special
 
 from . import _reweight_smooth as smooth
-from ._backend import Array, is_traced, median, namespace, when
+from ._backend import Array, is_traced, namespace, when
 from ._calibration import Calibration, crowding
 from ._calibration.crowding import Numbers
 from ._core.driver import blanked, solve_stack
@@ -155,7 +155,7 @@ def _data_of(fit: RegressionFit | ScatterFit) -> Data:
     """The fit's data, with no mask if it is known to have omitted nothing."""
     data = replace(fit._record.data, rank=None)  # the classical fit must span all columns
     xp = namespace(data.X)
-    if is_traced(data.valid):
+    if is_traced(data.valid) or data.freq_weights is not None:
         return data
     complete = xp.all(data.valid, axis=-1) | ~xp.any(data.valid, axis=-1)
     return replace(data, valid=None) if bool(xp.all(complete)) else data
@@ -210,7 +210,7 @@ def _solve_regression(
     solution = step(standardized, standardized.model, params, scale, constants, start.converged)
     # Any k rows lie on a hyperplane, so with no more than those there is no fit, exact or other.
     xp = namespace(params)
-    n_kept = xp.count_nonzero(solution.weights > 0, axis=-1)
+    n_kept = standardized.rows.weight_of(solution.weights > 0)
     too_few = solution.usable & (start.scale > 0) & (n_kept <= start.params.shape[-1])
     estimates = {name: getattr(solution, name) for name in _ESTIMATES}
     return solution._replace(
@@ -232,7 +232,7 @@ def _solve_scatter(
     distances, threshold, factor, converged = inputs
     xp, squares = namespace(distances), distances**2
     if by_median:
-        threshold = threshold * median(squares, standardized.sample.valid)
+        threshold = threshold * standardized.rows.median(squares)
     kept = (squares <= threshold[:, None]) & (squares < xp.inf)
     # The rows kept may be far thinner than all rows, too thin for the standardised coordinates.
     weights = xp.astype(kept, factor.dtype)[:, None, :]

@@ -98,7 +98,8 @@ def _without(fit: RegressionFit, term: Term, options: dict[str, Any]) -> Regress
         kept = [j for j in range(fit._X.shape[-1]) if j not in term.columns]
         X = namespace(fit._X).take(fit._X, indices(kept, fit._X), axis=-1)
         names = tuple((labels.columns or labels.column_names(len(kept) + 1))[j] for j in kept)
-    xp = namespace(fit._y)
+    xp, given = namespace(fit._y), record.data.as_given
+    options |= {"var_weights": given.var_weights, "freq_weights": given.freq_weights}
     smaller = estimator(X, xp.where(record.used, fit._y, xp.nan), **options)
     return _relabelled(smaller, replace(labels, columns=names, design=design))
 

@@ -73,12 +73,6 @@ class Criterion:
         """The sum of `values` ``(members, K, n)`` over the rows, each as often as it counts."""
         return row_sum(counted(values, self.freq_weights))
 
-    def for_share(self, share: Array, like: Array) -> Self:
-        """The criterion for a `share` of each member's rows, in the dtype of `like`."""
-        return replace(
-            self, max_rejected=namespace(like).astype(self.max_rejected * share, like.dtype)
-        )
-
     def threshold(self, squares: Array) -> Array:
         """The threshold, or a first guess at it."""
         if self.freq_weights is None:

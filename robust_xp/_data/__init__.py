@@ -1,6 +1,7 @@
 """From what users pass to checked arrays, and from statuses back to messages."""
 
-from .inputs import Data, new_rows, regression_data, scatter_data, to_arrays
+from .conversion import to_arrays
+from .inputs import Data, new_rows, regression_data, scatter_data
 from .labels import Labels
 from .options import check_breakdown, check_choice, check_count, check_share
 from .report import inner_fit, report

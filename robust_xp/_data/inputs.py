@@ -2,7 +2,6 @@
 
 import functools
 import math
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -15,17 +14,20 @@ from .._backend import (
     constant,
     copy,
     full,
-    is_array,
+    is_surely_none,
     is_traced,
     namespace,
+    numerics,
     on_host,
     to_host,
     to_library,
 )
-from .frames import by_name, check_alignment, is_frame, is_real, other_column, read_frame
+from .conversion import to_array, to_arrays
+from .frames import by_name, check_alignment, is_frame, other_column, read_frame
 from .labels import Labels
 from .options import WIDE_ADVICE, Width, check_choice, check_size, shape_of
 from .warning import warn
+from .weights import in_dtype, read_weights, too_little_weight
 
 _SUM_ROUNDING = 16  # epsilons: a total weight this near to a whole number is that number
 
@@ -36,6 +38,7 @@ class Data:
 
     `freq_weights` says how many times each row counts. Set it by `weighted`. `rank` is how many
     dimensions the rows must span, for an estimator that does not need them to span all columns.
+    Solvers never see `var_weights`: they get the `scaled` data, which keeps this one as `unscaled`.
     """
 
     X: Array
@@ -46,6 +49,29 @@ class Data:
     freq_weights: Array | None = None
     rank: int | None = None
     is_borrowed: bool = False  # whether X is still the caller's
+    var_weights: Array | None = None
+    unscaled: "Data | None" = None
+
+    @property
+    def as_given(self) -> "Data":
+        """The rows on the user's scale."""
+        return self.unscaled or self
+
+    def scaled(self) -> "Data":
+        """The regression with errors of one variance: each row, and its 1, times a root weight."""
+        if self.var_weights is None:
+            return self
+        xp = namespace(self.X)
+        with numerics(self.X):
+            roots = xp.sqrt(self.var_weights)
+            X, y = self.X * roots[..., None], self.y * roots
+        X = xp.concat([roots[..., None], X], axis=-1) if self.fit_intercept else X
+        return Data(X, y, self.valid, False, self.labels, self.freq_weights, unscaled=self)
+
+    def finite_rows(self) -> Array:
+        xp = namespace(self.X)
+        finite = xp.all(xp.isfinite(self.X), axis=-1)
+        return finite if self.y is None else finite & xp.isfinite(self.y)
 
     @functools.cached_property
     def own_X(self) -> Array:
@@ -127,7 +153,14 @@ class Data:
 
 
 def regression_data(
-    X: Any, y: Any, fit_intercept: bool, nan_policy: str | None, borrow: bool = False
+    X: Any,
+    y: Any,
+    fit_intercept: bool,
+    nan_policy: str | None,
+    var_weights: Any = None,
+    freq_weights: Any = None,
+    *,
+    borrow: bool = False,
 ) -> Data:
     """To `borrow` leaves the copying of X to `Data.own_X`."""
     check_size(shape_of(X))
@@ -155,11 +188,19 @@ def regression_data(
     if of_y.columns is not None or of_y.rows is not None:
         rows = of_y.rows if labels.rows is None else labels.rows
         labels = replace(labels, rows=rows, response=of_y.columns and of_y.columns[0])
-    return _checked(Data(X, y, None, bool(fit_intercept), labels), stack, nan_policy, borrow=borrow)
+    data = Data(X, y, None, bool(fit_intercept), labels)
+    return _checked(
+        data, stack, nan_policy, None, borrow, var_weights=var_weights, freq_weights=freq_weights
+    )
 
 
 def scatter_data(
-    X: Any, nan_policy: str | None, width: Width | None = None, borrow: bool = False
+    X: Any,
+    nan_policy: str | None,
+    width: Width | None = None,
+    *,
+    freq_weights: Any = None,
+    borrow: bool = False,
 ) -> Data:
     """With a `width`, there may be more columns than rows. See `regression_data` for `borrow`."""
     check_size(shape_of(X), width=width)
@@ -168,7 +209,7 @@ def scatter_data(
     if X.shape[-1] == 0:
         raise ValueError("X has no columns.")
     data = Data(X, None, None, True, labels, rank=None if width is None else 1)
-    return _checked(data, tuple(X.shape[:-2]), nan_policy, width, borrow)
+    return _checked(data, tuple(X.shape[:-2]), nan_policy, width, borrow, freq_weights=freq_weights)
 
 
 def new_rows(X: Any, like: Array, n_columns: int, labels: Labels, name: str = "X") -> Array:
@@ -180,7 +221,7 @@ def new_rows(X: Any, like: Array, n_columns: int, labels: Labels, name: str = "X
             warn(f"{name} is a series named {other!r}, but the fit's column has another name.")
         X = by_name(X, labels.columns, name)
         X = read_frame(X, name, labels.columns)[0] if is_frame(X) else X
-    rows = as_float(to_library([_to_array(X, name)[0], like])[0])
+    rows = as_float(to_library([to_array(X, name)[0], like])[0])
     if rows.ndim < 2:  # many values of one column, or one row of many
         shape = (-1, 1) if n_columns == 1 else (1, -1)
         rows = namespace(rows).reshape(rows, shape)
@@ -189,64 +230,6 @@ def new_rows(X: Any, like: Array, n_columns: int, labels: Labels, name: str = "X
     if namespace(rows) is not namespace(like):  # a NumPy fit, evaluated in another library
         return rows
     return namespace(rows).astype(rows, like.dtype, copy=False)
-
-
-def to_arrays(**values: Any) -> tuple[list[Array], list[Labels]]:
-    """The named inputs in one library and one float dtype, and their labels."""
-    arrays, labels = zip(*(_to_array(value, name) for name, value in values.items()), strict=True)
-    joined = to_library(arrays)
-    xp = namespace(joined[0])
-    # Integers follow the floats beside them, rather than widen them.
-    floats = [as_float(x) for x in joined if xp.isdtype(x.dtype, "real floating")]
-    dtype = xp.result_type(*floats) if floats else as_float(joined[0]).dtype
-    return [xp.astype(as_float(x), dtype, copy=False) for x in joined], list(labels)
-
-
-def _to_array(value: Any, name: str) -> tuple[Array, Labels]:
-    labels = Labels()
-    if type(value) is not np.ndarray:
-        if is_frame(value):
-            value, labels = read_frame(value, name)
-        elif isinstance(value, dict):
-            raise TypeError(f"{name} is a dict. Pass an array, or make a data frame of it.")
-        elif hasattr(value, "toarray"):
-            raise TypeError(f"{name} is sparse. Pass {name}.toarray().")
-        elif isinstance(value, np.ndarray) or not is_array(value):
-            value = _from_host_object(value, name)
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        value = _from_objects(value, name)
-    kinds = ("bool", "integral", "real floating")
-    if isinstance(value, np.ndarray):
-        real = value.dtype.kind in "biuf"
-    else:
-        real = namespace(value).isdtype(value.dtype, kinds)
-    if not real:
-        raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}.")
-    return value, labels
-
-
-def _from_host_object(value: Any, name: str) -> np.ndarray:
-    """A plain array from a list or an array subclass. Masked entries become NaN."""
-    nested_masks = isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value))
-    try:
-        array = np.ma.asarray(value) if nested_masks else np.asanyarray(value)
-    except ValueError:
-        raise ValueError(
-            f"{name} is not rectangular. For groups of different sizes, use rx.by_group."
-        ) from None
-    if np.ma.is_masked(array) and array.dtype.kind in "biufO":
-        return np.where(np.ma.getmaskarray(array), np.nan, np.ma.getdata(array))
-    return np.asarray(array)
-
-
-def _from_objects(value: np.ndarray, name: str) -> np.ndarray:
-    if pandas := sys.modules.get("pandas"):
-        is_null = np.fromiter((item is pandas.NA for item in value.flat), bool, value.size)
-        value = np.where(is_null.reshape(value.shape), np.array(None), value)
-    for item in value.flat:
-        if not (is_real(item) or (item is None and value.ndim)):
-            raise TypeError(f"{name} must hold real numbers, but has {item!r}.")
-    return value.astype(float)
 
 
 def _as_matrix(X: Array) -> Array:
@@ -261,46 +244,94 @@ def _checked(
     nan_policy: str | None,
     width: Width | None = None,
     borrow: bool = False,
+    **weights: Any,
 ) -> Data:
     """`data` within the limits, copied, broadcast to its stack, and with `nan_policy` applied."""
     if nan_policy is not None:
         check_choice("nan_policy", nan_policy, ("raise", "omit", "propagate"))
     check_size((data.n_rows, data.n_columns), width=width)
     _check_enough_rows(data, data.n_rows, "")
+    X, y, labels = data.X, data.y, data.labels
+    weights = {name: value for name, value in weights.items() if value is not None}
+    for name, value in weights.items():
+        weights[name], stack = read_weights(name, value, data.n_rows, stack, labels)
+    if weights:
+        X, *others = to_library([X, *weights.values()])
+        y = None if y is None else to_library([y, X])[0]
+        weights = dict(zip(weights, others, strict=True))
     if 0 in stack:
         raise ValueError(f"The stack is empty: its shape is {stack}.")
-    xp = namespace(data.X)
+    xp = namespace(X)
 
     def own(x: Array, tail: tuple[int, ...]) -> Array:
         # A fit keeps its data for inference, so it must not see the caller's later changes.
         return copy(x) if x.shape == (*stack, *tail) else xp.broadcast_to(copy(x), (*stack, *tail))
 
-    borrow = borrow and not stack and type(data.X) is np.ndarray and data.X.flags.aligned
-    borrow = borrow and data.X.flags.c_contiguous
-    X = data.X if borrow else own(data.X, tuple(data.X.shape[-2:]))
-    y = None if data.y is None else own(data.y, (data.n_rows,))
-    data = Data(X, y, None, data.fit_intercept, data.labels, rank=data.rank, is_borrowed=borrow)
-    if nan_policy == "propagate" or (nan_policy is None and stack):
+    borrow = borrow and not stack and type(X) is np.ndarray and X.flags.aligned
+    borrow = borrow and X.flags.c_contiguous
+    X = X if borrow else own(X, tuple(X.shape[-2:]))
+    y = None if y is None else own(y, (data.n_rows,))
+    data = Data(X, y, None, data.fit_intercept, labels, rank=data.rank, is_borrowed=borrow)
+    if weights:
+        weights = {name: own(in_dtype(name, x, X), (data.n_rows,)) for name, x in weights.items()}
+        return _with_weights(data, nan_policy, weights)
+    valid = _complete_rows(data, nan_policy, None)
+    if valid is None:
         return data
-    complete = xp.all(xp.isfinite(X))
-    complete = complete if y is None else complete & xp.all(xp.isfinite(y))
-    if is_traced(complete):
+    if not stack and not is_traced(valid):
+        _check_enough_rows(data, int(xp.count_nonzero(valid)), " without missing values")
+    return replace(data, valid=valid)
+
+
+def _complete_rows(data: Data, nan_policy: str | None, present: Array | None) -> Array | None:
+    """The rows left once those with missing values are omitted; None if none need be."""
+    if nan_policy == "propagate" or (nan_policy is None and data.X.ndim > 2):
+        return None
+    xp = namespace(data.X)
+    complete = xp.all(xp.isfinite(data.X))
+    complete = complete if data.y is None else complete & xp.all(xp.isfinite(data.y))
+    if is_traced(complete) or is_traced(present):
         if nan_policy == "raise":
             raise ValueError(
                 "nan_policy='raise' cannot see the data under jax.jit or jax.vmap. Use 'propagate' "
                 "and check the fit's status."
             )
         if nan_policy is None:
-            return data
+            return None
     elif bool(complete):
-        return data
-    valid = xp.all(xp.isfinite(X), axis=-1)
-    valid = valid if y is None else valid & xp.isfinite(y)
+        return None
+    valid = data.finite_rows()
     if nan_policy != "omit":
-        raise ValueError(_describe_missing(data, valid))
-    if not stack and not is_traced(valid):
-        _check_enough_rows(data, int(xp.count_nonzero(valid)), " without missing values")
-    return replace(data, valid=valid)
+        harmless = valid if present is None else valid | ~present
+        if not bool(xp.all(harmless)):
+            raise ValueError(_describe_missing(data, harmless))
+    return valid
+
+
+def _with_weights(data: Data, nan_policy: str | None, weights: dict[str, Array]) -> Data:
+    """A row of weight 0 is omitted, whatever it holds."""
+    xp = namespace(data.X)
+    valid = functools.reduce(xp.logical_and, (x > 0 for x in weights.values()))
+    if (complete := _complete_rows(data, nan_policy, valid)) is not None:
+        valid = valid & complete
+    frequency, variance = weights.get("freq_weights"), weights.get("var_weights")
+    if is_surely_none(~valid):
+        valid = None if frequency is None else valid
+    else:
+        frequency = None if frequency is None else xp.where(valid, frequency, 0.0)
+        if complete is not None and variance is not None:
+            variance = xp.where(complete, variance, 0.0)
+        elif complete is None and frequency is None:  # a mask hides missing values from a solver
+            valid = valid & xp.all(data.finite_rows() | ~valid, axis=-1, keepdims=True)
+    data = replace(data, valid=valid, freq_weights=frequency, var_weights=variance)
+    if data.X.ndim == 2 and valid is not None and not is_traced(valid):
+        count = int(xp.count_nonzero(valid))
+        total = count if frequency is None else float(xp.sum(frequency))
+        if total < count and total < data.least_rows:
+            raise ValueError(too_little_weight(total, count))
+        if count or nan_policy != "propagate":
+            _check_enough_rows(data, int(total), " with weight and without missing values")
+    return data.scaled()
 
 
 def _check_enough_rows(data: Data, count: int, which: str) -> None:

@@ -11,6 +11,7 @@ from .._status import Status
 from .inputs import Data
 from .totals import totals_note
 from .warning import warn
+from .weights import fractions_note
 
 _is_inner = contextvars.ContextVar("is_inner", default=False)
 _namer = contextvars.ContextVar[Callable[[int], str] | None]("namer", default=None)
@@ -60,7 +61,11 @@ def report(
     """
     if _is_inner.get() or is_traced(status):
         return
+    if data.unscaled is not None:
+        data, culprits = data.unscaled, culprits[:, int(data.as_given.fit_intercept) :]
     notes = _too_few_rows(data, breakdown)
+    if data.freq_weights is not None:
+        notes += fractions_note(data.freq_weights)
     if data.labels.columns and data.labels.design is None and not data.stack:
         notes += _totals_of_a_frame(data)
     if bool(namespace(status).any(status != int(Status.OK))):
@@ -96,7 +101,10 @@ def _of_member(data: Data, x: Array, member: int) -> Array:
 
 
 def _was_propagated(data: Data, member: int) -> bool:
-    xp = namespace(data.X)
+    xp, weights = namespace(data.X), data.freq_weights
+    weights = data.var_weights if weights is None else weights
+    if weights is not None:
+        return bool(xp.any(_of_member(data, (weights > 0) & ~data.finite_rows(), member)))
     arrays = [_of_member(data, x, member) for x in (data.X, data.y) if x is not None]
     return data.valid is None and not all(bool(xp.all(xp.isfinite(x))) for x in arrays)
 
@@ -118,15 +126,17 @@ def _totals_of_a_frame(data: Data) -> list[str]:
 def _too_few_rows(data: Data, breakdown: float) -> list[str]:
     """A note if the rows that fix a candidate are by themselves the majority it has to fit."""
     count, where = data.n_rows, "With"
-    if data.valid is not None and not data.stack:
-        count = int(namespace(data.X).count_nonzero(data.valid))
-    elif data.valid is not None and _namer.get():
-        counts = to_host(data.flat(data.valid, 1)).sum(axis=-1)
-        counts[counts < data.least_rows] = data.n_rows  # those have no fit, and their own message
+    copies = data.valid if data.freq_weights is None else data.freq_weights
+    if copies is not None and not data.stack:
+        count = int(to_host(copies).sum())
+    elif copies is not None and (_namer.get() or data.freq_weights is not None):
+        counts = to_host(data.flat(copies, 1)).sum(axis=-1)
+        # Those with too few rows have no fit, and their own message.
+        counts[counts < data.least_rows] = max(data.n_rows, counts.max())
         count = int(counts.min())
         where = f"In {describe_member(data.stack, int(counts.argmin()))}, with"
     needed = int(data.n_params / (1 - breakdown)) + 1
-    if count >= needed:
+    if count >= needed or not count:
         return []
     most = (count - data.n_params + 1) // 2 / count
     return [

@@ -34,7 +34,8 @@ def stacked_details(data: Data, details: Details) -> Details:
         return data.stacked(data.each(x) if isinstance(x, float) else x)
 
     own = details.own and {name: stacked(x) for name, x in details.own.items()}
-    return Details._make([*(x if x is None else stacked(x) for x in details[:-1]), own])
+    constants = (x if x is None else stacked(x) for x in details[:-3])
+    return Details._make([*constants, data.as_given.var_weights, data.freq_weights, own])
 
 
 def reported(

@@ -79,7 +79,7 @@ def solve_tile(
     max_rejected, constants = inputs
     criterion = task.criterion_for(max_rejected)
     model, optimum = search(standardized, criterion, draws, task.plan, max_iter)
-    return task.finish(standardized, model, criterion, optimum, constants, max_iter)
+    return task.finish(standardized, model, criterion.on(model), optimum, constants, max_iter)
 
 
 def staged_fit(

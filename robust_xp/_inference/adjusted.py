@@ -68,7 +68,7 @@ def adjust(
 def _from_equation(
     rows: Members, errors: StandIns, equation: Equation, at_fit: Equation, fit_intercept: bool
 ) -> Adjusted:
-    xp, pooled = namespace(rows.X), errors.shares
+    xp, pooled = namespace(rows.X), rows.counted(errors.shares)
     slope, square = equation.slope * rows.used, equation.score**2 * rows.used
     usual_slope, usual_square = (presence(rows) * x for x in equation.pattern or (1.0, 1.0))
     mean_slope = clamp(row_dot(pooled, slope) / row_dot(pooled, usual_slope), _LEAST_MEAN_SLOPE)
@@ -80,13 +80,13 @@ def _from_equation(
 
     row_sizes = xp.sqrt(xp.maximum(xp.abs(slope) + usual_slope, square + usual_square))
     row_sizes = xp.where(row_sizes > 0, row_sizes, 0.0)
-    basis, columns = orthonormal(rows.X, fit_intercept, row_sizes)
+    basis, columns = orthonormal(rows.X, fit_intercept, row_sizes, rows.freq_weights)
 
     def times(x: Array) -> Array:
         return columns * per_size(x, row_sizes)[:, None, :]
 
     def moments(x: Array) -> Array:
-        return moments_of(columns, per_size(per_size(x, row_sizes), row_sizes))
+        return moments_of(columns, rows.counted(per_size(per_size(x, row_sizes), row_sizes)))
 
     design, usual_bread = times(xp.sqrt(usual_slope)), moments(usual_slope)
     usual_inverse, undetermined = pseudo_inverse(usual_bread)
@@ -99,22 +99,24 @@ def _from_equation(
     scores = times(equation.score * rows.used)
     # Equal rows with equal responses leave a direction without any residual.
     unit = xp.mean(diagonal(moments(usual_square)), axis=-1)[:, None, None]
-    unseen = null_space(scores @ scores.mT / unit)
+    unseen = null_space(rows.counted(scores) @ scores.mT / unit)
     if (effect := equation.scale_effect) is not None:
-        drift = xp.sum(times(own * effect.drift), axis=-1, keepdims=True)
+        drift = rows.sum(times(own * effect.drift))[..., None]
         scores = scores - drift * effect.excess[:, None, :]
-    meat = moments_of(scores, own) + moments((1 - own) * usual_square * _followed(leverage))
+    meat = moments_of(scores, rows.counted(own)) + moments(
+        (1 - own) * usual_square * _followed(leverage)
+    )
     meat = meat + unseen @ moments(own * usual_square) @ unseen
     # A formula says with NaN that the fit's own residuals allow no covariance.
     reach = _root_factors(equation, columns) * inverse + 0 * at_fit.factor[:, None, None]
     # The inverse of a noisy bread is too large on average.
-    spread = xp.sum((own * leverage) ** 2, axis=-1) / columns.shape[1] + 1 / rows.count
+    spread = rows.sum((own * leverage) ** 2) / columns.shape[1] + 1 / rows.count
     bread_noise = spread * row_dot(pooled, ((slope - usual_slope) / slope_unit) ** 2)
     covariance = reach @ meat @ reach.mT
     covariance = covariance / (1 + 3 * clamp(bread_noise, high=_MOST_BREAD_NOISE))[:, None, None]
 
     # A one-step estimator stops short of its equation's root, and what is left is an error too.
-    left = inverse @ xp.sum(times(at_fit.score * rows.used), axis=-1, keepdims=True)
+    left = inverse @ rows.sum(times(at_fit.score * rows.used))[..., None]
     left = left @ left.mT * int(equation.is_one_step)
     moves = usual_inverse @ times(xp.sqrt(usual_square))
     linear = Linearisation(
@@ -126,9 +128,9 @@ def _from_equation(
         covariance + left,
         null_space(moments(usual_slope * rows.firm)),
         unseen,
-        ByRow(moves, own, pooled, noise**_FREEDOM_POWER, errors.spare),
+        ByRow(moves, own, errors.shares, noise**_FREEDOM_POWER, errors.spare, rows.freq_weights),
     )
-    return _stretched(Adjusted(linear, design, left), errors, leverage * noise[:, None])
+    return _stretched(rows, Adjusted(linear, design, left), errors, leverage * noise[:, None])
 
 
 def _from_influence(
@@ -137,7 +139,7 @@ def _from_influence(
     """For a score that is no sum over rows, whose influence values are pooled in its place."""
     xp, columns = namespace(rows.X), linear.columns
     design = columns * xp.sqrt(presence(rows))[:, None, :]
-    usual_inverse, undetermined = pseudo_inverse(design @ design.mT)
+    usual_inverse, undetermined = pseudo_inverse(rows.counted(design) @ design.mT)
     moves = usual_inverse @ design
     leverage = xp.sum(design * moves, axis=1)
     noise = full(rows.scale.shape, _NOISE_OF_RANKS, design)
@@ -149,22 +151,24 @@ def _from_influence(
     for part in (first[:, None], 1 - first[:, None]):
         found, usual = (xp.sum(part * x**2, axis=1) for x in (linear.influence, moves))
         # Every row has an equal say, but for those that hardly move this part.
-        say = per_size(errors.shares, usual + rows.mean(usual)[:, None])
+        say = per_size(rows.counted(errors.shares), usual + rows.mean(usual)[:, None])
         ratio = per_size(row_dot(say, found), row_dot(say, usual))
         variances = variances + part * ratio[:, None, None]
     moves = moves * xp.sqrt(variances)
-    covariance = moments_of(linear.influence, own) + moments_of(
-        moves, (1 - own) * _followed(leverage)
+    covariance = moments_of(linear.influence, rows.counted(own)) + moments_of(
+        moves, rows.counted((1 - own) * _followed(leverage))
     )
-    covariance = covariance + linear.unseen @ moments_of(moves, own) @ linear.unseen
+    covariance = covariance + linear.unseen @ moments_of(moves, rows.counted(own)) @ linear.unseen
     linear = linear._replace(
         covariance=covariance,
         undetermined=eye(columns.shape[1], columns)
         - null_space(undetermined + linear.undetermined),
-        freedom=ByRow(moves, own, errors.shares, noise**_FREEDOM_POWER, errors.spare),
+        freedom=ByRow(
+            moves, own, errors.shares, noise**_FREEDOM_POWER, errors.spare, rows.freq_weights
+        ),
     )
     adjusted = Adjusted(linear, design, xp.zeros_like(covariance))
-    return _stretched(adjusted, errors, leverage * noise[:, None])
+    return _stretched(rows, adjusted, errors, leverage * noise[:, None])
 
 
 def _root_factors(equation: Equation, columns: Array) -> Array:
@@ -198,7 +202,7 @@ def _floored_inverse(bread: Array, usual: Array, undetermined: Array) -> Array:
     return axes.mT @ (axes / sizes[..., None])
 
 
-def _stretched(adjusted: Adjusted, errors: StandIns, fragility: Array) -> Adjusted:
+def _stretched(rows: Members, adjusted: Adjusted, errors: StandIns, fragility: Array) -> Adjusted:
     """Widen the covariance along the way to the refit, if that is longer than expected.
 
     The gap between an estimator and an efficient one has the difference of their covariances. A
@@ -207,15 +211,15 @@ def _stretched(adjusted: Adjusted, errors: StandIns, fragility: Array) -> Adjust
     linear = adjusted.linear
     xp, columns, row_sizes = namespace(fragility), linear.columns, linear.row_sizes
     weights = per_size(per_size(errors.weights, row_sizes), row_sizes)
-    efficient = pseudo_inverse(moments_of(columns, weights))[0]
-    gap = efficient @ (columns @ (weights * row_sizes * errors.gap)[..., None])
+    efficient = pseudo_inverse(moments_of(columns, rows.counted(weights)))[0]
+    gap = efficient @ (columns @ rows.counted(weights * row_sizes * errors.gap)[..., None])
     rest = eye(columns.shape[1], columns) - linear.undetermined
     gap, precision = rest @ gap, precision_within(linear.covariance, rest)
     length = (gap.mT @ precision @ gap)[:, 0, 0]
     shared = xp.sum(precision * efficient, axis=(1, 2)) * errors.variance
     expected = clamp(xp.sum(diagonal(rest), axis=-1) - shared, 0.0)
     # With many rows the gap is a difference of biases, which is no part of a covariance.
-    moved = (gap.mT @ adjusted.design)[:, 0, :] ** 2
+    moved = rows.counted((gap.mT @ adjusted.design)[:, 0, :] ** 2)
     fade = rising(per_size(row_dot(moved, fragility), xp.sum(moved, axis=-1)) / _HALF_STRETCHED)
     stretch = gap @ gap.mT * (fade * per_size(clamp(length - expected, 0.0), length))[:, None, None]
     linear = linear._replace(covariance=linear.covariance + stretch)

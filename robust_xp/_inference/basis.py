@@ -43,13 +43,19 @@ def largest(x: Array) -> Array:
     return xp.where(size > 0, size, 1.0)
 
 
-def orthonormal(X: Array, fit_intercept: bool, row_sizes: Array) -> tuple[Basis, Array]:
+def orthonormal(
+    X: Array, fit_intercept: bool, row_sizes: Array, freq_weights: Array | None = None
+) -> tuple[Basis, Array]:
     """The basis in which the design's rows, each times its size, have orthonormal columns.
 
     Also returns those columns, ``(members, k, n)``. A direction that the rows leave undetermined
     stays near zero in them, rather than be blown up from rounding error.
     """
     xp = namespace(X)
+    if freq_weights is not None:  # the columns are for one copy of each row
+        roots = xp.sqrt(freq_weights)
+        basis, columns = orthonormal(X, fit_intercept, row_sizes * roots)
+        return basis, per_size(columns, roots[:, None, :])
     row_sizes = row_sizes[:, None, :]
     columns = xp.where(row_sizes > 0, design_of(X, fit_intercept).mT, 0.0)
     size = columns.shape[1]

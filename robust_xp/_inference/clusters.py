@@ -63,7 +63,7 @@ def cluster_inputs(fit: RegressionRecord, groups: Any) -> dict[str, Array]:
 def clustered(rows: Members, adjusted: Adjusted) -> Linearisation:
     linear, xp = adjusted.linear, namespace(rows.X)
     identity = eye(linear.columns.shape[1], linear.columns)
-    bread = adjusted.design @ adjusted.design.mT + linear.undetermined
+    bread = rows.counted(adjusted.design) @ adjusted.design.mT + linear.undetermined
     # In these coordinates the clusters' leverage matrices sum to the identity.
     whitener = inverse_cholesky(bread)
     design, influence = whitener @ adjusted.design, whitener @ bread @ linear.influence
@@ -103,7 +103,7 @@ def _correlation(rows: Members) -> Array:
     xp = namespace(rows.X)
     u = clamp(rows.u, -2.0, 2.0)
     u = (u - rows.mean(u)[:, None]) * rows.used
-    sums, sizes, squares = _sums(rows, u), _sums(rows, rows.used), row_dot(u, u)
+    sums, sizes, squares = _sums(rows, u), _sums(rows, rows.used), rows.dot(u, u)
     products = per_size(row_dot(sums, sums) - squares, row_dot(sizes, sizes - 1))
     return clamp(products * rows.count / xp.where(squares > 0, squares, 1.0), 0.0, 1.0)
 
@@ -111,6 +111,8 @@ def _correlation(rows: Members) -> Array:
 def _sums(rows: Members, x: Array) -> Array:
     """``(members, ..., n)`` summed within each cluster."""
     xp = namespace(x)
-    running = xp.cumulative_sum(gather(x, rows.extras["cluster_order"], axis=-1), axis=-1)
+    running = xp.cumulative_sum(
+        gather(rows.counted(x), rows.extras["cluster_order"], axis=-1), axis=-1
+    )
     ends = gather(running, rows.extras["cluster_ends"], axis=-1)
     return xp.concat([ends[..., :1], ends[..., 1:] - ends[..., :-1]], axis=-1)

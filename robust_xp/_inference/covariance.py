@@ -9,6 +9,7 @@ from .._backend import Array, eye, full, namespace, numerics, row_dot, to_librar
 from .._backend.special import f_quantiles, f_tail
 from .._backend.trees import leaves, with_leaves
 from .._data import check_share, new_rows
+from .._data.weights import of_new_rows
 from .basis import Basis, design_of, lies_in
 from .kinds import Kind, covariances_of, kind_of, members_for
 from .members import (
@@ -139,8 +140,15 @@ def predict_interval(
     level: float,
     kind: str | None,
     groups: Any,
+    var_weights: Any = None,
 ) -> Array:
-    rows = new_rows(X, fit.params, fit.data.X.shape[-1], fit.data.labels)
+    data = fit.data.as_given
+    rows = new_rows(X, fit.params, data.n_columns, data.labels)
+    if var_weights is None and of_new_response and data.var_weights is not None:
+        raise ValueError(
+            "The fit has var_weights, so a prediction interval needs those of the new rows. Pass "
+            "var_weights, as one number or one for each row."
+        )
     xp, chosen = namespace(rows), kind_of(fit, kind, groups)
     with numerics(rows):
         covariance = covariance_of(fit, kind, groups)
@@ -152,9 +160,12 @@ def predict_interval(
             new = xp.maximum(t_quantile(level, residual_df(fit)) * deviation, size)
             new = new * covariance.scale
         quantile, new, *arrays = to_library([rows, quantile, new, *leaves(covariance)])[1:]
-        errors = with_leaves(covariance, arrays).stderr(design_of(rows, fit.data.fit_intercept))
+        errors = with_leaves(covariance, arrays).stderr(design_of(rows, data.fit_intercept))
         margins = quantile[..., None] * errors
-        return _about(centres, xp.hypot(margins, new[..., None]) if of_new_response else margins)
+        new = new[..., None]
+        if var_weights is not None:
+            new = new / xp.sqrt(of_new_rows(var_weights, X, rows))
+        return _about(centres, xp.hypot(margins, new) if of_new_response else margins)
 
 
 def _about(centres: Array, margins: Array) -> Array:

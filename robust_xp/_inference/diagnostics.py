@@ -57,7 +57,9 @@ def _studentized(
     unit = clamp(sizes, 1.0)
     directions = directions * (sizes / unit)[..., None]
     own = row_dot(directions, moves.mT) / unit
-    variance = unit**-2 - 2 * own + row_dot(directions @ (moves @ moves.mT), directions)
+    variance = (
+        unit**-2 - 2 * own + row_dot(directions @ (rows.counted(moves) @ moves.mT), directions)
+    )
     variance = xp.maximum(variance, epsilon(unit) ** 0.5 * unit**-2)
     plain = rows.residuals / sigma[:, None]
     adjusted = rows.residuals / unit / sigma[:, None] / xp.sqrt(variance)
@@ -102,21 +104,29 @@ def _scale_stderr(rows: Members, _: None, *, fit_intercept: bool, loss: Loss) ->
     errors = equations.refitted(rows, rows.X.shape[-1] + fit_intercept)
     chi, moment = equations.scale_terms(rows, loss, errors)
     excess = (chi - rows.mean(chi)[:, None]) * rows.used
-    return rows.scale * namespace(chi).sqrt(row_dot(excess, excess)) / moment
+    return rows.scale * namespace(chi).sqrt(rows.dot(excess, excess)) / moment
 
 
 def r_squared(fit: RegressionRecord) -> Array:
     loss = fit.method.loss if "m_scale" in fit.estimator.supports else None
-    return run(_r_squared, fit, members_of(fit, fitted=fit.fitted, y=fit.data.y), loss=loss)
+    given, extras = fit.data.as_given, {}
+    if given.var_weights is not None and given.fit_intercept:
+        extras["ones"] = fit.data.X[..., 0]  # as scaled
+    return run(_r_squared, fit, members_of(fit, fitted=fit.fitted, y=given.y, **extras), loss=loss)
 
 
 def _r_squared(rows: Members, _: None, *, fit_intercept: bool, loss: Loss | None) -> Array:
     xp = namespace(rows.X)
-    shares = rows.firm_weights / xp.sum(rows.firm_weights, axis=-1, keepdims=True)
+    shares = rows.counted(rows.firm_weights) / rows.sum(rows.firm_weights)[:, None]
     fitted = xp.where(shares > 0, rows.extras["fitted"], 0.0)
     if fit_intercept:
         fitted = fitted - row_dot(shares, fitted)[:, None]
-    signal = xp.sqrt(shares) * fitted * int(rows.X.shape[-1] > 0)
+    elif "ones" in rows.extras:
+        ones = xp.where(shares > 0, rows.extras["ones"], 0.0)
+        fitted = (
+            fitted - ones * (row_dot(shares * ones, fitted) / row_dot(shares, ones**2))[:, None]
+        )
+    signal = xp.sqrt(shares) * fitted * int(rows.X.shape[-1] > ("ones" in rows.extras))
     unit = largest(signal)
     explained = xp.sum((signal / unit[:, None]) ** 2, axis=-1)
     unexplained = (rows.scale / unit) ** 2

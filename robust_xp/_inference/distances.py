@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._backend import Array, arange, clamp, full, median, namespace, numerics
+from .._backend import Array, clamp, full, gather, median, namespace, numerics
 from .._backend.special import f_quantiles
 from .record import ScatterRecord
 
@@ -13,7 +13,8 @@ def normalized_distances(fit: ScatterRecord) -> Array:
     with numerics(distances):
         squares = distances**2
         # After an exact fit on one point, the median is 0 and so are the rows at that point.
-        relative = xp.where(squares == 0, 0.0, squares / median(squares, used)[:, None])
+        weights = None if data.freq_weights is None else data.flat(data.freq_weights, 1)
+        relative = xp.where(squares == 0, 0.0, squares / median(squares, used, weights)[:, None])
         halves = full((data.n_members, 1), 0.5, distances)
         return data.stacked(relative * _quantiles(fit, halves, np.array([0.5])))
 
@@ -23,9 +24,10 @@ def f_ratios(fit: ScatterRecord) -> Array:
     distances, used = data.flat(fit.distances, 1), data.flat(fit.used, 1)
     # Rows at an infinite distance still come before those omitted.
     keys = xp.where(used, clamp(distances, high=float(xp.finfo(distances.dtype).max)), xp.inf)
-    ranks = xp.argsort(xp.argsort(keys, axis=-1, stable=True), axis=-1)
-    count = xp.astype(xp.count_nonzero(used, axis=-1), distances.dtype)[:, None]
-    places = xp.astype(arange(data.n_rows, distances) + 1, distances.dtype)
+    order = xp.argsort(keys, axis=-1, stable=True)
+    ranks, copies = xp.argsort(order, axis=-1), gather(data.flat(fit.copies, 1), order)
+    so_far = xp.cumulative_sum(copies, axis=-1)
+    count, places = so_far[:, -1:], so_far - (copies - 1) / 2  # the middle of a row's copies
     with numerics(distances):
         levels = xp.minimum(places, count) / (count + 1)
         expected = _quantiles(fit, levels, np.arange(1, data.n_rows + 1) / (data.n_rows + 1))
@@ -35,7 +37,7 @@ def f_ratios(fit: ScatterRecord) -> Array:
 
 def _quantiles(fit: ScatterRecord, levels: Array, usual_levels: np.ndarray) -> Array:
     xp, data = namespace(levels), fit.data
-    count = xp.count_nonzero(data.flat(fit.used, 1), axis=-1)
+    count = xp.sum(data.flat(fit.copies, 1), axis=-1)
     # A member with no fit has no rows, and needs no quantiles of its own.
-    df = xp.astype(xp.where(count > 0, count, data.n_rows) - data.n_columns, levels.dtype)
+    df = xp.astype(xp.where(count > 0, count, float(data.n_rows)) - data.n_columns, levels.dtype)
     return f_quantiles(levels, data.n_columns, df, (usual_levels, data.n_rows - data.n_columns))

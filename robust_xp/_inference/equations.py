@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, arange, clamp, full, gather, median, namespace, repeat, row_dot, sort
+from .._backend import Array, clamp, full, namespace, repeat
 from .._losses import Loss, resolve_loss
 from ..tuning import tuning_constant
 from .basis import moments_of, orthonormal, per_size, pseudo_inverse
-from .members import FAR, Members
+from .members import FAR, Members, at_ranks
 
 _A_SCALE_C = 9.0  # in median absolute residuals
 _JITTER_NODES = np.linspace(-2.8, 2.8, 9)
@@ -62,7 +62,7 @@ def mm_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
     effect = ScaleEffect(
         drift=slope * u / chi_moment[:, None],
         excess=(chi - rows.mean(chi)[:, None]) * rows.used,
-        total_variance=row_dot(chi, chi) - rows.count * rows.details.breakdown**2,
+        total_variance=rows.dot(chi, chi) - rows.count * rows.details.breakdown**2,
     )
     return Equation(slope * rows.used, psi, _ones(rows), effect)
 
@@ -71,7 +71,7 @@ def scale_terms(rows: Members, loss: Loss, u: Array) -> tuple[Array, Array]:
     """The loss of an S or MM fit's scale at each row, and the sum of u times its derivative."""
     c = rows.details.c if rows.details.scale_c is None else rows.details.scale_c
     t = clamp((u / c[:, None]) ** 2, high=1.0)
-    return loss._rho(t), 2 * row_dot(t, loss._slope(t))
+    return loss._rho(t), 2 * rows.dot(t, loss._slope(t))
 
 
 def m_iid(rows: Members, loss: Loss, n_params: int) -> Equation:
@@ -129,12 +129,12 @@ def refitted(rows: Members, n_params: int) -> Array:
     xp, biweight = namespace(rows.X), resolve_loss("biweight")
     c = tuning_constant(biweight, efficiency=0.95)
     row_sizes = xp.sqrt(biweight.weight(rows.u, c)) * rows.used
-    columns = orthonormal(rows.X, n_params > rows.X.shape[-1], row_sizes)[1]
+    columns = orthonormal(rows.X, n_params > rows.X.shape[-1], row_sizes, rows.freq_weights)[1]
 
     def step(u: Array) -> Array:
         weights = per_size(per_size(biweight.weight(u, c), row_sizes), row_sizes)
-        gradient = columns @ (weights * row_sizes * u)[..., None]
-        move = pseudo_inverse(moments_of(columns, weights))[0] @ gradient
+        gradient = columns @ rows.counted(weights * row_sizes * u)[..., None]
+        move = pseudo_inverse(moments_of(columns, rows.counted(weights)))[0] @ gradient
         return u - per_size((move.mT @ columns)[:, 0, :], row_sizes)
 
     return repeat(step, rows.u, 3) * xp.sqrt(_df_factor(rows, n_params))[:, None]
@@ -191,13 +191,12 @@ def median_deviation(rows: Members, n_zeros: int) -> Array:
     The fit itself has put `n_zeros` residuals at zero, and those do not count.
     """
     xp = namespace(rows.used)
-    ordered = sort(xp.where(rows.used > 0, rows.u, xp.inf))
     free = clamp(rows.count - n_zeros, 1.0)
     # Hall and Sheather's bandwidth for 95% intervals, kept clear of the tails of a small sample.
     half = xp.minimum(0.9716 * free ** (2 / 3), 0.3 * free)
     low = clamp(xp.round((free - 1) / 2 - half), 0.0)
     places = xp.stack([low, clamp(rows.count - 1 - low, 0.0)], axis=-1)
-    ends = gather(ordered, xp.astype(places, arange(1, low).dtype))
+    ends = at_ranks(xp.where(rows.used > 0, rows.u, xp.inf), places, rows.freq_weights)
     return (ends[:, 1] - ends[:, 0]) * free / (2 * clamp(free - 1 - 2 * low, 1.0))
 
 
@@ -245,11 +244,11 @@ def a_scale(rows: Members) -> Array:
     """The biweight A-estimate of the residuals' scale about zero, in units of the fit's scale."""
     xp = namespace(rows.used)
     u = rows.u
-    t = clamp((u / (_A_SCALE_C * median(xp.abs(u), rows.used > 0))[:, None]) ** 2, high=1.0)
+    t = clamp((u / (_A_SCALE_C * rows.median(xp.abs(u)))[:, None]) ** 2, high=1.0)
     # Only the rows inside the cut-off count, so that far outliers do not inflate it.
-    count = xp.sum(xp.where(t < 1, rows.used, 0.0), axis=-1)
+    count = rows.sum(xp.where(t < 1, rows.used, 0.0))
     psi = u * (1 - t) ** 2
-    return xp.sqrt(count * row_dot(psi, psi)) / xp.abs(row_dot(rows.used * (1 - t), 1 - 5 * t))
+    return xp.sqrt(count * rows.dot(psi, psi)) / xp.abs(rows.dot(rows.used * (1 - t), 1 - 5 * t))
 
 
 def scatter_weights(rows: Members, loss: Loss | None) -> tuple[Array, Array, Array]:

@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from .._backend import Array, definition_of
 from .._calibration import Calibration
+from .._data import Data
 from .._losses import Loss
 
 if TYPE_CHECKING:
@@ -62,6 +63,8 @@ class Estimator:
         What a scatter's `outliers` holds against its cut-off, if not the distances.
     any_width
         Whether a scatter may have more columns than rows.
+    refuses
+        Why it cannot honour "var_weights" or "freq_weights", for each that it cannot.
     check
         A warning's text if a fit, or some member of a stack, is suspect; else None. It runs after
         each public call, unless JAX is tracing.
@@ -81,6 +84,7 @@ class Estimator:
     efficiency: Callable[[Array, int, int], Array] | None = None
     remoteness: "Callable[[ScatterRecord], Array] | None" = None
     any_width: bool = False
+    refuses: Mapping[str, str] = field(default_factory=dict)
     check: "Callable[[FitRecord], str | None] | None" = None
 
     def __post_init__(self) -> None:
@@ -92,6 +96,12 @@ class Estimator:
 
     def __repr__(self) -> str:
         return f"Estimator({self.name!r})"
+
+    def check_weights(self, data: Data) -> None:
+        for name, reason in self.refuses.items():
+            if getattr(data.as_given, name) is not None:
+                subject = self.function.__name__ if self.function else self.title
+                raise ValueError(f"{subject} cannot honour {name}: {reason}")
 
     def method(self, loss: Loss | None = None, title: str | None = None) -> "Method":
         return Method(self, title or self.title, loss)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from .._backend import Array, clamp, diagonal, eye, full, namespace, row_dot
 from .._core.models import epsilon
+from .._core.rows import counted
 from .basis import pseudo_inverse
 
 _LEAST_DF = 2.0
@@ -38,37 +39,43 @@ class ByRow(NamedTuple):
     pooled: Array  # (members, n): a row's share in the mean
     noise: Array  # the relative variance of a term, over that of a normal error's square
     spare: Array  # the share of the rows' degrees of freedom that the fit has left
+    freq_weights: Array | None  # the other arrays are for one copy of each row
 
     def each(self, directions: Array) -> Array:
         return self._df((directions @ self.moves) ** 2)
 
     def typical(self) -> Array:
         """For a random direction."""
-        xp, size = namespace(self.own), self.moves.shape[1]
+        size = self.moves.shape[1]
         leverage = self._leverages(eye(size, self.own))
-        scatter = xp.sum((self.own * leverage) ** 2, axis=-1) * (3 / (size + 2) - 1 / size) / size
+        scatter = self._sum((self.own * leverage) ** 2) * (3 / (size + 2) - 1 / size) / size
         inverse = 1 / self._df(leverage[:, None, :])[:, 0] + self.noise * scatter / self.spare
         return clamp(1 / inverse, _LEAST_DF)
 
     def joint(self, projector: Array) -> tuple[Array, Array]:
-        xp, leverage = namespace(self.own), self._leverages(projector)
-        rank = clamp(xp.sum(leverage, axis=-1), 1.0)
+        leverage = self._leverages(projector)
+        rank = clamp(self._sum(leverage), 1.0)
         # F allows for the noise of the covariance's size. That of its shape raises the mean too,
         # by twice this, of which the adjusted covariance's own margin covers half.
-        shape = self.noise * xp.sum((self.own * leverage) ** 2, axis=-1) * (rank - 1) / rank**2
+        shape = self.noise * self._sum((self.own * leverage) ** 2) * (rank - 1) / rank**2
         return self._df(leverage[:, None, :])[:, 0], 1 / (1 + shape)
+
+    def _sum(self, x: Array) -> Array:
+        return namespace(x).sum(counted(x, self.freq_weights), axis=-1)
 
     def _leverages(self, projector: Array) -> Array:
         xp = namespace(self.own)
-        precision = precision_within(self.moves @ self.moves.mT, projector)
+        precision = precision_within(
+            counted(self.moves, self.freq_weights) @ self.moves.mT, projector
+        )
         return xp.sum(self.moves * (precision @ self.moves), axis=1)
 
     def _df(self, variances: Array) -> Array:
         xp = namespace(variances)
-        total = xp.sum(variances, axis=-1, keepdims=True)
+        total = self._sum(variances)[..., None]
         own = self.own[:, None, :] * variances / xp.where(total > 0, total, 1.0)
-        shares = own + (1 - xp.sum(own, axis=-1, keepdims=True)) * self.pooled[:, None, :]
-        return clamp((self.spare / self.noise)[:, None] / row_dot(shares, shares), _LEAST_DF)
+        shares = own + (1 - self._sum(own)[..., None]) * self.pooled[:, None, :]
+        return clamp((self.spare / self.noise)[:, None] / self._sum(shares**2), _LEAST_DF)
 
 
 class ByCluster(NamedTuple):

@@ -82,9 +82,7 @@ def _effective_cutoff(joint: ScatterRecord, dim: int) -> Array:
     xp = namespace(joint.distances)
     kept = joint.weights > 0
     regular = kept | (joint.distances**2 <= float(chi2_quantile(_GROSS_LEVEL, dim)))
-    n_kept, n_regular = (
-        xp.sum(xp.astype(x, joint.weights.dtype), axis=-1) for x in (kept, regular)
-    )
+    n_kept, n_regular = (xp.sum(xp.where(x, joint.copies, 0.0), axis=-1) for x in (kept, regular))
     return tabulated(
         lambda share: chi2_quantile(share * _GROSS_LEVEL, dim) ** 0.5, n_kept / n_regular, 1.0
     )

@@ -85,7 +85,7 @@ def _from_start(
     of_start = psi_terms(errors, start_loss, c)[1] / rows.mean(slope)[:, None]
     variance = rows.mean((of_start - _influence(rows, errors, loss, rows.details.c)) ** 2)
 
-    counts = rows.used * xp.astype(rows.weights > 0, rows.used.dtype)
+    counts = rows.counted(rows.used * xp.astype(rows.weights > 0, rows.used.dtype))
     kept = counts * xp.where(counts > 0, extras["start_weights"], 0.0)
     gaps = rows.in_scales(extras["start_residuals"]) - rows.u
     mean_square = row_dot(kept * gaps, gaps) / xp.sum(kept, axis=-1)
@@ -99,7 +99,7 @@ def _from_least_squares(
     rows = rows.drawn_in(fit_intercept)
     xp, u = namespace(rows.X), rows.u
     root = xp.sqrt(rows.used)
-    columns = orthonormal(rows.X, fit_intercept, root)[1]
+    columns = orthonormal(rows.X, fit_intercept, root, rows.freq_weights)[1]
     identity = eye(columns.shape[1], u)
     c = rows.details.c if own is None else xp.full_like(rows.scale, REJECTED)
     variance = clamp(rows.mean((u - _influence(rows, u, loss, c)) ** 2), _LEAST_VARIANCE)
@@ -107,16 +107,18 @@ def _from_least_squares(
     if own is not None:  # what the fit loses against least squares, or if that is unknown, all
         directions, sizes = own.basis.express(design_of(rows.X, fit_intercept))
         design = xp.where(root[..., None] > 0, directions * (root * sizes)[..., None], 0.0)
-        change, efficiency = columns @ design, rows.details.efficiency
+        change, efficiency = rows.counted(columns) @ design, rows.details.efficiency
         lost = 1.0 if efficiency is None else 1 - efficiency[:, None, None]
         covariance = covariance + lost * (change @ own.inner @ change.mT)
 
     # Rejecting rows adds inv(kept) - 1 to the covariance. This form needs no such inverse.
     kept = xp.astype(xp.abs(u) < REJECTED, u.dtype)
-    gap = row_dot(columns, (root * u)[:, None, :])
-    scaled = solve(identity + (covariance - identity) @ moments_of(columns, kept), gap)
+    gap = rows.dot(columns, (root * u)[:, None, :])
+    scaled = solve(
+        identity + (covariance - identity) @ moments_of(columns, rows.counted(kept)), gap
+    )
     left, right = ((x[:, None, :] @ columns)[:, 0, :] for x in (gap, scaled))
-    return clamp(row_dot(kept * left, right), 0.0)
+    return clamp(rows.dot(kept * left, right), 0.0)
 
 
 def _influence(rows: Members, u: Array, loss: Loss, c: Array) -> Array:

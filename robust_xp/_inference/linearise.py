@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._backend import Array, clamp, eye, namespace, row_dot, select
+from .._backend import Array, clamp, eye, namespace, select
 from .._core.models import diagonal
 from .basis import Basis, design_of, moments_of, null_space, orthonormal, per_size, pseudo_inverse
 from .equations import Equation, ScaleEffect, median_deviation
@@ -32,25 +32,29 @@ def linearise(rows: Members, equation: Equation, fit_intercept: bool) -> Lineari
     xp = namespace(rows.X)
     row_sizes = xp.maximum(xp.sqrt(xp.abs(equation.slope)), xp.abs(equation.score))
     row_sizes = xp.where(row_sizes > 0, row_sizes, 0.0)
-    basis, columns = orthonormal(rows.X, fit_intercept, row_sizes)
+    basis, columns = orthonormal(rows.X, fit_intercept, row_sizes, rows.freq_weights)
     score = per_size(equation.score, row_sizes)
-    bread = moments_of(columns, per_size(per_size(equation.slope, row_sizes), row_sizes))
+    bread = moments_of(
+        columns, rows.counted(per_size(per_size(equation.slope, row_sizes), row_sizes))
+    )
     inverse, undetermined = pseudo_inverse(bread)
     scores = columns * score[:, None, :]
     # A one-step estimator stops short of its equation's root, and what is left is an error too.
-    left = xp.sum(scores, axis=-1, keepdims=True) * int(equation.is_one_step)
-    meat = scores @ scores.mT + left @ left.mT
+    left = rows.sum(scores)[..., None] * int(equation.is_one_step)
+    meat = rows.counted(scores) @ scores.mT + left @ left.mT
 
     # A direction that rests on one row, or on equal ones, has no residual. It gets the typical one.
-    typical = (row_dot(equation.score, equation.score) / row_dot(row_sizes, row_sizes))[
+    typical = (rows.dot(equation.score, equation.score) / rows.dot(row_sizes, row_sizes))[
         :, None, None
     ]
     alone = xp.sum(columns**2, axis=1) ** _ALONE_POWER * clamp(1 - score**2 / typical[:, 0, :], 0.0)
-    unseen = moments_of(columns, alone)
+    unseen = moments_of(columns, rows.counted(alone))
     unseen = unseen + null_space(meat / typical + unseen)
     meat = meat + typical * unseen
     if equation.scale_effect is not None:
-        scores, meat = _with_scale_effect(scores, meat, equation.scale_effect, columns, row_sizes)
+        scores, meat = _with_scale_effect(
+            rows, scores, meat, equation.scale_effect, columns, row_sizes
+        )
     factor = equation.factor
     if equation.by_spare_rows:
         factor = factor * rows.count / (rows.count - columns.shape[1])
@@ -67,10 +71,10 @@ def linearise(rows: Members, equation: Equation, fit_intercept: bool) -> Lineari
 
 
 def _with_scale_effect(
-    scores: Array, meat: Array, effect: ScaleEffect, columns: Array, row_sizes: Array
+    rows: Members, scores: Array, meat: Array, effect: ScaleEffect, columns: Array, row_sizes: Array
 ) -> tuple[Array, Array]:
-    drift = columns @ per_size(effect.drift, row_sizes)[..., None]
-    shared = scores @ effect.excess[..., None]
+    drift = rows.counted(columns) @ per_size(effect.drift, row_sizes)[..., None]
+    shared = rows.counted(scores) @ effect.excess[..., None]
     # R's estimate of the variance is low in small samples. It gives way to the plain one where it
     # would leave the covariance indefinite, or nearly so, which a ratio of determinants shows.
     inverse = pseudo_inverse(meat)[0]
@@ -79,7 +83,7 @@ def _with_scale_effect(
         for left, right in [(drift, shared), (drift, drift), (shared, shared)]
     )
     sound = (1 - overlap) ** 2 + pull * (effect.total_variance - least) > 0.1
-    variance = select(sound, effect.total_variance, row_dot(effect.excess, effect.excess))
+    variance = select(sound, effect.total_variance, rows.dot(effect.excess, effect.excess))
     meat = meat - drift @ shared.mT - shared @ drift.mT + variance[:, None, None] * drift @ drift.mT
     return scores - drift * effect.excess[:, None, :], meat
 
@@ -87,13 +91,13 @@ def _with_scale_effect(
 def through_origin(rows: Members, wide: Linearisation) -> Linearisation:
     """`cov_regression` with no intercept: the slopes of the fit with one, plus a share of it."""
     xp = namespace(rows.X)
-    basis, columns = orthonormal(rows.X, False, wide.row_sizes)
+    basis, columns = orthonormal(rows.X, False, wide.row_sizes, rows.freq_weights)
     directions, sizes = wide.basis.coefficients()
     intercept = directions[:, 0, :, None] * sizes[:, :1, None]
     dropped = 1 - (rows.X @ rows.extras["intercept_share"][..., None])[..., 0]
     dropped = xp.where(wide.row_sizes > 0, dropped * wide.row_sizes, 0.0)
-    change = columns @ (wide.columns - intercept * dropped[:, None, :]).mT
-    null = null_space(columns @ columns.mT)
+    change = rows.counted(columns) @ (wide.columns - intercept * dropped[:, None, :]).mT
+    null = null_space(rows.counted(columns) @ columns.mT)
     moves = change @ wide.response, change @ wide.influence, change @ wide.covariance @ change.mT
     freedom = wide.freedom
     if isinstance(freedom, ByRow):
@@ -107,33 +111,39 @@ def linearise_pairs(rows: Members, loss: None, n_params: int) -> Linearisation:
     """The rank estimator HBR, whose score is a sum over pairs and whose intercept is a median."""
     xp, fit_intercept = namespace(rows.X), n_params > rows.X.shape[-1]
     u, row_sizes = rows.u, rows.firm_weights
-    basis, columns = orthonormal(rows.X, fit_intercept, row_sizes)
+    basis, columns = orthonormal(rows.X, fit_intercept, row_sizes, rows.freq_weights)
     directions, sizes = basis.express(design_of(rows.X, fit_intercept))
     x = xp.where(row_sizes[..., None] > 0, directions * sizes[..., None], 0.0)
     # The basis is triangular, so its first coordinate is the constant and the others are slopes.
     is_constant = eye(n_params, x)[0, :] * int(fit_intercept)
-    constant, x = basis.transform[:, :1, :1], x * (1 - is_constant)
+    constant, x = basis.transform[:, :1, :1] / basis.spread[:, :1, None], x * (1 - is_constant)
 
     trust = xp.where(rows.used > 0, rows.extras["pair_factors"], 0.0)
-    pairs = clamp(trust[:, :, None] * trust[:, None, :], high=1.0) * (1 - eye(u.shape[-1], u))
+    pairs = clamp(trust[:, :, None] * trust[:, None, :], high=1.0) * rows.partners
     width = (3 / xp.sqrt(rows.count))[:, None, None]
     scores, bread, n_ties = xp.zeros_like(x), 0.0, 0.0
     for sign in (-1,) if fit_intercept else (-1, 1):
         gaps = u[:, :, None] + sign * u[:, None, :]
         pull, close = pairs * _sign(gaps), pairs * xp.astype(xp.abs(gaps) < width, u.dtype)
         scores = scores + xp.sum(pull, axis=-1, keepdims=True) * x + sign * (pull @ x)
-        bread = bread + x.mT @ (xp.sum(close, axis=-1, keepdims=True) * x + sign * (close @ x))
-        n_ties = n_ties + xp.sum(close, axis=(1, 2), keepdims=True)
+        bread = bread + rows.counted(x.mT) @ (
+            xp.sum(close, axis=-1, keepdims=True) * x + sign * (close @ x)
+        )
+        n_ties = n_ties + rows.sum(xp.sum(close, axis=-1))[:, None, None]
     unit = n_ties / rows.count[:, None, None]
     inverse, undetermined = pseudo_inverse(bread / unit + is_constant[:, None] * is_constant)
     influence = inverse @ scores.mT * (width / unit)
     if fit_intercept:
         of_median = _sign(u) * (median_deviation(rows, 1) / rows.count)[:, None]
-        central = xp.astype(xp.abs(u) < 1, u.dtype) * rows.used
+        central = rows.counted(xp.astype(xp.abs(u) < 1, u.dtype) * rows.used)
         centre = central[:, None, :] @ x / xp.sum(central, axis=-1)[:, None, None]
         intercept = (of_median[:, None, :] - centre @ influence) / constant
         influence = influence + is_constant[:, None] * intercept
-    covariance = influence @ influence.mT * (rows.count / (rows.count - n_params))[:, None, None]
+    covariance = (
+        rows.counted(influence)
+        @ influence.mT
+        * (rows.count / (rows.count - n_params))[:, None, None]
+    )
     typical = xp.mean(diagonal(covariance), axis=-1)[:, None, None]
     unseen = null_space(covariance / typical)
     covariance = covariance + typical * unseen

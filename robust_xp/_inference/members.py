@@ -4,16 +4,25 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._backend import (
+    RANK_SLACK,
     Array,
+    arange,
     clamp,
+    eye,
+    gather,
     is_traced,
     map_members,
+    median,
     namespace,
     numerics,
+    row_dot,
     select,
+    sort,
     to_library,
     tree_map,
+    value_at_weight,
 )
+from .._core.rows import counted
 from .._core.standardize import Sample, standardize
 from .._status import Status
 from .record import Details, RegressionRecord
@@ -38,8 +47,32 @@ class Members(NamedTuple):
     extras: dict[str, Array]  # the estimator's own details, and the inputs of its covariances
 
     @property
+    def freq_weights(self) -> Array | None:
+        """How many times each row counts. Every other array by row is for one copy."""
+        return self.details.freq_weights
+
+    def counted(self, x: Array) -> Array:
+        """`x` ``(members, ..., n)``, ready for a sum over the rows."""
+        return counted(x, self.freq_weights)
+
+    def sum(self, x: Array) -> Array:
+        return namespace(x).sum(self.counted(x), axis=-1)
+
+    def dot(self, x: Array, y: Array) -> Array:
+        return row_dot(self.counted(x), y)
+
+    def median(self, x: Array) -> Array:
+        return median(x, self.used > 0, self.freq_weights)
+
+    @property
+    def partners(self) -> Array:
+        """``(members, n, n)``: how many pairs one copy of a row makes with each row."""
+        copies = self.counted(self.used)[:, None, :]
+        return clamp(copies - eye(copies.shape[-1], copies), 0.0)
+
+    @property
     def count(self) -> Array:
-        return namespace(self.used).sum(self.used, axis=-1)
+        return self.sum(self.used)
 
     @property
     def u(self) -> Array:
@@ -65,7 +98,7 @@ class Members(NamedTuple):
         """With the very farthest rows where a solver has them, which leverage weights refer to."""
         xp = namespace(self.X)
         standardized = standardize(
-            Sample(self.X, self.residuals, self.used > 0), fit_intercept, False
+            Sample(self.X, self.residuals, self.used > 0, self.freq_weights), fit_intercept, False
         )
         centre, spread = (
             standardized.centre[:, None, standardized.of_X],
@@ -77,7 +110,16 @@ class Members(NamedTuple):
 
     def mean(self, x: Array) -> Array:
         """The mean over the rows in use."""
-        return namespace(x).sum(x * self.used, axis=-1) / self.count
+        return self.sum(x * self.used) / self.count
+
+
+def at_ranks(x: Array, ranks: Array, freq_weights: Array | None) -> Array:
+    """The values at `ranks` ``(members, m)``, which are floats and count copies from 0."""
+    xp = namespace(x)
+    if freq_weights is None:
+        return gather(sort(x), xp.astype(ranks, arange(1, x).dtype))
+    amounts = (ranks[:, j] + 1 - RANK_SLACK for j in range(ranks.shape[1]))
+    return xp.stack([value_at_weight(x, freq_weights, amount) for amount in amounts], axis=-1)
 
 
 def members_of(fit: RegressionRecord, **extras: Array) -> Members:
@@ -92,7 +134,8 @@ def members_of(fit: RegressionRecord, **extras: Array) -> Members:
     residuals, weights = (xp.where(used, x, 0.0) for x in (fit.residuals, fit.weights))
     arrays = fit.data.X, residuals, weights, xp.astype(used, fit.scale.dtype), fit.scale
     extras = {**(fit.details.own or {}), **extras}
-    return Members(*tree_map(flat, (*arrays, fit.details._replace(own=None), extras)))
+    details = fit.details._replace(own=None, var_weights=None, freq_weights=data.freq_weights)
+    return Members(*tree_map(flat, (*arrays, details, extras)))
 
 
 def run(
@@ -119,7 +162,7 @@ def run(
 def residual_df(fit: RegressionRecord) -> Array:
     """The rows in use less the coefficients, as floats."""
     xp = namespace(fit.scale)
-    count = xp.count_nonzero(fit.used, axis=-1)
+    count = xp.sum(fit.copies, axis=-1)
     return clamp(xp.astype(count - fit.params.shape[-1], fit.scale.dtype), 1.0)
 
 

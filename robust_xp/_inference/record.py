@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._backend import Array
+from .._backend import Array, namespace
 from .._calibration import Calibration
 from .._data import Data
 from .estimator import Estimator, Method
@@ -17,6 +17,8 @@ class Details(NamedTuple):
     efficiency: Array = None  # at the normal
     scale_c: Array = None  # the constant of the scale's loss, if that is not `c`
     leverage_weights: Array = None  # for each row
+    var_weights: Array = None  # the user's, for each row
+    freq_weights: Array = None
     own: dict[str, Array] | None = None  # what only this estimator's own code reads
 
 
@@ -43,12 +45,21 @@ class FitRecord:
         first = self.initial and self.initial.estimator.calibration
         return own.after.get(first, own) if own and first else own
 
+    @property
+    def copies(self) -> Array:
+        """How many times each row counts, as floats."""
+        if self.data.freq_weights is not None:
+            return self.data.freq_weights
+        return namespace(self.used).astype(self.used, self.weights.dtype)
+
     def own(self, name: str) -> Array:
         return (self.details.own or {})[name]
 
 
 @dataclass(frozen=True, eq=False)
 class RegressionRecord(FitRecord):
+    """With variance weights, the data, residuals and fitted values are those of the scaled rows."""
+
     params: Array
     scale: Array
     residuals: Array

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._backend import Array, clamp, eye, median, namespace, row_dot
+from .._backend import Array, clamp, namespace, row_dot
 from .._losses import Loss
 from . import equations
 from .equations import Equation
@@ -49,7 +49,7 @@ def lad_equation(rows: Members, loss: Loss | None, n_params: int) -> Equation:
     """Signs, with Powell's kernel for their slope, less its bias at normal errors."""
     xp, u = namespace(rows.X), rows.u
     width = (_BANDWIDTH * rows.count**-0.2)[:, None]
-    unit = _MEDIAN_TO_SCALE * median(xp.abs(u), rows.used > 0)[:, None]
+    unit = _MEDIAN_TO_SCALE * rows.median(xp.abs(u))[:, None]
 
     def density(width: Array) -> Array:
         peak = xp.sqrt((1 + width**2) / (2 * math.pi)) / (width * unit)
@@ -67,7 +67,7 @@ def rank_equation(rows: Members, loss: Loss | None, n_params: int) -> Equation:
     """Each row's mean over the weighted pairs of HBR. The intercept is a median."""
     xp, u, has_intercept = namespace(rows.X), rows.u, n_params > rows.X.shape[-1]
     trust = xp.where(rows.used > 0, rows.extras["pair_factors"], 0.0)
-    pairs = clamp(trust[:, :, None] * trust[:, None, :], high=1.0) * (1 - eye(u.shape[-1], u))
+    pairs = clamp(trust[:, :, None] * trust[:, None, :], high=1.0) * rows.partners
     width = (_PAIR_BANDWIDTH / xp.sqrt(rows.count))[:, None, None]
     score, slope = xp.zeros_like(u), xp.zeros_like(u)
     for sign in (-1,) if has_intercept else (-1, 1):

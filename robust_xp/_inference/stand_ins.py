@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from .._backend import Array, arange, clamp, gather, namespace, repeat, row_dot, sort
+from .._backend import Array, clamp, namespace, repeat
 from .._losses import resolve_loss
 from .basis import moments_of, orthonormal, per_size, pseudo_inverse
-from .members import Members
+from .members import Members, at_ranks
 
 _BIWEIGHT = resolve_loss("biweight")
 _EFFICIENT_C = 4.685
@@ -43,29 +43,31 @@ def stand_ins(rows: Members, fit_intercept: bool) -> StandIns:
     c = _EFFICIENT_C * (1 + _WIDENING * crowding)
     # A row that starts beyond c stays out, however far away it is.
     row_sizes = xp.sqrt(_BIWEIGHT._weight((start / c) ** 2)) * rows.used
-    columns = orthonormal(rows.X, fit_intercept, row_sizes)[1]
+    columns = orthonormal(rows.X, fit_intercept, row_sizes, rows.freq_weights)[1]
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         weights = _BIWEIGHT._weight(((start - state[0]) / c) ** 2)
         relative = per_size(per_size(weights, row_sizes), row_sizes)
-        inverse = pseudo_inverse(moments_of(columns, relative))[0]
+        inverse = pseudo_inverse(moments_of(columns, rows.counted(relative)))[0]
         left = xp.where(relative > 0, start - state[0], 0.0)
-        move = inverse @ (columns @ (relative * row_sizes * left)[..., None])
+        move = inverse @ (columns @ rows.counted(relative * row_sizes * left)[..., None])
         return state[0] + per_size((move.mT @ columns)[:, 0, :], row_sizes), relative, inverse
 
     zeros = xp.zeros_like(start)
-    gap, relative, inverse = repeat(step, (zeros, zeros, columns @ columns.mT), _N_STEPS)
+    gap, relative, inverse = repeat(
+        step, (zeros, zeros, rows.counted(columns) @ columns.mT), _N_STEPS
+    )
     weights = relative * row_sizes**2
     leverage = clamp(relative * xp.sum(columns * (inverse @ columns), axis=1), 0.0, 1.0)
-    total = xp.sum(weights, axis=-1)
+    total = rows.sum(weights)
     if fit_intercept:
         # Under skewed errors each estimator has its own centre, which the stand-ins must keep.
-        shift = (row_dot(weights, gap) / total)[:, None] * xp.astype(row_sizes > 0, gap.dtype)
+        shift = (rows.dot(weights, gap) / total)[:, None] * xp.astype(row_sizes > 0, gap.dtype)
         gap = gap - shift * (1 - rising(crowding / _HALF_RECENTRED))
     spare = clamp(1 - leverage, _LEAST_SPARE) * rows.used
     u = per_size(start - gap, xp.sqrt(spare))
-    shares = spare / xp.sum(spare, axis=-1, keepdims=True)
-    variance = row_dot(weights, u**2) / total
+    shares = spare / rows.sum(spare)[:, None]
+    variance = rows.dot(weights, u**2) / total
     return StandIns(u, gap, weights, leverage, shares, rows.mean(spare), variance)
 
 
@@ -74,8 +76,8 @@ def new_error(rows: Members, level: Array, *, fit_intercept: bool) -> tuple[Arra
     xp, errors = namespace(rows.X), stand_ins(rows, fit_intercept)
     regular = errors.weights > 0
     shares = xp.where(regular, errors.shares, 0.0)
-    deviation = xp.sqrt(row_dot(shares, errors.u**2) / xp.sum(shares, axis=-1))
-    count = xp.sum(xp.astype(regular, shares.dtype), axis=-1, keepdims=True)
+    deviation = xp.sqrt(rows.dot(shares, errors.u**2) / rows.sum(shares))
+    count = rows.sum(xp.astype(regular, shares.dtype))[:, None]
     place = clamp(xp.minimum(xp.floor(level * (count + 1)), count) - 1, 0.0)
-    sizes = sort(xp.where(regular, xp.abs(errors.u), xp.inf))
-    return deviation, gather(sizes, xp.astype(place, arange(1, place).dtype))[:, 0]
+    sizes = xp.where(regular, xp.abs(errors.u), xp.inf)
+    return deviation, at_ranks(sizes, place, rows.freq_weights)[:, 0]

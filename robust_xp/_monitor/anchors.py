@@ -14,7 +14,6 @@ import numpy as np
 from .._backend import (
     Array,
     arange,
-    clamp,
     constant,
     full,
     gather,
@@ -99,7 +98,7 @@ def _solve(
 
     def finished(found: tuple[Standardized, Model, Optimum], constants: tuple[Array, ...]) -> Any:
         standardized, model, optimum = found
-        criterion = task.criterion_for(constants[0])
+        criterion = task.criterion_for(constants[0]).on(model)
         return task.finish(standardized, model, criterion, optimum, constants[1], max_iter)
 
     if len(anchors) == 1:
@@ -249,8 +248,7 @@ def _best_start(
     """Parameters near the best minimum that the `starts` lead to, and about its threshold."""
     xp, model = namespace(starts), standardized.model
     sampled = model.on_rows(rows)
-    share = sampled.columns.shape[-1] / xp.astype(standardized.count, starts.dtype)
-    on_sample = criterion.for_share(clamp(share, high=1.0), starts)
+    criterion, on_sample = criterion.on(model), criterion.on_sample(sampled, standardized.rows)
     squares = sampled.squares(starts)
     thresholds = on_sample.solve_threshold(squares, sampled.floor(starts))
     weights = on_sample.weights(squares, thresholds)
@@ -270,7 +268,7 @@ def _best_start(
 def _converged(
     standardized: Standardized, criterion: MScale, params: Array, threshold: Array, max_iter: int
 ) -> Optimum:
-    model = standardized.model
+    model, criterion = standardized.model, criterion.on(standardized.model)
     if model.fits_categories:
         has_categories = standardized.has_categories & standardized.usable
         params = when(has_categories, place_categories, params, model, criterion, threshold)

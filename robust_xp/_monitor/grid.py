@@ -1,7 +1,7 @@
 """A grid of settings as one more axis of the stack."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,15 +52,19 @@ class Grid(NamedTuple):
 
     def beside(self, data: Data) -> Data:
         """`data`, making arrays ``(members, points)`` from settings that vary along the grid."""
-        return _GridData(**vars(data), n_points=len(self.values))
+        return _GridData(
+            **{x.name: getattr(data, x.name) for x in fields(data)}, n_points=len(self.values)
+        )
 
     def spread(self, data: Data) -> Data:
         """`data` once for each point, with the grid as the first axis of the stack."""
         xp = namespace(data.X)
-        X, y, valid = tree_map(
-            lambda x: xp.broadcast_to(x, (len(self.values), *x.shape)), (data.X, data.y, data.valid)
+        names = ("X", "y", "valid", "freq_weights", "var_weights")
+        arrays = tree_map(
+            lambda x: xp.broadcast_to(x, (len(self.values), *x.shape)),
+            {name: getattr(data, name) for name in names},
         )
-        return replace(data, X=X, y=y, valid=valid)
+        return replace(data, **arrays, unscaled=data.unscaled and self.spread(data.unscaled))
 
 
 def grid_first(tree: Any) -> Any:

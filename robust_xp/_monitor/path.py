@@ -55,10 +55,12 @@ class GridPath(NamedTuple):
             elif name in options:
                 options[name] = _checked(name, options[name], self.estimator)
         X, nan_policy = options.pop("X"), options.pop("nan_policy")
+        weights = {x: options.pop(x) for x in ("var_weights", "freq_weights") if x in options}
         if "y" in options:
-            data = regression_data(X, options.pop("y"), options.pop("fit_intercept"), nan_policy)
+            y, fit_intercept = options.pop("y"), options.pop("fit_intercept")
+            data = regression_data(X, y, fit_intercept, nan_policy, **weights)
         else:
-            data = scatter_data(X, nan_policy)
+            data = scatter_data(X, nan_policy, **weights)
         effort = options.pop("n_subsamples"), options.pop("max_iter", MAX_ITER), options.pop("rng")
 
         stated = problem(self.grid.beside(data), **options)

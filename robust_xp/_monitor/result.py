@@ -81,10 +81,10 @@ def trajectories(fits: RegressionFit | ScatterFit) -> Array:
     """Each row's residual over the scale, or its distance. It is infinite off an exact fit."""
     if not isinstance(fits, RegressionFit):
         return fits.distances
-    xp = namespace(fits.residuals)
+    xp, residuals = namespace(fits.residuals), fits._scaled(fits.residuals)
     scale = fits.scale[..., None]
     with numerics(scale):
-        return xp.where((scale == 0) & (fits.weights > 0), 0.0, fits.residuals / scale)
+        return xp.where((scale == 0) & (fits.weights > 0), 0.0, residuals / scale)
 
 
 def _jumps(fits: RegressionFit | ScatterFit, order: np.ndarray) -> Array:
@@ -96,4 +96,5 @@ def _jumps(fits: RegressionFit | ScatterFit, order: np.ndarray) -> Array:
     paths = xp.take(paths, indices([*order, order[-1]], paths), axis=0)
     moves = xp.abs(paths[1:, ...] - paths[:-1, ...])
     moves = xp.where(xp.isnan(moves), 0.0, moves)
-    return xp.where(xp.max(moves, axis=-1) > _LEAST_JUMP, xp.sum(moves**2, axis=-1), 0.0)
+    sizes = xp.sum(moves**2 * fits._record.copies, axis=-1)
+    return xp.where(xp.max(moves, axis=-1) > _LEAST_JUMP, sizes, 0.0)

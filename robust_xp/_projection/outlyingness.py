@@ -40,6 +40,7 @@ def outlyingness(
     points: Array | None = None,
     *,
     nan_policy: str | None = None,
+    freq_weights: Array | None = None,
     directions: str | Array = "auto",
     n_directions: int | None = None,
     univariate: str = "mad",
@@ -56,6 +57,8 @@ def outlyingness(
         As in `stahel_donoho`.
     points : (..., m, p) array or data frame, optional
         Where to evaluate it; by default at the rows of `X`. Leading axes broadcast.
+    freq_weights
+        As in `s_covariance`.
 
     Returns
     -------
@@ -67,7 +70,7 @@ def outlyingness(
     >>> int(rx.outlyingness(rx.datasets.hbk().X).argmax())
     13
     """
-    data = scatter_data(X, nan_policy)
+    data = scatter_data(X, nan_policy, freq_weights=freq_weights)
     if points is not None:
         data, points = _with_points(data, points)
     statistic, options = projection_options(data, directions, n_directions, univariate, rng)

@@ -159,6 +159,10 @@ class Fit:
         """False for omitted rows, and for all rows of a member that has no fit."""
         return ~namespace(self.weights).isnan(self.weights)
 
+    def _freq_weights(self, used: Array) -> Array | None:
+        weights = self._details.freq_weights
+        return None if weights is None else namespace(weights).where(used, weights, 0.0)
+
     def _cutoff(self, level: float, simultaneous: bool, dim: int) -> Array:
         """The distance, or residual over scale, that clean normal rows stay below at `level`."""
         level = check_share("level", level)

@@ -31,7 +31,7 @@ class RegressionFit(Fit):
     params : (..., k)
         The intercept, if there is one, and then the coefficients.
     scale : (...)
-        The robust estimate of the errors' standard deviation.
+        The robust estimate of the errors' standard deviation, at a variance weight of 1.
     residuals, fitted : (..., n)
     weights : (..., n)
         From 0, for a row that the fit ignores, to 1.
@@ -97,7 +97,8 @@ class RegressionFit(Fit):
         xp = namespace(self.residuals)
         scale = self.scale[..., None]
         with numerics(self.residuals):
-            far = xp.abs(self.residuals) > self._cutoff(level, simultaneous, 1)[..., None] * scale
+            sizes = xp.abs(self._scaled(self.residuals))
+            far = sizes > self._cutoff(level, simultaneous, 1)[..., None] * scale
         return self._labelled(xp.where(scale == 0, self.weights == 0, far))
 
     def cov_params(self, kind: str | None = None, *, groups: Any = None) -> Array:
@@ -191,6 +192,7 @@ class RegressionFit(Fit):
         level: float = 0.95,
         cov_kind: str | None = None,
         groups: Any = None,
+        var_weights: ArrayLike | None = None,
     ) -> Array:
         """Intervals at the m rows of `X`, ``(..., m, 2)``.
 
@@ -198,10 +200,20 @@ class RegressionFit(Fit):
         response that is no gross outlier, with an error like those of the fitted rows. `cov_kind`
         and `groups` are the `kind` and `groups` of `cov_params`. With kinds other than "adjusted"
         and "cluster", the new error is taken as normal with the fit's `scale`.
+
+        `var_weights` are those of the new rows: one number, one for each, or a column's name. A
+        prediction interval needs them if the fit had any.
         """
         check_choice("kind", kind, ("confidence", "prediction"))
         return covariance.predict_interval(
-            self._record, X, self.predict(X), kind == "prediction", level, cov_kind, groups
+            self._record,
+            X,
+            self.predict(X),
+            kind == "prediction",
+            level,
+            cov_kind,
+            groups,
+            var_weights,
         )
 
     @property
@@ -259,7 +271,7 @@ class RegressionFit(Fit):
 
     @property
     def _record(self) -> RegressionRecord:
-        own = self.params, self.scale, self.residuals, self.fitted
+        own = self.params, self.scale, self._scaled(self.residuals), self._scaled(self.fitted)
         return RegressionRecord(*self._shared_record(), *own)  # type: ignore[call-arg]
 
     def _coefficient_columns(self, level: float, **options: Any) -> dict[str, Array]:
@@ -270,7 +282,19 @@ class RegressionFit(Fit):
         return columns | {"outlier": self.outliers(level)}
 
     def _data(self) -> Data:
-        return Data(self._X, self._y, self._used_rows(), self._fit_intercept, self._labels)
+        used = self._used_rows()
+        return Data(
+            self._X, self._y, used, self._fit_intercept, self._labels, self._freq_weights(used),
+            var_weights=self._details.var_weights,
+        ).scaled()  # fmt: skip
+
+    def _scaled(self, by_row: Array) -> Array:
+        """Residuals or fitted values for errors of one variance, in which `scale` measures them."""
+        if (weights := self._details.var_weights) is None:
+            return by_row
+        xp = namespace(by_row)
+        with numerics(by_row):
+            return xp.where(self._used_rows(), by_row * xp.sqrt(weights), xp.nan)
 
     def __repr__(self) -> str:
         return self._brief(params=self.params, scale=self.scale)

@@ -136,7 +136,8 @@ class ScatterFit(Fit):
 
     def _data(self) -> Data:
         rank = 1 if self._method.estimator.any_width else None
-        return Data(self._X, None, self._used_rows(), True, self._labels, rank=rank)
+        used = self._used_rows()
+        return Data(self._X, None, used, True, self._labels, self._freq_weights(used), rank)
 
     def __repr__(self) -> str:
         return self._brief(location=self.location)

@@ -88,7 +88,7 @@ def _scale_and_covariance(fit: "RegressionFit", kind: Kind | None, df: Array) ->
 
 
 def _if_rough(fit: "RegressionFit") -> list[str]:
-    counts, n_params = to_host(fit._used_rows()).sum(axis=-1), fit.params.shape[-1]
+    counts, n_params = to_host(fit._record.copies).sum(axis=-1), fit.params.shape[-1]
     if not np.any((counts > 0) & (counts < _ROWS_PER_COEFFICIENT * n_params)):
         return []
     return [
@@ -203,6 +203,10 @@ def _tuning(fit: "AnyFit") -> Facts:
 def _outcome(fit: "AnyFit") -> Facts:
     n_rows, n_used = fit._X.shape[-2], int(to_host(fit._used_rows()).sum())
     rows = f"{n_used:,} ({n_rows - n_used:,} omitted)" if 0 < n_used < n_rows else f"{n_rows:,}"
+    if (copies := fit._data().freq_weights) is not None:
+        rows += f", counting as {float(to_host(copies).sum()):,.10g}"
+    if fit._details.var_weights is not None:
+        rows += ", with variance weights"
     flagged = np.flatnonzero(to_host(fit.outliers(_LEVEL)))
     named = ", ".join(fit._labels.row_name(int(row)) for row in flagged[:_MOST_ROWS_NAMED])
     more = f" and {flagged.size - _MOST_ROWS_NAMED:,} more" * (flagged.size > _MOST_ROWS_NAMED)
@@ -216,14 +220,16 @@ def _outcome(fit: "AnyFit") -> Facts:
 def _stack_summary(
     fit: "AnyFit", title: str, table: Table, facts: Facts, notes: list[str]
 ) -> Summary:
-    status, counts = to_host(fit.status), to_host(fit._used_rows()).sum(axis=-1)
+    data = fit._data()
+    copies = to_host(data.valid if data.freq_weights is None else data.freq_weights)
+    status, counts = to_host(fit.status), copies.sum(axis=-1)
     tally = zip(*np.unique(status, return_counts=True), strict=True)
-    share = to_host(fit.outliers(_LEVEL)).sum() / max(counts.sum(), 1)
+    share = (to_host(fit.outliers(_LEVEL)) * copies).sum() / max(counts.sum(), 1)
     facts = [
         *facts,
         *_tuning(fit),
         ("status", ", ".join(f"{count:,} {Status(code).name}" for code, count in tally)),
-        ("rows", _span(counts[counts > 0] if counts.any() else counts, "{:,}")),
+        ("rows", _span(counts[counts > 0] if counts.any() else counts, "{:,.0f}")),
         (f"flagged at {_LEVEL}", f"{share:.1%} of rows"),
     ]
     notes = ["Quantiles are across the fits. For one fit, use fit[i].summary().", *notes]

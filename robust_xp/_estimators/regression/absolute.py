@@ -17,6 +17,7 @@ from ..._backend import (
     iterate,
     namespace,
     row_dot,
+    row_sum,
     solve,
     weighted_moments,
 )
@@ -53,7 +54,9 @@ def least_absolute(model: RegressionModel, max_iter: int) -> tuple[Array, Array,
 
     params = model.fit(present)
     residuals = model.residuals(params)
-    margin = _mean(xp.abs(residuals), present) + xp.sqrt(model.floor(params))[..., None]
+    margin = (
+        _mean(xp.abs(residuals), model.counted(present)) + xp.sqrt(model.floor(params))[..., None]
+    )
     half = full(residuals.shape, 0.5, residuals)
     above, below = clamp(residuals, 0.0) + margin, clamp(-residuals, 0.0) + margin
     start = _Point(params, above, below, half, half)
@@ -62,21 +65,21 @@ def least_absolute(model: RegressionModel, max_iter: int) -> tuple[Array, Array,
 
 
 def _advance(point: _Point, model: RegressionModel, present: Array) -> tuple[_Point, Array]:
-    xp = namespace(present)
+    xp, copies = namespace(present), model.counted(present)
     params, above, below, upper, lower = point
     weights = present * upper * lower / (above * upper + below * lower)
     # Where the minimum is not unique, the curvature along the flat edges vanishes. The ridge keeps
     # rounding error from moving the fit along them, and so must not vanish with the weights.
-    unit = _mean(weights, present) + _LEAST_WEIGHT / _mean(above + below, present)
+    unit = _mean(weights, copies) + _LEAST_WEIGHT / _mean(above + below, copies)
     ridge = _RIDGE if params.dtype == xp.float64 else 0.0
-    hessian = ridged(weighted_moments(model.design, weights / unit), ridge)
+    hessian = ridged(weighted_moments(model.design, model.counted(weights) / unit), ridge)
     imbalance = (upper - lower) / 2
     residuals = model.residuals(params)
 
     def direction(for_above: Array, for_below: Array) -> _Point:
         """Newton's step towards the given values of the two products, over their shares."""
         pull = residuals - for_above + for_below
-        step = solve(hessian, (weights * pull + imbalance) @ model.design.mT / unit)
+        step = solve(hessian, model.counted(weights * pull + imbalance) @ model.design.mT / unit)
         shift = weights * (pull - step @ model.design)
         return _Point(
             xp.concat([-step, xp.zeros_like(params[..., -1:])], axis=-1),
@@ -87,15 +90,15 @@ def _advance(point: _Point, model: RegressionModel, present: Array) -> tuple[_Po
         )
 
     none = full((), 0.0, present)
-    affine, gap = direction(none, none), _gap(point, present)
-    target = gap * (_gap(_moved(point, affine, 1.0), present) / gap) ** 3
+    affine, gap = direction(none, none), _gap(point, copies)
+    target = gap * (_gap(_moved(point, affine, 1.0), copies) / gap) ** 3
     corrected = direction(
         (target - affine.above * affine.lower) / lower,
         (target - affine.below * affine.upper) / upper,
     )
     moved = _moved(point, corrected, _BOLDNESS_64 if params.dtype == xp.float64 else _BOLDNESS_32)
     resolved = xp.sqrt(model.floor(moved.params)) / _GAP_BELOW_NOISE
-    return moved, ~(_gap(moved, present)[..., 0] > resolved)[:, 0]
+    return moved, ~(_gap(moved, copies)[..., 0] > resolved)[:, 0]
 
 
 def _moved(point: _Point, step: _Point, boldness: float) -> _Point:
@@ -112,9 +115,9 @@ def _moved(point: _Point, step: _Point, boldness: float) -> _Point:
     return _Point(*(x + t * dx for x, t, dx in zip(point, lengths, step, strict=True)))
 
 
-def _gap(point: _Point, present: Array) -> Array:
-    return _mean(point.above * point.lower + point.below * point.upper, present) / 2
+def _gap(point: _Point, copies: Array) -> Array:
+    return _mean(point.above * point.lower + point.below * point.upper, copies) / 2
 
 
-def _mean(x: Array, present: Array) -> Array:
-    return (row_dot(x, present) / row_dot(present, present))[..., None]
+def _mean(x: Array, copies: Array) -> Array:
+    return (row_dot(x, copies) / row_sum(copies))[..., None]

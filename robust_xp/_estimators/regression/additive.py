@@ -35,8 +35,11 @@ def additive_outliers(fit: RegressionFit) -> str | None:
     # A fit from a scatter is the cure, and rejects such rows itself.
     if is_traced(fit.status) or isinstance(fit.initial, ScatterFit):
         return None
-    data = fit._record.data
-    rows = (data.flat(x, 1) for x in (fit._record.residuals, fit._record.weights))
+    record = fit._record
+    data, weights = record.data.as_given, record.weights * record.copies
+    if data.var_weights is not None:
+        weights = weights * data.var_weights
+    rows = (data.flat(x, 1) for x in (fit.residuals, record.residuals, weights))
     members = data.flat(data.X, 2), *rows, data.flat(fit.scale)
     bytes_each = 48 * data.n_rows * (data.n_columns + 2)
     found = map_members(_move, members, None, bytes_each=bytes_each, centred=data.fit_intercept)
@@ -63,12 +66,12 @@ def additive_outliers(fit: RegressionFit) -> str | None:
 
 def _move(members: tuple[Array, ...], _: None, *, centred: bool) -> tuple[Array, Array]:
     """How the weighted fit moves without the suspect rows, and Wald's statistic for that."""
-    X, residuals, weights, scale = members
+    X, residuals, scaled, weights, scale = members
     xp = namespace(X)
     size, n_rows, order = X.shape
     u = residuals / scale[:, None]
     weights = xp.where(xp.isfinite(u), weights, 0.0)
-    large = xp.astype(xp.abs(u) > _LARGE, X.dtype)
+    large = xp.astype(xp.abs(scaled) > _LARGE * scale[:, None], X.dtype)
     so_far = xp.cumulative_sum(
         xp.concat([full((size, order + 1), 0.0, X), large], axis=-1), axis=-1
     )

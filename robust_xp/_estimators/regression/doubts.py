@@ -12,10 +12,11 @@ from .rounding import rounding_step
 
 def note_on(data: Data, fit: RegressionFit) -> str | None:
     """A note if a fit is exact through rounding, or has a level whose rows disagree."""
+    data = data.as_given
     xp, is_discrete = namespace(data.X), discrete_columns(data)
     if not bool(xp.any(is_discrete) | xp.any(fit.scale == 0)):
         return None
-    scale, residuals = data.flat(fit.scale), data.flat(fit.residuals, 1)
+    scale, residuals = data.flat(fit.scale), data.flat(fit._scaled(fit.residuals), 1)
     exact = scale == 0
     any_exact = bool(xp.any(exact))
     with numerics(scale):
@@ -26,6 +27,8 @@ def note_on(data: Data, fit: RegressionFit) -> str | None:
         if any_exact:
             residuals = xp.where(exact[:, None] & (data.flat(fit.weights, 1) > 0), 0.0, residuals)
         sizes = xp.where(used & (residuals != 0), xp.abs(residuals) / scale[:, None], 0.0)
+        if any_exact and data.var_weights is not None:  # the steps of y are on the user's scale
+            residuals = residuals / xp.sqrt(data.flat(data.var_weights, 1))
     if any_exact and (note := _rounding_note(data, exact, residuals, counts)):
         return note  # every row off such a fit would count as far
     if not bool(xp.any(is_discrete)):

@@ -47,6 +47,8 @@ def cov_regression(
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
+    var_weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
     loss: str | Loss = "biweight",
     breakdown: float = 0.5,
     scatter: Callable[..., ScatterFit] | None = None,
@@ -70,6 +72,8 @@ def cov_regression(
         `covariance` is more efficient, and finds clusters of outliers that the default absorbs.
     loss, breakdown, n_subsamples, max_iter, rng
         Passed on to `scatter`, where they are not at their defaults.
+    var_weights, freq_weights
+        As in `s_regression`, but `var_weights` are refused.
 
     Returns
     -------
@@ -93,7 +97,8 @@ def cov_regression(
     >>> rx.cov_regression(hbk.X, hbk.y).params.round(3)
     array([-0.018,  0.097,  0.004, -0.13 ])
     """
-    data = regression_data(X, y, fit_intercept, nan_policy)
+    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
+    FROM_SCATTER.check_weights(data)
     given = {
         "loss": loss,
         "breakdown": breakdown,
@@ -141,6 +146,12 @@ def joint_fit(
         options["rng"] = rng
     if "nan_policy" in accepted or takes_any or data.valid is not None:
         options["nan_policy"] = "propagate" if data.valid is None else "omit"
+    if data.freq_weights is not None:
+        if "freq_weights" not in accepted and not takes_any:
+            raise ValueError("This scatter estimator has no option freq_weights, so leave it out.")
+        options["freq_weights"] = data.freq_weights
+        if "nan_policy" in options:  # omitted rows have weight 0
+            options["nan_policy"] = "propagate"
     with inner_fit():
         joint = scatter(namespace(data.X).concat([data.X, data.y[..., None]], axis=-1), **options)  # type: ignore[index]
     if not isinstance(joint, ScatterFit):
@@ -212,7 +223,8 @@ def _on_weighted_rows(_: Any, model: RegressionModel, weights: Array) -> tuple[A
     params = model.fit(weights)
     params = model.step(params, weights, None, xp.ones_like(params[..., 0]))
     squares = xp.where(weights > 0, model.squares(params), 0.0)
-    variance = row_dot(weights, squares) / clamp(xp.sum(weights, axis=-1), _TINY)
+    counts = model.counted(weights)
+    variance = row_dot(counts, squares) / clamp(xp.sum(counts, axis=-1), _TINY)
     threshold = _CATEGORY_WIDTH**2 * xp.maximum(variance, model.floor(params))
     return place_free_categories(params, weights, model, None, threshold), xp.sqrt(variance)
 
@@ -237,7 +249,9 @@ def _check(fit: FitRecord) -> str | None:
 
 def _along_grid(path: Path, arguments: dict[str, Any]) -> Fit:
     """The regressions that follow from monitoring the joint scatter."""
-    data = regression_data(*(arguments[name] for name in ("X", "y", "fit_intercept", "nan_policy")))
+    names = "X", "y", "fit_intercept", "nan_policy", "var_weights", "freq_weights"
+    data = regression_data(*(arguments[name] for name in names))
+    FROM_SCATTER.check_weights(data)
     scatter = s_covariance if arguments["scatter"] is None else arguments["scatter"]
 
     @wraps(scatter)
@@ -278,4 +292,5 @@ FROM_SCATTER = Estimator(
     covariances=_covariances,
     monitoring=_along_grid,
     check=_check,
+    refuses={"var_weights": "it takes all rows to share one covariance. Use mm_regression."},
 )

@@ -4,7 +4,7 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, full, median, namespace, row_dot, select
+from ..._backend import Array, clamp, full, namespace, row_dot, select
 from ..._calibration import Calibration, variance_factor
 from ..._core.driver import blanked, solve_stack
 from ..._core.options import MAX_ITER
@@ -39,6 +39,8 @@ def gm_regression(
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
+    var_weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
     kind: Literal["mallows", "schweppe", "krasker_welsch"] = "mallows",
     breakdown: float = 0.5,
     n_subsamples: int | None = None,
@@ -63,6 +65,8 @@ def gm_regression(
         falls as columns are added.
     breakdown : float
         That of the LTS and the MCD.
+    var_weights, freq_weights
+        As in `s_regression`.
 
     Returns
     -------
@@ -98,7 +102,7 @@ def gm_regression(
     """
     check_choice("kind", kind, _KINDS)
     breakdown, max_iter = check_breakdown(breakdown), check_count("max_iter", max_iter)
-    data = regression_data(X, y, fit_intercept, nan_policy)
+    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
     with inner_fit():
         initial = lts_fit(data, breakdown, n_subsamples, max_iter, rng)
     start, ellipsoid = start_of(data, initial), None
@@ -133,11 +137,12 @@ def _one_step(
         params = select(exact[:, 0], first, _mallows_step(standardized, first, scale, w))
         residuals, c = model.residuals(params), _HAMPEL_C * scale[..., None]
         weights = w * _HAMPEL.weight(residuals, c)
-        total = row_dot(w, _HAMPEL.rho(residuals, c))
+        total = row_dot(model.counted(w), _HAMPEL.rho(residuals, c))
     else:
         params = select(exact[:, 0], first, _schweppe_step(standardized, first, scale, w))
         weights = huber_weights(model.residuals(params), _HUBER_C * scale[..., None] * w)
-        total = Schweppe(None, _HUBER, w**2).total(model.squares(params), (_HUBER_C * scale) ** 2)
+        criterion = Schweppe(None, _HUBER, w**2).on(model)
+        total = criterion.total(model.squares(params), (_HUBER_C * scale) ** 2)
     solution = regression_solution(
         standardized,
         model,
@@ -154,10 +159,9 @@ def _one_step(
 
 def _start_scale(standardized: Standardized, params: Array) -> Array:
     xp = namespace(params)
-    spare = xp.astype(standardized.count - standardized.model.design.shape[1], params.dtype)[
-        :, None
-    ]
-    typical = median(xp.abs(standardized.model.residuals(params)), standardized.sample.valid)
+    total = xp.astype(standardized.rows.total, params.dtype)[:, None]
+    spare = total - standardized.model.design.shape[1]
+    typical = standardized.rows.median(xp.abs(standardized.model.residuals(params)))
     least = xp.sqrt(standardized.model.floor(params))
     return xp.maximum(MEDIAN_TO_SCALE * (1 + 5 / spare) * typical, least)
 
@@ -166,8 +170,8 @@ def _mallows_step(standardized: Standardized, params: Array, scale: Array, w: Ar
     xp = namespace(params)
     residuals = standardized.model.residuals(params)
     ratios = (residuals / (_HAMPEL_C * scale[..., None])) ** 2
-    slopes = xp.sum(standardized.kept(_HAMPEL._relative_curvature(ratios)), axis=-1)
-    mean_slope = slopes / xp.astype(standardized.count, params.dtype)[:, None]
+    slopes = xp.sum(standardized.rows.counted(_HAMPEL._relative_curvature(ratios)), axis=-1)
+    mean_slope = slopes / xp.astype(standardized.rows.total, params.dtype)[:, None]
     pull = w * _HAMPEL._weight(ratios) * residuals
     return newton_step(standardized.model, params, pull, w * mean_slope[..., None])
 
@@ -203,7 +207,7 @@ def _krasker_welsch(
     params = _mallows_step(
         standardized, first, _start_scale(standardized, first), clamp(w**2, high=1.0)
     )
-    criterion = Schweppe(max_rejected, _HUBER, w**2)
+    criterion = Schweppe(max_rejected, _HUBER, w**2).on(standardized.model)
     end = solve_with_scale(
         standardized.model, criterion, params, c, exact[:, 0] | ~standardized.usable, max_iter
     )

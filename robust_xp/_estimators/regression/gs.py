@@ -64,6 +64,8 @@ def gs_regression(
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
+    var_weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
     loss: str | Loss = "biweight",
     breakdown: float = 0.5,
     n_subsamples: int | None = None,
@@ -82,6 +84,8 @@ def gs_regression(
     Parameters
     ----------
     X, y, fit_intercept, nan_policy, loss, breakdown, n_subsamples, max_iter, rng
+        As in `s_regression`.
+    var_weights, freq_weights
         As in `s_regression`.
 
     Returns
@@ -108,7 +112,7 @@ def gs_regression(
     array([0.11])
     """
     breakdown, loss = check_breakdown(breakdown), resolve_loss(loss, bounded=True)
-    data = regression_data(X, y, fit_intercept, nan_policy)
+    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
     n_terms = checked_terms(data, "Generalized S regression")
     c, efficiency = gs_tuning(loss, breakdown)
     constants = _Constants(
@@ -282,7 +286,7 @@ def _thresholds(on_pairs: _OnPairs, slopes: Array) -> Array:
 
 
 def _ties_explain_the_scale(fit: FitRecord) -> str | None:
-    on_plane, used = (to_host(x).sum(axis=-1) for x in (fit.weights > 0, fit.used))
+    on_plane, used = (to_host(fit.copies * x).sum(axis=-1) for x in (fit.weights > 0, 1))
     if not np.any((to_host(fit.status) == Status.EXACT_FIT) & (2 * on_plane < used)):
         return None
     return (
@@ -295,10 +299,10 @@ def _equation(rows: Members, loss: Loss, n_params: int) -> Equation:
     """Each row's mean over its pairs. A cluster of outliers has pairs too, which are left out."""
     xp, u, has_intercept = namespace(rows.X), rows.u, n_params > rows.X.shape[-1]
     regular = xp.astype(presence(rows) > 0, u.dtype)
-    pairs = regular[:, :, None] * regular[:, None, :] * (1 - eye(u.shape[-1], u))
+    pairs = regular[:, :, None] * regular[:, None, :] * rows.partners
     score, slope = xp.zeros_like(u), xp.zeros_like(u)
     # In few rows the mean of psi' can be anything. At normal errors it is E[psi gap] / E[gap^2].
-    gap_variance = (2 * row_dot(presence(rows), u * u) / xp.sum(presence(rows), axis=-1))[:, None]
+    gap_variance = (2 * rows.dot(presence(rows), u * u) / rows.sum(presence(rows)))[:, None]
     trust_in_normal = rising(n_params / rows.count / _HALF_NORMAL)[:, None]
     for sign in (-1,) if has_intercept else (-1, 1):
         gaps = u[:, :, None] + sign * u[:, None, :]

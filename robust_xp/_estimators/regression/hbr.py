@@ -1,8 +1,10 @@
 """High-breakdown rank regression."""
 
+from dataclasses import replace
+
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, median, namespace, select
+from ..._backend import Array, clamp, namespace, select
 from ..._calibration import Calibration
 from ..._core.driver import blanked, solve_stack
 from ..._core.options import MAX_ITER
@@ -33,6 +35,8 @@ def hbr_regression(
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
+    var_weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
     breakdown: float = 0.5,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
@@ -54,6 +58,8 @@ def hbr_regression(
         As in `s_regression`.
     breakdown : float
         That of the LTS and the MCD, which the estimator inherits.
+    var_weights, freq_weights
+        As in `s_regression`.
 
     Returns
     -------
@@ -79,7 +85,7 @@ def hbr_regression(
     array([64., 65., 66., 67., 68., 69., 70.])
     """
     breakdown, max_iter = check_breakdown(breakdown), check_count("max_iter", max_iter)
-    data = regression_data(X, y, fit_intercept, nan_policy)
+    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
     n_terms = checked_terms(data, "HBR")
     with inner_fit():
         initial = lts_fit(data, breakdown, n_subsamples, MAX_ITER, rng)
@@ -104,12 +110,18 @@ def _solve(
     max_iter: int,
 ) -> tuple[Solution, tuple[Array, Array]]:
     start, ellipsoid, factor = inputs
-    model, xp = standardized.model, namespace(factor)
+    model, rows, xp = standardized.model, standardized.rows, namespace(factor)
     first, _, was_exact = start_in_model(standardized, start)
     w = leverage_weights(standardized, ellipsoid)
     trust = _trust(standardized, first, w)
     b = clamp(xp.multiply(*both(trust, pairs)), high=1.0)
+    if rows.weights is not None:
+        b = b * xp.multiply(*both(rows.weights, pairs))[:, None, :]
     terms = pair_model(model, standardized.has_intercept, pairs, b)
+    if rows.weights is not None and not standardized.has_intercept:  # sums among a row's copies
+        among = clamp(rows.weights * (rows.weights - 1), 0.0)[:, None, :]
+        own = model.columns * among * clamp(trust**2, high=1.0)
+        terms = replace(terms, columns=xp.concat([terms.columns, own], axis=-1))
 
     slopes, n_iter, converged = first[..., -1:], None, None
     if standardized.sample.X.shape[-1]:
@@ -121,13 +133,13 @@ def _solve(
     exact = exact | was_exact
 
     total = xp.sum(xp.abs(terms.residuals(slopes)), axis=-1) * response_unit(standardized, model)
-    weights = xp.sum(clamp(trust.mT * trust, high=1.0), axis=1, keepdims=True)
+    weights = xp.sum(rows.counted(clamp(trust.mT * trust, high=1.0)), axis=-1)[:, None, :]
     solution = regression_solution(
         standardized,
         model,
         params,
         scale=typical * factor[:, None],
-        weights=weights / xp.astype(standardized.count, factor.dtype)[:, None, None],
+        weights=weights / xp.astype(rows.total, factor.dtype)[:, None, None],
         objective=xp.where(exact, 0.0, total),
         exact=exact,
         n_iter=n_iter,
@@ -139,11 +151,11 @@ def _solve(
 
 def _trust(standardized: Standardized, params: Array, w: Array) -> Array:
     """Each row's ``t = sqrt(c) / |a|``, or 0 if it is omitted, so ``b_ij = min(1, t_i t_j)``."""
-    xp, valid = namespace(w), standardized.sample.valid
+    xp, median = namespace(w), standardized.rows.median
     # MAD(e) cancels between a and c.
     a = standardized.model.residuals(params) / w
-    centre = median(a, valid)[..., None]
-    spread = MEDIAN_TO_SCALE * median(xp.abs(a - centre), valid)[..., None]
+    centre = median(a)[..., None]
+    spread = MEDIAN_TO_SCALE * median(xp.abs(a - centre))[..., None]
     root_c = xp.maximum(
         xp.abs(centre + 3 * spread), xp.sqrt(standardized.model.floor(params))[..., None]
     )

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..._backend import Array, namespace, to_library
+from ..._backend import Array, is_traced, namespace, to_library
 from ..._core.standardize import Standardized
 from ..._data import Data, check_choice, inner_fit
 from ..._inference.estimator import starts
@@ -31,7 +31,7 @@ def named_start(
 def initial_params(data: Data, initial: RegressionFit) -> Array:
     """The parameters of `initial` for each member of `data`."""
     stack, n_params = tuple(initial.params.shape[:-1]), initial.params.shape[-1]
-    if n_params != data.n_params or initial._record.data.fit_intercept != data.fit_intercept:
+    if n_params != data.n_params or initial._fit_intercept != data.as_given.fit_intercept:
         raise ValueError(
             f"The initial fit has {n_params} parameters, but this model has {data.n_params}. Both "
             "need the same columns and the same fit_intercept."
@@ -52,8 +52,23 @@ class Start(NamedTuple):
 
 def start_of(data: Data, initial: RegressionFit) -> Start:
     params = initial_params(data, initial)
+    _check_same_units(data, initial)
     status = per_member(data, initial.status)
     return Start(params, per_member(data, initial.scale), status != int(Status.MAX_ITER))
+
+
+def _check_same_units(data: Data, initial: RegressionFit) -> None:
+    """A scale is that of a row of variance weight 1, so it carries over only with the weights."""
+    own, other = data.as_given.var_weights, initial._details.var_weights
+    if own is other:
+        return
+    if own is not None and other is not None and own.shape[-1] == other.shape[-1]:
+        own, other = to_library([own, other])
+        xp = namespace(own)
+        differs = xp.any((xp.abs(own - other) > 1e-6 * own) & (own > 0) & (other > 0))
+        if is_traced(differs) or not bool(differs):
+            return
+    raise ValueError("The initial fit must have the same var_weights, which its scale refers to.")
 
 
 def per_member(data: Data, values: Array) -> Array:

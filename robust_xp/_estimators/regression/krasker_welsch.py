@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..._backend import Array, clamp, namespace, row_dot
+from ..._backend import Array, clamp, namespace
 from ..._core.criteria import Criterion, FixedScale, MScale
 from ..._core.descent import Optimum
 from ..._core.models import RegressionModel
@@ -30,7 +30,7 @@ class Schweppe(FixedScale):
     def total(self, squares: Array, threshold: Array) -> Array:
         largest = float(namespace(squares).finfo(squares.dtype).max)
         ratios = clamp(squares / self.squared_weights / threshold[..., None], high=largest)
-        return row_dot(self.squared_weights, self.loss._rho(ratios))
+        return self.sum(self.squared_weights * self.loss._rho(ratios))
 
     def weights(self, squares: Array, threshold: Array) -> Array:
         return super().weights(squares / self.squared_weights, threshold)

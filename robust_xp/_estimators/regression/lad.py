@@ -29,6 +29,8 @@ def lad_regression(
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
+    var_weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
     max_iter: int = MAX_ITER,
 ) -> RegressionFit:
     """Least absolute deviations: minimise ``sum(|r|)``. It is also called L1 or median regression.
@@ -39,6 +41,8 @@ def lad_regression(
     Parameters
     ----------
     X, y, fit_intercept, nan_policy, max_iter
+        As in `s_regression`.
+    var_weights, freq_weights
         As in `s_regression`.
 
     Returns
@@ -64,7 +68,9 @@ def lad_regression(
     >>> round(float(rx.lad_regression(calls.X, calls.y).objective), 2)
     84.4
     """
-    return lad_fit(regression_data(X, y, fit_intercept, nan_policy), max_iter)
+    return lad_fit(
+        regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights), max_iter
+    )
 
 
 def lad_fit(data: Data, max_iter: int = MAX_ITER) -> RegressionFit:
@@ -91,7 +97,9 @@ def _solve(standardized: Standardized, factor: Array, _: None, *, max_iter: int)
         params = with_median_intercept(standardized, params)
     solution = median_solution(standardized, params, factor, n_iter=n_iter, converged=converged)
     return solution._replace(
-        objective=xp.sum(standardized.kept(xp.abs(solution.residuals)), axis=-1)
+        objective=xp.sum(
+            standardized.rows.counted(standardized.kept(xp.abs(solution.residuals))), axis=-1
+        )
     )
 
 

@@ -31,7 +31,7 @@ def design_ellipsoid(
 ) -> Ellipsoid | None:
     if data.n_columns == 0 or data.n_rows < data.n_columns + 2:
         return None
-    predictors = Data(data.X, None, data.valid, True, data.labels)
+    predictors = Data(data.X, None, data.valid, True, data.labels, data.freq_weights)
     with inner_fit():
         problem = mcd_problem(predictors, breakdown, reweight=True)
         fit = solve_problem(predictors, problem, n_subsamples, MAX_ITER, rng)

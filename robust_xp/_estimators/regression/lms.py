@@ -28,6 +28,8 @@ def lms_regression(
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
+    var_weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
     breakdown: float = 0.5,
     reweight: bool = True,
     n_subsamples: int | None = None,
@@ -46,6 +48,8 @@ def lms_regression(
         As in `lts_regression`, which also defines h.
     n_subsamples : int, optional
         3,000 by default.
+    var_weights, freq_weights
+        As in `s_regression`.
 
     Returns
     -------
@@ -69,7 +73,7 @@ def lms_regression(
     >>> rx.lms_regression(calls.X, calls.y, reweight=False).coef.round(2)
     array([0.12])
     """
-    data = regression_data(X, y, fit_intercept, nan_policy)
+    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
     return lms_fit(data, check_breakdown(breakdown), n_subsamples, MAX_ITER, rng, reweight)
 
 

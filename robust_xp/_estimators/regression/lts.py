@@ -28,6 +28,8 @@ def lts_regression(
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
+    var_weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
     breakdown: float = 0.5,
     reweight: bool = True,
     n_subsamples: int | None = None,
@@ -47,6 +49,8 @@ def lts_regression(
         As in `s_regression`.
     reweight : bool
         Finish with least squares on the rows within 2.24 scales of the raw fit.
+    var_weights, freq_weights
+        As in `s_regression`.
 
     Returns
     -------
@@ -74,7 +78,7 @@ def lts_regression(
     >>> round(float(rx.lts_regression(stars.X, stars.y, reweight=False).objective), 6)
     0.836893
     """
-    data = regression_data(X, y, fit_intercept, nan_policy, borrow=True)
+    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights, borrow=True)
     return lts_fit(data, check_breakdown(breakdown), n_subsamples, max_iter, rng, reweight)
 
 
@@ -108,7 +112,8 @@ def _finish(
     max_iter: int,
 ) -> tuple[Solution, ...]:
     weights = criterion.weights(end.squares, end.threshold)
-    objective = row_dot(weights, namespace(weights).minimum(end.squares, end.threshold[..., None]))
+    squares = namespace(weights).minimum(end.squares, end.threshold[..., None])
+    objective = row_dot(model.counted(weights), squares)
     return trimmed_solutions(standardized, model, end, weights, objective, constants)
 
 

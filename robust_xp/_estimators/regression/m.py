@@ -6,7 +6,7 @@ from typing import Literal
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ..._backend import Array, clamp, full, namespace, repeat, row_sum, select, solve, when
+from ..._backend import Array, clamp, full, namespace, repeat, select, solve, when
 from ..._calibration import Calibration
 from ..._core.criteria import Criterion, FixedScale, MScale
 from ..._core.descent import descend
@@ -47,6 +47,8 @@ def m_regression(
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
+    var_weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
     loss: str | Loss = "huber",
     efficiency: float = 0.95,
     initial: str | RegressionFit | None = None,
@@ -81,6 +83,8 @@ def m_regression(
     n_steps : int, optional
         Take this many scoring steps, and not iterate to the minimum. 1 is the one-step M-estimator.
         A step is that of reweighted least squares, times ``sum(psi(u) / u) / sum(psi'(u))``.
+    var_weights, freq_weights
+        As in `s_regression`.
 
     Returns
     -------
@@ -114,7 +118,7 @@ def m_regression(
     check_choice("scale", scale, ("initial", "proposal2"))
     if scale == "proposal2" and (loss != resolve_loss("huber") or n_steps is not None):
         raise ValueError("scale='proposal2' needs loss='huber', and no n_steps.")
-    data = regression_data(X, y, fit_intercept, nan_policy)
+    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
     if not isinstance(initial, RegressionFit):
         initial = named_start("lad" if initial is None else initial, data, 0.5, None, MAX_ITER, rng)
     clipped = None
@@ -214,9 +218,8 @@ def _scoring_step(
     """Newton's step with psi' averaged over the rows, so that the Hessian is never indefinite."""
     squares = model.squares(params)
     weights = standardized.kept(criterion.weights(squares, threshold))
-    mean_slope = row_sum(standardized.kept(criterion.curvature(squares, threshold))) / row_sum(
-        weights
-    )
+    slopes = standardized.kept(criterion.curvature(squares, threshold))
+    mean_slope = criterion.sum(slopes) / criterion.sum(weights)
     stepped = model.step(params, weights, None, full(threshold.shape, 1.0, threshold))
     return params + (stepped - params) / clamp(mean_slope, _LEAST_SLOPE)[..., None]
 

@@ -14,6 +14,7 @@ from ..._core.driver import solve_stack
 from ..._core.models import RegressionModel
 from ..._core.options import MAX_ITER, s_tuning
 from ..._core.plans import SMOOTH
+from ..._core.rows import weight_of
 from ..._core.standardize import Standardized
 from ..._data import (
     Data,
@@ -47,6 +48,8 @@ def mm_regression(
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
+    var_weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
     loss: str | Loss = "biweight",
     breakdown: float = 0.5,
     efficiency: float = 0.95,
@@ -70,6 +73,8 @@ def mm_regression(
         The efficiency at normal errors. A higher one allows more bias from outliers.
     initial : {"s", "lms", "lts", "repeated_median"} or RegressionFit
         The first stage, or a fit to the same data.
+    var_weights, freq_weights
+        As in `s_regression`.
 
     Returns
     -------
@@ -98,7 +103,7 @@ def mm_regression(
     array([64., 65., 66., 67., 68., 69., 70.])
     """
     breakdown, efficiency = check_breakdown(breakdown), check_share("efficiency", efficiency)
-    data = regression_data(X, y, fit_intercept, nan_policy, borrow=True)
+    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights, borrow=True)
     problem = _problem(data, loss, breakdown, efficiency, dof_correction)
     if _is_own_search(initial):
         return solve_problem(data, problem, n_subsamples, max_iter, rng)
@@ -168,7 +173,7 @@ def _solve_from_fit(
     model = standardized.model
     params = to_model(standardized, model, params)
     squares = model.squares(params)
-    threshold = MScale(max_rejected, loss).solve_threshold(squares, model.floor(params))
+    threshold = MScale(max_rejected, loss).on(model).solve_threshold(squares, model.floor(params))
     converged = standardized.usable if converged is None else converged
     start = Optimum(params, squares, threshold, None, converged)
     return _m_step(standardized, model, start, scale_c, c, loss, max_iter)
@@ -185,7 +190,7 @@ def _m_step(
 ) -> Solution:
     xp = namespace(c)
     scale = xp.sqrt(start.threshold) / scale_c[:, None]
-    criterion = FixedScale(None, loss)
+    criterion = FixedScale(None, loss).on(model)
     end = descend(model, criterion, start.params, (c[:, None] * scale) ** 2, max_iter=max_iter)
     exact = start.threshold <= model.floor(start.params)
     solution = regression_solution(
@@ -200,7 +205,7 @@ def _m_step(
         converged=start.converged & end.converged,
     )
     # At scale 0 the loss counts the rows off the hyperplane.
-    n_off = xp.astype(xp.count_nonzero(solution.weights == 0, axis=-1), c.dtype)
+    n_off = xp.astype(weight_of(solution.weights == 0, model.freq_weights), c.dtype)
     counts = exact[:, 0] & solution.usable
     return solution._replace(objective=xp.where(counts, n_off, solution.objective))
 

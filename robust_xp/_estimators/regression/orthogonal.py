@@ -46,6 +46,8 @@ def orthogonal_regression(
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
+    var_weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
     loss: str | Loss = "biweight",
     breakdown: float = 0.5,
     n_subsamples: int | None = None,
@@ -65,6 +67,8 @@ def orthogonal_regression(
     ----------
     X, y, fit_intercept, nan_policy, loss, breakdown, n_subsamples, max_iter, rng
         As in `s_regression`.
+    var_weights, freq_weights
+        As in `s_regression`, but `var_weights` are refused.
 
     Returns
     -------
@@ -92,7 +96,8 @@ def orthogonal_regression(
     (array([2.]), array([1.6]))
     """
     breakdown, loss = check_breakdown(breakdown), resolve_loss(loss, bounded=True)
-    data = regression_data(X, y, fit_intercept, nan_policy)
+    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
+    ORTHOGONAL.check_weights(data)
     tuning = s_tuning(loss, breakdown)
     inputs = s_max_rejected(data, breakdown, dof_correction=True), data.each(tuning["c"])
     options = search_options(data, SMOOTH, n_subsamples, max_iter, rng)
@@ -165,7 +170,7 @@ def _true_predictors(fit: RegressionRecord) -> dict[str, Array]:
     length2 = (1 + row_dot(coef, coef))[..., None, None]
     regular = (xp.abs(fit.residuals) < REJECTED * fit.scale[..., None])[..., None]
     feet = X + fit.residuals[..., None] * coef[..., None, :] / length2
-    shares = xp.astype(regular, X.dtype)
+    shares = xp.astype(regular, X.dtype) * fit.copies[..., None]
     shares = shares / xp.sum(shares, axis=-2, keepdims=True)
     centre = shares.mT @ xp.where(regular, feet, 0.0) * int(fit.data.fit_intercept)
     centred = xp.where(regular, feet - centre, 0.0)
@@ -188,4 +193,5 @@ ORTHOGONAL = Estimator(
     orthogonal_regression,
     calibration=S_TABLES,
     covariances=Covariances({}, _true_predictors, equation=s_equation),
+    refuses={"var_weights": "it takes the errors of X and y to be of one size in all rows."},
 )

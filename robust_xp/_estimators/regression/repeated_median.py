@@ -36,7 +36,13 @@ _MOST_HYPERPLANES, _MOST_SUBSET_ROWS = 10**9, 6_000_000
 
 
 def repeated_median_regression(
-    X: ArrayLike, y: ArrayLike, *, fit_intercept: bool = True, nan_policy: NanPolicy | None = None
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    fit_intercept: bool = True,
+    nan_policy: NanPolicy | None = None,
+    var_weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
 ) -> RegressionFit:
     """Siegel's (1982) repeated median, computed exactly. Its breakdown point is one half.
 
@@ -54,6 +60,8 @@ def repeated_median_regression(
     ----------
     X, y, fit_intercept, nan_policy
         As in `s_regression`.
+    var_weights, freq_weights
+        As in `s_regression`, but `freq_weights` are refused.
 
     Returns
     -------
@@ -76,11 +84,14 @@ def repeated_median_regression(
     >>> rx.repeated_median_regression(calls.X, calls.y).coef.round(3)
     array([0.14])
     """
-    return repeated_median_fit(regression_data(X, y, fit_intercept, nan_policy))
+    return repeated_median_fit(
+        regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
+    )
 
 
 def repeated_median_fit(data: Data) -> RegressionFit:
     n_rows, size = data.n_rows, data.n_params - 1
+    REPEATED_MEDIAN.check_weights(data)
     _check_size(data)
     subsets = all_subsets(n_rows, size) if size else np.zeros((1, 0), int)
     extensions = tuple(indices(_extensions(n_rows, j), data.X) for j in reversed(range(size)))
@@ -215,4 +226,7 @@ REPEATED_MEDIAN = Estimator(
     calibration=Calibration("repeated_median", corrects_scale=True),
     covariances="Its distribution nears its normal limit too slowly for that to be of use.",
     start=AsStart("repeated_median", lambda data, *_: repeated_median_fit(data)),
+    refuses={
+        "freq_weights": "its nested medians count rows. Repeat them, or use theil_sen_regression."
+    },
 )

@@ -1,14 +1,15 @@
 """Medians, scales and coordinates for the regressions that need no search."""
 
 from ..._backend import (
+    RANK_SLACK,
     Array,
     arange,
     eye,
     inverse_cholesky,
     kth_smallest,
-    median,
     namespace,
     repeat,
+    value_at_weight,
     weighted_moments,
 )
 from ..._calibration import variance_factor
@@ -38,9 +39,15 @@ def typical_residual(standardized: Standardized, params: Array) -> tuple[Array, 
     """
     xp = namespace(params)
     sizes = standardized.kept(xp.abs(standardized.model.residuals(params)), xp.inf)
-    span = standardized.count + standardized.model.design.shape[1]
-    span = xp.where(span < 2 * sizes.shape[-1], span, 2 * sizes.shape[-1] - 1)
-    low, high = kth_smallest(sizes, (span - 1) // 2), kth_smallest(sizes, span // 2)
+    rows = standardized.rows
+    span = rows.total + standardized.model.design.shape[1]
+    if rows.weights is None:
+        span = xp.where(span < 2 * sizes.shape[-1], span, 2 * sizes.shape[-1] - 1)
+        low, high = kth_smallest(sizes, (span - 1) // 2), kth_smallest(sizes, span // 2)
+    else:
+        low, high = (
+            value_at_weight(sizes, rows.weights, span / 2 + s) for s in (-RANK_SLACK, RANK_SLACK)
+        )
     return low / 2 + high / 2, low**2 <= ON_PLANE * standardized.model.floor(params)
 
 
@@ -50,7 +57,7 @@ def with_median_intercept(standardized: Standardized, params: Array) -> Array:
         return params
     xp = namespace(params)
     residuals = standardized.model.residuals(params) / standardized.shrinkage[:, None, :]
-    shift = median(residuals, standardized.sample.valid) / standardized.model.transform[:, :1, 0]
+    shift = standardized.rows.median(residuals) / standardized.model.transform[:, :1, 0]
     return xp.concat([params[..., :1] - shift[..., None], params[..., 1:]], axis=-1)
 
 
@@ -71,6 +78,7 @@ def orthonormal_change(model: RegressionModel, weights: Array) -> Array:
     size = model.columns.shape[1]
     identity = eye(size, weights)
     in_design = arange(size, weights) < size - 1
+    weights = model.counted(weights)
     weights = weights / xp.sum(weights, axis=-1, keepdims=True)
 
     def whitener(columns: Array) -> Array:

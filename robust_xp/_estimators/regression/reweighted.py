@@ -43,8 +43,9 @@ def reweighted_solution(
     step_size = full(scale.shape, 1.0, scale)
     # The second step refines the first, as the normal equations square the condition number.
     params = model.step(model.step(params, weights, None, step_size), weights, None, step_size)
-    total = row_dot(weights, xp.where(kept, model.squares(params), 0.0))
-    variance = total / clamp(xp.sum(weights, axis=-1) - model.design.shape[1], 1.0)
+    counts = model.counted(weights)
+    total = row_dot(counts, xp.where(kept, model.squares(params), 0.0))
+    variance = total / clamp(xp.sum(counts, axis=-1) - model.design.shape[1], 1.0)
     exact = (scale == 0) | (variance <= model.floor(params))
     return regression_solution(
         standardized,

@@ -28,6 +28,8 @@ def s_regression(
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
+    var_weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
     loss: str | Loss = "biweight",
     breakdown: float = 0.5,
     dof_correction: bool = True,
@@ -50,6 +52,11 @@ def s_regression(
     fit_intercept : bool
     nan_policy : {"raise", "omit", "propagate"}, optional
         What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    var_weights : (..., n) array, optional
+        A row's error variance is proportional to 1 over its weight, as with R's ``weights``. The
+        fit is that of the rows times the roots of their weights; residuals keep the units of y.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0, of either kind, omits the row.
     loss : str or Loss
         A bounded loss; see `robust_xp.losses`.
     breakdown : float
@@ -87,7 +94,7 @@ def s_regression(
     >>> rx.s_regression(calls.X, calls.y).params.round(4)
     array([-5.2732,  0.1102])
     """
-    data = regression_data(X, y, fit_intercept, nan_policy, borrow=True)
+    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights, borrow=True)
     return _fit(data, check_breakdown(breakdown), n_subsamples, max_iter, rng, loss, dof_correction)
 
 

@@ -1,6 +1,7 @@
 """SMDM regression: an MM fit, a scale that allows for the design, and one more M step."""
 
 import functools
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,6 +40,8 @@ def smdm_regression(
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
+    var_weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
     breakdown: float = 0.5,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
@@ -54,6 +57,8 @@ def smdm_regression(
     Parameters
     ----------
     X, y, fit_intercept, nan_policy, breakdown, n_subsamples, max_iter, rng
+        As in `s_regression`.
+    var_weights, freq_weights
         As in `s_regression`.
 
     Returns
@@ -79,8 +84,9 @@ def smdm_regression(
     np.float64(0.595)
     """
     breakdown = check_breakdown(breakdown)
-    data = regression_data(X, y, fit_intercept, nan_policy)
-    options = {"fit_intercept": fit_intercept, "nan_policy": nan_policy, "rng": rng}
+    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
+    options: dict[str, Any] = {"fit_intercept": fit_intercept, "nan_policy": nan_policy, "rng": rng}
+    options |= {"var_weights": var_weights, "freq_weights": freq_weights}
     with inner_fit():
         initial = mm_regression(
             X,
@@ -89,7 +95,7 @@ def smdm_regression(
             breakdown=breakdown,
             n_subsamples=n_subsamples,
             max_iter=max_iter,
-            **options,  # type: ignore[arg-type]
+            **options,
         )
     c = float(mm_constant(_LQQ, breakdown, _EFFICIENCY))
     solution, spreads = solve_stack(
@@ -104,10 +110,11 @@ def _solve(
 ) -> tuple[Solution, Array]:
     model, xp = standardized.model, namespace(start.scale)
     first, scale, exact = start_in_model(standardized, start)
-    criterion, squares, floor = FixedScale(None, _LQQ), model.squares(first), model.floor(first)
+    criterion = FixedScale(None, _LQQ).on(model)
+    squares, floor = model.squares(first), model.floor(first)
     weights = standardized.kept(criterion.weights(squares, xp.maximum((c * scale) ** 2, floor)))
     spreads = _spreads(model, weights)
-    used = standardized.kept(xp.ones_like(weights))
+    used = standardized.rows.counted(xp.ones_like(weights))
 
     def variance_at(weights: Array, squares: Array, spreads: Array) -> Array:
         total = row_dot(weights, xp.where(weights > 0, squares, 0.0))
@@ -120,7 +127,7 @@ def _solve(
         new = xp.maximum(variance_at(weights, squares, spreads), floor)
         return new, ~(xp.abs(new - old) > epsilon(old) ** 0.7 * old)[:, 0]
 
-    variance = xp.maximum(variance_at(weights, squares, spreads), floor)
+    variance = xp.maximum(variance_at(used * weights, squares, spreads), floor)
     variance, _steps, settled = iterate(
         step, variance, squares, spreads, used, floor, max_iter=max_iter
     )
@@ -142,7 +149,7 @@ def _solve(
 def _spreads(model: RegressionModel, weights: Array) -> Array:
     """Each residual's spread over the errors', from its leverage among the weighted rows."""
     xp = namespace(weights)
-    inverse = invert(ridged(weighted_moments(model.design, weights)[:, 0, ...]))[0]
+    inverse = invert(ridged(weighted_moments(model.design, model.counted(weights))[:, 0, ...]))[0]
     lengths = xp.sum(model.design * (inverse @ model.design), axis=1, keepdims=True)
     leverage = clamp(xp.where(weights > 0, weights * lengths, 0.0), 0.0, 1.0)
     return xp.sqrt(1 - _SPREAD_A * leverage) * (1 - _SPREAD_B * leverage)

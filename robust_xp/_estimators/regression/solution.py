@@ -2,12 +2,25 @@
 
 from typing import NamedTuple
 
-from ..._backend import Array, clamp, full, namespace, row_dot, select, solve, tree_map, when
+from ..._backend import (
+    Array,
+    clamp,
+    full,
+    is_surely_none,
+    namespace,
+    numerics,
+    row_dot,
+    select,
+    solve,
+    tree_map,
+    when,
+)
 from ..._core.categories import undetermined
 from ..._core.driver import blanked, status_of
 from ..._core.models import RegressionModel, epsilon
 from ..._core.standardize import Standardized, involved
 from ..._data import Data
+from ..._inference.basis import design_of
 from ..._inference.estimator import Method
 from ..._inference.record import Details
 from ..._native import Stage
@@ -38,7 +51,23 @@ class Solution(NamedTuple):
         self, data: Data, method: Method, details: Details, initial: Fit | None
     ) -> RegressionFit:
         arrays, details = tree_map(data.stacked, self[:8]), stacked_details(data, details)
+        if data.unscaled is not None:
+            data = data.unscaled
+            arrays = (*arrays[:2], *_unscaled(data, arrays[0], arrays[2], arrays[3]), *arrays[4:])
         return RegressionFit(*arrays, initial, data.own_X, data.y, details, method, data.labels)  # type: ignore[call-arg]
+
+
+def _unscaled(data: Data, params: Array, residuals: Array, fitted: Array) -> tuple[Array, Array]:
+    """Residuals and fitted values on the user's scale, which rows of variance weight 0 have too."""
+    xp = namespace(params)
+    with numerics(params):
+        roots = xp.sqrt(data.var_weights)
+        residuals, fitted = residuals / roots, fitted / roots
+        if is_surely_none(roots == 0):
+            return residuals, fitted
+        predicted = (design_of(data.X, data.fit_intercept) @ params[..., None])[..., 0]
+        fitted = xp.where((roots == 0) & data.finite_rows(), predicted, fitted)
+        return xp.where(roots == 0, data.y - fitted, residuals), fitted
 
 
 def response_unit(standardized: Standardized, model: RegressionModel) -> Array:

@@ -20,6 +20,7 @@ def newton_step(model: RegressionModel, params: Array, pull: Array, curvature: A
     A coefficient that the rows with curvature leave free stays where it is.
     """
     xp = namespace(params)
+    pull, curvature = model.counted(pull), model.counted(curvature)
     hessian = weighted_moments(model.design, curvature)[:, 0, ...]
     free = undetermined(model.design, curvature)
     free = select(xp.max(xp.abs(free), axis=(1, 2)) > LEAST_FREEDOM, free, xp.zeros_like(free))

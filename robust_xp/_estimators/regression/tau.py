@@ -43,6 +43,8 @@ def tau_regression(
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
+    var_weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
     loss: str | Loss = "optimal",
     breakdown: float = 0.5,
     efficiency: float = 0.95,
@@ -65,6 +67,8 @@ def tau_regression(
         A bounded loss. At one efficiency, "optimal" allows far less bias than "biweight".
     efficiency : float
         The efficiency at normal errors. A higher one allows more bias from outliers.
+    var_weights, freq_weights
+        As in `s_regression`.
 
     Returns
     -------
@@ -90,7 +94,7 @@ def tau_regression(
     array([-5.18,  0.11])
     """
     breakdown, efficiency = check_breakdown(breakdown), check_share("efficiency", efficiency)
-    data = regression_data(X, y, fit_intercept, nan_policy)
+    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
     loss = resolve_loss(loss, bounded=True)
     narrow, wide, mean_loss = tau_tuning(loss, breakdown, efficiency)
     details = Details(*map(data.each, (breakdown, wide, efficiency, narrow)))
@@ -153,9 +157,9 @@ def _finish(
 def _equation(rows: Members, loss: Loss, n_params: int) -> Equation:
     """That of the M-estimator whose psi has the fit's blend of the two losses."""
     xp, u, narrow, wide = namespace(rows.X), rows.u, rows.details.scale_c, rows.details.c
-    (_, narrow_moment), (total, moment) = (
-        loss._sums((u / c[:, None]) ** 2) for c in (narrow, wide)
-    )
+    of_narrow, of_wide = (clamp((u / c[:, None]) ** 2, high=1.0) for c in (narrow, wide))
+    narrow_moment, moment = (rows.dot(t, loss._slope(t)) for t in (of_narrow, of_wide))
+    total = rows.sum(loss._rho(of_wide))
     ratio = (narrow / wide) ** 2
     share = (ratio / (ratio + clamp(total - moment, 0.0) / (narrow_moment + TINY)))[:, None]
     width = (_BLUR * (n_params / rows.count) ** 0.25)[:, None]  # the narrow psi' is spiky

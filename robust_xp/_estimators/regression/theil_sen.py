@@ -4,7 +4,7 @@ import math
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, median, namespace, row_dot, solve
+from ..._backend import Array, median, namespace, solve
 from ..._calibration import Calibration
 from ..._core.driver import solve_stack
 from ..._core.standardize import Standardized
@@ -31,7 +31,13 @@ _BREAKDOWN = 1 - 0.5**0.5  # the share of bad rows that spoils half of the pairs
 
 
 def theil_sen_regression(
-    X: ArrayLike, y: ArrayLike, *, fit_intercept: bool = True, nan_policy: NanPolicy | None = None
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    fit_intercept: bool = True,
+    nan_policy: NanPolicy | None = None,
+    var_weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
 ) -> RegressionFit:
     """The Theil-Sen line, for one predictor. Its breakdown point is 29%.
 
@@ -45,6 +51,8 @@ def theil_sen_regression(
     ----------
     X, y, fit_intercept, nan_policy
         As in `s_regression`. X has one column.
+    var_weights, freq_weights
+        As in `s_regression`, but `var_weights` are refused.
 
     Returns
     -------
@@ -69,7 +77,8 @@ def theil_sen_regression(
     >>> rx.theil_sen_regression(calls.X, calls.y).coef.round(3)
     array([0.139])
     """
-    data = regression_data(X, y, fit_intercept, nan_policy)
+    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
+    THEIL_SEN.check_weights(data)
     if data.n_columns != 1:
         raise ValueError(
             f"The Theil-Sen line takes one predictor, but X has {data.n_columns} columns. Use "
@@ -112,22 +121,22 @@ def _linearisation(rows: Members, _: None, n_params: int) -> Linearisation:
     xp, has_intercept = namespace(rows.X), n_params > 1
     x = xp.where(rows.used > 0, rows.X[..., 0], 0.0)
     row_sizes = xp.astype(presence(rows) > 0, x.dtype)
-    basis, columns = orthonormal(rows.X, has_intercept, row_sizes)
+    basis, columns = orthonormal(rows.X, has_intercept, row_sizes, rows.freq_weights)
     signs = lad_equation(rows, None, 1)
     # With no intercept, the median of y / x balances the signs of x times the residual.
     side = rows.used if has_intercept else xp.sign(x) * rows.used
-    gains = row_dot((signs.slope * side)[:, None, :], columns) / signs.factor[:, None]
+    gains = rows.dot((signs.slope * side)[:, None, :], columns) / signs.factor[:, None]
     influence = (signs.score * side / gains[:, :1])[:, None, :]
     if has_intercept:
         ranks = rank_equation(rows, None, n_params)
-        of_x = row_dot(xp.sign(x[:, :, None] - x[:, None, :]), rows.used[:, None, :]) * rows.used
+        of_x = rows.dot(xp.sign(x[:, :, None] - x[:, None, :]), rows.used[:, None, :]) * rows.used
         density, column = ranks.slope * row_sizes, columns[:, 1, :]
-        centred = column - (row_dot(density, column) / xp.sum(density, axis=-1))[:, None]
-        of_slope = (of_x * ranks.score / row_dot(density * of_x, centred)[:, None])[:, None, :]
+        centred = column - (rows.dot(density, column) / rows.sum(density))[:, None]
+        of_slope = (of_x * ranks.score / rows.dot(density * of_x, centred)[:, None])[:, None, :]
         passed_on = (gains[:, 1:] / gains[:, :1])[..., None] * of_slope
         influence = xp.concat([influence - passed_on, of_slope], axis=1)
-    null = null_space(columns @ columns.mT)
-    covariance = influence @ influence.mT
+    null = null_space(rows.counted(columns) @ columns.mT)
+    covariance = rows.counted(influence) @ influence.mT
     return Linearisation(basis, row_sizes, columns, columns, influence, covariance, null, null)
 
 
@@ -137,4 +146,7 @@ THEIL_SEN = Estimator(
     theil_sen_regression,
     calibration=Calibration("theil_sen_regression", corrects_scale=True),
     covariances=Covariances({}, equation=_linearisation, bytes_per_pair=48),
+    refuses={
+        "var_weights": "a median of slopes has no residuals to scale. Use wilcoxon_regression."
+    },
 )

@@ -29,6 +29,8 @@ def wilcoxon_regression(
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
+    var_weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
     max_iter: int = MAX_ITER,
 ) -> RegressionFit:
     """Rank regression with Wilcoxon scores: minimise ``sum(|r_i - r_j|)`` over pairs of rows.
@@ -43,6 +45,8 @@ def wilcoxon_regression(
     Parameters
     ----------
     X, y, fit_intercept, nan_policy, max_iter
+        As in `s_regression`.
+    var_weights, freq_weights
         As in `s_regression`.
 
     Returns
@@ -67,7 +71,7 @@ def wilcoxon_regression(
     >>> rx.wilcoxon_regression(calls.X, calls.y).coef.round(2)
     array([0.15])
     """
-    data = regression_data(X, y, fit_intercept, nan_policy)
+    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
     n_terms = checked_terms(data, "Wilcoxon regression")
     solution = solve_stack(
         _solve,

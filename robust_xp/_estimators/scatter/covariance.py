@@ -48,7 +48,13 @@ CLEAR_GAP = 0.02  # a split with no more of the rows between its groups needs no
 SHRUNK = 6  # a fit that rejects one in so many of the other rows may have shrunk onto a clump
 
 
-def covariance(X: ArrayLike, *, nan_policy: NanPolicy | None = None, rng: Seed = 0) -> ScatterFit:
+def covariance(
+    X: ArrayLike,
+    *,
+    nan_policy: NanPolicy | None = None,
+    freq_weights: ArrayLike | None = None,
+    rng: Seed = 0,
+) -> ScatterFit:
     """The recommended robust location and covariance.
 
     It is the mean and covariance of the rows with ``d^2 <= cutoff``, where d is a row's distance
@@ -67,6 +73,8 @@ def covariance(X: ArrayLike, *, nan_policy: NanPolicy | None = None, rng: Seed =
     Parameters
     ----------
     X, nan_policy, rng
+        As in `s_covariance`.
+    freq_weights
         As in `s_covariance`.
 
     Returns
@@ -94,7 +102,7 @@ def covariance(X: ArrayLike, *, nan_policy: NanPolicy | None = None, rng: Seed =
     >>> fit.outliers().nonzero()[0]
     array([ 0,  1,  2,  3,  4,  5,  6,  7,  8,  9, 10, 11, 12, 13])
     """
-    return covariance_of(scatter_data(X, nan_policy), rng)
+    return covariance_of(scatter_data(X, nan_policy, freq_weights=freq_weights), rng)
 
 
 def covariance_of(data: Data, rng: Seed) -> ScatterFit:

@@ -46,6 +46,7 @@ def m_covariance(
     X: ArrayLike,
     *,
     nan_policy: NanPolicy | None = None,
+    freq_weights: ArrayLike | None = None,
     kind: Literal["cauchy", "student", "tyler"] = "cauchy",
     df: float | None = None,
     consistency: bool = True,
@@ -73,6 +74,8 @@ def m_covariance(
     consistency : bool
         Rescale the matrix so that it estimates the covariance of normal data. False gives the t
         distribution's own scatter matrix, for which `outliers` does not hold its level.
+    freq_weights
+        As in `s_covariance`.
 
     Returns
     -------
@@ -100,7 +103,7 @@ def m_covariance(
     """
     check_choice("kind", kind, _KINDS)
     df, max_iter = _checked_df(kind, df), check_count("max_iter", max_iter)
-    data = scatter_data(X, nan_policy)
+    data = scatter_data(X, nan_policy, freq_weights=freq_weights)
     dim = data.n_columns
     factor = data.each(1.0)
     if consistency:
@@ -167,7 +170,7 @@ def _solve(
     # The coordinatewise median, and the shape that standardising has made spherical.
     spherical = xp.broadcast_to(eye(size - 1, factor), (members, size - 1, size - 1))
     valid = standardized.sample.valid
-    centre = model.transform[:, 1:, :] @ median(standardized.standard, valid)[..., None]
+    centre = model.transform[:, 1:, :] @ standardized.rows.median(standardized.standard)[..., None]
     start = _State(_moments(centre, spherical), xp.full_like(factor, xp.inf))
     (params, _), n_iter, converged = iterate(advance, start, model, valid, max_iter=max_iter)
 
@@ -175,7 +178,7 @@ def _solve(
     if df:
         weights = df / (df + squares)
     else:
-        typical = median(squares, valid)
+        typical = standardized.rows.median(squares)
         weights = 1 / clamp(squares / typical[..., None], 1.0)
         factor = factor * typical[:, 0] / float(chi2_quantile(0.5, size - 1))
     # With too many rows on a hyperplane, the iterates shrink onto it and leave the others behind.
@@ -208,14 +211,15 @@ def _student_step(
 def _tyler_step(model: ScatterModel, params: Array, valid: Array | None) -> tuple[Array, Array]:
     """A step towards directions with mean 0 and a spherical covariance, and its size."""
     xp = namespace(params)
-    dim, present = params.shape[-1] - 1, model.columns[:, :1, :]
+    dim = params.shape[-1] - 1
     whitener = model.shape(params).whitener[:, 0, ...]
     scores = whitener @ model.columns
     squares = xp.sum(scores * scores, axis=1, keepdims=True)
-    size = median(squares, valid)[..., None] / float(chi2_quantile(0.5, dim))
-    shift, directions = _towards_spatial_median(scores, xp.sqrt(squares), present)
-    spread = directions @ directions.mT
-    spread = spread * (dim / xp.sum(directions * directions, axis=(1, 2), keepdims=True))
+    size = median(squares, valid, model.freq_weights)[..., None] / float(chi2_quantile(0.5, dim))
+    shift, directions = _towards_spatial_median(model, scores, xp.sqrt(squares))
+    counted = model.counted(directions)
+    spread = counted @ directions.mT
+    spread = spread * (dim / xp.sum(counted * directions, axis=(1, 2), keepdims=True))
 
     root = invert(whitener[:, :, 1:])[0]
     stepped = _moments(params[:, 0, 1:, :1] + root @ shift, size * (root @ spread @ root.mT))
@@ -223,19 +227,23 @@ def _tyler_step(model: ScatterModel, params: Array, valid: Array | None) -> tupl
     return stepped, xp.max(xp.abs(change), axis=(1, 2))
 
 
-def _towards_spatial_median(scores: Array, lengths: Array, present: Array) -> tuple[Array, Array]:
+def _towards_spatial_median(
+    model: ScatterModel, scores: Array, lengths: Array
+) -> tuple[Array, Array]:
     """Weiszfeld's step from the origin, and the rows' directions.
 
     That step stalls near a row, so the nearest one is treated exactly, as by Vardi and Zhang. The
     location may come to rest on it, and its direction is then whatever balances the others.
     """
-    xp = namespace(scores)
+    xp, present = namespace(scores), model.columns[:, :1, :]
     place = xp.argmin(xp.where(present > 0, lengths, xp.inf), axis=-1)
     nearest = gather(scores, place, axis=-1)
     is_nearest = present * xp.astype(xp.all(scores == nearest, axis=1, keepdims=True), scores.dtype)
     weights = (present - is_nearest) / clamp(lengths, epsilon(scores))
-    n_nearest, total = (xp.sum(x, axis=-1, keepdims=True) for x in (is_nearest, weights))
-    pull = scores @ weights.mT - total * nearest
+    n_nearest, total = (
+        xp.sum(model.counted(x), axis=-1, keepdims=True) for x in (is_nearest, weights)
+    )
+    pull = scores @ model.counted(weights).mT - total * nearest
     strength = xp.maximum(xp.sqrt(xp.sum(pull * pull, axis=1, keepdims=True)), n_nearest)
     shift = nearest + (1 - n_nearest / strength) * pull / total
     return shift, scores * weights - is_nearest * (pull / strength)

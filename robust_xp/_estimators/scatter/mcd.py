@@ -35,6 +35,7 @@ def mcd(
     X: ArrayLike,
     *,
     nan_policy: NanPolicy | None = None,
+    freq_weights: ArrayLike | None = None,
     breakdown: float = 0.5,
     reweight: bool = True,
     n_subsamples: int | None = None,
@@ -58,6 +59,8 @@ def mcd(
         then not exactly affine equivariant.
     reweight : bool
         Finish with the mean and covariance of the rows within the raw fit's 97.5% ellipsoid.
+    freq_weights
+        As in `s_covariance`.
 
     Returns
     -------
@@ -89,7 +92,7 @@ def mcd(
     >>> round(float(rx.mcd(rx.datasets.bushfire().X, reweight=False).objective), 5)
     18.13581
     """
-    data = scatter_data(X, nan_policy, borrow=True)
+    data = scatter_data(X, nan_policy, freq_weights=freq_weights, borrow=True)
     problem = mcd_problem(data, check_breakdown(breakdown), reweight)
     if not _is_zero(n_subsamples):
         return solve_problem(data, problem, n_subsamples, max_iter, rng)
@@ -115,7 +118,7 @@ def _solve_deterministic(
     standardized: Standardized, inputs: tuple[Array, Constants], _: None, *, max_iter: int
 ) -> tuple[Solution, ...]:
     max_rejected, constants = inputs
-    criterion = TrimmedSum(max_rejected)
+    criterion = TrimmedSum(max_rejected).on(standardized.model)
     model, optimum = deterministic_optimum(standardized, criterion, max_iter)
     return _finish(standardized, model, criterion, optimum, constants, max_iter)
 
@@ -145,7 +148,7 @@ def _finish(
     max_iter: int,
 ) -> tuple[Solution, ...]:
     weights = standardized.kept(criterion.weights(end.squares, end.threshold))
-    n_covered = namespace(weights).sum(weights, axis=-1)
+    n_covered = namespace(weights).sum(model.counted(weights), axis=-1)
     params, factor = model.fit(weights), n_covered / (n_covered - 1)
     return trimmed_solutions(standardized, model, end, params, factor, weights, constants)
 

@@ -34,6 +34,7 @@ def mm_covariance(
     X: ArrayLike,
     *,
     nan_policy: NanPolicy | None = None,
+    freq_weights: ArrayLike | None = None,
     loss: str | Loss = "biweight",
     breakdown: float = 0.5,
     efficiency: float | None = None,
@@ -54,6 +55,8 @@ def mm_covariance(
         As in `s_covariance`.
     efficiency, shape_efficiency : float, optional
         The normal efficiency of the location, or of the shape. The default is 0.95 for the shape.
+    freq_weights
+        As in `s_covariance`.
 
     Returns
     -------
@@ -80,7 +83,7 @@ def mm_covariance(
         efficiency = check_share("efficiency", efficiency)
     if shape_efficiency is not None:
         shape_efficiency = check_share("shape_efficiency", shape_efficiency)
-    data = scatter_data(X, nan_policy, borrow=True)
+    data = scatter_data(X, nan_policy, freq_weights=freq_weights, borrow=True)
     problem = _problem(data, loss, check_breakdown(breakdown), efficiency, shape_efficiency)
     return solve_problem(data, problem, n_subsamples, max_iter, rng)
 
@@ -130,7 +133,7 @@ def _finish(
 ) -> tuple[Solution, Solution]:
     of_scale, c = constants
     first = s_solution(standardized, model, criterion, start, of_scale, max_iter)
-    wider = FixedScale(None, criterion.loss)
+    wider = FixedScale(None, criterion.loss).on(model)
     threshold = start.threshold * (c / of_scale[0])[:, None] ** 2
     end = descend(model, wider, start.params, threshold, max_iter=max_iter)
     end = end._replace(converged=start.converged & end.converged)

@@ -55,6 +55,7 @@ def mrcd(
     regularization: float | None = None,
     max_iter: int = MAX_ITER,
     nan_policy: NanPolicy | None = None,
+    freq_weights: ArrayLike | None = None,
 ) -> ScatterFit:
     """The minimum regularised covariance determinant, for any number of columns.
 
@@ -75,6 +76,8 @@ def mrcd(
         when rows are plenty.
     max_iter, nan_policy
         As in `s_covariance`.
+    freq_weights
+        Refused; repeat the rows instead.
 
     Returns
     -------
@@ -104,7 +107,8 @@ def mrcd(
     """
     breakdown, max_iter = check_breakdown(breakdown), check_count("max_iter", max_iter)
     given = math.nan if regularization is None else check_share("regularization", regularization)
-    data = scatter_data(X, nan_policy, WIDTH)
+    data = scatter_data(X, nan_policy, WIDTH, freq_weights=freq_weights)
+    MRCD.check_weights(data)
     dim = data.n_columns
 
     def covered(n: np.ndarray) -> np.ndarray:
@@ -233,4 +237,11 @@ def _best(scores: Array, subsets: Array) -> Array:
     return gather(subsets, place)[:, 0, :]
 
 
-MRCD = Estimator("mrcd", "MRCD", mrcd, remoteness=normal_distances, any_width=True)
+MRCD = Estimator(
+    "mrcd",
+    "MRCD",
+    mrcd,
+    remoteness=normal_distances,
+    any_width=True,
+    refuses={"freq_weights": "its search swaps whole rows. Repeat the rows, or use covariance."},
+)

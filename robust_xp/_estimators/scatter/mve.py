@@ -28,6 +28,7 @@ def mve(
     X: ArrayLike,
     *,
     nan_policy: NanPolicy | None = None,
+    freq_weights: ArrayLike | None = None,
     breakdown: float = 0.5,
     reweight: bool = True,
     n_subsamples: int | None = None,
@@ -46,6 +47,8 @@ def mve(
         As in `mcd`, which also defines h.
     n_subsamples : int, optional
         3,000 by default.
+    freq_weights
+        As in `s_covariance`.
 
     Returns
     -------
@@ -69,7 +72,7 @@ def mve(
     >>> bool(rx.mve(rx.datasets.hbk().X).outliers()[:14].all())
     True
     """
-    data = scatter_data(X, nan_policy)
+    data = scatter_data(X, nan_policy, freq_weights=freq_weights)
     problem = mve_problem(data, check_breakdown(breakdown), reweight)
     return solve_problem(data, problem, n_subsamples, MAX_ITER, rng)
 

@@ -35,7 +35,13 @@ _NOISE = 64  # epsilons: a smaller scale, in units of the last step's, is roundi
 _NORMAL_MAD = 0.6745  # in standard deviations
 
 
-def ogk(X: ArrayLike, *, reweight: bool = True, nan_policy: NanPolicy | None = None) -> ScatterFit:
+def ogk(
+    X: ArrayLike,
+    *,
+    reweight: bool = True,
+    nan_policy: NanPolicy | None = None,
+    freq_weights: ArrayLike | None = None,
+) -> ScatterFit:
     """The orthogonalised Gnanadesikan-Kettenring estimator: quick, and with no search.
 
     Two scaled columns have the covariance ``(s(x + y)^2 - s(x - y)^2) / 4``, where s is the
@@ -56,6 +62,8 @@ def ogk(X: ArrayLike, *, reweight: bool = True, nan_policy: NanPolicy | None = N
         matrix of R's ``covOGK`` with ``scaleTau2``.
     nan_policy
         As in `s_covariance`.
+    freq_weights
+        Refused; repeat the rows instead.
 
     Returns
     -------
@@ -79,7 +87,8 @@ def ogk(X: ArrayLike, *, reweight: bool = True, nan_policy: NanPolicy | None = N
     >>> rx.ogk(rx.datasets.bushfire().X, reweight=False).location.round(1)
     array([112.2, 149.1, 225.7, 206.7, 270.9])
     """
-    data = scatter_data(X, nan_policy, WIDTH)
+    data = scatter_data(X, nan_policy, WIDTH, freq_weights=freq_weights)
+    OGK.check_weights(data)
     reweight = bool(reweight) and data.n_rows > 2 * data.n_columns
     bytes_each = 128 * data.n_columns * (data.n_columns + data.n_rows)
     stages, flagging = solve_stack(
@@ -175,5 +184,12 @@ def normal_distances(fit: ScatterRecord) -> Array:
     return fit.own("normal_distances")
 
 
-OGK = Estimator("ogk", "reweighted OGK", ogk, remoteness=normal_distances, any_width=True)
+OGK = Estimator(
+    "ogk",
+    "reweighted OGK",
+    ogk,
+    remoteness=normal_distances,
+    any_width=True,
+    refuses={"freq_weights": "its cut-offs omit single rows. Repeat the rows, or use covariance."},
+)
 RAW_OGK = Estimator("ogk_raw", "raw OGK", remoteness=normal_distances, any_width=True)

@@ -46,6 +46,7 @@ def pca(
     n_components: int | None = None,
     *,
     nan_policy: NanPolicy | None = None,
+    freq_weights: ArrayLike | None = None,
     rng: Seed = 0,
 ) -> PCAFit:
     """Principal components that outlying rows cannot turn, for any number of columns.
@@ -69,6 +70,8 @@ def pca(
         ``n // 5``. `robust_xp.plot.scree` helps to choose.
     nan_policy, rng
         As in `s_covariance`.
+    freq_weights
+        Refused; repeat the rows instead.
 
     Returns
     -------
@@ -91,7 +94,8 @@ def pca(
     array([ 0,  1,  2,  3,  4,  5,  6,  7,  8,  9, 10, 11, 12, 13])
     """
     k = None if n_components is None else check_count("n_components", n_components)
-    data = scatter_data(X, nan_policy, WIDTH)
+    data = scatter_data(X, nan_policy, WIDTH, freq_weights=freq_weights)
+    PCA.check_weights(data)
     n_rows, dim = data.n_rows, data.n_columns
     most = dim if n_rows > dim + 2 else max(n_rows // _ROWS_PER_DIMENSION, 1)
     k = k or min(most, _MOST_BY_DEFAULT)
@@ -219,4 +223,11 @@ def _lengths(x: Array) -> Array:
     return xp.where(xp.isfinite(largest), largest * xp.sqrt(row_dot(x, x)), xp.inf)
 
 
-PCA = Estimator("pca", "robust PCA", pca, calibration=COVARIANCE_CUTOFFS, any_width=True)
+PCA = Estimator(
+    "pca",
+    "robust PCA",
+    pca,
+    calibration=COVARIANCE_CUTOFFS,
+    any_width=True,
+    refuses={"freq_weights": "its cut-offs omit single rows. Repeat the rows, or use covariance."},
+)

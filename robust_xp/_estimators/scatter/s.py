@@ -33,6 +33,7 @@ def s_covariance(
     X: ArrayLike,
     *,
     nan_policy: NanPolicy | None = None,
+    freq_weights: ArrayLike | None = None,
     loss: str | Loss = "biweight",
     breakdown: float = 0.5,
     n_subsamples: int | None = None,
@@ -52,6 +53,8 @@ def s_covariance(
         Leading axes are a stack of data sets, and a 1-D array is one column.
     nan_policy : {"raise", "omit", "propagate"}, optional
         What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
     loss : str or Loss
         A bounded loss; see `robust_xp.losses`.
     breakdown : float
@@ -87,7 +90,7 @@ def s_covariance(
     >>> fit.outliers().nonzero()[0]
     array([ 0,  1,  2,  3,  4,  5,  6,  7,  8,  9, 10, 11, 12, 13])
     """
-    data = scatter_data(X, nan_policy, borrow=True)
+    data = scatter_data(X, nan_policy, freq_weights=freq_weights, borrow=True)
     problem = s_problem(data, loss, check_breakdown(breakdown))
     return solve_problem(data, problem, n_subsamples, max_iter, rng)
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, median, namespace
+from ..._backend import Array, namespace
 from ..._calibration import Calibration
 from ..._core.driver import blanked, solve_stack
 from ..._core.standardize import Standardized
@@ -32,6 +32,7 @@ def stahel_donoho(
     X: ArrayLike,
     *,
     nan_policy: NanPolicy | None = None,
+    freq_weights: ArrayLike | None = None,
     weight: Literal["huber", "rational", "soft", "hard"] = "huber",
     q: float = 2,
     c: float | None = None,
@@ -69,6 +70,8 @@ def stahel_donoho(
     consistency : bool
         Scale the covariance so that the median squared distance is that of chi-square. False gives
         the weighted covariance as it is.
+    freq_weights
+        As in `s_covariance`.
 
     Returns
     -------
@@ -92,7 +95,7 @@ def stahel_donoho(
     [7, 8]
     """
     check_choice("weight", weight, WEIGHTS)
-    data = scatter_data(X, nan_policy)
+    data = scatter_data(X, nan_policy, freq_weights=freq_weights)
     c = math.sqrt(chi2_quantile(0.95, data.n_columns)) if c is None else _positive("c", c)
     statistic, options = projection_options(data, directions, n_directions, univariate, rng)
     options.update(weight=weight, q=_positive("q", q), consistency=bool(consistency))
@@ -122,13 +125,13 @@ def _solve(
     dim = standardized.sample.X.shape[-1]
     outlyingness = row_outlyingness(standardized, statistic, plan, scheme)
     weights = standardized.kept(WEIGHTS[weight](outlyingness / c[:, None], q))[:, None, :]
-    enough = xp.count_nonzero(weights, axis=-1) > dim
+    enough = standardized.rows.weight_of(weights != 0) > dim
     params = xp.where(enough[..., None, None], model.fit(weights), xp.nan)
 
     factor = xp.ones_like(c[:, None])
     if consistency:
         shape = model.shape(params)
-        middle = median(model.squares(params), standardized.sample.valid) / shape.volume
+        middle = standardized.rows.median(model.squares(params)) / shape.volume
         factor = xp.where(xp.any(shape.flat, axis=-1), 1.0, middle / float(chi2_quantile(0.5, dim)))
     solution = scatter_solution(standardized, model, params, factor=factor, weights=weights)
     return solution, blanked(

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from ..._backend import Array, clamp, indices, namespace, to_host
+from ..._backend import Array, clamp, constant, first_reaching, gather, indices, namespace, to_host
 from ..._calibration import squared_cutoff
 from ..._core.driver import solve_stack
 from ..._core.standardize import Standardized
@@ -38,13 +38,15 @@ def captured(fit: FitRecord, cure: str = "Use rx.covariance") -> str | None:
     """The `check` of a scatter of high breakdown."""
     assert isinstance(fit, ScatterRecord)
     data, remoteness = fit.data, fit.estimator.remoteness
-    if data.n_rows < LEAST_ROWS:
+    if data.n_rows < LEAST_ROWS and data.freq_weights is None:
         return None
     X = data.flat(data.X, 2)
     distances = data.flat(fit.distances if remoteness is None else remoteness(fit), 1)
     shape = data.flat(fit.location, 1), data.flat(fit.covariance, 2), data.flat(fit.whitener, 2)
-    step = _stride(data, SCREENED_ROWS)
-    alarm = to_host(alarms(Fitted(X[:, ::step, :], distances[:, ::step], *shape)))
+    screened = _sample(data, X, distances, SCREENED_ROWS)
+    if screened[0].shape[1] < LEAST_ROWS:
+        return None
+    alarm = to_host(alarms(Fitted(*screened, *shape)))
     if not np.count_nonzero(alarm > 0):
         return None
 
@@ -52,10 +54,9 @@ def captured(fit: FitRecord, cure: str = "Use rx.covariance") -> str | None:
     if not looks_bad.size:
         return None
     worst = np.sort(looks_bad[np.argsort(-alarm[looks_bad], kind="stable")[:MOST_TESTED]])
-    step = _stride(data, TESTED_ROWS)
-    parts = X[:, ::step, :], distances[:, ::step], data.flat(fit.details.breakdown)
+    parts = *_sample(data, X, distances, TESTED_ROWS), data.flat(fit.details.breakdown)
     xp, places = namespace(X), indices(worst, X)
-    n_rows = to_host(xp.count_nonzero(xp.take(data.flat(fit.used, 1), places, axis=0), axis=-1))
+    n_rows = to_host(xp.sum(xp.take(data.flat(fit.copies, 1), places, axis=0), axis=-1))
     faults = _faults(fit, n_rows, *(xp.take(x, places, axis=0) for x in parts))
     for member, fault in zip(worst.tolist(), faults, strict=True):
         if fault:
@@ -66,9 +67,22 @@ def captured(fit: FitRecord, cure: str = "Use rx.covariance") -> str | None:
     return None
 
 
-def _stride(data: Data, n_rows: int) -> int:
-    """An odd one, since rows often alternate."""
-    return max(data.n_rows // max(n_rows, ROWS_PER_COLUMN * data.n_columns) - 1, 0) | 1
+def _sample(data: Data, X: Array, distances: Array, n_rows: int) -> tuple[Array, Array]:
+    """At least `n_rows` evenly spaced rows, or copies of weighted rows, if there are so many."""
+
+    def stride(total: int) -> int:  # an odd one, since rows often alternate
+        return max(total // max(n_rows, ROWS_PER_COLUMN * data.n_columns) - 1, 0) | 1
+
+    if data.freq_weights is None:
+        step = stride(data.n_rows)
+        return X[:, ::step, :], distances[:, ::step]
+    xp = namespace(X)
+    cumulative = xp.cumulative_sum(data.flat(data.freq_weights, 1), axis=-1)
+    totals = cumulative[:, -1:]
+    most = max(int(xp.max(totals)), 1)
+    amounts = constant(np.arange(0.5, most, stride(most))[None, :], X)
+    places = first_reaching(cumulative, xp.minimum(amounts, totals))
+    return gather(X, places), xp.where(amounts < totals, gather(distances, places), xp.nan)
 
 
 def _faults(
