@@ -5,14 +5,27 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._backend import Array, clamp, full, is_traced, map_members, namespace, to_host
+from ._backend import (
+    Array,
+    clamp,
+    full,
+    is_traced,
+    map_members,
+    namespace,
+    to_host,
+    to_library,
+    tree_map,
+)
 from ._core import scales
 from ._core.criteria import Criterion, MScale
-from ._data import check_breakdown, check_choice, to_arrays
+from ._core.rows import weight_of
+from ._data import Labels, check_breakdown, check_choice, to_arrays
+from ._data.weights import in_dtype, read_weights
 from ._losses import Loss, resolve_loss
 from ._types import NanPolicy
 from .tuning import tuning_constant
 
+_Members = tuple[Array, Array | None]  # the values, and any frequency weights
 _FARTHEST = 1e15  # in units: every bounded loss is flat out here, and the square fits float32
 
 
@@ -22,6 +35,7 @@ def m_scale(
     loss: str | Loss = "biweight",
     breakdown: float = 0.5,
     nan_policy: NanPolicy | None = None,
+    freq_weights: ArrayLike | None = None,
 ) -> Array:
     """The M-estimate of scale about zero: the s that solves ``mean(rho(x / s)) = breakdown``.
 
@@ -34,6 +48,8 @@ def m_scale(
         The scale is taken along the last axis.
     loss, breakdown, nan_policy
         As in `s_regression`.
+    freq_weights : (..., n) array, optional
+        How many times each value counts.
 
     Returns
     -------
@@ -56,7 +72,7 @@ def m_scale(
     1.061
     """
     loss, breakdown = resolve_loss(loss, bounded=True), check_breakdown(breakdown)
-    return _along_last_axis(_solve, x, nan_policy, loss=loss, breakdown=breakdown)
+    return _along_last_axis(_solve, x, nan_policy, freq_weights, loss=loss, breakdown=breakdown)
 
 
 def qn(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
@@ -132,7 +148,9 @@ def sn(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
     return _along_last_axis(_explicit, x, nan_policy, scale=scales.sn)
 
 
-def tau_scale(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
+def tau_scale(
+    x: ArrayLike, *, nan_policy: NanPolicy | None = None, freq_weights: ArrayLike | None = None
+) -> Array:
     """The tau scale: ``s sqrt(mean(min(((x - m) / s)^2, 9)) / 0.925)``, as R's ``scaleTau2``.
 
     Here s is the median absolute deviation, with no factor, and m the mean under biweight weights
@@ -145,6 +163,8 @@ def tau_scale(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
         The scale is taken along the last axis, so pass ``X.T`` for the columns of a table.
     nan_policy
         As in `s_regression`.
+    freq_weights : (..., n) array, optional
+        How many times each value counts.
 
     Returns
     -------
@@ -166,21 +186,28 @@ def tau_scale(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
     >>> round(float(rx.tau_scale([1, 2, 4, 8, 9, 3000])), 3)
     5.39
     """
-    return _along_last_axis(_explicit, x, nan_policy, scale=_tau)
+    return _along_last_axis(_tau, x, nan_policy, freq_weights)
 
 
 def _along_last_axis(
-    solver: Callable[..., Array], x: ArrayLike, nan_policy: NanPolicy | None, **options: object
+    solver: Callable[..., Array],
+    x: ArrayLike,
+    nan_policy: NanPolicy | None,
+    freq_weights: ArrayLike | None = None,
+    **options: object,
 ) -> Array:
     if nan_policy is not None:
         check_choice("nan_policy", nan_policy, ("raise", "omit", "propagate"))
-    (values,), _ = to_arrays(x=x)
+    (values,), (labels,) = to_arrays(x=x)
     if values.ndim == 0 or 0 in values.shape:
         raise ValueError(f"x needs at least one value on each axis, but has shape {values.shape}.")
+    weights = None
+    if freq_weights is not None:
+        values, weights = _weighted(values, freq_weights, labels)
     xp = namespace(values)
     scale = map_members(
         solver,
-        xp.reshape(values, (-1, values.shape[-1])),
+        tree_map(lambda x: xp.reshape(x, (-1, x.shape[-1])), (values, weights)),
         None,
         bytes_each=128 * values.shape[-1],
         omit=nan_policy == "omit",
@@ -192,6 +219,31 @@ def _along_last_axis(
     return xp.reshape(scale, values.shape[:-1]) if values.ndim > 1 else scale[0]
 
 
+def _weighted(values: Array, freq_weights: ArrayLike, labels: Labels) -> tuple[Array, Array]:
+    """Both in one shape, with 0 for the values that have no weight."""
+    *stack, count = values.shape
+    weights, shape = read_weights("freq_weights", freq_weights, count, tuple(stack), labels)
+    values, weights = to_library([values, weights])
+    xp = namespace(values)
+    weights = xp.broadcast_to(in_dtype("freq_weights", weights, values), (*shape, count))
+    return xp.where(weights > 0, values, 0.0), weights
+
+
+def _counts(values: Array, weights: Array | None, omit: bool) -> tuple[Array | None, Array]:
+    """The weights of the finite values, and whether each member has a scale."""
+    xp, finite = namespace(values), namespace(values).isfinite(values)
+    is_defined = xp.any(finite, axis=-1) if omit else xp.all(finite, axis=-1)
+    if weights is None:
+        return None, is_defined
+    weights = xp.where(finite, weights, 0.0)
+    # Shares would otherwise be lost in the slack by which ranks allow for rounding.
+    total, count = (
+        xp.sum(weights, axis=-1),
+        xp.astype(xp.count_nonzero(weights, axis=-1), values.dtype),
+    )
+    return weights * xp.where(total < count, count / total, 1.0)[:, None], is_defined & (total > 0)
+
+
 def _missing(values: Array) -> str:
     *member, row = np.argwhere(~np.isfinite(to_host(values)))[0].tolist()
     place = f"row {row} of member {tuple(member)}" if member else f"row {row}"
@@ -201,12 +253,13 @@ def _missing(values: Array) -> str:
     )
 
 
-def _solve(values: Array, _: None, *, loss: Loss, breakdown: float, omit: bool) -> Array:
+def _solve(members: _Members, _: None, *, loss: Loss, breakdown: float, omit: bool) -> Array:
+    values, (weights, is_defined) = members[0], _counts(*members, omit)
     xp = namespace(values)
     finite = xp.isfinite(values)
-    count = xp.count_nonzero(finite, axis=-1)
+    count = weight_of(finite, weights)
     sizes = xp.where(finite, xp.abs(values), 0.0)[:, None, :]
-    criterion = MScale(breakdown * xp.astype(count, values.dtype), loss)
+    criterion = MScale(breakdown * xp.astype(count, values.dtype), loss, freq_weights=weights)
     # In units of the largest value that must be covered, so that no square that matters overflows.
     unit = Criterion.threshold(criterion, sizes)
     squares = clamp(sizes / unit[..., None], high=_FARTHEST) ** 2
@@ -214,16 +267,22 @@ def _solve(values: Array, _: None, *, loss: Loss, breakdown: float, omit: bool) 
     scale = xp.where(
         unit > 0, unit * (xp.sqrt(threshold) / tuning_constant(loss, breakdown=breakdown)), 0.0
     )
-    return xp.where(count >= (1 if omit else values.shape[-1]), scale[:, 0], xp.nan)
+    return xp.where(is_defined, scale[:, 0], xp.nan)
 
 
-def _explicit(values: Array, _: None, *, scale: Callable[..., Array], omit: bool) -> Array:
-    xp = namespace(values)
+def _explicit(members: _Members, _: None, *, scale: Callable[..., Array], omit: bool) -> Array:
+    values, xp = members[0], namespace(members[0])
     finite = xp.isfinite(values)
     if omit:
         return xp.where(xp.any(finite, axis=-1), scale(values, finite), xp.nan)
     return xp.where(xp.all(finite, axis=-1), scale(xp.where(finite, values, 0.0), None), xp.nan)
 
 
-def _tau(values: Array, valid: Array | None) -> Array:
-    return scales.tau_location_scale(values, scales.rows_of(values, valid))[1]
+def _tau(members: _Members, _: None, *, omit: bool) -> Array:
+    values, (weights, is_defined) = members[0], _counts(*members, omit)
+    xp = namespace(values)
+    finite = xp.isfinite(values)
+    valid = weights > 0 if weights is not None else finite if omit else None
+    rows = scales.rows_of(values, valid)._replace(weights=weights)
+    scale = scales.tau_location_scale(xp.where(finite, values, 0.0), rows)[1]
+    return xp.where(is_defined, scale, xp.nan)

@@ -190,7 +190,7 @@ def _describe_other(column: Any, values: np.ndarray, name: str, are_new: bool) -
     return f"{which} holds {kind} values, not real numbers. {advice}"
 
 
-def check_alignment(of_x: Labels, of_y: Labels) -> None:
+def check_alignment(of_x: Labels, of_y: Labels, name: str = "y") -> None:
     if of_y.columns is not None and len(of_y.columns) > 1:
         raise ValueError(
             f"y is a frame of {len(of_y.columns)} columns. Select one, or pass y.to_numpy().T to "
@@ -198,8 +198,9 @@ def check_alignment(of_x: Labels, of_y: Labels) -> None:
         )
     if of_x.rows is not None and of_y.rows is not None and not of_x.rows.equals(of_y.rows):
         raise ValueError(
-            "X and y have different indexes, so their rows may not match. Align them, for instance "
-            "with y.loc[X.index], or pass y.to_numpy() to match rows by position."
+            f"X and {name} have different indexes, so their rows may not match. Align them, for "
+            f"instance with {name}.loc[X.index], or pass {name}.to_numpy() to match rows by "
+            "position."
         )
 
 

@@ -14,7 +14,8 @@ MAX_SUBSAMPLE_ROWS = 50_000_000  # subsamples times the rows in each
 
 # Options with a value for each row. A formula takes a column's name for them, and groups and
 # windows cut them up with the data.
-ROW_OPTIONS = ("var_weights", "freq_weights", "groups")
+WEIGHT_OPTIONS = ("var_weights", "freq_weights")
+ROW_OPTIONS = (*WEIGHT_OPTIONS, "groups")
 
 
 WIDE_ADVICE = "For wide data, see rx.ogk (1,000 columns), rx.mrcd (5,000) and rx.pca (a million)."

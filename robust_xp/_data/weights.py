@@ -95,14 +95,20 @@ def too_little_weight(total: float, count: int) -> str:
     return f"freq_weights sum to {total:.4g} over {count:,} rows, too few for a fit. {_ADVICE}"
 
 
-def fractions_note(weights: Array) -> list[str]:
-    """A note if frequency weights do not look like counts."""
+def _mean(weights: Array) -> float:
     xp = namespace(weights)
-    if bool(xp.all(weights == xp.round(weights))):
+    return float(xp.sum(weights)) / int(xp.count_nonzero(weights))
+
+
+def looks_like_counts(weights: Array) -> bool:
+    xp = namespace(weights)
+    return bool(xp.all(weights == xp.round(weights))) or _LEAST_MEAN <= _mean(weights) <= _MOST_MEAN
+
+
+def fractions_note(weights: Array) -> list[str]:
+    if looks_like_counts(weights):
         return []
-    mean = float(xp.sum(weights)) / int(xp.count_nonzero(weights))
-    if _LEAST_MEAN <= mean <= _MOST_MEAN:
-        return []
+    mean = _mean(weights)
     return [
         f"freq_weights are not whole numbers, and their mean is {mean:.3g}, so the fit, its errors "
         f"and its cut-offs are for {mean:.3g} times as many rows as there are. {_ADVICE}"

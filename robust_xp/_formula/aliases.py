@@ -12,6 +12,7 @@ _SAME_RELATION = 1e-7
 
 def aliased_columns(X: np.ndarray, has_intercept: bool) -> tuple[int, ...]:
     """The places of the columns of a finite `X` that those before them determine."""
+    epsilon, X = np.finfo(X.dtype).eps, X.astype(float, copy=False)
     if not X.shape[1] or _is_clearly_independent(X, has_intercept):
         return ()
     table, sizes, _ = _balanced(X, has_intercept)
@@ -26,7 +27,7 @@ def aliased_columns(X: np.ndarray, has_intercept: bool) -> tuple[int, ...]:
             step = column @ basis[:, :rank]
             column, along = column - basis[:, :rank] @ step, along + step
         relation = solve_triangular(factor[:rank, :rank], along) if rank else along
-        noise = np.finfo(float).eps * (sizes[j] + np.abs(relation) @ sizes[kept])
+        noise = epsilon * (sizes[j] + np.abs(relation) @ sizes[kept])
         left = np.linalg.norm(column)
         if left > _ROUNDING_ERRORS * noise:
             basis[:, rank], factor[:rank, rank], factor[rank, rank] = column / left, along, left

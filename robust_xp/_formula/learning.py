@@ -67,15 +67,15 @@ def learn(
     return Design(text, available, columns, len(table), objects, modules)
 
 
-def refuse_missing(design: Design, labels: Labels) -> None:
-    """Raise for the first row that is missing, naming the column or the term at fault."""
-    missing = ~complete_rows(design.columns, design.n_rows)
+def refuse_missing(design: Design, labels: Labels, weighed: np.ndarray) -> None:
+    """Raise for the first `weighed` row that is missing, naming the column or the term at fault."""
+    missing = weighed & ~complete_rows(design.columns, design.n_rows)
     if missing.any():
         row = int(missing.argmax())
         name = next(name for name, column in design.columns.items() if not column.present[row])
         where = f"column {name!r}"
     else:
-        missing = ~design.encoding.used
+        missing = weighed & ~design.encoding.used
         if not missing.any():
             return
         row = int(missing.argmax())

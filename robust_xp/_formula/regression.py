@@ -67,6 +67,7 @@ def formula(
     from .columns import read_table
     from .groups import fit_by_group
     from .learning import check_enough_rows, learn, notes_on, refuse_missing
+    from .weights import learnt_from, weighed_rows
 
     if not isinstance(formula, str):
         raise TypeError("The first argument must be text such as 'y ~ x', and the second the data.")
@@ -89,9 +90,10 @@ def formula(
     scope = ChainMap(caller.f_locals, caller.f_globals)
     design = learn(formula, table, scope, reserved=[*named.values(), *keys])
     nan_policy = options.get("nan_policy", getattr(estimator, "keywords", {}).get("nan_policy"))
+    weighed = weighed_rows(options, len(table), Labels(rows=rows))
     if nan_policy == "raise" or (nan_policy is None and by is None):
-        refuse_missing(design, Labels(rows=rows))
-    design = design.dealiased()
+        refuse_missing(design, Labels(rows=rows), weighed)
+    design = learnt_from(design.dealiased(), weighed, options.get("freq_weights") is None)
     check_enough_rows(design)
     notes = notes_on(design)
     data, options["fit_intercept"] = design.training_data(rows), design.has_intercept

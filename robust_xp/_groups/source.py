@@ -14,7 +14,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 from .._backend import Array, indices, namespace, to_host, to_library
 from .._data import Labels, check_choice, to_arrays
 from .._data.frames import Labelled
-from .._data.options import MAX_ROWS, ROW_OPTIONS, check_keywords, keywords_of, shape_of
+from .._data.options import (
+    MAX_ROWS,
+    ROW_OPTIONS,
+    WEIGHT_OPTIONS,
+    check_keywords,
+    keywords_of,
+    shape_of,
+)
+from .._data.weights import read_weights
 from .._results.fit import Fit
 
 Estimator = Callable[..., Any]
@@ -51,11 +59,13 @@ class Source:
 
     @functools.cached_property
     def missing(self) -> np.ndarray:
-        """Which rows have a value that is not finite."""
+        """Which rows have a value that is not finite, and any weight."""
         xp, missing = namespace(self.data[0]), np.zeros(self.n_rows, bool)
         for x in self.data:
             if not bool(xp.all(finite := xp.isfinite(x))):
                 missing |= ~to_host(xp.all(finite, axis=1) if x.ndim == 2 else finite)
+        for name in self.row_options.keys() & WEIGHT_OPTIONS:
+            missing &= to_host(self.row_options[name]) > 0
         return missing
 
     def fit(self, rows: np.ndarray, blank: np.ndarray | None = None) -> Fit:
@@ -157,7 +167,9 @@ def source_of(
             row_options[name] = to_library([values, data[0]])[0]
     _check_rows_match(dict(zip(named, data, strict=True)) | row_options, all_labels)
     source = Source(estimator, data, labels, arguments[n_data:], row_options, options, nan_policy)
-    if nan_policy == "raise":
+    for name in row_options.keys() & WEIGHT_OPTIONS:  # here, a message can name the table's row
+        read_weights(name, row_options[name], source.n_rows, (), Labels(rows=source.row_labels))
+    if nan_policy == "raise" and source.missing.any():
         source.refuse_missing()
     return source
 

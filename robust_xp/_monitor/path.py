@@ -11,6 +11,7 @@ from .._core.options import MAX_ITER, search_options
 from .._core.standardize import Standardized
 from .._core.subsets import Draws
 from .._data import Data, check_breakdown, check_share, regression_data, scatter_data
+from .._data.options import WEIGHT_OPTIONS
 from .._estimators.problem import Problem, Search, solve_tile, staged_fit
 from .._results.fit import Fit
 from .anchors import s_along_grid
@@ -55,7 +56,7 @@ class GridPath(NamedTuple):
             elif name in options:
                 options[name] = _checked(name, options[name], self.estimator)
         X, nan_policy = options.pop("X"), options.pop("nan_policy")
-        weights = {x: options.pop(x) for x in ("var_weights", "freq_weights") if x in options}
+        weights = {x: options.pop(x) for x in WEIGHT_OPTIONS if x in options}
         if "y" in options:
             y, fit_intercept = options.pop("y"), options.pop("fit_intercept")
             data = regression_data(X, y, fit_intercept, nan_policy, **weights)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._backend import to_host
+from .._backend import median, to_host
 from .._results.regression import RegressionFit
 from .._results.scatter import ScatterFit
 from ._canvas import (
@@ -42,20 +42,22 @@ def fitted_line(
     ['MM', 'least squares']
     """
     rows = rows_of(fit, level, RegressionFit)
-    n_columns = fit._record.data.n_columns
+    data = fit._record.data.as_given
+    n_columns = data.n_columns
     if n_columns != 1:
         raise ValueError(
             f"fitted_line needs one predictor, but the fit has {n_columns}. Use residuals "
             "or outlier_map."
         )
-    x, y = rows.of(fit._record.data.X)[:, 0], rows.of(fit._record.data.y)
+    x, y = rows.of(data.X)[:, 0], rows.of(data.y)
+    weights = rows.copies if data.var_weights is None else rows.copies * rows.of(data.var_weights)
     ax = new_axes(ax)
     across, up = span_of(x, straight=True), span_of(y, straight=True)
     draw_rows(ax, rows, x, y, (across, up), max_labels)
     grid = np.linspace(*across.padded(), 200)
     with np.errstate(all="ignore"):
         robust = to_host(fit.intercept) + to_host(fit.coef)[0] * grid
-        classical = _least_squares(x, y, fit._record.data.fit_intercept, grid)
+        classical = _least_squares(x, y, weights / weights.sum(), data.fit_intercept, grid)
     ax.plot(
         across.near(grid), up.near(robust), color=BLUE, linewidth=2, label=fit._record.method.title
     )
@@ -65,10 +67,12 @@ def fitted_line(
     return finish(ax, name, "y" if response is None else str(response))
 
 
-def _least_squares(x: np.ndarray, y: np.ndarray, intercept: bool, grid: np.ndarray) -> np.ndarray:
+def _least_squares(
+    x: np.ndarray, y: np.ndarray, shares: np.ndarray, intercept: bool, grid: np.ndarray
+) -> np.ndarray:
     (x, x_unit), (y, y_unit) = in_own_units(x), in_own_units(y)
-    x_mean, y_mean = intercept * x.mean(), intercept * y.mean()
-    slope = (x - x_mean) @ (y - y_mean) / np.sum((x - x_mean) ** 2)
+    x_mean, y_mean = intercept * (shares @ x), intercept * (shares @ y)
+    slope = shares @ ((x - x_mean) * (y - y_mean)) / (shares @ (x - x_mean) ** 2)
     return y_unit * (y_mean + slope * (grid / x_unit - x_mean))
 
 
@@ -123,7 +127,12 @@ def residuals_vs_fitted(
         # Cutting by value keeps the rows of one level in one run.
         cuts = np.quantile(fitted, np.arange(1, n_runs) / n_runs, method="lower")
         run = np.searchsorted(cuts, fitted)
-        medians = np.array([np.median(points[run == each], axis=0) for each in np.unique(run)])
+        medians = np.array(
+            [
+                median(points[run == each].T[None], None, rows.copies[None, run == each])[0]
+                for each in np.unique(run)
+            ]
+        )
         ax.plot(*medians.T, color=DARK, linewidth=1.2, label="running median")
     return finish(ax, "Fitted value", name)
 
@@ -205,8 +214,9 @@ def outlier_map(
 
 
 def scaled_residuals(fit: RegressionFit, rows: Rows) -> tuple[np.ndarray, str]:
-    values, scale = rows.of(fit.residuals), float(to_host(fit.scale))
+    values, scale = rows.of(fit._record.residuals), float(to_host(fit.scale))
     if scale == 0:
         return np.where(rows.flagged, values, 0.0), EXACT_RESIDUAL
     with np.errstate(over="ignore"):
-        return values / scale, "Residual / scale"
+        weighted = fit._details.var_weights is not None
+        return values / scale, "Weighted residual / scale" if weighted else "Residual / scale"

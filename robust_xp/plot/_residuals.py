@@ -115,11 +115,11 @@ def residual_density(fit: RegressionFit, *, ax: Axes | None = None) -> Axes:
     """
     from scipy.optimize import isotonic_regression
 
-    _, values = _central(fit, rows_of(fit, 0.975, RegressionFit))
+    rows, values = _central(fit, rows_of(fit, 0.975, RegressionFit))
     ax = new_axes(ax)
     if values.size < 2:
         return _note(ax, "The residuals have no spread,\nand so no density.")
-    density, middle = _kernel_density(values), _GRID.size // 2
+    density, middle = _kernel_density(values, rows.copies), _GRID.size // 2
     half = isotonic_regression((density + density[::-1])[middle:] / 2, increasing=False).x
     ax.plot(_GRID, density, color=BLUE, label="kernel estimate")
     ax.plot(_GRID, np.r_[half[:0:-1], half], "--", color=VERMILION, label="symmetric, unimodal")
@@ -128,10 +128,10 @@ def residual_density(fit: RegressionFit, *, ax: Axes | None = None) -> Axes:
     return finish(ax, "Residual / scale", "Density")
 
 
-def _kernel_density(values: np.ndarray) -> np.ndarray:
+def _kernel_density(values: np.ndarray, copies: np.ndarray) -> np.ndarray:
     """The estimate on the grid. Values are binned there, so a million cost no more than a few."""
     step = _GRID[1] - _GRID[0]
-    counts = np.bincount(np.rint((values + _CENTRAL) / step).astype(int), minlength=_GRID.size)
+    counts = np.bincount(np.rint((values + _CENTRAL) / step).astype(int), copies, _GRID.size)
     lags = step * np.arange(1 - _GRID.size, _GRID.size)
 
     def sums(bandwidth: float) -> tuple[np.ndarray, float]:
@@ -143,8 +143,8 @@ def _kernel_density(values: np.ndarray) -> np.ndarray:
         return counts @ np.log(np.maximum(total - own, 1e-12))
 
     # Bounded below, since tied residuals would drive the bandwidth to 0.
-    bandwidths = np.geomspace(0.25, 3, 30) * values.size**-0.2
-    return sums(max(bandwidths, key=left_out_likelihood))[0] / values.size
+    bandwidths = np.geomspace(0.25, 3, 30) * copies.sum() ** -0.2
+    return sums(max(bandwidths, key=left_out_likelihood))[0] / copies.sum()
 
 
 def normal_qq(
@@ -168,7 +168,7 @@ def normal_qq(
     if values.size < 2:
         return _note(ax, "The residuals have no spread,\nand so no quantiles.")
     tail = special.ndtr(-_CENTRAL)
-    shares = (np.argsort(np.argsort(values)) + 0.5) / values.size
+    shares = np.clip((rows.midranks(values) - 0.5) / rows.copies.sum(), 0, 1)
     expected = special.ndtri(tail + (1 - 2 * tail) * shares)
     draw_rows(ax, rows, expected, values, (span_of(expected), span_of(values, [-1, 1])), max_labels)
     draw_diagonal(ax)

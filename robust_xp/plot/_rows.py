@@ -24,15 +24,24 @@ class Rows(NamedTuple):
     flagged: np.ndarray
     severity: np.ndarray
     labels: Labels
+    copies: np.ndarray  # how many times each counts
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return np.average(values, axis=0, weights=self.copies)
+
+    def midranks(self, values: np.ndarray) -> np.ndarray:
+        """From 1, and for the middle of each row's copies."""
+        order = np.argsort(values, kind="stable")
+        copies = self.copies[order]
+        return (copies.cumsum() - (copies - 1) / 2)[np.argsort(order)]
 
     def of(self, values: Array) -> np.ndarray:
         """These rows of a per-row array."""
         return to_host(values)[self.positions].astype(float)
 
     def where(self, chosen: np.ndarray) -> "Rows":
-        return Rows(
-            self.positions[chosen], self.flagged[chosen], self.severity[chosen], self.labels
-        )
+        arrays = self.positions[chosen], self.flagged[chosen], self.severity[chosen]
+        return Rows(*arrays, self.labels, self.copies[chosen])
 
     def worst(self, max_labels: int) -> np.ndarray:
         flagged = np.flatnonzero(self.flagged)
@@ -69,9 +78,10 @@ def used_positions(fit: Any, *kinds: type) -> np.ndarray:
 
 def rows_of(fit: Any, level: float, *kinds: type) -> Rows:
     positions = used_positions(fit, *kinds)
-    sizes = to_host(fit.distances if isinstance(fit, ScatterFit) else fit.residuals)
+    sizes = to_host(fit.distances if isinstance(fit, ScatterFit) else fit._record.residuals)
     flagged = to_host(fit.outliers(level))
-    return Rows(positions, flagged[positions], np.abs(sizes[positions]), fit._record.data.labels)
+    copies = to_host(fit._record.copies)[positions].astype(float)
+    return Rows(positions, flagged[positions], np.abs(sizes[positions]), fit._labels, copies)
 
 
 def shown_distances(fit: ScatterFit) -> Array:
@@ -87,15 +97,20 @@ def cutoff_of(fit: Any, level: float, simultaneous: bool = False) -> Any:
 
 def predictor_scatter(fit: RegressionFit) -> ScatterFit:
     """The MCD of the continuous predictors. The others would make it an exact fit."""
-    X, used = to_host(fit._record.data.X), to_host(fit._record.used)
+    X, used, copies = map(to_host, (fit._X, fit._record.used, fit._record.copies))
 
     def is_continuous(column: np.ndarray) -> bool:
-        return 2 * np.unique(column, return_counts=True)[1].max() < column.size
+        places = np.unique(column, return_inverse=True)[1]
+        return 2 * np.bincount(places, copies[used]).max() < copies.sum()
 
     columns = [j for j, column in enumerate(X[used].T) if is_continuous(column)]
     if columns:
         with inner_fit():
-            scatter = mcd(np.where(used[:, None], X[:, columns], np.nan), nan_policy="omit")
+            scatter = mcd(
+                np.where(used[:, None], X[:, columns], np.nan),
+                nan_policy="omit",
+                freq_weights=None if fit._details.freq_weights is None else copies,
+            )
         if scatter._record.used.any():
             return replace(scatter, _labels=Labels(rows=fit._record.data.labels.rows))
     raise NoDistancesError(

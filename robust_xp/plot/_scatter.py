@@ -84,9 +84,13 @@ def distance_distance(
     """
     rows = rows_of(fit, level, ScatterFit)
     X = in_own_units(rows.of(fit._record.data.X))[0]
-    scores, sizes, _ = np.linalg.svd(in_own_units(X - X.mean(axis=0))[0], full_matrices=False)
-    scores = scores[:, sizes > 1e-14 * sizes[0]]
-    x, y = np.sqrt((len(X) - 1) * np.sum(scores**2, axis=1)), rows.of(shown_distances(fit))
+    roots = np.sqrt(rows.copies)[:, None]
+    scores, sizes, _ = np.linalg.svd(roots * in_own_units(X - rows.mean(X))[0], full_matrices=False)
+    scores = scores[:, sizes > 1e-14 * sizes[0]] / roots
+    x, y = (
+        np.sqrt((rows.copies.sum() - 1) * np.sum(scores**2, axis=1)),
+        rows.of(shown_distances(fit)),
+    )
     classical, robust = np.sqrt(chi2_quantile(level, X.shape[1])), cutoff_of(fit, level)
     ax = new_axes(ax)
     draw_rows(ax, rows, x, y, (span_of(x, [0, classical]), span_of(y, [0, robust])), max_labels)
@@ -115,9 +119,8 @@ def f_qq(
     'Root of the F(5, 33) quantile'
     """
     rows = rows_of(fit, level, ScatterFit)
-    n, p = rows.positions.size, fit._record.data.n_columns
-    ranks = np.argsort(np.argsort(rows.severity, kind="stable"))
-    x = np.sqrt(special.fdtri(p, n - p, (ranks + 1) / (n + 1)))
+    n, p = round(rows.copies.sum()), fit._record.data.n_columns
+    x = np.sqrt(special.fdtri(p, n - p, rows.midranks(rows.severity) / (n + 1)))
     y = np.sqrt(rows.of(fit.normalized_distances))
     ax = new_axes(ax)
     draw_rows(ax, rows, x, y, (span_of(x, [x.max()]), span_of(y, [0, x.max()])), max_labels)
@@ -160,8 +163,9 @@ def ellipses(
         cutoff_of(fit, level) if dim == 2 else radius,
     )
     scaled, units = in_own_units(points)
+    covariance = np.cov(scaled.T, aweights=rows.copies, ddof=0) / (1 - 1 / rows.copies.sum())
     with np.errstate(over="ignore"):
-        classical = units * _ellipse(scaled.mean(axis=0), np.cov(scaled.T), radius)
+        classical = units * _ellipse(rows.mean(scaled), covariance, radius)
     across, up = (span_of(points[:, j], robust[:, j], straight=True) for j in (0, 1))
     across, up = (span.widened(classical[:, j]) for j, span in enumerate((across, up)))
 

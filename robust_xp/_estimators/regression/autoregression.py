@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..._backend import Array, is_traced, namespace, to_host
 from ..._data import Labels, check_count, collected_warnings, to_arrays, warn
 from ..._data.frames import is_frame
-from ..._data.options import MAX_COLUMNS
+from ..._data.options import MAX_COLUMNS, WEIGHT_OPTIONS
 from ..._data.weights import read_weights
 from ..._results.regression import RegressionFit
 from ..._types import NanPolicy
@@ -94,7 +94,7 @@ def autoregression(
     lags = range(1, order + 1)
     X = namespace(values).stack([values[..., order - lag : length - lag] for lag in lags], axis=-1)
     y = values[..., order:]
-    for name in ("var_weights", "freq_weights"):  # a row has the weight of its response
+    for name in WEIGHT_OPTIONS:  # a row has the weight of its response
         if options.get(name) is not None:
             options[name] = read_weights(name, options[name], length, (), labels)[0][..., order:]
     with collected_warnings() as notes:
