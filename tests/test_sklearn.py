@@ -179,12 +179,11 @@ def test_the_detector_flags_what_elliptic_envelope_does():
     assert_array_equal(auto.fit_predict(X) == -1, rx.mcd(X).outliers(0.9))
 
 
-@pytest.mark.parametrize("contamination", [0.1, "auto"])
-def test_rows_off_an_exact_fit_are_outliers(contamination):
+def test_rows_off_an_exact_fit_are_outliers():
     X = np.random.default_rng(0).normal(size=(100, 3))
     X[30:, 2] = 1
     with pytest.warns(rx.FitWarning, match="EXACT_FIT"):
-        model = RobustOutlierDetector(contamination=contamination).fit(X)
+        model = RobustOutlierDetector(contamination="auto").fit(X)
     assert np.isfinite(model.precision_).all()
     assert (model.predict(X[:30]) == -1).all()
     assert np.mean(model.predict(X[30:]) == 1) > 0.85

@@ -10,7 +10,8 @@ from .._pickles import publish as _publish
 require("sklearn", "sklearn")
 
 from ._components import RobustPCA  # noqa: E402
-from ._covariance import MCD, RobustCovariance, RobustOutlierDetector, SCovariance, StahelDonoho  # noqa: E402
+from ._covariance import MCD, RobustCovariance, SCovariance, StahelDonoho  # noqa: E402
+from ._detector import RobustOutlierDetector  # noqa: E402
 from ._discriminant import RobustLDA  # noqa: E402
 from ._regression import CovRegressor, LTSRegressor, MMRegressor, SRegressor  # noqa: E402
 

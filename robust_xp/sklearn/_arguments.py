@@ -1,21 +1,26 @@
 """From an estimator's parameters and validated data to the arguments of its function."""
 
+import math
+from itertools import compress
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_random_state
+from sklearn.utils import check_random_state, get_tags
 from sklearn.utils.validation import validate_data
 
 from .._data import Labels
 from .._data.frames import Labelled, as_table, check_alignment, is_frame, read_frame
 from .._data.options import Width, check_size, shape_of
+from .._formula.aliases import aliased_columns
 from ._times import counted_in_units
 
 RandomState = int | np.random.RandomState | np.random.Generator | None
 FLOATS = [np.float64, np.float32]
+_MOST_DENSE = 250_000_000  # entries, or 2 GB
 
 
 def keywords(estimator: BaseEstimator, *without: str) -> dict[str, Any]:
@@ -56,6 +61,8 @@ def _validated(estimator: BaseEstimator, *data: Any, **options: Any) -> Any:
     for name, value in named.items():
         if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
             raise ValueError(f"{name} has masked values. Drop or impute those rows.")
+    if sparse.issparse(data[0]) and get_tags(estimator).input_tags.sparse:
+        data = _dense(data[0]), *data[1:]
     try:
         return validate_data(estimator, *data, dtype=FLOATS, **options)
     except (TypeError, ValueError) as error:
@@ -68,13 +75,23 @@ def _validated(estimator: BaseEstimator, *data: Any, **options: Any) -> Any:
         raise
 
 
+def _dense(X: Any) -> np.ndarray:
+    check_size(X.shape)
+    if math.prod(X.shape) > _MOST_DENSE:
+        raise ValueError(
+            f"X is sparse, with shape {X.shape}, and the limit for making it dense is "
+            f"{_MOST_DENSE:,} entries. Sample the rows, or combine rare levels."
+        )
+    return X.toarray()
+
+
 def _unchecked_labels(estimator: BaseEstimator, X: Any) -> list[Any] | None:
     """A pandas frame's column labels, if they are not text, which scikit-learn compares itself."""
     is_unchecked = hasattr(X, "iloc") and not hasattr(estimator, "feature_names_in_")
     return list(X.columns) if is_unchecked else None
 
 
-def check_order(X: Any, y: Any) -> None:
+def check_order(X: Any, y: Any, name: str = "y") -> None:
     """Refuse a y with the rows of X in another order.
 
     Other differences pass, since a step of a pipeline may give X a new index.
@@ -83,7 +100,7 @@ def check_order(X: Any, y: Any) -> None:
         return
     rows, others = X.index, y.index
     if rows.nlevels == others.nlevels and rows.isin(others).all() and others.isin(rows).all():
-        check_alignment(Labels(rows=rows), Labels(rows=others))
+        check_alignment(Labels(rows=rows), Labels(rows=others), name)
 
 
 def named(estimator: BaseEstimator, values: np.ndarray, original: Any) -> Labelled:
@@ -92,3 +109,17 @@ def named(estimator: BaseEstimator, values: np.ndarray, original: Any) -> Labell
     if is_frame(original):
         rows = getattr(as_table(original, "X").to_native(), "index", None)
     return Labelled(values, Labels(columns=None if names is None else tuple(names), rows=rows))
+
+
+def some_columns(X: Labelled, kept: np.ndarray) -> Labelled:
+    """The columns of a mask, under the names that they had among all."""
+    if kept.all():
+        return X
+    names = X.labels.columns or X.labels.column_names(kept.size)
+    return Labelled(X.values[:, kept], Labels(tuple(compress(names, kept)), rows=X.labels.rows))
+
+
+def independent_columns(X: np.ndarray, copies: np.ndarray, has_intercept: bool) -> np.ndarray:
+    """A mask of the columns that earlier ones do not determine, in the rows with weight."""
+    aliased = aliased_columns(X if copies.all() else X[copies > 0], has_intercept)
+    return ~np.isin(np.arange(X.shape[1]), aliased)

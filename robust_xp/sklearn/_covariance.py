@@ -1,41 +1,49 @@
-"""The estimators of covariance, and the outlier detector."""
+"""The estimators of covariance."""
 
-import inspect
-from collections.abc import Callable
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import pinvh
-from sklearn.base import OutlierMixin
-from sklearn.covariance import EmpiricalCovariance, empirical_covariance
-from sklearn.metrics import accuracy_score
+from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils.validation import check_is_fitted
 
 import robust_xp as rx
 
 from .._calibration.crowding import coverage
 from .._core.options import MAX_ITER
+from .._data import Labels, warn
 from .._data.frames import Labelled
 from ..losses import Loss
 from ._arguments import RandomState, keywords, named, validated, validated_new
+from ._weights import copies_of, frequencies
 
 
 class _Covariance(EmpiricalCovariance):
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Fit the rows of `X`; `y` is ignored."""
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the rows of `X`, each of which counts `sample_weight` times; `y` is ignored."""
         values = validated(self, X)
-        fit = self._estimate(named(self, values, X))
-        self.result_, self.weights_ = fit, fit.weights.copy()
-        self.location_, self.covariance_ = fit.location.copy(), fit.covariance.copy()
+        self._fit_rows(named(self, values, X), frequencies(sample_weight, X, len(values)))
+        return self
+
+    def _fit_rows(self, X: Labelled, weights: np.ndarray | None) -> None:
+        self._fit_moments(X, weights)
         if self.assume_centered:
             self.covariance_ += np.outer(self.location_, self.location_)
             self.location_[:] = 0
         self.precision_ = self._precision() if self.store_precision else None
-        self.dist_ = self._squared_distances(values)
-        self.n_iter_ = max(int(fit.n_iter), 1)
-        return self
+        self.dist_ = self._squared_distances(X.values)
+
+    def _fit_moments(self, X: Labelled, weights: np.ndarray | None) -> None:
+        copies, n_columns = copies_of(weights, len(X.values)), X.values.shape[1]
+        if 2 < copies.sum() < n_columns + 2:
+            fit, self.weights_ = _regularized(X, copies)
+        else:
+            fit = self._estimate(X, weights)
+            self.weights_ = np.nan_to_num(fit.weights)
+        self.result_, self.n_iter_ = fit, max(int(fit.n_iter), 1)
+        self.location_, self.covariance_ = fit.location.copy(), fit.covariance.copy()
 
     def get_precision(self) -> np.ndarray:
         """The inverse of `covariance_`, or a generalised inverse after an exact fit."""
@@ -47,7 +55,7 @@ class _Covariance(EmpiricalCovariance):
         check_is_fitted(self)
         return self._squared_distances(validated_new(self, X))
 
-    def _estimate(self, X: Labelled) -> rx.ScatterFit:
+    def _estimate(self, X: Labelled, weights: np.ndarray | None) -> rx.ScatterFit:
         raise NotImplementedError
 
     def _function_options(self, *without: str) -> dict[str, Any]:
@@ -64,6 +72,18 @@ class _Covariance(EmpiricalCovariance):
             if self.assume_centered:
                 return np.sum(X @ self.get_precision() * X, axis=1)
             return self.result_.mahalanobis(X) ** 2
+
+
+def _regularized(X: Labelled, copies: np.ndarray) -> tuple[rx.ScatterFit, np.ndarray]:
+    """The fit to wide data, and the rows' weights in it. So few rows are cheap to repeat."""
+    rows = np.repeat(np.arange(len(copies)), np.ceil(copies).astype(int))
+    labels = X.labels if len(rows) == len(copies) and copies.all() else Labels(X.labels.columns)
+    fit = rx.mrcd(Labelled(X.values[rows], labels))
+    warn(
+        f"Too few rows: {X.values.shape[1]} columns need {X.values.shape[1] + 2}, but there are "
+        f"{copies.sum():g}. The fit is the regularised rx.mrcd, and ignores this class's options."
+    )
+    return fit, np.bincount(rows, fit.weights, len(copies)) / np.maximum(np.ceil(copies), 1)
 
 
 class SCovariance(_Covariance):
@@ -105,8 +125,8 @@ class SCovariance(_Covariance):
         self.max_iter = max_iter
         self.random_state = random_state
 
-    def _estimate(self, X: Labelled) -> rx.ScatterFit:
-        return rx.s_covariance(X, **self._function_options())
+    def _estimate(self, X: Labelled, weights: np.ndarray | None) -> rx.ScatterFit:
+        return rx.s_covariance(X, freq_weights=weights, **self._function_options())
 
 
 class RobustCovariance(_Covariance):
@@ -122,8 +142,8 @@ class RobustCovariance(_Covariance):
         super().__init__(store_precision=store_precision, assume_centered=assume_centered)
         self.random_state = random_state
 
-    def _estimate(self, X: Labelled) -> rx.ScatterFit:
-        return rx.covariance(X, **self._function_options())
+    def _estimate(self, X: Labelled, weights: np.ndarray | None) -> rx.ScatterFit:
+        return rx.covariance(X, freq_weights=weights, **self._function_options())
 
 
 class StahelDonoho(_Covariance):
@@ -156,8 +176,8 @@ class StahelDonoho(_Covariance):
         self.n_directions = n_directions
         self.random_state = random_state
 
-    def _estimate(self, X: Labelled) -> rx.ScatterFit:
-        return rx.stahel_donoho(X, **self._function_options())
+    def _estimate(self, X: Labelled, weights: np.ndarray | None) -> rx.ScatterFit:
+        return rx.stahel_donoho(X, freq_weights=weights, **self._function_options())
 
 
 class MCD(_Covariance):
@@ -197,18 +217,26 @@ class MCD(_Covariance):
         self.n_subsamples = n_subsamples
         self.random_state = random_state
 
-    def _estimate(self, X: Labelled) -> rx.ScatterFit:
+    def _estimate(self, X: Labelled, weights: np.ndarray | None) -> rx.ScatterFit:
         options = self._function_options("support_fraction", "contamination", "level", "scatter")
-        options["breakdown"] = self._breakdown(*X.values.shape)
-        fit = rx.mcd(X, **options)
-        self.support_ = fit.weights > 0
-        self.raw_support_ = (fit.initial or fit).weights > 0
-        covered = X.values[self.raw_support_]
-        self.raw_location_ = covered.mean(axis=0) * (not self.assume_centered)
-        self.raw_covariance_ = empirical_covariance(covered, assume_centered=self.assume_centered)
-        return fit
+        total = copies_of(weights, len(X.values)).sum()
+        options["breakdown"] = self._breakdown(total, X.values.shape[1])
+        return rx.mcd(X, freq_weights=weights, **options)
 
-    def _breakdown(self, n_rows: int, n_columns: int) -> float:
+    def _fit_rows(self, X: Labelled, weights: np.ndarray | None) -> None:
+        super()._fit_rows(X, weights)
+        raw = self.result_ and self.result_.initial
+        covered = np.nan_to_num(raw.weights) if raw else self.weights_
+        self.support_, self.raw_support_ = self.weights_ > 0, covered > 0
+        rows, shares = (
+            X.values[covered > 0],
+            (covered * copies_of(weights, len(covered)))[covered > 0],
+        )
+        shares = (shares / shares.sum()).astype(rows.dtype)
+        self.raw_location_ = shares @ rows * (not self.assume_centered)
+        self.raw_covariance_ = (rows - self.raw_location_).T * shares @ (rows - self.raw_location_)
+
+    def _breakdown(self, n_rows: float, n_columns: int) -> float:
         share = self.support_fraction
         if share is None:
             return self.breakdown
@@ -220,107 +248,3 @@ class MCD(_Covariance):
         trimmed = n_rows - int(share * n_rows)
         # Trimming nothing takes a breakdown point that is positive, yet rounds to no row.
         return float(np.clip(trimmed, 1e-10, most_trimmed) / (2 * most_trimmed))
-
-
-class RobustOutlierDetector(OutlierMixin, MCD):
-    """Outliers by their `MCD` distances, in place of scikit-learn's ``EllipticEnvelope``.
-
-    Parameters
-    ----------
-    contamination : float or "auto"
-        The share of the training rows to flag, up to 0.5. With "auto" the cut-off is that of
-        `ScatterFit.outliers`, so the number flagged depends on the data.
-    level : float
-        With "auto", the share of clean normal rows that passes.
-    scatter : callable, optional
-        An estimator to use in place of the MCD, whose own options must then keep their defaults.
-        `robust_xp.covariance` finds clusters of outliers that the MCD absorbs.
-
-    Attributes
-    ----------
-    offset_ : float
-        Minus the squared distance beyond which a row is an outlier.
-
-    Examples
-    --------
-    >>> import robust_xp as rx
-    >>> from robust_xp.sklearn import RobustOutlierDetector
-    >>> detector = RobustOutlierDetector(contamination="auto")
-    >>> int((detector.fit_predict(rx.datasets.hbk().X) == -1).sum())
-    14
-    """
-
-    scatter: Callable[..., rx.ScatterFit] | None = None  # for pickles that hold none
-
-    def __init__(
-        self,
-        *,
-        store_precision: bool = True,
-        assume_centered: bool = False,
-        support_fraction: float | None = None,
-        contamination: float | str = 0.1,
-        level: float = 0.975,
-        breakdown: float = 0.5,
-        reweight: bool = True,
-        n_subsamples: int | None = None,
-        scatter: Callable[..., rx.ScatterFit] | None = None,
-        random_state: RandomState = 0,
-    ) -> None:
-        super().__init__(
-            store_precision=store_precision,
-            assume_centered=assume_centered,
-            support_fraction=support_fraction,
-            breakdown=breakdown,
-            reweight=reweight,
-            n_subsamples=n_subsamples,
-            random_state=random_state,
-        )
-        self.contamination = contamination
-        self.level = level
-        self.scatter = scatter
-
-    def _estimate(self, X: Labelled) -> rx.ScatterFit:
-        if self.scatter is None:
-            return super()._estimate(X)
-        if not callable(self.scatter):
-            raise TypeError(
-                f"scatter must be a function such as rx.covariance, not {self.scatter!r}."
-            )
-        defaults = inspect.signature(MCD).parameters
-        for name in ("support_fraction", "breakdown", "reweight", "n_subsamples"):
-            if getattr(self, name) != defaults[name].default:
-                raise ValueError(f"{name} is an option of the MCD, so leave it out with scatter.")
-        takes_rng = "rng" in inspect.signature(self.scatter).parameters
-        fit = self.scatter(X, **({"rng": keywords(self)["rng"]} if takes_rng else {}))
-        self.support_ = fit.weights > 0
-        return fit
-
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Fit the rows of `X` and set the cut-off; `y` is ignored."""
-        share: Any = self.contamination
-        if share != "auto" and not (isinstance(share, Real) and 0 < float(share) <= 0.5):
-            raise ValueError(f"contamination must be 'auto' or in (0, 0.5], not {share!r}.")
-        super().fit(X)
-        if share == "auto":
-            self.offset_ = -float(self.result_._cutoff(self.level, False, self.n_features_in_) ** 2)
-        else:
-            # Rows off the hyperplane of an exact fit stay outliers, however many there are.
-            finite = np.minimum(self.dist_, self.dist_[np.isfinite(self.dist_)].max())
-            self.offset_ = float(np.percentile(-finite, 100 * share))
-        return self
-
-    def score_samples(self, X: ArrayLike) -> np.ndarray:
-        """Minus the squared distances."""
-        return -self.mahalanobis(X)
-
-    def decision_function(self, X: ArrayLike) -> np.ndarray:
-        """`score_samples` less `offset_`, which is negative for outliers."""
-        return self.score_samples(X) - self.offset_
-
-    def predict(self, X: ArrayLike) -> np.ndarray:
-        """-1 for outliers, and 1 for the other rows."""
-        return np.where(self.decision_function(X) >= 0, 1, -1)
-
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """The accuracy of `predict` against the labels `y`."""
-        return accuracy_score(y, self.predict(X), sample_weight=sample_weight)

@@ -6,26 +6,46 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 import robust_xp as rx
 
 from .._core.options import MAX_ITER
 from ..losses import Loss
-from ._arguments import RandomState, check_order, keywords, named, validated, validated_new
+from ._arguments import (
+    RandomState,
+    check_order,
+    independent_columns,
+    keywords,
+    named,
+    some_columns,
+    validated,
+    validated_new,
+)
+from ._weights import copies_of, frequencies
 
 
 class _Regressor(RegressorMixin, BaseEstimator):
     _function: Callable[..., rx.RegressionFit]
+    fit_intercept: bool
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Fit the rows of `X` to `y`."""
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the rows of `X` to `y`. A row counts `sample_weight` times."""
         check_order(X, y)
         values, y = validated(self, X, y, y_numeric=True)
-        fit = type(self)._function(named(self, values, X), y, **keywords(self))
-        self.result_ = fit
-        self.coef_, self.intercept_ = fit.coef.copy(), float(fit.intercept)
-        self.scale_, self.weights_ = float(fit.scale), fit.weights.copy()
+        weights = frequencies(sample_weight, X, len(values))
+        copies, has_intercept = copies_of(weights, len(values)), bool(self.fit_intercept)
+        kept = independent_columns(values, copies, has_intercept)
+        if copies.sum() <= kept.sum() + has_intercept:  # the fault is too few rows
+            kept[:] = True
+        columns = some_columns(named(self, values, X), kept)
+        self.result_ = fit = type(self)._function(
+            columns, y, freq_weights=weights, **keywords(self)
+        )
+        self.coef_, self.intercept_ = np.zeros(kept.size, fit.coef.dtype), float(fit.intercept)
+        self.coef_[kept] = fit.coef
+        self.scale_, self.weights_ = float(fit.scale), np.nan_to_num(fit.weights)
         self.outliers_ = np.array(fit.outliers())
         self.n_iter_ = max(int(fit.n_iter), 1)
         return self
@@ -35,6 +55,11 @@ class _Regressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return validated_new(self, X) @ self.coef_ + self.intercept_
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
 
 class MMRegressor(_Regressor):
     """MM regression, with the options of `robust_xp.mm_regression`.
@@ -42,6 +67,7 @@ class MMRegressor(_Regressor):
     Attributes
     ----------
     coef_ : (p,) ndarray
+        0 for a column that earlier ones determine, such as the last level of a one-hot factor.
     intercept_, scale_ : float
     weights_ : (n,) ndarray
         From 0, for a training row that the fit ignores, to 1.
@@ -49,7 +75,7 @@ class MMRegressor(_Regressor):
         The training rows beyond the 97.5% cut-off.
     n_iter_ : int
     result_ : RegressionFit
-        For standard errors, intervals and `summary`.
+        For standard errors, intervals and `summary`. It lacks the aliased columns.
 
     Examples
     --------
