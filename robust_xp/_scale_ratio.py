@@ -48,7 +48,9 @@ def scale_ratio(reduced: Data, full: RegressionFit, n_simulations: int, rng: See
         scales = []
         for model in (reduced, data):
             X = xp.broadcast_to(model.X, (*y.shape, model.n_columns))
-            model = replace(model, X=X, y=y, valid=xp.broadcast_to(record.used, y.shape))
+            model = replace(
+                model, X=X, y=y, valid=xp.broadcast_to(record.used, y.shape), unscaled=None
+            )
             # With one right side for both, the reduced model's scale cannot be the smaller.
             problem = s_problem(model, loss, breakdown, True)._replace(
                 max_rejected=model.by_count(lambda n: breakdown * (n - data.n_params))
@@ -76,6 +78,11 @@ def _checked_breakdown(full: RegressionFit) -> float:
         raise ValueError(
             f"The scale test needs an {supporters('m_scale', 'or')} fit, not "
             f"{record.method.title}. Use test='wald'."
+        )
+    if record.data.freq_weights is not None:
+        raise ValueError(
+            "The scale test cannot honour freq_weights: it draws one error for each row. Repeat "
+            "the rows, or use test='wald'."
         )
     if is_traced(record.details.breakdown):
         raise ValueError("The scale test cannot run under jax.jit or jax.vmap. Call it outside.")

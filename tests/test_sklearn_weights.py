@@ -45,7 +45,7 @@ def test_weights_are_routed():
     with sklearn.config_context(enable_metadata_routing=True):
         model = MMRegressor().set_fit_request(sample_weight=True)
         found = cross_validate(
-            make_pipeline(model.set_score_request(sample_weight=False)), X, Y,
+            make_pipeline(model.set_score_request(sample_weight=True)), X, Y,
             params={"sample_weight": COUNTS}, cv=[(np.arange(50), np.arange(50, 60))],
             return_estimator=True,
         )  # fmt: skip

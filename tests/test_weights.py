@@ -61,7 +61,7 @@ def conclusions(fit, rows, groups):
         new = np.ones((2, fit.coef.size))
         asked |= {
             kind: lambda kind=kind: fit.conf_int(kind=kind)
-            for kind in ("adjusted", "sandwich", "iid", "normal", "least_squares")
+            for kind in ("adjusted", "sandwich", "iid", "normal", "least_squares", "density")
         } | {
             "cluster": lambda: fit.conf_int(groups=groups),
             "test": lambda: fit.test(np.eye(fit.params.size)).pvalue ** 0.01,
@@ -133,3 +133,13 @@ def test_variance_weights_equal_scaled_rows_or_are_refused_by_name(estimator):
     for name in expected.keys() - {"residuals", "r_squared"}:
         close(found[name], expected[name], err_msg=name)
     assert "with variance weights" in str(fit.summary())
+
+
+def test_several_responses():
+    data = TABLE[:, :1], TABLE[:, 1:]
+    fit = rx.multivariate_regression(*data, freq_weights=COUNTS)
+    repeated = rx.multivariate_regression(*(x[ROWS] for x in data))
+    close(fit.conf_int(), repeated.conf_int())
+    close(fit.outliers(0.7)[COUNTS > 0], repeated.outliers(0.7)[FIRST])
+    with pytest.raises(ValueError, match="multivariate_regression cannot honour var_weights"):
+        rx.multivariate_regression(*data, var_weights=PRECISIONS)

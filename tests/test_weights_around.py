@@ -107,6 +107,9 @@ def test_tests_and_selection():
     reduced, full = both_ways(rx.mm_regression), both_ways(rx.mm_regression, wider)
     for test in ("wald", "deviance"):
         close(*(rx.compare(*fits, test=test).pvalue for fits in zip(reduced, full, strict=True)))
+    with pytest.raises(ValueError, match="scale test cannot honour freq_weights"):
+        rx.compare(reduced[0], full[0], test="scale")
+    assert rx.compare(reduced[1], full[1], test="scale", n_simulations=19).statistic >= 1
     close(*(rx.anova(fit).pvalue for fit in full))
     close(*(rx.select(fit).conf_int() for fit in full))
     with pytest.raises(ValueError, match="same response and weights"):
@@ -152,7 +155,8 @@ def test_scales_and_outlyingness():
     for scale in (rx.m_scale, rx.tau_scale):
         close(scale(TABLE.T, freq_weights=COUNTS), scale(TABLE[ROWS].T))
         close(scale(Y, freq_weights=np.full(N, 1e-6)), scale(Y))
-    close(rx.outlyingness(X, X, freq_weights=COUNTS), rx.outlyingness(X[ROWS], X))
+    weighted = rx.outlyingness(X, X, freq_weights=COUNTS, directions="sphere")
+    close(weighted, rx.outlyingness(X[ROWS], X, directions="sphere"))
     with pytest.raises(ValueError, match="pca cannot honour freq_weights"):
         rx.pca(X, freq_weights=COUNTS)
 

@@ -6,16 +6,23 @@ from scipy.linalg import solve_triangular
 # A column is aliased if what is left of it is within this many rounding errors of its relation.
 # R's 1e-7 of its length would also drop a cubic in calendar years, which the estimators can fit.
 _ROUNDING_ERRORS = 256
+_COARSENESS = 2.0**24  # which makes those 8 rounding errors of float32
 _CLEARLY_INDEPENDENT = 1e-7  # a share of unexplained variance that cross-products can resolve
 _SAME_RELATION = 1e-7
 
 
-def aliased_columns(X: np.ndarray, has_intercept: bool) -> tuple[int, ...]:
-    """The places of the columns of a finite `X` that those before them determine."""
-    epsilon, X = np.finfo(X.dtype).eps, X.astype(float, copy=False)
+def aliased_columns(
+    X: np.ndarray, has_intercept: bool, coarse: np.ndarray | None = None
+) -> tuple[int, ...]:
+    """The places of the columns of a finite `X` that those before them determine.
+
+    `coarse` marks columns that have only the precision of float32.
+    """
     if not X.shape[1] or _is_clearly_independent(X, has_intercept):
         return ()
     table, sizes, _ = _balanced(X, has_intercept)
+    if coarse is not None:
+        sizes[int(has_intercept) :] *= np.where(coarse, _COARSENESS, 1)
     triangle = np.asarray(np.linalg.qr(table, mode="r"))
     n_rows, n_columns = triangle.shape
     basis, factor = np.zeros((n_rows, n_columns)), np.zeros((n_columns, n_columns))
@@ -27,7 +34,7 @@ def aliased_columns(X: np.ndarray, has_intercept: bool) -> tuple[int, ...]:
             step = column @ basis[:, :rank]
             column, along = column - basis[:, :rank] @ step, along + step
         relation = solve_triangular(factor[:rank, :rank], along) if rank else along
-        noise = epsilon * (sizes[j] + np.abs(relation) @ sizes[kept])
+        noise = np.finfo(float).eps * (sizes[j] + np.abs(relation) @ sizes[kept])
         left = np.linalg.norm(column)
         if left > _ROUNDING_ERRORS * noise:
             basis[:, rank], factor[:rank, rank], factor[rank, rank] = column / left, along, left

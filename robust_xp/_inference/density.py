@@ -28,7 +28,7 @@ def _score_function(rows: Members, size: Array) -> Array:
     bandwidth = clamp(_BANDWIDTH * rows.count**-0.2, _REACH / (_KNOTS - 1))[:, None, None]
     shrink = (1 + bandwidth**2) ** -0.5
     centres = xp.concat([size, -size], axis=-1)[:, None, :] * shrink
-    width, used = bandwidth * shrink, xp.concat([rows.used, rows.used], axis=-1)[:, None, :]
+    width, used = bandwidth * shrink, xp.concat([rows.counted(rows.used)] * 2, axis=-1)[:, None, :]
 
     def at(knots: Array) -> Array:
         gaps = (knots[..., None] - centres) / width

@@ -209,7 +209,8 @@ class MultivariateFit(Fit):
         return columns | {"distance": self.distances, "weight": self.weights, "outlier": flags}
 
     def _data(self) -> Data:
-        return Data(self._X, self._y[..., 0], self._used_rows(), self._fit_intercept, self._labels)
+        used, y = self._used_rows(), self._y[..., 0]
+        return Data(self._X, y, used, self._fit_intercept, self._labels, self._freq_weights(used))
 
     def __repr__(self) -> str:
         return self._brief(scale=self.scale)

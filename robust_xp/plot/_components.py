@@ -49,7 +49,8 @@ def pca_distances(
     leverage, off = x > along, y > across
     with np.errstate(over="ignore"):
         severity = np.maximum(x / along, y / (across or 1))
-    rows, ax = Rows(positions, leverage | off, severity, fit._record.data.labels), new_axes(ax)
+    rows = Rows(positions, leverage | off, severity, fit._labels, np.ones(positions.size))
+    ax = new_axes(ax)
     n_components, n_columns = fit.components.shape
     if n_components == n_columns:
         draw_index_plot(ax, rows, x, [0, along], max_labels)

@@ -121,5 +121,12 @@ def some_columns(X: Labelled, kept: np.ndarray) -> Labelled:
 
 def independent_columns(X: np.ndarray, copies: np.ndarray, has_intercept: bool) -> np.ndarray:
     """A mask of the columns that earlier ones do not determine, in the rows with weight."""
-    aliased = aliased_columns(X if copies.all() else X[copies > 0], has_intercept)
+    X = X if copies.all() else X[copies > 0]
+    # A spline basis may have been computed in float32, and widened beside other columns.
+    coarse = [X.dtype == np.float32 or _is_single_basis(column) for column in X.T]
+    aliased = aliased_columns(X.astype(float, copy=False), has_intercept, np.array(coarse))
     return ~np.isin(np.arange(X.shape[1]), aliased)
+
+
+def _is_single_basis(column: np.ndarray) -> bool:
+    return 0 <= column.min() <= column.max() <= 1 and np.array_equal(column, np.float32(column))

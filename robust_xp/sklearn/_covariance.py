@@ -248,3 +248,10 @@ class MCD(_Covariance):
         trimmed = n_rows - int(share * n_rows)
         # Trimming nothing takes a breakdown point that is positive, yet rounds to no row.
         return float(np.clip(trimmed, 1e-10, most_trimmed) / (2 * most_trimmed))
+
+
+def __getattr__(name: str) -> type:
+    """Pickles of version 1 look for the detector here."""
+    if name != "RobustOutlierDetector":
+        raise AttributeError(name)
+    return rx.sklearn.RobustOutlierDetector

@@ -155,15 +155,14 @@ class RobustOutlierDetector(OutlierMixin, MCD):
         return squares + (super()._squared_distances(X[:, joint]) if joint.any() else 0)
 
     def _squared_cutoff(self) -> float:
-        """That of the joint columns, with the room that chi-square gives the others."""
-        limit = float(chi2_quantile(check_share("level", self.level), self.n_features_in_))
+        """That of the joint columns, plus the mean square of each other one."""
         if self.result_ is None:
-            return limit
+            return float(chi2_quantile(check_share("level", self.level), self.n_features_in_))
         if self.result_._record.estimator.any_width:
             raise ValueError("Too few rows for contamination='auto'. Use rx.mrcd(X).outliers().")
         dim = self.result_.location.size
         own = float(self.result_._cutoff(self.level, False, dim) ** 2)
-        return own + (limit - float(chi2_quantile(self.level, dim)))
+        return own + (self.n_features_in_ - dim)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 import robust_xp as rx
 
 from .._core.options import MAX_ITER
+from .._data import inner_fit
 from ..losses import Loss
 from ._arguments import (
     RandomState,
@@ -40,9 +41,15 @@ class _Regressor(RegressorMixin, BaseEstimator):
         if copies.sum() <= kept.sum() + has_intercept:  # the fault is too few rows
             kept[:] = True
         columns = some_columns(named(self, values, X), kept)
-        self.result_ = fit = type(self)._function(
-            columns, y, freq_weights=weights, **keywords(self)
-        )
+        fit = type(self)._function(columns, y, freq_weights=weights, **keywords(self))
+        if fit.status == rx.Status.EXACT_FIT and np.any(fit.weights == 0):
+            # With no more distinct rows than coefficients, another exact fit takes in all of them.
+            with inner_fit():
+                other = rx.lad_regression(
+                    columns, y, fit_intercept=has_intercept, freq_weights=weights
+                )
+            fit = other if other.scale == 0 and not np.any(other.weights == 0) else fit
+        self.result_ = fit
         self.coef_, self.intercept_ = np.zeros(kept.size, fit.coef.dtype), float(fit.intercept)
         self.coef_[kept] = fit.coef
         self.scale_, self.weights_ = float(fit.scale), np.nan_to_num(fit.weights)

@@ -15,6 +15,7 @@ from ..._backend import (
     numerics,
     row_dot,
     select,
+    to_library,
     tree_map,
 )
 from ..._core.driver import blanked
@@ -43,6 +44,8 @@ def multivariate_regression(
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
+    var_weights: ArrayLike | None = None,
+    freq_weights: ArrayLike | None = None,
     loss: str | Loss = "biweight",
     breakdown: float = 0.5,
     scatter: Callable[..., ScatterFit] | None = None,
@@ -65,6 +68,8 @@ def multivariate_regression(
         column. There must be at least ``p + q + 2`` rows, and at most 500 columns in all.
     fit_intercept, nan_policy, loss, breakdown, scatter, n_subsamples, max_iter, rng
         As in `cov_regression`. A row with any missing response counts as missing.
+    var_weights, freq_weights
+        As in `s_regression`, but `var_weights` are refused.
 
     Returns
     -------
@@ -88,7 +93,8 @@ def multivariate_regression(
     >>> fit.coef.shape, fit.residual_covariance.shape
     ((3, 2), (2, 2))
     """
-    data, responses = _checked(X, Y, fit_intercept, nan_policy)
+    data, responses = _checked(X, Y, fit_intercept, nan_policy, var_weights, freq_weights)
+    MULTIVARIATE.check_weights(data)
     xp, n_responses = namespace(responses), responses.shape[-1]
     given = {
         "loss": loss,
@@ -101,11 +107,17 @@ def multivariate_regression(
 
     with numerics(responses):
         alone = marginals(joint, data.n_columns)
-        valid = tree_map(
-            lambda x: xp.broadcast_to(x[..., None, :], alone.weights.shape), data.valid
+        valid, copies = tree_map(
+            lambda x: xp.broadcast_to(x[..., None, :], alone.weights.shape),
+            (data.valid, data.freq_weights),
         )
         each = Data(
-            alone._X[..., : data.n_columns], responses.mT, valid, data.fit_intercept, data.labels
+            alone._X[..., : data.n_columns],
+            responses.mT,
+            valid,
+            data.fit_intercept,
+            data.labels,
+            copies,
         )
         found = tree_map(each.stacked, solution_from(each, alone))
         fit = _joined(data, responses, joint, found)
@@ -129,7 +141,11 @@ def _is_dependent(joint: ScatterFit, usable: Array, culprits: Array) -> bool:
 
 
 def _checked(
-    X: ArrayLike, Y: ArrayLike, fit_intercept: bool, nan_policy: NanPolicy | None
+    X: ArrayLike,
+    Y: ArrayLike,
+    fit_intercept: bool,
+    nan_policy: NanPolicy | None,
+    *weights: ArrayLike | None,
 ) -> tuple[Data, Array]:
     """The data, whose `y` only marks the rows with a missing response, and the responses."""
     check_size(shape_of(X))
@@ -147,7 +163,9 @@ def _checked(
     with numerics(responses):
         marks = xp.sum(0 * responses, axis=-1)
     labels = replace(of_X, rows=of_Y.rows if of_X.rows is None else of_X.rows)
-    data = regression_data(Labelled(predictors, labels), marks, fit_intercept, nan_policy)
+    data = regression_data(Labelled(predictors, labels), marks, fit_intercept, nan_policy, *weights)
+    responses = to_library([responses, data.X])[0]
+    xp = namespace(responses)
     responses = xp.broadcast_to(responses, (*data.stack, *responses.shape[-2:]))
     return replace(data, labels=replace(labels, response=of_Y.columns)), responses
 
@@ -190,8 +208,8 @@ def _joined(data: Data, responses: Array, joint: ScatterFit, each: Solution) -> 
     method = MULTIVARIATE.method(record.method.loss, f"from {record.method.title} covariance")
     return MultivariateFit(
         *(x[()] if x.ndim == 0 else x for x in (*arrays, status, each.n_iter[..., 0])),
-        joint, data.X, joint._X[..., data.n_columns :], Details(record.details.breakdown),
-        method, data.labels,
+        joint, data.X, joint._X[..., data.n_columns :],
+        Details(record.details.breakdown, freq_weights=data.freq_weights), method, data.labels,
     )  # type: ignore[call-arg] # fmt: skip
 
 
@@ -203,6 +221,7 @@ def _correlation(data: Data, joint: ScatterFit, standard: Array, weights: Array)
         centre = row_dot(joint._whitener, joint.location[..., None, :])
         reach = xp.sqrt(1 + row_dot(centre[..., :size], centre[..., :size]))
         root = xp.concat([root, root @ (centre[..., size:] / reach[..., None])[..., None]], axis=-1)
+    weights = weights if data.freq_weights is None else weights * data.freq_weights
     kept = xp.where(weights[..., None, :] > 0, standard * xp.sqrt(weights)[..., None, :], 0.0)
     singular = xp.any(joint._flat != 0, axis=-1) | (joint.status == int(Status.SINGULAR))
     covariance = select(singular, kept @ kept.mT, root @ root.mT)
@@ -218,4 +237,5 @@ MULTIVARIATE = Estimator(
     multivariate_regression,
     calibration=FROM_SCATTER.calibration,
     covariances=FROM_SCATTER.covariances,
+    refuses=FROM_SCATTER.refuses,
 )

@@ -56,6 +56,7 @@ def projection_covariance(
     X: ArrayLike,
     *,
     nan_policy: NanPolicy | None = None,
+    freq_weights: ArrayLike | None = None,
     n_directions: int | None = None,
     rng: Seed = 0,
 ) -> ScatterFit:
@@ -72,7 +73,7 @@ def projection_covariance(
 
     Parameters
     ----------
-    X, nan_policy, rng
+    X, nan_policy, freq_weights, rng
         As in `s_covariance`, with at most 25 columns.
     n_directions : int, optional
         Half are normals of hyperplanes through p rows, and half point from one row to another. By
@@ -102,7 +103,7 @@ def projection_covariance(
     """
     if len(shape_of(X)) > 1:
         _checked_count(shape_of(X)[-1], n_directions)
-    data = scatter_data(X, nan_policy)
+    data = scatter_data(X, nan_policy, freq_weights=freq_weights)
     dim = data.n_columns
     count = _checked_count(dim, n_directions)
     plan = plan_directions(data, "subsample", -(-count // 2), rng)[2]
