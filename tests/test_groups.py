@@ -145,10 +145,13 @@ def test_options_for_each_row_go_with_their_rows():
     def weighted(X, y, *, var_weights, **options):
         return rx.mm_regression(X, np.asarray(y) * var_weights, **options)
 
-    expected = rx.by_group(rx.mm_regression, X.a, y * X.b, groups=SITE).fits.coef
-    assert_allclose(rx.by_group(weighted, X.a, y, groups=SITE, var_weights=X.b).fits.coef, expected)
+    expected = rx.by_group(rx.mm_regression, X.a, y * X.b.abs(), groups=SITE).fits.coef
+    found = rx.by_group(weighted, X.a, y, groups=SITE, var_weights=X.b.abs())
+    assert_allclose(found.fits.coef, expected)
     for text in "y ~ a", "y ~ center(a)":
-        result = rx.formula(text, TABLE, estimator=weighted, by="site", var_weights="b")
+        result = rx.formula(
+            text, TABLE.assign(b=X.b.abs()), estimator=weighted, by="site", var_weights="b"
+        )
         assert_allclose(result.fits.coef, expected, rtol=1e-5)
 
 

@@ -87,6 +87,8 @@ def formula(
     labels = select(table, keys, "The data")
 
     caller = sys._getframe(1)
+    while caller.f_back and caller.f_globals.get("__package__") == "robust_xp._backend":
+        caller = caller.f_back  # past the wrapper that picks the device
     scope = ChainMap(caller.f_locals, caller.f_globals)
     design = learn(formula, table, scope, reserved=[*named.values(), *keys])
     nan_policy = options.get("nan_policy", getattr(estimator, "keywords", {}).get("nan_policy"))
