@@ -151,7 +151,8 @@ def for_each_index(function: Callable[[Any, State], State], state: State, stop: 
         def body(i: Array, arrays: list[Array]) -> list[Array]:
             return varying(leaves(function(i, with_leaves(state, arrays))))
 
-        return with_leaves(state, lax.fori_loop(0, stop, body, varying(leaves(state))))
+        bounds = np.uint32(0), np.uint32(stop)  # an unsigned index needs no code to wrap it
+        return with_leaves(state, lax.fori_loop(*bounds, body, varying(leaves(state))))
     for i in range(stop):
         state = function(i, state)
     return state

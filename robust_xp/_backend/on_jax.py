@@ -143,7 +143,7 @@ def map_slices(function: Callable[[Any], Any], tree: Any, axis: int, size: int) 
     """`function` over slices of `tree`, with the results joined along `axis`."""
     arrays = leaves(tree)
     length = first_leaf(tree).shape[axis]
-    starts = np.minimum(np.arange(0, length, size), length - size)
+    starts = np.minimum(np.arange(0, length, size), length - size).astype(np.uint32)
 
     def run(start: Any) -> Any:
         return function(with_leaves(tree, _sliced(arrays, start, size, axis)))

@@ -63,13 +63,16 @@ def _kth_by_bits(x: Array, k: Array | int) -> Array:
     bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(x), jnp.inf, x), unsigned)
     keys = jnp.where(bits >= sign, ~bits, bits | sign)  # in the order of the floats
     # XLA counts several times faster if it adds up the parts of a row before it reduces them.
-    padding = [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % 16)]
-    keys = jnp.pad(keys, padding, constant_values=~unsigned.type(0)).reshape(*x.shape[:-1], 16, -1)
+    n_parts = 4 if x.shape[-1] <= 128 else 16  # fewer are as fast for short rows, and less code
+    padding = [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % n_parts)]
+    keys = jnp.pad(keys, padding, constant_values=~unsigned.type(0))
+    keys = keys.reshape(*x.shape[:-1], n_parts, -1)
     k = jnp.reshape(k, (-1, *(1,) * (x.ndim - 2)))
 
     def refine(i: Array, found: Array) -> Array:
         trial = found | (sign >> i.astype(unsigned))
-        below = sum((keys[..., j, :] < trial[..., None]).astype(jnp.int32) for j in range(16))
+        bound, parts = trial[..., None], (keys[..., j, :] for j in range(n_parts))
+        below = sum((part < bound).astype(jnp.int32) for part in parts)
         return jnp.where(jnp.sum(below, axis=-1, dtype=jnp.int32) <= k, trial, found)
 
     found = lax.fori_loop(0, n_bits, refine, *varying([jnp.zeros(x.shape[:-1], unsigned)]))
