@@ -17,7 +17,7 @@ from robust_xp._backend.memory import device_budget
 
 from . import backends, cupy_stand_in
 from .backends import host
-from .catalogue import contaminated, every, quietly
+from .catalogue import ESTIMATORS, contaminated, every, quietly
 from .counting import counting
 
 TABLE = contaminated((3, 40, 3), seed=5)
@@ -129,6 +129,17 @@ def test_all_that_a_fit_offers_stays_on_its_device(estimator, array):
 
 
 CALLS = {
+    "anova": lambda X, y: rx.anova(rx.mm_regression(X, y)),
+    "forward_search": lambda X, y: rx.forward_search(X, y),
+    "multivariate_regression": lambda X, y: rx.multivariate_regression(y, X),
+    "select": lambda X, y: rx.select(rx.mm_regression(X, y)),
+    "sensitivity": lambda X, y: rx.bias.sensitivity_curve(rx.m_covariance, X, at=X[:2]),
+    "smdm_regression": lambda X, y: rx.smdm_regression(X, y),
+    "weights": lambda X, y: rx.mm_regression(
+        X, y, var_weights=1 + X[:, 1] ** 2, freq_weights=1 + np.arange(40) % 3
+    ),
+    "weighted scatter": lambda X, y: rx.mcd(X, freq_weights=1 + np.arange(40) % 3),
+    "clusters": lambda X, y: rx.mm_regression(X, y).cov_params(groups=np.arange(40) // 2),
     "autoregression": lambda X, y: rx.autoregression(y, 1),
     "bootstrap": lambda X, y: rx.bootstrap(rx.mm_regression(X, y), n_resamples=50),
     "by_group": lambda X, y: rx.by_group(rx.m_regression, X, y, groups=np.arange(40) % 2),
@@ -158,6 +169,12 @@ CALLS = {
 def test_other_functions_stay_on_their_device(name, array):
     X, y = TABLE[0, :, :-1], TABLE[0, :, -1]
     assert_same_on_device(quietly(CALLS[name], array(X), array(y)), quietly(CALLS[name], X, y))
+
+
+def test_no_public_function_is_left_out():
+    on_host = {"configure", "formula", "loss_properties", "n_subsamples_needed", "tuning_constant"}
+    functions = {name for name in rx.__all__ if inspect.isfunction(getattr(rx, name))}
+    assert functions - on_host - {x.function for x in ESTIMATORS} <= set(CALLS)
 
 
 def test_a_study_runs_on_the_device_that_it_names(cupy):

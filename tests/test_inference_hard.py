@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import robust_xp as rx
-from robust_xp._backend import tree_map
+from robust_xp._backend import on_input_device, tree_map
 from robust_xp._backend.special import f_quantiles, f_tail
 
 from . import backends
@@ -284,5 +284,6 @@ def test_generic_f_tail_agrees_with_scipy(n_terms, dtype, rtol):
 
 def test_f_quantiles_agree_with_scipy(backend):
     levels, df = np.array([1e-3, 0.5, 0.999]), np.array([40.0, 3.0, 39.0])
-    found = f_quantiles(backend.array(np.tile(levels, (3, 1))), 5, backend.array(df), (levels, 40))
+    each = backend.array(np.tile(levels, (3, 1)))
+    found = on_input_device(f_quantiles)(each, 5, backend.array(df), (levels, 40))
     np.testing.assert_allclose(host(found), stats.f.ppf(levels, 5, df[:, None]), rtol=1e-8)

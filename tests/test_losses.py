@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import robust_xp as rx
+from robust_xp._backend import on_input_device
 from robust_xp.losses import LQQ, Biweight, Hampel, Huber, Optimal, PiecewisePolynomial, Rocke, Tanh
 
 from . import textbook_losses as textbook
@@ -64,11 +65,12 @@ def test_derivatives_match_differences(loss):
 def test_the_estimators_shortcuts_match_the_definitions(backend, loss):
     t = backend.array(np.stack([U, U / 2]) ** 2)
     rho, psi = loss.rho([U, U / 2]), loss.psi([U, U / 2])
-    assert_allclose(host(loss._total(t)), rho.sum(axis=-1), rtol=1e-11)
+    assert_allclose(host(on_input_device(loss._total)(t)), rho.sum(axis=-1), rtol=1e-11)
     per_weight = loss.weight(U).sum() / (psi[0] / U).sum()
-    assert_allclose(host(loss._relative_curvature(t))[0], per_weight * loss.psi_prime(U), atol=1e-9)
+    curvature = host(on_input_device(loss._relative_curvature)(t))
+    assert_allclose(curvature[0], per_weight * loss.psi_prime(U), atol=1e-9)
     if loss.bounded:
-        total, moment = map(host, loss._sums(t))
+        total, moment = map(host, on_input_device(loss._sums)(t))
         assert_allclose(total, rho.sum(axis=-1), rtol=1e-11)
         assert_allclose(moment, (psi * [U, U / 2] / 2).sum(axis=-1), rtol=1e-11)
         assert loss.rho(loss._halfway**0.5) == pytest.approx(0.5, abs=0.01)

@@ -15,6 +15,7 @@ from .._backend import (
     is_array,
     namespace,
     numerics,
+    on_input_device,
     row_dot,
     row_sum,
     to_library,
@@ -121,6 +122,7 @@ class Loss(Versioned, ABC):
         return f"<{self.name} loss>"
 
 
+@on_input_device
 def _at(function: Callable[[Array, Array], Array], u: Any, c: Any) -> Array:
     """``function(u / c, c)``, in the library and dtype of `u`, and NaN where `u` is."""
     u = as_float(u if is_array(u) else np.asarray(u))
