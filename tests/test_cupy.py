@@ -133,7 +133,7 @@ CALLS = {
     "forward_search": lambda X, y: rx.forward_search(X, y),
     "multivariate_regression": lambda X, y: rx.multivariate_regression(y, X),
     "select": lambda X, y: rx.select(rx.mm_regression(X, y)),
-    "sensitivity": lambda X, y: rx.bias.sensitivity_curve(rx.m_covariance, X, at=X[:2]),
+    "sensitivity": lambda X, y: rx.bias.sensitivity_curve(rx.m_covariance, X, X0=X[:2]),
     "smdm_regression": lambda X, y: rx.smdm_regression(X, y),
     "weights": lambda X, y: rx.mm_regression(
         X, y, var_weights=1 + X[:, 1] ** 2, freq_weights=1 + np.arange(40) % 3
