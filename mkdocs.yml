@@ -16,6 +16,7 @@ nav:
       - Upgrading: upgrading.md
   - Use:
       - Frames, formulas and scikit-learn: data-frames.md
+      - Weights: weights.md
       - Groups and windows: groups.md
       - Inference: inference.md
       - Monitoring: monitoring.md

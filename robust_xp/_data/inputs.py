@@ -129,21 +129,38 @@ class Data:
         """`value` for every member."""
         return full((self.n_members,), value, self.X)
 
+    @functools.cached_property
+    def totals(self) -> Array:
+        """Each member's sum of `freq_weights`."""
+        return namespace(self.X).sum(self.flat(self.freq_weights, 1), axis=-1)
+
+    @functools.cached_property
+    def _whole_total(self) -> int | None:
+        if self.n_members > 1 or is_traced(self.totals):
+            return None
+        total = float(self.totals[0])
+        return max(int(total), self.least_rows) if total.is_integer() else None
+
+    def _by_total(self, function: Callable[[Any], Any]) -> Array:
+        def at_totals(totals: np.ndarray) -> np.ndarray:
+            rounding = _SUM_ROUNDING * np.finfo(totals.dtype).eps * totals
+            totals = np.where(abs(totals - totals.round()) <= rounding, totals.round(), totals)
+            counts = np.fmax(totals.astype(float).ravel(), self.least_rows)
+            return np.broadcast_to(function(counts), counts.shape).reshape(totals.shape)
+
+        return on_host(at_totals, self.totals)
+
     def by_count(self, function: Callable[[Any], Any]) -> Array:
         """A host function of the number of rows, for each member's own number.
 
         With `freq_weights` that is the total weight, which need not be whole.
         """
         if self.freq_weights is not None:
-
-            def at_totals(totals: np.ndarray) -> np.ndarray:
-                rounding = _SUM_ROUNDING * np.finfo(totals.dtype).eps * totals
-                totals = np.where(abs(totals - totals.round()) <= rounding, totals.round(), totals)
-                counts = np.fmax(totals.astype(float).ravel(), self.least_rows)
-                return np.broadcast_to(function(counts), counts.shape).reshape(totals.shape)
-
-            weights = self.flat(self.freq_weights, 1)
-            return on_host(at_totals, namespace(weights).sum(weights, axis=-1))
+            if self._whole_total is None:
+                return self._by_total(function)
+            return self.each(
+                float(function(self._whole_total))
+            )  # the functions cache plain numbers
         if self.valid is None:
             return self.each(float(function(self.n_rows)))
         xp = namespace(self.X)

@@ -28,11 +28,13 @@ class _GridData(Data):
         return namespace(values).broadcast_to(values, (self.n_members, self.n_points))
 
     def by_count(self, function: Callable[[Numbers], Numbers]) -> Array:
+        if self.freq_weights is not None and self._whole_total is not None:
+            return self.each(function(np.array([self._whole_total])))
         if self.freq_weights is not None:
 
             def at_point(j: int) -> Array:
-                return Data.by_count(
-                    self, lambda n: (function(n[:, None]) * np.ones(self.n_points))[:, j]
+                return self._by_total(
+                    lambda n: (function(n[:, None]) * np.ones(self.n_points))[:, j]
                 )
 
             return namespace(self.X).stack([at_point(j) for j in range(self.n_points)], axis=1)

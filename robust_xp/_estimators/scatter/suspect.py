@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from ..._backend import Array, clamp, constant, first_reaching, gather, indices, namespace, to_host
+from ..._backend import Array, clamp, constant, indices, namespace, to_host
 from ..._calibration import squared_cutoff
 from ..._core.driver import solve_stack
 from ..._core.standardize import Standardized
@@ -76,13 +76,17 @@ def _sample(data: Data, X: Array, distances: Array, n_rows: int) -> tuple[Array,
     if data.freq_weights is None:
         step = stride(data.n_rows)
         return X[:, ::step, :], distances[:, ::step]
-    xp = namespace(X)
-    cumulative = xp.cumulative_sum(data.flat(data.freq_weights, 1), axis=-1)
-    totals = cumulative[:, -1:]
-    most = max(int(xp.max(totals)), 1)
-    amounts = constant(np.arange(0.5, most, stride(most))[None, :], X)
-    places = first_reaching(cumulative, xp.minimum(amounts, totals))
-    return gather(X, places), xp.where(amounts < totals, gather(distances, places), xp.nan)
+    cumulative = to_host(data.flat(data.freq_weights, 1)).cumsum(axis=-1, dtype=float)
+    step = stride(int(cumulative[:, -1].max()))
+    so_far = np.ceil((cumulative - 0.5) / step).astype(int)  # copies taken, up to each row
+    size, (members, n_given, dim) = max(so_far[:, -1].max(), 1), X.shape
+    is_padding = np.arange(size) >= so_far[:, -1:]
+    so_far[:, -1] = size
+    counts = np.diff((so_far + size * np.arange(members)[:, None]).ravel(), prepend=0)
+    xp, places = namespace(X), indices(np.arange(members * n_given).repeat(counts), X)
+    X = xp.reshape(xp.take(xp.reshape(X, (-1, dim)), places, axis=0), (members, size, dim))
+    distances = xp.reshape(xp.take(xp.reshape(distances, (-1,)), places, axis=0), (members, size))
+    return X, distances + constant(np.where(is_padding, np.nan, 0.0), X)
 
 
 def _faults(
