@@ -13,6 +13,9 @@ from numpy.testing import assert_allclose
 import robust_xp as rx
 from robust_xp._backend import kth_smallest, median
 from robust_xp._backend.memory import device_budget
+from robust_xp._core import continuous
+from robust_xp._core.standardize import Sample, standardize
+from robust_xp._data import regression_data
 
 from . import backends
 from .catalogue import BY_NAME, contaminated
@@ -101,6 +104,34 @@ def test_long_rows_are_selected_as_short_ones_are(jax):
         found = jax.jit(lambda x: (kth_smallest(x, 7), median(x)))(rows)
         ordered = np.sort(rows)
         assert_allclose(found, [ordered[:, 7], ordered[:, 49:51].mean(axis=1)], atol=1e-15)
+
+
+@pytest.mark.parametrize("n_rows", [6, 23, 100])
+def test_no_categories_are_missed_before_compiling(n_rows):
+    """Ties at random and evenly spread rows, in every number, against `standardize` itself."""
+    rng = np.random.default_rng(n_rows)
+    X = rng.normal(size=(2, n_rows, n_rows, 2))
+    for count in range(1, n_rows):
+        X[0, count, rng.permutation(n_rows)[:count], 0] = 0
+        X[1, count, np.arange(count) * n_rows // count, 1] = 0
+    X = X.reshape(-1, n_rows, 2)
+    sample = Sample(X, rng.normal(size=X.shape[:2]), None)
+    with np.errstate(all="ignore"):
+        has_categories = standardize(sample, True).has_categories
+    suspected = continuous._has_many_ties(X, None, span=16)
+    assert has_categories.any() and suspected[has_categories].all() and not suspected[:2].any()
+
+
+def test_only_continuous_data_gets_the_shorter_program(jax):
+    def is_continuous(X):
+        X = jax.numpy.asarray(X)
+        return continuous.is_surely_continuous(regression_data(X, X[..., 0], True, None))
+
+    X = contaminated((3, 40, 2))
+    assert is_continuous(X)
+    jax.eval_shape(lambda: pytest.fail("it cannot look") if is_continuous(X) else None)
+    X[2, ::6, 1] = 0
+    assert not is_continuous(X)
 
 
 def test_the_budget_is_a_share_of_an_accelerators_free_memory(jax, monkeypatch):

@@ -124,12 +124,12 @@ def iterate_compiled(
 def _cpu_flags() -> tuple[tuple[str, Any], ...]:
     """What lets XLA compile a fit much sooner, and run it as fast, as far as it has the flags.
 
-    These are its plain code generator, LLVM's first level, and no more modules than cores.
+    These are its plain code generator, LLVM's first level, and few modules for each core.
     """
     flags: tuple[tuple[str, Any], ...] = (
         ("xla_cpu_use_fusion_emitters", False),
         ("xla_backend_optimization_level", 1),
-        ("xla_cpu_parallel_codegen_split_count", available_cores()),
+        ("xla_cpu_parallel_codegen_split_count", min(4 * available_cores(), 32)),
     )
     flags = tuple(flag for flag in flags if flag[0] not in os.environ.get("XLA_FLAGS", ""))
     for n_flags in range(len(flags), 0, -1):

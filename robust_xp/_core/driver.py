@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from .._backend import Array, full, map_members, namespace, select, tree_map
 from .._data import Data
 from .._status import Status
+from .continuous import ContinuousModel, is_surely_continuous
 from .models import Model
 from .standardize import Sample, Standardized, standardize
 
@@ -37,6 +38,8 @@ def solve_stack(
     y = None if data.y is None else data.flat(data.y, 1)
     valid = None if data.valid is None else data.flat(data.valid, 1)
     weights = None if data.freq_weights is None else data.flat(data.freq_weights, 1)
+    if high_breakdown and model_type is None and is_surely_continuous(data):
+        model_type = ContinuousModel
     return map_members(
         _run_tile,
         (Sample(data.flat(data.X, 2), y, valid, weights), inputs),
