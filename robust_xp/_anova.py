@@ -146,5 +146,5 @@ def _constraints(fit: RegressionFit, term: Term, terms: list[Term]) -> np.ndarra
         sizes = np.linalg.norm(X[:, lower], axis=0)
         sizes[sizes == 0] = 1
         passed_on = np.linalg.lstsq(X[:, lower] / sizes, X[:, higher], rcond=None)[0]
-        matrix[np.ix_(lower, higher)] = passed_on / sizes[:, None]
+        matrix[np.ix_(lower, np.array(higher))] = passed_on / sizes[:, None]
     return matrix[[j + skip for j in term.columns]]

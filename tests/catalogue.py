@@ -42,6 +42,7 @@ _decaying = functools.partial(Estimator, redescends=False)
 ESTIMATORS = [
     Estimator("s", "s_regression"),
     Estimator("mm", "mm_regression"),
+    Estimator("smdm", "smdm_regression"),
     Estimator("tau", "tau_regression"),
     Estimator("lts", "lts_regression"),
     Estimator("lts_raw", "lts_regression", {"reweight": False}),

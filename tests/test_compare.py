@@ -126,7 +126,7 @@ def test_unrelated_fits_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             rx.compare(first, second)
-    with pytest.raises(ValueError, match="needs an MM or M fit"):
+    with pytest.raises(ValueError, match="needs an MM, M or SMDM fit"):
         rx.compare(reduced, full.initial, test="deviance")
     with pytest.raises(ValueError, match="test must be"):
         rx.compare(reduced, full, test="F")
