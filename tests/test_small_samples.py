@@ -5,6 +5,7 @@ import pytest
 
 import robust_xp as rx
 
+from .backends import host
 from .catalogue import quietly
 
 DESIGNS = {
@@ -34,6 +35,33 @@ def test_errors_follow_the_true_spread_under_unequal_variances(name):
     y = rng.normal(size=(600, 300)) * (0.5 + np.abs(X[..., 0]))
     fit = quietly(getattr(rx, f"{name}_regression"), X, y)
     np.testing.assert_allclose(fit.stderr.mean(axis=0), fit.params.std(axis=0), rtol=0.1)
+
+
+@pytest.mark.parametrize("design", ["skewed", "group"])
+@pytest.mark.parametrize("name", ["mm", "m"])
+def test_large_errors_at_high_leverage_keep_the_level(name, design):
+    rng = np.random.default_rng(5)
+    if design == "skewed":
+        x = rng.lognormal(size=(600, 300))
+        y = rng.normal(size=x.shape) * np.sqrt(x)
+    else:
+        x = np.tile(np.arange(100) < 20, (1500, 1)) * 1.0
+        y = rng.normal(size=x.shape) * (1 + 2 * x)
+    fit = quietly(getattr(rx, f"{name}_regression"), x[..., None], y)
+    assert 0.025 < np.mean(fit.pvalues[:, 1] < 0.05) < 0.09
+    assert np.median(fit.stderr[:, 1]) == pytest.approx(fit.params[:, 1].std(), rel=0.2)
+
+
+def test_a_trend_of_the_spread_is_found_alike_on_every_backend_and_with_counts(backend):
+    if backend.name == "jax":
+        pytest.skip("It compiles for too long, and other tests trace the same code.")
+    rng = np.random.default_rng(6)
+    X, counts = rng.uniform(size=(80, 2)), rng.integers(1, 3, 80)
+    y, rows = rng.normal(size=80) * (0.1 + X[:, 0]), np.repeat(np.arange(80), counts)
+    expected = rx.m_regression(X[rows] @ [[1, 2], [-3, 1e3]], y[rows]).stderr[0]
+    X, y, counts = (backend.array(x) for x in (X, y, counts * 1.0))
+    found = host(rx.m_regression(X, y, freq_weights=counts).stderr)[0]
+    assert found == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize("sizes", [[10] * 6, [4, 4, 6, 6, 8, 8, 10, 12, 20, 30], [5] * 30])

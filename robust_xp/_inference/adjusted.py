@@ -4,7 +4,8 @@ A robust fit's own residuals flatter it, most of all in the rows that matter mos
 
 1. The equation is evaluated at stand-ins for the errors, which the fit has not chased.
 2. A row's terms give way to those of a typical row as its leverage grows, since a direction that
-   rests on few rows cannot show a spread of its own.
+   rests on few rows cannot show a spread of its own. What is typical follows any clear trend of
+   the spread in the predictors.
 3. The covariance is stretched towards an efficient refit, if that is farther off than it allows.
 4. Each contrast gets its own degrees of freedom.
 
@@ -31,6 +32,7 @@ from .equations import Equation
 from .freedom import ByRow, precision_within
 from .linearise import Linearisation
 from .members import Members
+from .spread import relative_spreads
 from .stand_ins import StandIns, presence, rising, stand_ins
 
 _HALF_POOLED = 0.18  # the leverage at which a row of least squares is half pooled
@@ -71,6 +73,8 @@ def _from_equation(
     xp, pooled = namespace(rows.X), rows.counted(errors.shares)
     slope, square = equation.slope * rows.used, equation.score**2 * rows.used
     usual_slope, usual_square = (presence(rows) * x for x in equation.pattern or (1.0, 1.0))
+    # A mean slope falls as 1 / spread for Huber's psi, and as its cube for a redescending one.
+    usual_slope = usual_slope / relative_spreads(rows, errors) ** 2
     mean_slope = clamp(row_dot(pooled, slope) / row_dot(pooled, usual_slope), _LEAST_MEAN_SLOPE)
     usual_slope = usual_slope * mean_slope[:, None]
     usual_square = usual_square * (row_dot(pooled, square) / row_dot(pooled, usual_square))[:, None]
