@@ -82,6 +82,15 @@ def fit(name, table, **options):
     return quietly(function, *data, **options)
 
 
+def fit_of_kind(name, kind, shape):
+    rng, options = np.random.default_rng(2), {"nan_policy": "omit"}
+    if kind == "whole_weights":
+        options["freq_weights"] = rng.integers(0, 5, shape[:2])
+    elif kind == "fractional_weights":
+        options["freq_weights"] = rng.uniform(0.5, 4, shape[:2])
+    return fit(name, table_of(kind, shape), **options)
+
+
 def both_stages(found):
     return [found] if found.initial is None else [found.initial, found]
 
@@ -89,14 +98,11 @@ def both_stages(found):
 @functools.cache
 def by_array_code(name, kind, shape):
     with rx.configure(compiled=False):
-        return fit(name, table_of(kind, shape), nan_policy="omit")
+        return fit_of_kind(name, kind, shape)
 
 
 def assert_agreement(name, kind, shape, tolerance=1e-6):
-    ours, theirs = (
-        fit(name, table_of(kind, shape), nan_policy="omit"),
-        by_array_code(name, kind, shape),
-    )
+    ours, theirs = fit_of_kind(name, kind, shape), by_array_code(name, kind, shape)
     for found, expected in zip(both_stages(ours), both_stages(theirs), strict=True):
         assert_array_equal(found.status, expected.status)
         gaps = (found.objective - expected.objective) / np.maximum(np.abs(expected.objective), 1)
@@ -131,6 +137,14 @@ def test_the_paths_agree_for_other_losses_and_options(name, instructions, handed
 @pytest.mark.parametrize("kind", ["ragged", "heavy_tails"])
 def test_the_paths_agree_on_awkward_rows(name, kind, instructions):
     assert_agreement(name, kind, (20, 57, 3))
+
+
+@pytest.mark.parametrize("name", MAIN)
+@pytest.mark.parametrize("kind", ["whole_weights", "fractional_weights"])
+@pytest.mark.parametrize("shape", [(12, 57, 3), (1, 2700, 3)], ids=str)
+def test_weights_are_ordinary(name, kind, shape, instructions, handed_back):
+    assert_agreement(name, kind, shape)
+    assert handed_back.total() == 0
 
 
 @pytest.mark.parametrize("name", REGRESSIONS)
