@@ -15,7 +15,7 @@ import numpy as np
 
 from .arrays import Array, is_array, is_jax, is_numpy, on_device
 from .memory import device_budget
-from .settings import Block
+from .settings import Block, configure
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -80,6 +80,8 @@ def follow_devices(namespace: dict[str, Any]) -> None:
     """Apply `on_input_device` to the functions and results in a public module's ``__all__``."""
     for name in namespace["__all__"]:
         value = namespace[name]
+        if value is configure:  # it takes no array, and looks at the statement that calls it
+            continue
         if isinstance(value, FunctionType) and "._" in value.__module__:
             namespace[name] = on_input_device(value)
             namespace[name].__module__ = namespace["__name__"]  # where pickle finds it
