@@ -3,9 +3,10 @@
 from typing import Any
 
 import array_api_compat.torch as compat
-from array_api_compat.torch import linalg as _linalg
 
 from . import jacobi
+
+_linalg: Any = compat.linalg  # type: ignore[attr-defined]
 
 
 def __getattr__(name: str) -> Any:
