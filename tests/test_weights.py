@@ -25,7 +25,7 @@ ALL = [*ESTIMATORS, *(Estimator(name, name) for name in sorted(OTHERS))]
 REGRESSIONS = [e for e in ALL if e.is_regression]
 REFUSALS = {
     "var_weights": {"cov_regression", "orthogonal_regression", "theil_sen_regression"},
-    "freq_weights": {"repeated_median_regression", "ogk", "mrcd"},
+    "freq_weights": {"repeated_median_regression", "mrcd"},
 }
 
 
@@ -124,12 +124,16 @@ def test_both_kinds_together(estimator):
 def test_variance_weights_equal_scaled_rows_or_are_refused_by_name(estimator):
     if is_refused(estimator, var_weights=PRECISIONS):
         return
-    roots = np.sqrt(PRECISIONS)
-    fit = quietly(estimator.on, TABLE, var_weights=PRECISIONS)
-    scaled = quietly(estimator.on, np.c_[np.ones(N), TABLE] * roots[:, None], fit_intercept=False)
+    fit, table = quietly(estimator.on, TABLE, var_weights=PRECISIONS), np.c_[np.ones(N), TABLE]
     close(fit.fitted, fit.predict(X))
     close(fit.residuals, Y - fit.fitted)
     assert fit.names == ["intercept", "x0", "x1"]
+    if estimator.function in ("gm_regression", "hbr_regression"):  # leverage is about X's centre
+        levels = 1 + GROUPS % 2
+        close(*(estimator.on(TABLE + x, var_weights=levels).coef for x in (0, 100)))
+        table = TABLE
+        fit = estimator.on(table, var_weights=PRECISIONS, fit_intercept=False)
+    scaled = quietly(estimator.on, table * np.sqrt(PRECISIONS)[:, None], fit_intercept=False)
     found, expected = (conclusions(x, slice(None), GROUPS) for x in (fit, scaled))
     assert found.keys() == expected.keys()
     for name in expected.keys() - {"residuals", "r_squared"}:

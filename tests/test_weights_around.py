@@ -157,8 +157,20 @@ def test_scales_and_outlyingness():
         close(scale(Y, freq_weights=np.full(N, 1e-6)), scale(Y))
     weighted = rx.outlyingness(X, X, freq_weights=COUNTS, directions="sphere")
     close(weighted, rx.outlyingness(X[ROWS], X, directions="sphere"))
-    with pytest.raises(ValueError, match="pca cannot honour freq_weights"):
-        rx.pca(X, freq_weights=COUNTS)
+
+
+@pytest.mark.parametrize("n_columns", [5, 20, 100])
+def test_components_and_wide_data(n_columns):
+    table = np.random.default_rng(0).normal(size=(N, n_columns)) / np.arange(1, n_columns + 1)
+    table[:5, -2:] += 10
+    fit, repeated = rx.pca(table, 2, freq_weights=COUNTS), rx.pca(table[ROWS], 2)
+    close(fit.components, repeated.components)
+    close(fit.explained_variance, repeated.explained_variance)
+    close(fit.cutoffs(simultaneous=True), repeated.cutoffs(simultaneous=True))
+    if n_columns < N / 2:  # beyond, OGK's axes outside the rows' span are arbitrary
+        fit, repeated = rx.ogk(table, freq_weights=COUNTS), rx.ogk(table[ROWS])
+        close(fit.covariance, repeated.covariance)
+        close(fit._remoteness()[COUNTS > 0], repeated._remoteness()[FIRST])
 
 
 def test_a_heavy_clump_is_suspect_as_its_copies_are():

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from .._backend import (
+    RANK_SLACK,
     Array,
     arange,
     clamp,
@@ -12,11 +13,12 @@ from .._backend import (
     map_tiles,
     namespace,
     squared_lengths,
+    value_at_weight,
 )
 from .._losses.chi import chi2_quantile
 from ..tuning import trimming_consistency_factor
 from .bulk import KEEP_SCORE, MOST_REFITS, Bulk, among, common_part, regrown
-from .rows import Rows
+from .rows import Rows, counted, weight_of
 from .standardize import centre_and_spread
 from .wide import Centred, largest_value, moments_of, nearest
 
@@ -61,13 +63,18 @@ def robpca(tile: Centred, pairs: Array, k: int) -> Axes:
     if dim > n_rows:  # then the rows span fewer dimensions, and the work is done in those
         basis, y = xp.linalg.qr(y)
 
-    half = (rows.n_used + k + 1) // 2
-    half = xp.where(half < n_rows, half, n_rows)
+    def nearest_half(outlyingness: Array) -> Array:
+        half = (rows.total + k + 1) // 2
+        if rows.weights is None:
+            return nearest(outlyingness, xp.where(half < n_rows, half, n_rows))
+        return (
+            outlyingness <= value_at_weight(outlyingness, rows.weights, half - RANK_SLACK)[:, None]
+        )
 
     def grown_from(outlyingness: Array) -> Array:
         return iterate(
             lambda kept, y, rows: regrown(rows, kept, _agreeing(kept, y, rows, k, dim)),
-            nearest(outlyingness, half) & (outlyingness < xp.inf),
+            nearest_half(outlyingness) & (outlyingness < xp.inf),
             y,
             rows,
             max_iter=MOST_REFITS,
@@ -75,14 +82,15 @@ def robpca(tile: Centred, pairs: Array, k: int) -> Axes:
 
     # A cluster that the widest axes hid becomes a component, and shows once all are scaled alike.
     kept = grown_from(_outlyingness(y, rows, pairs))
-    _, deviations, _, vectors = _spectrum(y, kept, k)
+    _, deviations, _, vectors = _spectrum(y, rows, kept, k)
     scores = _robust_scores(vectors.mT @ deviations, rows)
     outlyingness = xp.maximum(_outlyingness(scores, rows, pairs), xp.max(xp.abs(scores), axis=1))
     kept = grown_from(xp.where(kept, outlyingness, xp.inf))
 
-    count, mean, deviations, _ = moments_of(y, kept)
+    count, mean, deviations, _ = moments_of(y, kept, rows.weights)
     factor = float(trimming_consistency_factor(_KEEP_LEVEL, dim=k))
     root = xp.where(kept[:, None, :], deviations, 0.0) * xp.sqrt(factor / (count - 1))[..., None]
+    root = counted(root, None if rows.weights is None else xp.sqrt(rows.weights))
     axes = _axes_of_root(mean, root, kept, k)
     components = axes.components
     if basis is not None:
@@ -115,23 +123,25 @@ def _robust_scores(x: Array, rows: Rows) -> Array:
     return clamp(x, -largest_value(x), largest_value(x))
 
 
-def _spectrum(y: Array, kept: Array, k: int) -> tuple[Array, Array, Array, Array]:
+def _spectrum(y: Array, rows: Rows, kept: Array, k: int) -> tuple[Array, Array, Array, Array]:
     """The kept rows' count, all rows' deviations, the spreads from the largest, and `k` axes."""
     xp = namespace(y)
-    count, _, deviations, products = moments_of(y, kept)
+    count, _, deviations, products = moments_of(y, kept, rows.weights)
     values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(products), products, 0.0))
     spreads = xp.sqrt(clamp(xp.flip(values, axis=-1), 0.0) / (count - 1))
     return count, deviations, spreads, xp.flip(vectors[..., -k:], axis=-1)
 
 
-def deleted_distances(distances: Array, scores: Array, spreads: Array, kept: Array) -> Array:
+def deleted_distances(
+    distances: Array, scores: Array, spreads: Array, kept: Array, freq_weights: Array | None
+) -> Array:
     """Each row's orthogonal distance from the axes of the other `kept` rows.
 
     One step of the power method, on the sums of products less the row's own, gives those axes.
     `scores` are ``(members, k, n)``.
     """
     xp, spreads = namespace(distances), spreads[..., None]
-    count = xp.astype(xp.count_nonzero(kept, axis=-1, keepdims=True), distances.dtype)
+    count = xp.astype(weight_of(kept, freq_weights), distances.dtype)[:, None]
     stretch, scores = count / (count - 1), scores / spreads
     rest = clamp(1 - stretch * squared_lengths(scores) / (count - 1), _LEAST_REST)
     tilt = squared_lengths(scores * (distances[:, None, :] / spreads)) / (count - 1) ** 2
@@ -141,10 +151,12 @@ def deleted_distances(distances: Array, scores: Array, spreads: Array, kept: Arr
 def _outlyingness(y: Array, rows: Rows, pairs: Array) -> Array:
     """Each row's largest robust score along the directions through two other rows."""
     xp, (n_members, _, n_rows) = namespace(y), y.shape
-    count = xp.where(rows.n_used > 2, rows.n_used, 2)[:, None]
+    count = xp.where(rows.n_ranks > 2, rows.n_ranks, 2)[:, None]
     first = pairs[:1, :] % count
     ends = first, (first + 1 + pairs[1:, :] % (count - 1)) % count
-    if rows.valid is not None:
+    if rows.weights is not None:
+        ends = rows.at_ranks(ends[0]), rows.at_ranks(ends[1])
+    elif rows.valid is not None:
         in_use = xp.argsort(xp.astype(~rows.valid, xp.int8), axis=-1, stable=True)
         ends = gather(in_use, ends[0]), gather(in_use, ends[1])
     places = arange(n_rows, y)
@@ -173,7 +185,7 @@ def _outlyingness(y: Array, rows: Rows, pairs: Array) -> Array:
 def _agreeing(kept: Array, y: Array, rows: Rows, k: int, dim: int) -> Array:
     """The rows within both cut-offs of the axes of those `kept`, each judged without itself."""
     xp = namespace(y)
-    count, deviations, all_spreads, vectors = _spectrum(y, kept, k)
+    count, deviations, all_spreads, vectors = _spectrum(y, rows, kept, k)
     noise = _NOISE * float(xp.finfo(y.dtype).eps)
     spreads = xp.maximum(all_spreads[:, :k], noise**0.5 * clamp(all_spreads[:, :1], noise**0.5))
     scores, stretch = vectors.mT @ deviations, count / (count - 1)
@@ -189,7 +201,7 @@ def _agreeing(kept: Array, y: Array, rows: Rows, k: int, dim: int) -> Array:
     if k == dim:
         return agrees
     squares = squared_lengths(deviations - vectors @ scores)
-    distances = deleted_distances(xp.sqrt(squares), scores, spreads, kept)
+    distances = deleted_distances(xp.sqrt(squares), scores, spreads, kept, rows.weights)
     bulk = Bulk.of(distances, among(rows, kept), dim - k, common_part(all_spreads[:, k:]))
     is_rounding = squares <= noise**2 * (1 + squared_lengths(deviations))
     return agrees & (is_rounding | (bulk.scores(distances) <= KEEP_SCORE))

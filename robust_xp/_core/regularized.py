@@ -83,7 +83,7 @@ def flagging_distances(y: Array, rows: Rows, subset: Array, blend: Blend, dim: i
         state: tuple[Array, Array], y: Array, rows: Rows, blend: Blend
     ) -> tuple[tuple[Array, Array], Array]:
         kept = state[0]
-        moments = moments_of(y[:, None, ...], kept[:, None, :])
+        moments = moments_of(y[:, None, ...], kept[:, None, :], rows.weights)
         squares = blend.squares(moments)[0][:, 0, :]
         # Sherman and Morrison's formula takes a row out of the mean and the covariance.
         count = moments.count[:, 0, :]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from .._backend import Array, as_columns, clamp, full, kth_smallest, namespace, row_sum, select
 from .._status import Status
-from .rows import Rows
+from .rows import Rows, counted
 from .scales import rows_of
 from .standardize import LARGEST, LARGEST_IN_FLOAT32
 
@@ -32,9 +32,9 @@ class Centred(NamedTuple):
         return status
 
 
-def centred(X: Array, valid: Array | None) -> Centred:
+def centred(X: Array, valid: Array | None, freq_weights: Array | None = None) -> Centred:
     xp, columns = namespace(X), as_columns([X])
-    rows = rows_of(columns, valid)
+    rows = rows_of(columns, valid)._replace(weights=freq_weights)
     finite = xp.all(rows.kept(xp.isfinite(columns), True), axis=(1, 2)) & (rows.n_used > 0)
     columns = select(finite, columns, full((), 0.0, X))
     centre = select(finite, rows.median(columns), full((), 0.0, X))
@@ -72,11 +72,12 @@ class Moments(NamedTuple):
     products: Array  # the subset's sums of squares and products
 
 
-def moments_of(columns: Array, chosen: Array) -> Moments:
+def moments_of(columns: Array, chosen: Array, freq_weights: Array | None = None) -> Moments:
     """`chosen` ``(..., n)`` marks rows of `columns` ``(..., p, n)``."""
     weights = namespace(columns).astype(chosen, columns.dtype)[..., None, :]
+    marks, weights = weights, counted(weights, freq_weights)
     count = row_sum(weights)
     mean = row_sum(columns * weights) / count
     deviations = columns - mean[..., None]
-    own = deviations * weights
+    own = deviations * (marks if freq_weights is None else namespace(columns).sqrt(weights))
     return Moments(count, mean, deviations, own @ own.mT)

@@ -134,6 +134,13 @@ class Data:
         """Each member's sum of `freq_weights`."""
         return namespace(self.X).sum(self.flat(self.freq_weights, 1), axis=-1)
 
+    @property
+    def most_rows(self) -> int:
+        """The rows of the longest member, with their copies unless JAX traces the weights."""
+        if self.freq_weights is None or is_traced(self.totals):
+            return self.n_rows
+        return round(float(namespace(self.X).max(self.totals)))
+
     @functools.cached_property
     def _whole_total(self) -> int | None:
         if self.n_members > 1 or is_traced(self.totals):

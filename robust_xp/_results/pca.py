@@ -128,7 +128,8 @@ class PCAFit(Fit):
 
     def _data(self) -> Data:
         rank = self.components.shape[-2]
-        return Data(self._X, None, self._used_rows(), True, self._labels, rank=rank)
+        used = self._used_rows()
+        return Data(self._X, None, used, True, self._labels, self._freq_weights(used), rank)
 
     def __repr__(self) -> str:
         return self._brief(explained_variance=self.explained_variance)

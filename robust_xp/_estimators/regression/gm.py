@@ -21,7 +21,7 @@ from ..._types import NanPolicy, Seed
 from ..fitting import reported
 from .initial import Start, start_in_model, start_of
 from .krasker_welsch import Schweppe, krasker_welsch_constant, solve_with_scale
-from .leverage import Ellipsoid, design_ellipsoid, leverage_weights, squared_leverage
+from .leverage import Leverage, design_ellipsoid, leverage_weights, squared_leverage
 from .lts import lts_fit
 from .residuals import MEDIAN_TO_SCALE, huber_weights
 from .s import s_max_rejected
@@ -106,20 +106,23 @@ def gm_regression(
     with inner_fit():
         initial = lts_fit(data, breakdown, n_subsamples, max_iter, rng)
     start, ellipsoid = start_of(data, initial), None
+    n_columns, centred = data.as_given.n_columns, data.as_given.fit_intercept
     # Through the origin, Krasker and Welsch's distances are from the origin too.
-    if kind != "krasker_welsch" or data.fit_intercept:
+    if kind != "krasker_welsch" or centred:
         ellipsoid = design_ellipsoid(data, breakdown, n_subsamples, rng)
     if kind == "krasker_welsch":
-        c, breakdown = krasker_welsch_constant(data.n_columns, data.fit_intercept), 0.0
+        c, breakdown = krasker_welsch_constant(n_columns, centred), 0.0
         inputs = start, ellipsoid, s_max_rejected(data, 0.5, True)
-        solution, weights = solve_stack(_krasker_welsch, data, inputs, c=c, max_iter=max_iter)
+        solution, weights = solve_stack(
+            _krasker_welsch, data, inputs, c=c, centred=centred, max_iter=max_iter
+        )
     else:
         c = _HAMPEL_C if kind == "mallows" else _HUBER_C
         solution, weights = solve_stack(_one_step, data, (start, ellipsoid), kind=kind)
     # The fit reports s without its small-sample bias, and c in units of that.
     method = _KINDS[kind]
     factor = data.by_count(
-        lambda n: variance_factor(method.estimator.calibration, n, data.n_columns, breakdown)
+        lambda n: variance_factor(method.estimator.calibration, n, n_columns, breakdown)
     )
     solution = solution._replace(scale=solution.scale * factor**0.5)
     details = Details(breakdown, c / factor**0.5, leverage_weights=weights)
@@ -127,7 +130,7 @@ def gm_regression(
 
 
 def _one_step(
-    standardized: Standardized, inputs: tuple[Start, Ellipsoid | None], _: None, *, kind: str
+    standardized: Standardized, inputs: tuple[Start, Leverage], _: None, *, kind: str
 ) -> tuple[Solution, Array]:
     start, ellipsoid = inputs
     model, xp = standardized.model, namespace(standardized.centre)
@@ -188,10 +191,11 @@ def _schweppe_step(standardized: Standardized, params: Array, scale: Array, w: A
 
 def _krasker_welsch(
     standardized: Standardized,
-    inputs: tuple[Start, Ellipsoid | None, Array],
+    inputs: tuple[Start, Leverage, Array],
     _: None,
     *,
     c: float,
+    centred: bool,
     max_iter: int,
 ) -> tuple[Solution, Array]:
     start, ellipsoid, max_rejected = inputs
@@ -199,7 +203,7 @@ def _krasker_welsch(
     first, _, exact = start_in_model(standardized, start)
     w = 1 / xp.sqrt(
         clamp(
-            squared_leverage(standardized, ellipsoid) + int(standardized.has_intercept),
+            squared_leverage(standardized, ellipsoid) + int(centred),
             _LEAST_LEVERAGE,
         )
     )

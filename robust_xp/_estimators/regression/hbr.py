@@ -20,7 +20,7 @@ from ..._types import NanPolicy, Seed
 from ..fitting import reported
 from .absolute import least_absolute
 from .initial import Start, start_in_model, start_of
-from .leverage import Ellipsoid, design_ellipsoid, leverage_weights
+from .leverage import Leverage, design_ellipsoid, leverage_weights
 from .lts import lts_fit
 from .pairs import Pairs, all_pairs, both, checked_terms, pair_model
 from .residuals import MEDIAN_TO_SCALE, scale_factor, typical_residual, with_median_intercept
@@ -104,7 +104,7 @@ def hbr_regression(
 
 def _solve(
     standardized: Standardized,
-    inputs: tuple[Start, Ellipsoid | None, Array],
+    inputs: tuple[Start, Leverage, Array],
     pairs: Pairs,
     *,
     max_iter: int,

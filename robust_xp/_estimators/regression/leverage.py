@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from ..._backend import Array, clamp, full, namespace, select
+from ..._core.driver import solve_stack
 from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import Data, inner_fit
@@ -26,9 +27,19 @@ class Ellipsoid(NamedTuple):
     regular: Array
 
 
-def design_ellipsoid(
-    data: Data, breakdown: float, n_subsamples: int | None, rng: Seed
-) -> Ellipsoid | None:
+class Measured(NamedTuple):
+    """The squared distances themselves, for rows that variance weights have since scaled."""
+
+    squares: Array
+
+
+Leverage = Ellipsoid | Measured | None
+
+
+def design_ellipsoid(data: Data, breakdown: float, n_subsamples: int | None, rng: Seed) -> Leverage:
+    if data.unscaled is not None and data.unscaled.fit_intercept:  # scaled rows have no centre
+        ellipsoid = design_ellipsoid(data.unscaled, breakdown, n_subsamples, rng)
+        return solve_stack(_measure, data.unscaled, ellipsoid)
     if data.n_columns == 0 or data.n_rows < data.n_columns + 2:
         return None
     predictors = Data(data.X, None, data.valid, True, data.labels, data.freq_weights)
@@ -41,13 +52,19 @@ def design_ellipsoid(
     )
 
 
-def squared_leverage(standardized: Standardized, ellipsoid: Ellipsoid | None) -> Array:
+def _measure(standardized: Standardized, ellipsoid: Leverage, _: None) -> Measured:
+    return Measured(squared_leverage(standardized, ellipsoid))
+
+
+def squared_leverage(standardized: Standardized, ellipsoid: Leverage) -> Array:
     """The squared robust distances ``(members, 1, n)`` of the rows of X as the model holds them.
 
     The MCD fails on dummy columns and heavy ties. The standardised coordinates then stand in: they
     whiten the covariance in which rows far from the coordinatewise median have little weight. It
     is singular only if X is, and its breakdown point is one half, but it is not affine equivariant.
     """
+    if isinstance(ellipsoid, Measured):
+        return ellipsoid.squares
     xp = namespace(standardized.centre)
     fallback = xp.sum(standardized.model.columns[:, standardized.of_X, :] ** 2, axis=1)
     if ellipsoid is None:
@@ -67,7 +84,8 @@ def squared_leverage(standardized: Standardized, ellipsoid: Ellipsoid | None) ->
     return select(regular, distances**2, fallback)[:, None, :]
 
 
-def leverage_weights(standardized: Standardized, ellipsoid: Ellipsoid | None) -> Array:
+def leverage_weights(standardized: Standardized, ellipsoid: Leverage) -> Array:
     """``min(1, b / d^2)``, where b is the 95% quantile of chi-square."""
-    bound = float(chi2_quantile(_FULL_WEIGHT, max(standardized.sample.X.shape[-1], 1)))
+    dim = standardized.sample.X.shape[-1] - isinstance(ellipsoid, Measured)  # less the scaled 1
+    bound = float(chi2_quantile(_FULL_WEIGHT, max(dim, 1)))
     return 1 / clamp(squared_leverage(standardized, ellipsoid) / bound, 1.0)

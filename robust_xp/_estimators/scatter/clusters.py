@@ -15,6 +15,7 @@ from ..._backend import (
     clamp,
     constant,
     eigenvectors,
+    first_reaching,
     gather,
     map_candidates,
     namespace,
@@ -86,7 +87,8 @@ def best_split(
     rows = _Rows(scores, weights / total[..., None], total, voting, least_core[:, None])
 
     bytes_each = 32 * scores.shape[-1]
-    skewed = map_candidates(_more_skewed, rows, _some_rows(rows, among), bytes_each=bytes_each)
+    some = _some_rows(rows, among, model.freq_weights is not None)
+    skewed = map_candidates(_more_skewed, rows, some, bytes_each=bytes_each)
     hinted = (rows.shares * xp.where(among, hint, 0.0)[:, None, :]) @ scores.mT
     starts = xp.concat([hinted, _principal_axes(whitener @ model.transform), skewed], axis=1)
     evidence, slopes, offset = map_candidates(
@@ -101,7 +103,7 @@ def best_split(
     return Split(found[:, 0], positions[:, 0, :], between[:, 0])
 
 
-def _some_rows(rows: _Rows, among: Array) -> Array:
+def _some_rows(rows: _Rows, among: Array, is_weighted: bool) -> Array:
     """Rows evenly spaced in order of distance. The nearest are those of a tight cluster."""
     xp = namespace(among)
     dim, n_rows = rows.scores.shape[1:]
@@ -109,8 +111,12 @@ def _some_rows(rows: _Rows, among: Array) -> Array:
     order = smallest(xp.where(among & (radii < xp.inf), radii, xp.inf), n_rows)
     count = min(ROW_STARTS_PER_COLUMN * dim, MOST_ROW_STARTS)
     places = constant(np.arange(count) / (count - 1), radii)
-    last = clamp(row_sum(xp.astype(among, radii.dtype)) - 1, 0.0)
-    ranks = xp.astype(places * last[:, None] + 0.25, order.dtype)
+    total = rows.total if is_weighted else row_sum(xp.astype(among, radii.dtype))[:, None]
+    ranks = xp.floor(places * clamp(total - 1, 0.0) + 0.25)
+    if is_weighted:
+        shares = xp.cumulative_sum(gather(rows.shares[:, 0, :], order), axis=-1)
+        ranks = first_reaching(shares, (ranks + 0.5) / total)
+    ranks = xp.astype(ranks, order.dtype)
     return gather(rows.scores.mT, gather(order, ranks))
 
 

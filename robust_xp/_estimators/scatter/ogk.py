@@ -63,7 +63,7 @@ def ogk(
     nan_policy
         As in `s_covariance`.
     freq_weights
-        Refused; repeat the rows instead.
+        As in `s_covariance`.
 
     Returns
     -------
@@ -88,8 +88,7 @@ def ogk(
     array([112.2, 149.1, 225.7, 206.7, 270.9])
     """
     data = scatter_data(X, nan_policy, WIDTH, freq_weights=freq_weights)
-    OGK.check_weights(data)
-    reweight = bool(reweight) and data.n_rows > 2 * data.n_columns
+    reweight = bool(reweight) and data.most_rows > 2 * data.n_columns
     bytes_each = 128 * data.n_columns * (data.n_columns + data.n_rows)
     stages, flagging = solve_stack(
         _solve, data, bytes_each=bytes_each, high_breakdown=True, reweight=reweight
@@ -118,7 +117,9 @@ def _solve(
 
     y, half = within_span(z * _NORMAL_MAD, rows), raw.distances <= middle
     ones, is_tall = xp.ones_like(raw.objective), rows.total > 2 * dim
-    rho = least_regularization(moments_of(y[:, None, ...], half[:, None, :]), ones)[:, 0]
+    rho = least_regularization(moments_of(y[:, None, ...], half[:, None, :], rows.weights), ones)[
+        :, 0
+    ]
     flagging = flagging_distances(
         y, rows, half, Blend(xp.where(is_tall, LEAST_RHO, rho), ones), dim
     )
@@ -184,12 +185,5 @@ def normal_distances(fit: ScatterRecord) -> Array:
     return fit.own("normal_distances")
 
 
-OGK = Estimator(
-    "ogk",
-    "reweighted OGK",
-    ogk,
-    remoteness=normal_distances,
-    any_width=True,
-    refuses={"freq_weights": "its cut-offs omit single rows. Repeat the rows, or use covariance."},
-)
+OGK = Estimator("ogk", "reweighted OGK", ogk, remoteness=normal_distances, any_width=True)
 RAW_OGK = Estimator("ogk_raw", "raw OGK", remoteness=normal_distances, any_width=True)

@@ -71,7 +71,7 @@ def pca(
     nan_policy, rng
         As in `s_covariance`.
     freq_weights
-        Refused; repeat the rows instead.
+        As in `s_covariance`.
 
     Returns
     -------
@@ -95,10 +95,9 @@ def pca(
     """
     k = None if n_components is None else check_count("n_components", n_components)
     data = scatter_data(X, nan_policy, WIDTH, freq_weights=freq_weights)
-    PCA.check_weights(data)
     n_rows, dim = data.n_rows, data.n_columns
-    most = dim if n_rows > dim + 2 else max(n_rows // _ROWS_PER_DIMENSION, 1)
-    k = k or min(most, _MOST_BY_DEFAULT)
+    most = dim if data.most_rows > dim + 2 else max(data.most_rows // _ROWS_PER_DIMENSION, 1)
+    k = k or min(most, _MOST_BY_DEFAULT, max(n_rows - 2, 1))
     if k > min(dim, n_rows - 2):
         raise ValueError(
             f"n_components is {k}, but {n_rows:,} rows and {dim:,} columns allow at most "
@@ -106,10 +105,10 @@ def pca(
         )
     pairs = np.random.default_rng(rng).integers(2**31 - 1, size=(2, N_DIRECTIONS))
     scatter, data = _scatter(replace(data, rank=None), rng), replace(data, rank=k)
-    valid = None if data.valid is None else data.flat(data.valid, 1)
+    valid, weights = tree_map(lambda x: data.flat(x, 1), (data.valid, data.freq_weights))
     solution, laws = map_members(
         _solve,
-        (data.flat(data.X, 2), valid, scatter),
+        (data.flat(data.X, 2), valid, weights, scatter),
         indices(pairs, data.X),
         bytes_each=8 * n_rows * (12 * dim + N_DIRECTIONS),
         k=k,
@@ -125,7 +124,7 @@ class _Scatter(NamedTuple):
 
 
 def _scatter(data: Data, rng: Seed) -> _Scatter | None:
-    if data.n_columns > _MOST_FOR_SCATTER or data.n_rows < _ROWS_PER_DIMENSION * data.n_columns:
+    if data.n_columns > _MOST_FOR_SCATTER or data.most_rows < _ROWS_PER_DIMENSION * data.n_columns:
         return None
     with inner_fit():
         fit = covariance_of(data, rng)
@@ -158,16 +157,16 @@ class _Solution(NamedTuple):
 
 
 def _solve(
-    members: tuple[Array, Array | None, _Scatter | None], pairs: Array, *, k: int
+    members: tuple[Array, Array | None, Array | None, _Scatter | None], pairs: Array, *, k: int
 ) -> tuple[_Solution, dict[str, Array]]:
-    X, valid, scatter = members
-    xp, tile = namespace(X), centred(X, valid)
+    X, valid, copies, scatter = members
+    xp, tile = namespace(X), centred(X, valid, copies)
     rows, dim, eps = tile.rows, X.shape[-1], float(xp.finfo(X.dtype).eps)
-    usable = tile.finite & (rows.n_used >= k + 2)
+    usable = tile.finite & (rows.total >= k + 2)
     if scatter is None:
         axes = robpca(tile, pairs, k)
     else:
-        served = scatter.is_regular & (rows.n_used >= _ROWS_PER_DIMENSION * dim)
+        served = scatter.is_regular & (rows.total >= _ROWS_PER_DIMENSION * dim)
         axes = axes_of_covariance(*scatter[:3], k)
         axes = when(usable & ~served, lambda _, tile: robpca(tile, pairs, k), axes, tile)
     centre, components, spreads, shares, base, kept = _with_signs(axes)
@@ -185,7 +184,9 @@ def _solve(
         distances = _lengths(deviations - scores @ components)
         rounding = _NOISE * eps * (_lengths(scores) + spreads[:, :1]) + _lengths(offset)[:, None]
         distances = xp.where((distances <= rounding) & (distances < xp.inf), 0.0, distances)
-    deleted = deleted_distances(distances, scores.mT, xp.where(is_flat, xp.inf, spreads), kept)
+    deleted = deleted_distances(
+        distances, scores.mT, xp.where(is_flat, xp.inf, spreads), kept, copies
+    )
     laws = {
         name: xp.stack(Bulk.of(x, among(rows, kept), max(dim - k, 1), base), axis=-1)
         for name, x in (("law_within", distances), ("law_without", deleted))
@@ -223,11 +224,4 @@ def _lengths(x: Array) -> Array:
     return xp.where(xp.isfinite(largest), largest * xp.sqrt(row_dot(x, x)), xp.inf)
 
 
-PCA = Estimator(
-    "pca",
-    "robust PCA",
-    pca,
-    calibration=COVARIANCE_CUTOFFS,
-    any_width=True,
-    refuses={"freq_weights": "its cut-offs omit single rows. Repeat the rows, or use covariance."},
-)
+PCA = Estimator("pca", "robust PCA", pca, calibration=COVARIANCE_CUTOFFS, any_width=True)
