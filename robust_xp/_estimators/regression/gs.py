@@ -287,7 +287,6 @@ def _thresholds(on_pairs: _OnPairs, slopes: Array) -> Array:
 
 def _ties_explain_the_scale(fit: FitRecord) -> str | None:
     copies = to_host(fit.copies)
-    copies = to_host(fit.copies)
     on_plane, used = (copies * to_host(fit.weights > 0)).sum(axis=-1), copies.sum(axis=-1)
     if not np.any((to_host(fit.status) == Status.EXACT_FIT) & (2 * on_plane < used)):
         return None
