@@ -19,7 +19,7 @@ from ._backend import (
 from ._core import scales
 from ._core.criteria import Criterion, MScale
 from ._core.rows import weight_of
-from ._data import Labels, check_breakdown, check_choice, to_arrays
+from ._data import Labels, check_breakdown, check_choice, to_arrays, warn
 from ._data.weights import in_dtype, read_weights
 from ._losses import Loss, resolve_loss
 from ._types import NanPolicy
@@ -201,6 +201,11 @@ def _along_last_axis(
     (values,), (labels,) = to_arrays(x=x)
     if values.ndim == 0 or 0 in values.shape:
         raise ValueError(f"x needs at least one value on each axis, but has shape {values.shape}.")
+    if labels.columns is not None and values.ndim == 2 and values.shape[0] > values.shape[1]:
+        warn(
+            f"x is a table, and the scale is taken along each of its {values.shape[0]:,} rows. For "
+            "one scale a column, pass np.asarray(x).T; to keep the rows, pass np.asarray(x)."
+        )
     weights = None
     if freq_weights is not None:
         values, weights = _weighted(values, freq_weights, labels)

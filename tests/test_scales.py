@@ -113,3 +113,12 @@ def test_more_pairs_than_32_bits_can_count_under_jit():
     with backends.load("jax32") as backend:
         found = pytest.importorskip("jax").jit(rx.qn)(backend.array(x))
     assert float(found) == pytest.approx(rx.qn(x), rel=3e-7)
+
+
+@pytest.mark.parametrize("scale", [*SCALES, rx.m_scale])
+def test_a_tall_frame_warns_that_its_rows_are_scaled(scale):
+    pd = pytest.importorskip("pandas")
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 3)), columns=list("abc"))
+    with pytest.warns(rx.FitWarning, match="each of its 20 rows"):
+        assert scale(table).shape == (20,)
+    assert scale(table.T)[0] == pytest.approx(scale(table["a"]))
