@@ -100,3 +100,19 @@ def test_other_libraries(name):
     table = contaminated((2, 50, 3), share=0)
     with backends.load(name) as backend:
         assert_allclose(pvalues(backend.array(table)), pvalues(table), rtol=1e-5)
+
+
+def test_a_summary_says_when_leverage_points_have_captured_the_fit():
+    stars = rx.datasets.stars()
+    X, y = stars.X, stars.y
+    for fit in rx.smdm_regression(X, y), rx.mm_regression(X, y, efficiency=0.99):
+        assert fit.coef[0] < 0  # the four giants have turned the line
+        assert "near 4 rows that its S start rejects" in " ".join(str(fit.summary()).split())
+    assert "2 fits pass near" in str(rx.smdm_regression(X, np.stack([y, 2 * y])).summary())
+    assert "S start" not in str(rx.mm_regression(X, y).summary())
+
+
+def test_clean_fits_are_not_said_to_be_captured():
+    rng = np.random.default_rng(0)
+    fits = rx.smdm_regression(np.exp(rng.normal(size=(40, 40, 3))), rng.normal(size=(40, 40)))
+    assert sum("captured" in str(fits[i].summary()) for i in range(40)) <= 1

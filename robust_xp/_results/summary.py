@@ -10,6 +10,7 @@ from .._inference import covariance
 from .._inference.hausman import against_start, has_s_start
 from .._inference.kinds import Kind, covariances_of, kind_of
 from .._inference.members import NoErrors
+from .._inference.record import RegressionRecord
 from .._losses.chi import chi2_quantile
 from .._status import Status
 from .table import Summary
@@ -28,6 +29,9 @@ _LEVEL = 0.975
 _WIDE_CUTOFF = 2.0  # times that of large samples: outliers must then be very far to be flagged
 _ROWS_PER_COEFFICIENT = 5  # from here on, the default tests are known to hold their level
 _DISAGREEMENT = 0.025  # the p-value below which a fit and its S start are said to disagree
+# A row is taken back if it is beyond the first, in scales, from the S start, and within the second
+# of the fit. An S fit to a small clean sample often rejects one or two rows of high leverage.
+_REJECTED, _FITS_WELL, _LEAST_TAKEN_BACK = 5.0, 2.5, 3
 _NO_FIT = "There is no fit: the data has missing values or collinear columns, or is out of range."
 
 Table = tuple[tuple[str, ...], ...]
@@ -62,7 +66,7 @@ def regression_summary(fit: "RegressionFit", kind: str | None, groups: Any) -> S
             what = "rows that kept weight do" if groups is None else "variation between groups does"
             notes.append(f"The {what} not determine {', '.join(free)}.")
     facts += [("robust R-squared", _number(fit.r_squared)), *_tuning(fit), *_outcome(fit)]
-    notes += _if_far_from_start(fit)
+    notes += _if_start_differs(fit)
     return Summary(title, _table(names, columns), tuple(facts), tuple(notes))
 
 
@@ -97,21 +101,57 @@ def _if_rough(fit: "RegressionFit") -> list[str]:
     ]
 
 
+def _if_start_differs(fit: "RegressionFit") -> list[str]:
+    return _if_far_from_start(fit) or _if_captured(fit)
+
+
 def _if_far_from_start(fit: "RegressionFit") -> list[str]:
     if not has_s_start(fit._record):
         return []
     pvalues = to_host(against_start(fit._record).pvalue)
-    count, by_chance = np.count_nonzero(pvalues < _DISAGREEMENT), _DISAGREEMENT * pvalues.size
-    if count <= by_chance + 3 * by_chance**0.5:
+    count = int(np.count_nonzero(pvalues < _DISAGREEMENT))
+    if not _is_beyond_chance(count, pvalues.size):
         return []
     if pvalues.ndim:
         which = f"{count:,} fits and their S starts disagree by more than chance (see hausman)"
     else:
-        which = f"The fit and its S start disagree by more than chance (p {_pvalue(pvalues[()])})"
+        which = (
+            f"The fit and its S start disagree by more than chance (p {_pvalue(float(pvalues))})"
+        )
     return [
         f"{which}. A group of moderate outliers, or skewed errors, may pull the efficient fit. "
         "Compare fit.initial, and follow the fit over efficiency with rx.monitor."
     ]
+
+
+def _if_captured(fit: "RegressionFit") -> list[str]:
+    """Hausman's test misses this case, since it takes its variance from the captured fit."""
+    record = step = fit._record
+    while not has_s_start(step):
+        if "deviance" not in step.estimator.supports or not isinstance(
+            step.initial, RegressionRecord
+        ):
+            return []
+        step = step.initial
+    start = step.initial
+    assert isinstance(start, RegressionRecord)
+    before, after = (np.abs(to_host(x.residuals)) for x in (start, record))
+    was_far = before > _REJECTED * to_host(start.scale)[..., None]
+    is_near = after < _FITS_WELL * to_host(record.scale)[..., None]
+    taken_back = np.sum(to_host(record.copies) * (was_far & is_near), axis=-1)
+    count = int(np.count_nonzero(taken_back >= _LEAST_TAKEN_BACK))
+    if not _is_beyond_chance(count, taken_back.size):
+        return []
+    if taken_back.ndim:
+        which = f"{count:,} fits pass near several rows that their S starts reject"
+    else:
+        which = f"The fit passes near {float(taken_back):,.0f} rows that its S start rejects"
+    return [f"{which}. Bad leverage points may have captured it. Compare rx.s_regression."]
+
+
+def _is_beyond_chance(count: int, n_fits: int) -> bool:
+    by_chance = _DISAGREEMENT * n_fits
+    return bool(count > by_chance + 3 * by_chance**0.5)
 
 
 def _regression_stack(
@@ -128,9 +168,7 @@ def _regression_stack(
         ("median scale", _number(_quantiles(fit.scale, 1)[0, 0])),
         ("median robust R-squared", _number(_quantiles(fit.r_squared, 1)[0, 0])),
     ]
-    return _stack_summary(
-        fit, title, _table(names, columns), facts, notes + _if_far_from_start(fit)
-    )
+    return _stack_summary(fit, title, _table(names, columns), facts, notes + _if_start_differs(fit))
 
 
 def scatter_summary(fit: "ScatterFit") -> Summary:

@@ -54,6 +54,9 @@ def smdm_regression(
     loss's weights ``w = w(r / (t s))``, the scale s solves ``sum(w (r^2 / s^2 - kappa t^2)) = 0``,
     where kappa makes it consistent at normal errors. A last M step at that scale gives the fit.
 
+    A group of leverage points captures it sooner than it does `mm_regression`, as the giants of the
+    stars data do. Read the notes of its summary.
+
     Parameters
     ----------
     X, y, fit_intercept, nan_policy, breakdown, n_subsamples, max_iter, rng
