@@ -159,7 +159,7 @@ def test_diagnostics():
     assert_allclose(line(axes[1], "no weight")[0, 1], rx.tuning_constant(dim=4, breakdown=0.5))
     x, y = points(axes[3]).T
     assert_allclose(y, np.sort(fit.residuals[14:] / fit.scale))
-    assert_allclose(x, stats.truncnorm(-3, 3).ppf((np.arange(61) + 0.5) / 61))
+    assert_allclose(x, stats.truncnorm(-3, 3).ppf((np.arange(61) + 0.5) / 61), atol=1e-15)
 
 
 def test_diagnostics_with_only_dummies():

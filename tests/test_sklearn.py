@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+from importlib.metadata import version
 
 import numpy as np
 import pytest
@@ -137,6 +138,10 @@ def test_names_reach_the_result_and_messages():
         MCD().fit(X.assign(twice=2 * X["a"]))
 
 
+@pytest.mark.skipif(
+    version("scikit-learn").startswith("1.7."),
+    reason="before 1.8, MinCovDet's reweighted covariance is not consistent at the normal",
+)
 @pytest.mark.parametrize(
     ("ours", "theirs"), [(MCD, MinCovDet), (RobustOutlierDetector, EllipticEnvelope)]
 )

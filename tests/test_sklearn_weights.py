@@ -45,12 +45,14 @@ def test_weights_are_routed():
     with sklearn.config_context(enable_metadata_routing=True):
         model = MMRegressor().set_fit_request(sample_weight=True)
         found = cross_validate(
-            make_pipeline(model.set_score_request(sample_weight=True)), X, Y,
+            model.set_score_request(sample_weight=True), X, Y,
             params={"sample_weight": COUNTS}, cv=[(np.arange(50), np.arange(50, 60))],
             return_estimator=True,
         )  # fmt: skip
+        pipeline = make_pipeline(model).fit(X[:50], Y[:50], sample_weight=COUNTS[:50])
     expected = rx.mm_regression(X[:50], Y[:50], freq_weights=COUNTS[:50]).coef
-    assert_allclose(found["estimator"][0][-1].coef_, expected)
+    assert_allclose(found["estimator"][0].coef_, expected)
+    assert_allclose(pipeline[-1].coef_, expected)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

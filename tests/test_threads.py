@@ -36,10 +36,11 @@ def blas_threads():
 
 @pytest.fixture(autouse=True)
 def known_settings():
-    n_threads, budget, compiled = current()
+    before = {name: getattr(settings, name) for name in ("n_threads", "memory_budget", "compiled")}
     rx.configure(n_threads=2, memory_budget=64 * MEBIBYTE, compiled=True)
     yield
-    rx.configure(n_threads=n_threads, memory_budget=budget * MEBIBYTE, compiled=compiled)
+    for name, value in before.items():
+        setattr(settings, name, value)  # `configure` would turn a default into a choice
 
 
 def test_a_block_holds_in_its_own_thread_only():

@@ -39,7 +39,7 @@ def cluster_inputs(fit: RegressionRecord, groups: Any) -> dict[str, Array]:
     unlabelled = np.setdiff1d(np.arange(data.n_rows), found.order)
     sizes = found.sizes
     if not is_traced(fit.used):
-        in_use = to_host(fit.used).reshape(-1, data.n_rows).any(axis=0)
+        in_use = np.asarray(to_host(fit.used).reshape(-1, data.n_rows).any(axis=0))
         if in_use[unlabelled].any():
             row = data.labels.describe_row(int(unlabelled[in_use[unlabelled]][0]))
             raise ValueError(f"The group of {row} is missing. Label it, or fit without it.")
