@@ -105,14 +105,35 @@ def test_other_libraries(name):
 def test_a_summary_says_when_leverage_points_have_captured_the_fit():
     stars = rx.datasets.stars()
     X, y = stars.X, stars.y
-    for fit in rx.smdm_regression(X, y), rx.mm_regression(X, y, efficiency=0.99):
-        assert fit.coef[0] < 0  # the four giants have turned the line
-        assert "near 4 rows that its S start rejects" in " ".join(str(fit.summary()).split())
-    assert "2 fits pass near" in str(rx.smdm_regression(X, np.stack([y, 2 * y])).summary())
-    assert "S start" not in str(rx.mm_regression(X, y).summary())
+    fit = rx.mm_regression(X, y, efficiency=0.99)
+    assert fit.coef[0] < 0  # the four giants have turned the line
+    assert "near 4 rows that an S fit rejects" in " ".join(str(fit.summary()).split())
+    assert "captured" not in str(rx.mm_regression(X, y).summary())
 
 
-def test_clean_fits_are_not_said_to_be_captured():
+@pytest.mark.parametrize(
+    ("estimator", "name", "count"), [(rx.smdm_regression, "stars", 4), (rx.tau_regression, "hbk", 10)]
+)
+def test_a_fit_that_is_captured_at_its_defaults_warns(estimator, name, count):
+    data = getattr(rx.datasets, name)()
+    with pytest.warns(rx.RobustWarning, match=f"near {count} rows that an S fit rejects"):
+        fit = estimator(data.X, data.y)
+    assert " ".join(str(fit.summary()).split()).count("may have captured it") == 1
+    with pytest.warns(rx.RobustWarning, match=r"fit\[\d\] and 2 more, the fit passes near"):
+        estimator(data.X, np.stack([data.y, 2 * data.y, -data.y]))
+
+
+def test_a_large_tau_fit_is_checked_on_some_of_its_rows():
     rng = np.random.default_rng(0)
-    fits = rx.smdm_regression(np.exp(rng.normal(size=(40, 40, 3))), rng.normal(size=(40, 40)))
+    X, y = rng.normal(size=(20_000, 3)), rng.normal(size=20_000)
+    X[:8000, 0] += 10
+    y[:8000] -= 40
+    with pytest.warns(rx.RobustWarning, match="passes near about [78],"):
+        assert rx.tau_regression(X, y).coef[0] < -3
+
+
+@pytest.mark.parametrize("estimator", [rx.smdm_regression, rx.tau_regression])
+def test_clean_fits_are_not_said_to_be_captured(estimator):
+    rng = np.random.default_rng(0)
+    fits = estimator(np.exp(rng.normal(size=(40, 40, 3))), rng.normal(size=(40, 40)))
     assert sum("captured" in str(fits[i].summary()) for i in range(40)) <= 1

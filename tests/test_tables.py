@@ -79,7 +79,7 @@ def test_scikit_learn_reads_no_gap_as_a_number():
     with pytest.raises(ValueError, match="NaT"):
         sk.MMRegressor().fit(HOURS.shift(1), y)
     with pytest.raises(ValueError, match="masked"):
-        sk.MMRegressor().fit(np.ma.masked_greater(X, 2), y)
+        sk.MMRegressor().fit(np.ma.masked_greater(np.asarray(X), 2), y)
 
 
 @pytest.mark.filterwarnings("ignore:Times are counted")

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._backend import Array, is_traced, to_host
 from .._inference import covariance
+from .._inference.capture import BY_CHANCE, captured_since_start, is_beyond_chance
 from .._inference.hausman import against_start, has_s_start
 from .._inference.kinds import Kind, covariances_of, kind_of
 from .._inference.members import NoErrors
-from .._inference.record import RegressionRecord
 from .._losses.chi import chi2_quantile
 from .._status import Status
 from .table import Summary
@@ -28,10 +28,6 @@ _MOST_CORRELATIONS = 8
 _LEVEL = 0.975
 _WIDE_CUTOFF = 2.0  # times that of large samples: outliers must then be very far to be flagged
 _ROWS_PER_COEFFICIENT = 5  # from here on, the default tests are known to hold their level
-_DISAGREEMENT = 0.025  # the p-value below which a fit and its S start are said to disagree
-# A row is taken back if it is beyond the first, in scales, from the S start, and within the second
-# of the fit. An S fit to a small clean sample often rejects one or two rows of high leverage.
-_REJECTED, _FITS_WELL, _LEAST_TAKEN_BACK = 5.0, 2.5, 3
 _NO_FIT = "There is no fit: the data has missing values or collinear columns, or is out of range."
 
 Table = tuple[tuple[str, ...], ...]
@@ -102,15 +98,15 @@ def _if_rough(fit: "RegressionFit") -> list[str]:
 
 
 def _if_start_differs(fit: "RegressionFit") -> list[str]:
-    return _if_far_from_start(fit) or _if_captured(fit)
+    return _if_far_from_start(fit) or list(filter(None, [captured_since_start(fit._record)]))
 
 
 def _if_far_from_start(fit: "RegressionFit") -> list[str]:
     if not has_s_start(fit._record):
         return []
     pvalues = to_host(against_start(fit._record).pvalue)
-    count = int(np.count_nonzero(pvalues < _DISAGREEMENT))
-    if not _is_beyond_chance(count, pvalues.size):
+    count = int(np.count_nonzero(pvalues < BY_CHANCE))
+    if not is_beyond_chance(count, pvalues.size):
         return []
     if pvalues.ndim:
         which = f"{count:,} fits and their S starts disagree by more than chance (see hausman)"
@@ -122,36 +118,6 @@ def _if_far_from_start(fit: "RegressionFit") -> list[str]:
         f"{which}. A group of moderate outliers, or skewed errors, may pull the efficient fit. "
         "Compare fit.initial, and follow the fit over efficiency with rx.monitor."
     ]
-
-
-def _if_captured(fit: "RegressionFit") -> list[str]:
-    """Hausman's test misses this case, since it takes its variance from the captured fit."""
-    record = step = fit._record
-    while not has_s_start(step):
-        if "deviance" not in step.estimator.supports or not isinstance(
-            step.initial, RegressionRecord
-        ):
-            return []
-        step = step.initial
-    start = step.initial
-    assert isinstance(start, RegressionRecord)
-    before, after = (np.abs(to_host(x.residuals)) for x in (start, record))
-    was_far = before > _REJECTED * to_host(start.scale)[..., None]
-    is_near = after < _FITS_WELL * to_host(record.scale)[..., None]
-    taken_back = np.sum(to_host(record.copies) * (was_far & is_near), axis=-1)
-    count = int(np.count_nonzero(taken_back >= _LEAST_TAKEN_BACK))
-    if not _is_beyond_chance(count, taken_back.size):
-        return []
-    if taken_back.ndim:
-        which = f"{count:,} fits pass near several rows that their S starts reject"
-    else:
-        which = f"The fit passes near {float(taken_back):,.0f} rows that its S start rejects"
-    return [f"{which}. Bad leverage points may have captured it. Compare rx.s_regression."]
-
-
-def _is_beyond_chance(count: int, n_fits: int) -> bool:
-    by_chance = _DISAGREEMENT * n_fits
-    return bool(count > by_chance + 3 * by_chance**0.5)
 
 
 def _regression_stack(

@@ -16,6 +16,7 @@ from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import check_breakdown, inner_fit, regression_data
 from ..._inference import equations
+from ..._inference.capture import captured_since_start
 from ..._inference.estimator import Estimator
 from ..._inference.kinds import Covariances
 from ..._inference.members import Members
@@ -55,7 +56,7 @@ def smdm_regression(
     where kappa makes it consistent at normal errors. A last M step at that scale gives the fit.
 
     A group of leverage points captures it sooner than it does `mm_regression`, as the giants of the
-    stars data do. Read the notes of its summary.
+    stars data do. It warns if it passes near several rows that its S start rejects.
 
     Parameters
     ----------
@@ -82,9 +83,9 @@ def smdm_regression(
     Examples
     --------
     >>> import robust_xp as rx
-    >>> stars = rx.datasets.stars()
-    >>> rx.smdm_regression(stars.X, stars.y).scale.round(3)
-    np.float64(0.595)
+    >>> calls = rx.datasets.telephone()
+    >>> rx.smdm_regression(calls.X, calls.y).params.round(2)
+    array([-5.2 ,  0.11])
     """
     breakdown = check_breakdown(breakdown)
     data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
@@ -183,4 +184,5 @@ SMDM = Estimator(
         {"iid": _iid, "normal": equations.at_normal, "sandwich": equations.m_sandwich}
     ),
     supports=("deviance",),
+    check=captured_since_start,
 )

@@ -12,22 +12,23 @@ from ..._core.criteria import TINY
 from ..._core.descent import Optimum
 from ..._core.models import RegressionModel
 from ..._core.options import MAX_ITER, s_tuning
-from ..._core.plans import SMOOTH
+from ..._core.plans import SMOOTH, sample_sizes
 from ..._core.standardize import Standardized
 from ..._core.tau import TauScale
-from ..._data import check_breakdown, check_share, regression_data
+from ..._data import Data, Labels, check_breakdown, check_share, inner_fit, regression_data
+from ..._inference.capture import captured
 from ..._inference.equations import Equation, psi_terms
 from ..._inference.estimator import Estimator
 from ..._inference.kinds import Covariances
 from ..._inference.members import Members
-from ..._inference.record import Details
+from ..._inference.record import Details, FitRecord, RegressionRecord
 from ..._inference.smoothed import blurred_slope
 from ..._losses import Loss, resolve_loss
 from ..._results.regression import RegressionFit
 from ..._types import NanPolicy, Seed
 from ..problem import Problem, Search, solve_problem
 from .mm import mm_constant
-from .s import finish_s, s_max_rejected
+from .s import finish_s, s_max_rejected, s_problem
 from .solution import Solution
 
 _NORMAL_REACH = 9.0  # the normal density is rounding error beyond it
@@ -35,6 +36,7 @@ _N_NODES = 4000  # midpoints on each side of the narrow loss's constant
 _WIDEST = 1e3  # a loss this wide is a square, to rounding
 _BISECTIONS = 36
 _BLUR = 1.0  # in scales, times (k / n)^(1/4)
+_RIVAL_SUBSETS = 20  # the deterministic starts do most to find a fit without far rows
 
 
 def tau_regression(
@@ -58,6 +60,7 @@ def tau_regression(
     residuals, as in `s_regression`, which gives the breakdown point. The loss rho is widened to
     the efficiency asked, and b is its mean at the normal. Unlike `mm_regression` it has one
     objective, so that any two fits can be ranked, but a large cluster of outliers biases it more.
+    It warns if it passes near several rows that an S fit rejects.
 
     Parameters
     ----------
@@ -171,10 +174,29 @@ def _equation(rows: Members, loss: Loss, n_params: int) -> Equation:
     )
 
 
+def _check(fit: FitRecord) -> str | None:
+    """A cluster can own the least tau, so the search cannot tell. A short search for S can."""
+    assert isinstance(fit, RegressionRecord)
+    data = fit.data
+    if not data.n_members:
+        return None
+    stride = data.n_rows // sample_sizes(data.n_params + 1)[1] | 1  # odd, as rows often alternate
+    y, valid, copies = (
+        x if x is None else x[..., ::stride] for x in (data.y, data.valid, data.freq_weights)
+    )
+    sample = Data(data.X[..., ::stride, :], y, valid, data.fit_intercept, Labels(), copies)
+    breakdown = float(data.flat(fit.details.breakdown)[0])
+    problem = s_problem(sample, "biweight", breakdown, dof_correction=True)
+    with inner_fit():
+        rival = solve_problem(sample, problem, _RIVAL_SUBSETS, MAX_ITER, rng=0)
+    return captured(fit, rival._record, stride)
+
+
 TAU = Estimator(
     "tau_regression",
     "tau",
     tau_regression,
     calibration=Calibration("tau_regression"),
     covariances=Covariances({}, equation=_equation),
+    check=_check,
 )
