@@ -112,14 +112,15 @@ def test_a_summary_says_when_leverage_points_have_captured_the_fit():
 
 
 @pytest.mark.parametrize(
-    ("estimator", "name", "count"), [(rx.smdm_regression, "stars", 4), (rx.tau_regression, "hbk", 10)]
+    ("estimator", "name", "count"),
+    [(rx.smdm_regression, "stars", 4), (rx.tau_regression, "hbk", 10)],
 )
 def test_a_fit_that_is_captured_at_its_defaults_warns(estimator, name, count):
     data = getattr(rx.datasets, name)()
-    with pytest.warns(rx.RobustWarning, match=f"near {count} rows that an S fit rejects"):
+    with pytest.warns(rx.FitWarning, match=f"near {count} rows that an S fit rejects"):
         fit = estimator(data.X, data.y)
     assert " ".join(str(fit.summary()).split()).count("may have captured it") == 1
-    with pytest.warns(rx.RobustWarning, match=r"fit\[\d\] and 2 more, the fit passes near"):
+    with pytest.warns(rx.FitWarning, match=r"fit\[\d\] and 2 more, the fit passes near"):
         estimator(data.X, np.stack([data.y, 2 * data.y, -data.y]))
 
 
@@ -128,7 +129,7 @@ def test_a_large_tau_fit_is_checked_on_some_of_its_rows():
     X, y = rng.normal(size=(20_000, 3)), rng.normal(size=20_000)
     X[:8000, 0] += 10
     y[:8000] -= 40
-    with pytest.warns(rx.RobustWarning, match="passes near about [78],"):
+    with pytest.warns(rx.FitWarning, match="passes near about [78],"):
         assert rx.tau_regression(X, y).coef[0] < -3
 
 

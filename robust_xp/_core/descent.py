@@ -24,6 +24,10 @@ LEAST_STEP_SIZE = 0.01  # if a step this short does not lower the objective, non
 NEAR_MINIMUM = 0.1  # once no weight changes by more, Newton's steps are safe to approach
 STEP_GROWTH = 4  # times the squared step size is the next, which keeps convergence quadratic
 MOST_STEP_SIZE = 1e9  # Newton's step to rounding, and its square is finite in float32
+# A step refused while weights still change by this much has met a saddle, from which plain
+# reweighting would crawl. It falls back only to this size.
+SADDLE_CHANGE, SADDLE_STEP_SIZE = 1e-3, 8.0
+FIRST_CHANGE = 2.0  # more than a weight can change; infinity marks a refused step
 MINIMAX_PASSES = 3  # choices of the covered rows; later ones seldom differ
 # Steps in a pass, to rank candidates and to finish one. They converge only linearly.
 ROUGH_MINIMAX_STEPS, MINIMAX_STEPS = 12, 40
@@ -87,23 +91,33 @@ def descend(
         # Once rounding error is all that moves, neither the objective nor the change shrinks.
         stalled = (after >= before) & ((change >= last_change) | (step_size < LEAST_STEP_SIZE))
         done = (accepted & (change <= limit)) | stalled | ~(before < xp.inf)
-        grown = STEP_GROWTH * step_size * step_size
-        faster = clamp(xp.where(change < NEAR_MINIMUM, grown, step_size), high=MOST_STEP_SIZE)
-        if not is_surely_none(~accepted | (step_size < 1)):
-            faster = xp.where(step_size < 1, 2 * step_size, faster)
-            faster = xp.where(accepted, faster, clamp(step_size / 2, high=1.0))
-            change = xp.where(accepted, change, xp.inf)
-        return _Iterate(params, squares, threshold, new_weights, faster, change), xp.all(
-            done, axis=-1
-        )
+        step_size = _next_step_size(step_size, accepted, change, last_change)
+        change = xp.where(accepted, change, xp.inf)
+        state = _Iterate(params, squares, threshold, new_weights, step_size, change)
+        return state, xp.all(done, axis=-1)
 
     def start() -> _Iterate:  # a variable would hold its rows to the end
         squares, ones = model.squares(params), full(threshold.shape, 1.0, threshold)
         weights = criterion.weights(squares, threshold)
-        return _Iterate(params, squares, threshold, weights, ones * step_size, ones * xp.inf)
+        return _Iterate(params, squares, threshold, weights, ones * step_size, ones * FIRST_CHANGE)
 
     end, n_iter, converged = iterate(advance, start(), model, criterion, max_iter=max_iter)
     return Optimum(end.params, end.squares, end.threshold, n_iter, converged)
+
+
+def _next_step_size(size: Array, accepted: Array, change: Array, last_change: Array) -> Array:
+    """Towards Newton's step while the changes shrink. At a saddle they grow, and it is uphill."""
+    xp = namespace(size)
+    was_accepted = last_change < xp.inf
+    closing_in = was_accepted & (change < last_change)
+    grown = clamp(size * xp.where(closing_in, STEP_GROWTH * size, 2.0), high=MOST_STEP_SIZE)
+    grown = xp.where(change < NEAR_MINIMUM, grown, size)
+    if is_surely_none(~accepted | (size < 1)):
+        return grown
+    at_saddle = was_accepted & (last_change > SADDLE_CHANGE)
+    shrunk = clamp(size / 2, high=SADDLE_STEP_SIZE)
+    shrunk = xp.where(at_saddle, shrunk, clamp(shrunk, high=1.0))
+    return xp.where(accepted, xp.where(size < 1, 2 * size, grown), shrunk)
 
 
 class _Minimax(NamedTuple):

@@ -26,7 +26,8 @@ namespace robust {
   X(SAME_SCORE) X(RIDGE_POWER) X(LEAST_FREEDOM)                                                    \
   /* descent and search */                                                                         \
   X(OBJECTIVE_ROUNDING) X(TOLERANCE) X(TOLERANCE_IN_FLOAT32) X(LEAST_STEP_SIZE) X(NEAR_MINIMUM)    \
-  X(STEP_GROWTH) X(MOST_STEP_SIZE) X(FINALIST_STEP_SIZE) X(FINALIST_TOLERANCE)                     \
+  X(STEP_GROWTH) X(MOST_STEP_SIZE) X(SADDLE_CHANGE) X(SADDLE_STEP_SIZE) X(FIRST_CHANGE)            \
+  X(FINALIST_STEP_SIZE) X(FINALIST_TOLERANCE)                                                      \
   /* trimming */                                                                                   \
   X(SCORE_ROUNDING) X(STRETCH) X(STRETCH_ROWS) X(RELAXED_REFITS) X(BORDER_ROWS) X(TRIED_ROWS)      \
   X(MOST_EXCHANGES) X(LEAST_REMAINDER) X(LARGEST_COST) X(LEAST_DESIGN_RATIO) X(LEAST_GAIN)         \

@@ -15,6 +15,18 @@ struct Optimum {
   bool converged = false;
 };
 
+inline double next_step_size(double size, bool accepted, double change, double last_change) {
+  const bool was_accepted = last_change < infinity;
+  if (!accepted) {
+    const bool at_saddle = was_accepted && last_change > SADDLE_CHANGE;
+    return min(size / 2, at_saddle ? SADDLE_STEP_SIZE : 1.0);
+  }
+  if (size < 1) return 2 * size;
+  if (!(change < NEAR_MINIMUM)) return size;
+  const bool closing_in = was_accepted && change < last_change;
+  return min(size * (closing_in ? STEP_GROWTH * size : 2.0), MOST_STEP_SIZE);
+}
+
 // Iterates until no weight changes by more than `tolerance`; 0 stands for full precision.
 template <class M, class C>
 Optimum descend(const M& model, const C& criterion, Optimum at, int max_iter, double tolerance,
@@ -28,7 +40,7 @@ Optimum descend(const M& model, const C& criterion, Optimum at, int max_iter, do
   const auto weights = rows.buffer().fill(doubles{});
   const Buffer<double> proposal(model.n_params());
   double before = criterion.reweigh(rows, squares, at.threshold, weights, spare).second;
-  double last_change = infinity;
+  double last_change = FIRST_CHANGE;
   for (at.n_iter = 0, at.converged = false; at.n_iter < max_iter && !at.converged; ++at.n_iter) {
     model.step(at.params, weights, spare, step_size, proposal);
     const double after = criterion.total(rows, model.squares(proposal, spare), at.threshold);
@@ -41,13 +53,8 @@ Optimum descend(const M& model, const C& criterion, Optimum at, int max_iter, do
 
     const bool stalled = after >= before && (change >= last_change || step_size < LEAST_STEP_SIZE);
     at.converged = (accepted && change <= tolerance) || stalled;
+    step_size = next_step_size(step_size, accepted, change, last_change);
     before = total, last_change = accepted ? change : infinity;
-    if (!accepted)
-      step_size = min(step_size / 2, 1.0);
-    else if (step_size < 1)
-      step_size *= 2;
-    else if (change < NEAR_MINIMUM)
-      step_size = min(STEP_GROWTH * square(step_size), MOST_STEP_SIZE);
   }
   if (squares.begin() != at.squares.begin()) at.squares.assign(squares);
   return at;
