@@ -180,7 +180,7 @@ def test_rare_members_are_handed_back_and_harm_no_other(name, instructions, hand
     found = fit(name, table)
     with rx.configure(compiled=False):
         expected = fit(name, table)
-    assert handed_back["standardize"] == 3
+    assert handed_back["standardize"] == 3 * (2 if name == "tau" else 1)  # it has an S fit to check
     assert_array_equal(found.status, expected.status)
     assert found.status[1:3].tolist() == [Status.NON_FINITE, Status.SINGULAR]
     assert_allclose(estimate(found), estimate(expected), rtol=1e-6, atol=1e-6)

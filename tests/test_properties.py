@@ -36,6 +36,7 @@ def test_affine_equivariance(estimator):
 @pytest.mark.parametrize(
     ("distance", "dtype"), [(1e3, "f8"), (1e6, "f8"), (1e9, "f8"), (1e13, "f8"), (1e5, "f4")]
 )
+@pytest.mark.filterwarnings("ignore:.*may have captured it")  # tau says that it is biased
 def test_breakdown_just_under_one_half(estimator, distance, dtype):
     table = contaminated((3, 100, 3), share=0)
     table[:, :45] += distance * np.array([1, 0, -5])

@@ -29,6 +29,7 @@ def test_published_constants():
 
 
 @pytest.mark.parametrize(("n", "share"), [(15, 0), (25, 0.2), (40, 0.35)])
+@pytest.mark.filterwarnings("ignore:.*may have captured it")
 def test_no_start_leads_to_a_smaller_tau(n, share):
     table = contaminated((n, 2), seed=n, share=share)
     X, y = table[:, :1], table[:, 1]
@@ -81,5 +82,6 @@ def test_other_losses_end_at_a_minimum(loss):
 
 def test_monitoring_finds_where_it_gives_way():
     stars = rx.datasets.stars()
-    path = rx.monitor(rx.tau_regression, stars.X, stars.y, efficiency=[0.5, 0.7, 0.999])
+    with pytest.warns(rx.FitWarning, match="may have captured it"):
+        path = rx.monitor(rx.tau_regression, stars.X, stars.y, efficiency=[0.5, 0.7, 0.999])
     assert list(path.fits.coef[:, 0] > 0) == [True, True, False]

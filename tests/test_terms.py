@@ -76,6 +76,7 @@ def test_lqq_has_the_constants_of_r():
 
 
 @pytest.mark.skipif("ROBUST_XP_REFERENCE" not in os.environ, reason="R's results are not at hand")
+@pytest.mark.filterwarnings("ignore:.*may have captured it")  # the stars
 def test_smdm_is_that_of_r():
     path = Path(os.environ["ROBUST_XP_REFERENCE"]) / "r_results_more.json"
     for case in json.loads(path.read_text())["regression"].values():

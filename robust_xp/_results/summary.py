@@ -62,7 +62,7 @@ def regression_summary(fit: "RegressionFit", kind: str | None, groups: Any) -> S
             what = "rows that kept weight do" if groups is None else "variation between groups does"
             notes.append(f"The {what} not determine {', '.join(free)}.")
     facts += [("robust R-squared", _number(fit.r_squared)), *_tuning(fit), *_outcome(fit)]
-    notes += _if_start_differs(fit)
+    notes += _doubts(fit)
     return Summary(title, _table(names, columns), tuple(facts), tuple(notes))
 
 
@@ -97,8 +97,12 @@ def _if_rough(fit: "RegressionFit") -> list[str]:
     ]
 
 
-def _if_start_differs(fit: "RegressionFit") -> list[str]:
-    return _if_far_from_start(fit) or list(filter(None, [captured_since_start(fit._record)]))
+def _doubts(fit: "RegressionFit") -> list[str]:
+    """A disagreement with the S start, or else what the fit warned of when it was made."""
+    check = fit._method.estimator.check or captured_since_start
+    if np.isnan(to_host(fit.params)).all():
+        return []
+    return _if_far_from_start(fit) or list(filter(None, [check(fit._record)]))
 
 
 def _if_far_from_start(fit: "RegressionFit") -> list[str]:
@@ -134,7 +138,7 @@ def _regression_stack(
         ("median scale", _number(_quantiles(fit.scale, 1)[0, 0])),
         ("median robust R-squared", _number(_quantiles(fit.r_squared, 1)[0, 0])),
     ]
-    return _stack_summary(fit, title, _table(names, columns), facts, notes + _if_start_differs(fit))
+    return _stack_summary(fit, title, _table(names, columns), facts, notes + _doubts(fit))
 
 
 def scatter_summary(fit: "ScatterFit") -> Summary:
