@@ -167,6 +167,18 @@ def test_offsets_and_scales_of_columns(estimator):
         assert_allclose(fit.distances, plain.distances, rtol=1e-5)
 
 
+@every()
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_units_whose_squares_are_out_of_range(estimator, unit):
+    table = contaminated((50, 3))
+    try:
+        fit = estimator.on(table * unit)
+    except ValueError as error:
+        assert "Rescale" in str(error)
+    else:
+        assert_allclose(fit.coef, estimator.on(table).coef, rtol=1e-5)
+
+
 @every(lambda e: e.affine)
 @pytest.mark.parametrize("kind", ["cubic", "correlated"])
 def test_nearly_collinear_columns(estimator, kind):

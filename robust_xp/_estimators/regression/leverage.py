@@ -43,13 +43,22 @@ def design_ellipsoid(data: Data, breakdown: float, n_subsamples: int | None, rng
     if data.n_columns == 0 or data.n_rows < data.n_columns + 2:
         return None
     predictors = Data(data.X, None, data.valid, True, data.labels, data.freq_weights)
+    units = predictors.stacked(solve_stack(_safe_units, predictors))
+    predictors = Data(data.X / units, None, data.valid, True, data.labels, data.freq_weights)
     with inner_fit():
         problem = mcd_problem(predictors, breakdown, reweight=True)
         fit = solve_problem(predictors, problem, n_subsamples, MAX_ITER, rng)
     regular = (fit.status == int(Status.OK)) | (fit.status == int(Status.MAX_ITER))
-    return Ellipsoid(
-        data.flat(fit.location, 1), data.flat(fit._record.whitener, 2), data.flat(regular)
-    )
+    location, whitener = fit.location * units[..., 0, :], fit._record.whitener / units
+    return Ellipsoid(data.flat(location, 1), data.flat(whitener, 2), data.flat(regular))
+
+
+def _safe_units(standardized: Standardized, *_: None) -> Array:
+    """1 for each column, or its spread if a variance might lie outside the range of the dtype."""
+    spread = standardized.spread[:, None, 1:]
+    xp = namespace(spread)
+    bound = float(xp.finfo(spread.dtype).max) ** 0.25
+    return xp.where((spread > bound) | (spread < 1 / bound), spread, 1.0)
 
 
 def _measure(standardized: Standardized, ellipsoid: Leverage, _: None) -> Measured:

@@ -37,6 +37,7 @@ from ..._losses.chi import chi2_quantile
 from ..._projection.directions import LEAST_LENGTH, make_directions, plan_directions
 from ..._projection.univariate import ModifiedMad
 from ..._results.scatter import ScatterFit
+from ..._status import Status
 from ..._types import NanPolicy, Seed
 from ..fitting import reported
 from .covariance import covariance_of
@@ -118,6 +119,9 @@ def projection_covariance(
         bytes_each=8 * count * (2 * dim * (dim + 4) + 6 * STEP_LENGTHS.size),
         high_breakdown=True,
     )
+    status = data.flat(start.status)
+    status = namespace(status).where(status == int(Status.NON_FINITE), status, solution.status)
+    solution = solution._replace(status=status)
     return reported(data, solution, PROJECTION.method(), Details(0.5), start, breakdown=0.5)
 
 

@@ -71,4 +71,5 @@ def trimmed_solutions(
     if rejection is None:
         return (raw,)
     kept = raw.distances**2 <= float(chi2_quantile(REJECTION_LEVEL, dim))
-    return raw, reweighted_solution(standardized, model, kept, rejection, end.converged)
+    final = reweighted_solution(standardized, model, kept, rejection, end.converged)
+    return raw, final._replace(status=xp.where(raw.usable, final.status, raw.status))
