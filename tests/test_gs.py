@@ -40,7 +40,7 @@ def test_no_slope_has_a_smaller_scale(n, share):
 @pytest.mark.slow
 def test_efficiency():
     rng = np.random.default_rng(0)
-    X, y = rng.normal(size=(1000, 4)), rng.normal(size=(50, 1000))
+    X, y = rng.normal(size=(1000, 4)), rng.normal(size=(150, 1000))
     design = np.c_[np.ones(1000), X]
     classical = np.linalg.lstsq(design, y.T)[0].T
     # Least squares is independent of its difference from any equivariant fit.

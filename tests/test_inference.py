@@ -135,7 +135,7 @@ def test_huber_standard_errors_are_those_of_statsmodels():
     peer = sm.RLM(y, design(X), norm).fit(
         start_scale=float(fit.scale), update_scale=False, tol=1e-12
     )
-    np.testing.assert_allclose(fit.stderr, peer.bse, rtol=1e-5)
+    np.testing.assert_allclose(fit.cov_params("iid").diagonal() ** 0.5, peer.bse, rtol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["mallows", "schweppe", "krasker_welsch"])
@@ -305,8 +305,11 @@ def test_intervals_cover_and_tests_hold_their_size(df):
     X = rng.standard_normal((2000, 200, 3))
     y = rng.standard_normal((2000, 200)) if df == np.inf else rng.standard_t(df, (2000, 200))
     full, reduced = (rx.mm_regression(x, y, n_subsamples=50) for x in (X, X[..., :1]))
-    for fit in (full, full.initial):
-        assert 0.93 <= np.mean(np.prod(fit.conf_int(), axis=-1) < 0) <= 0.97
-        assert 0.03 <= np.mean(rx.compare(reduced, fit).pvalue < 0.05) <= 0.07
+    for fit, kind in [(full, None), (full.initial, "iid")]:
+        assert 0.93 <= np.mean(np.prod(fit.conf_int(kind=kind), axis=-1) < 0) <= 0.97
+        assert 0.03 <= np.mean(rx.compare(reduced, fit, kind=kind).pvalue < 0.05) <= 0.07
+    # The default tests of an S fit are conservative, but not through errors that are too large.
+    assert np.mean(rx.compare(reduced, full.initial).pvalue < 0.05) <= 0.05
+    assert np.mean(full.initial.stderr) == pytest.approx(np.std(full.initial.params), rel=0.1)
     assert 0.03 <= np.mean(rx.compare(reduced, full, test="deviance").pvalue < 0.05) <= 0.07
     assert full.scale_stderr.mean() == pytest.approx(full.scale.std(), rel=0.06)
