@@ -60,13 +60,19 @@ class Ranks {
     if (listed_)
       rank = listed_[rank];
     else if (cumulative_)
-      rank =
-          int(std::lower_bound(cumulative_.begin(), cumulative_.end() - 1, (rank + 0.5) * unit_) -
-              cumulative_.begin());
+      rank = first_to_reach((rank + 0.5) * unit_);
     return order_ ? order_[rank] : rank;
   }
 
  private:
+  // Bisection without a branch, which would be mispredicted half of the time.
+  int first_to_reach(double weight) const {
+    size_t first = 0;
+    for (size_t left = cumulative_.size(); left > 1; left -= left / 2)
+      first += left / 2 * (cumulative_[first + left / 2 - 1] < weight);
+    return int(first);
+  }
+
   static constexpr int most_listed = 1 << 14;  // beyond, searching for the few wanted is cheaper
   Buffer<int> order_, listed_;
   Buffer<double> cumulative_;
