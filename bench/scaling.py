@@ -13,7 +13,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from harness import TITLES, figure, median_time, print_head, print_machine, print_row
+from harness import TITLES, figure, print_head, print_machine, print_row, timed
 
 import robust_xp as rx
 
@@ -26,6 +26,7 @@ FUNCTIONS = {
 }
 SHAPES = {"rows": (1_000_000, 20), "stack": (100_000, 100, 4)}  # the first axis is what grows
 DEFAULT_ESTIMATORS = {"rows": list(FUNCTIONS), "stack": ["mm"]}
+REPEATS = 3  # after the first fit, which also pays for memory that the process has never touched
 
 
 def contaminated(function, shape):
@@ -41,14 +42,16 @@ def contaminated(function, shape):
     return X, y
 
 
-def measure(function, shape, repeat_for):
+def measure(function, shape):
     """The seconds of a fit, the bytes of its input, and those that it adds to the peak."""
     estimator = getattr(rx, function)
     estimator(*contaminated(function, (200, shape[-1])))  # warm-up
     data = contaminated(function, shape)
     before = resident_peak()
-    seconds = median_time(lambda: estimator(*data), repeat_for)
-    return seconds, sum(x.nbytes for x in data), resident_peak() - before
+    estimator(*data)
+    added = resident_peak() - before
+    seconds = min(timed(lambda: estimator(*data))[0] for _ in range(REPEATS))
+    return seconds, sum(x.nbytes for x in data), added
 
 
 def resident_peak():
@@ -75,15 +78,16 @@ def main():
     print_head(
         "Memory and time at scale",
         "Memory is what a fit adds to the resident peak of a fresh process, with its result, in "
-        "multiples of its input. The last columns are for a tenth of the size.",
+        f"multiples of its input. The time is the best of {REPEATS} further fits. The last "
+        "columns are for a tenth of the size.",
         *["Shape of X", "Estimator", "Input, MB", "Time, s", "Memory", "Time, s", "Memory"],
     )
     for case in options.cases:
         length, *rest = SHAPES[case]
         whole, tenth = ((length // (options.shrink * part), *rest) for part in (1, 10))
         for name in options.estimators or DEFAULT_ESTIMATORS[case]:
-            short, small, small_added = in_fresh_process(FUNCTIONS[name], tenth, 1 / options.shrink)
-            long, size, added = in_fresh_process(FUNCTIONS[name], whole, 0)
+            short, small, small_added = in_fresh_process(FUNCTIONS[name], tenth)
+            long, size, added = in_fresh_process(FUNCTIONS[name], whole)
             print_row(
                 *[" x ".join(f"{side:,}" for side in whole), TITLES[name], figure(size / 1e6)],
                 *map(figure, [long, added / size, short, small_added / small]),

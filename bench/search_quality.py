@@ -9,10 +9,13 @@ tests/search_cases.py defines the cases and a miss.
 import argparse
 import contextlib
 import sys
+import warnings
 from pathlib import Path
 
 from harness import N_CORES, TITLES, milliseconds, print_head, print_machine, print_row, timed
 from peers import start_r
+
+import robust_xp as rx
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 from tests.search_cases import CASES, ESTIMATORS, Samples, answers, draw, misses
@@ -48,6 +51,7 @@ def main():
     add("--seed", type=int, default=0)
     add("--r-seconds", type=float, default=3, help="R takes no new sample of a row after this long")
     options = parser.parse_args()
+    warnings.simplefilter("ignore", rx.FitWarning)  # the S scatter's minimum covers these clusters
 
     with start_r(N_CORES) if options.peers else contextlib.nullcontext() as r:
         print_machine(extra=[r.versions if r else "without R"])
