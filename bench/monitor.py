@@ -8,6 +8,7 @@ points at which a monitored S fit and a search of that point's own reach differe
 import argparse
 import functools
 import time
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -73,6 +74,7 @@ def main() -> None:
     parser.add_argument("--quality", action="store_true")
     arguments = parser.parse_args()
     rx.configure(n_threads=1)
+    warnings.simplefilter("ignore", rx.FitWarning)
     if arguments.quality:
         quality()
         return

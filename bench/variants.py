@@ -11,17 +11,18 @@ import functools
 import warnings
 
 import numpy as np
-from harness import TITLES, figure, median_time, print_head, print_machine, print_row
+from harness import TITLES, figure, median_time, print_head, print_machine, print_row, timed
 from scaling import FUNCTIONS, contaminated
 
 import robust_xp as rx
 
 STACK, LONG = (1000, 100, 4), (10_000, 10)
-SECONDS, TURNS = 0.15, 3
+SECONDS, TURNS = 0.15, 25
 
 
-def best_times(*calls):
-    return np.min([[median_time(call, SECONDS) for call in calls] for _ in range(TURNS)], axis=0)
+def time_ratio(call, plain):
+    """The median over pairs of calls, which the machine's drift affects alike."""
+    return np.median([timed(call)[0] / timed(plain)[0] for _ in range(TURNS)])
 
 
 def call(function, shape, change=None, **options):
@@ -61,10 +62,8 @@ def designs():
             if for_regression and "regression" not in function:
                 ratios.append(None)
                 continue
-            plain, other = best_times(
-                call(function, shape), call(function, **{"shape": shape, **options})
-            )
-            ratios.append(other / plain)
+            other = call(function, **{"shape": shape, **options})
+            ratios.append(time_ratio(other, call(function, shape)))
         print_row(title, *map(figure, ratios))
 
 
