@@ -206,6 +206,8 @@ def _along_last_axis(
             f"x is a table, and the scale is taken along each of its {values.shape[0]:,} rows. For "
             "one scale a column, pass np.asarray(x).T; to keep the rows, pass np.asarray(x)."
         )
+    elif values.ndim == 2 and values.shape[0] > values.shape[1] == 1:
+        warn("x is one column, and the scale is taken along each row. Pass x[:, 0] for its own.")
     weights = None
     if freq_weights is not None:
         values, weights = _weighted(values, freq_weights, labels)

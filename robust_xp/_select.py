@@ -7,10 +7,10 @@ from ._anova import containing, terms_of
 from ._backend import indices, namespace, numerics
 from ._compare import refitted_at_scale
 from ._data import Labels, inner_fit
-from ._data.options import keywords_of
 from ._formula.design import Term
 from ._inference.members import is_single
 from ._inference.prediction_error import rfpe
+from ._keywords import keywords_of
 from ._results.regression import RegressionFit
 
 

@@ -12,7 +12,7 @@ from robust_xp._inference.estimator import Estimator, estimators
 PACKAGE = Path(rx.__file__).parent
 # From the bottom. A part may import from its own layer and from those below.
 LAYERS = [
-    "_types _status _extras _pickles",
+    "_types _status _extras _pickles _spelling _keywords",
     "_backend",
     "_losses",
     "tuning losses",

@@ -122,3 +122,5 @@ def test_a_tall_frame_warns_that_its_rows_are_scaled(scale):
     with pytest.warns(rx.FitWarning, match="each of its 20 rows"):
         assert scale(table).shape == (20,)
     assert scale(table.T)[0] == pytest.approx(scale(table["a"]))
+    with pytest.warns(rx.FitWarning, match="one column"):
+        assert scale(table[["a"]].to_numpy()).shape == (20,)

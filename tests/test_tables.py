@@ -149,3 +149,30 @@ def test_a_file_that_was_read_wrongly_gets_its_cause(text, cause):
     for read in pd.read_csv, pl.read_csv:
         with pytest.raises(ValueError, match=cause):
             rx.formula("y ~ a", read(io.BytesIO(text.encode())), nan_policy="omit")
+
+
+@pytest.mark.parametrize(
+    ("option", "advice"),
+    [
+        ("eficiency", "'efficiency'"),
+        ("sample_weight", "'freq_weights'"),
+        ("weights", "'var_weights' or 'freq_weights'"),
+        ("random_state", "'rng'"),
+    ],
+)
+def test_a_mistyped_option_leads_to_the_right_one(option, advice):
+    for call in (
+        lambda **options: rx.mm_regression(X=X, y=y, **options),
+        lambda **options: rx.by_group(rx.mm_regression, X, y, groups="k", **options),
+    ):
+        with pytest.raises(TypeError, match=f"has no option '{option}'. Did you mean {advice}"):
+            call(**{option: 1})
+
+
+def test_a_mistyped_option_of_a_method_or_a_scatter():
+    with pytest.raises(TypeError, match=r"conf_int has no option 'levl'. Did you mean 'level'"):
+        rx.mm_regression(X, y).conf_int(levl=0.9)
+    with pytest.raises(TypeError, match=r"Did you mean 'freq_weights'\?"):
+        rx.mcd(X, weights=1)
+    with pytest.raises(TypeError, match="missing 1 required"):
+        rx.mm_regression(X=X, efficiency=0.9)

@@ -6,6 +6,7 @@ the whole call. A call on NumPy arrays passes straight through.
 
 import contextlib
 import functools
+import inspect
 import sys
 from collections.abc import Callable, Iterable
 from types import FunctionType
@@ -13,6 +14,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from .._keywords import check_keywords
 from .arrays import Array, is_array, is_jax, is_numpy, on_device
 from .memory import device_budget
 from .settings import Block, configure
@@ -27,11 +29,16 @@ def on_input_device(function: Callable[Arguments, Result]) -> Callable[Arguments
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         modules = sys.modules
-        if "jax" in modules or "torch" in modules or "cupy" in modules:
-            like = _device_array((*arguments, *options.values()))
-            if like is not None:
-                return _call_beside(like, function, arguments, options)
-        return function(*arguments, **options)
+        try:
+            if "jax" in modules or "torch" in modules or "cupy" in modules:
+                like = _device_array((*arguments, *options.values()))
+                if like is not None:
+                    return _call_beside(like, function, arguments, options)
+            return function(*arguments, **options)
+        except TypeError:  # Python's own message for a mistyped option suggests nothing
+            parameters = inspect.signature(function).parameters
+            check_keywords(function, [name for name in options if name not in parameters])
+            raise
 
     return call
 

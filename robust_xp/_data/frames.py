@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .._spelling import listed, missing_column, suggestion
 from .labels import Labels
-from .spelling import listed, missing_column, suggestion
 from .text import doubt_about
 
 _FRAME_LIBRARIES = {"pandas", "polars", "pyarrow", "modin", "cudf", "narwhals"}

@@ -1,11 +1,10 @@
 """Checks of keyword options, and the limits on size."""
 
-import inspect
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
-from .spelling import suggestion
+from .._spelling import suggestion
 
 MAX_ROWS = 100_000_000
 MAX_COLUMNS = 500
@@ -47,30 +46,6 @@ def check_size(shape: tuple[int, ...], name: str = "X", width: Width | None = No
         f"{name} has {n_rows:,} rows and {n_columns:,} columns, but the limits are {limits}. "
         f"Sample the rows, or select or combine columns.{advice}"
     )
-
-
-def keywords_of(estimator: Any) -> list[str] | None:
-    """The options that a function takes, or None if it may take any."""
-    try:
-        parameters = inspect.signature(estimator).parameters.values()
-    except ValueError:
-        return None
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-        return None
-    return [x.name for x in parameters if x.kind is x.KEYWORD_ONLY or x.default is not x.empty]
-
-
-def check_keywords(estimator: Any, options: Iterable[str], own: Iterable[str] = ()) -> None:
-    """For a function that passes `options` on to `estimator`, and has its `own` beside them."""
-    if not callable(estimator):
-        raise TypeError(f"estimator must be a function, such as rx.lts_regression: {estimator!r}.")
-    known = keywords_of(estimator)
-    for name in options:
-        if known is not None and name not in known:
-            hint = suggestion(name, [*own, *known]) or f" Its options are {', '.join(known)}."
-            raise TypeError(
-                f"{getattr(estimator, '__name__', 'The estimator')} has no option {name!r}.{hint}"
-            )
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:

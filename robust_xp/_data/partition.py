@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._backend import is_array, to_host
+from .._spelling import listed
 from .frames import as_table, is_frame
 from .labels import Labels
 from .report import warn
-from .spelling import listed
 from .text import twin_levels
 
 

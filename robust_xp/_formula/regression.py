@@ -7,12 +7,13 @@ from typing import Any, overload
 
 from .._data import Labels, collected_warnings, warn
 from .._data.frames import select
-from .._data.options import ROW_OPTIONS, check_keywords, keywords_of
+from .._data.options import ROW_OPTIONS
 from .._data.partition import partition
 from .._estimators.regression.mm import mm_regression
 from .._extras import require
 from .._groups import GroupFits
 from .._groups.source import source_of
+from .._keywords import check_keywords, keywords_of
 from .._results.regression import RegressionFit
 
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from .._data.partition import Partition
-from .._data.spelling import listed, suggestion
 from .._extras import require
 from .._pickles import FORMAT, Versioned
 from .._results.frames import Table, row_index
+from .._spelling import listed, suggestion
 from .._status import Status
 from .batches import statuses_of
 from .stacks import Batch, RaggedStack, flat_columns, joined, member_of

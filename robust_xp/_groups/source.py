@@ -18,11 +18,10 @@ from .._data.options import (
     MAX_ROWS,
     ROW_OPTIONS,
     WEIGHT_OPTIONS,
-    check_keywords,
-    keywords_of,
     shape_of,
 )
 from .._data.weights import read_weights
+from .._keywords import check_keywords, keywords_of
 from .._results.fit import Fit
 
 Estimator = Callable[..., Any]
