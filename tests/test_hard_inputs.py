@@ -11,6 +11,7 @@ import robust_xp as rx
 from robust_xp import Status
 
 from .catalogue import contaminated, estimate, every, quietly
+from .conftest import PATHS
 
 pytestmark = pytest.mark.usefixtures("path")
 
@@ -199,7 +200,9 @@ def test_nearly_collinear_columns(estimator, kind):
 
 @every(lambda e: not e.is_regression and e.most_columns > 149, quick={"stahel_donoho", "cauchy"})
 @pytest.mark.parametrize(("unit", "n", "p"), [(1e6, 200, 30), (1, 400, 149)])
-def test_many_columns(estimator, unit, n, p):
+def test_many_columns(estimator, unit, n, p, path):
+    if p > 100 and path not in (PATHS[0], PATHS[-1]):
+        pytest.skip("every instruction set hands so many columns back to the array code")
     fit = estimator(unit * normal(n, p))
     assert fit.status == Status.OK
     assert np.isfinite(np.r_[fit.objective, fit.distances, estimate(fit)]).all()
