@@ -1,5 +1,6 @@
 """How far out each row of X is, for the estimators that bound the influence of leverage."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from ..._backend import Array, clamp, full, namespace, select
@@ -44,7 +45,7 @@ def design_ellipsoid(data: Data, breakdown: float, n_subsamples: int | None, rng
         return None
     predictors = Data(data.X, None, data.valid, True, data.labels, data.freq_weights)
     units = predictors.stacked(solve_stack(_safe_units, predictors))
-    predictors = Data(data.X / units, None, data.valid, True, data.labels, data.freq_weights)
+    predictors = replace(predictors, X=data.X / units)
     with inner_fit():
         problem = mcd_problem(predictors, breakdown, reweight=True)
         fit = solve_problem(predictors, problem, n_subsamples, MAX_ITER, rng)
