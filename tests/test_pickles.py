@@ -1,4 +1,4 @@
-"""What release 0.1.0 saved still opens and works, and new pickles are public and versioned."""
+"""What each release saved still opens and works, and new pickles are public and versioned."""
 
 import gzip
 import pickle
@@ -14,23 +14,25 @@ import pytest
 import robust_xp as rx
 from robust_xp._pickles import FORMAT
 
+from . import stored_objects, stored_objects_v2
 from .catalogue import quietly
-from .stored_objects import GROUPS, X, Y, observed
+from .stored_objects import GROUPS, X, Y
 
-FOLDER = Path(__file__).parent / "fixtures" / "pickles_v1"
+FIXTURES = Path(__file__).parent / "fixtures"
+OBSERVERS = {1: stored_objects.observed, 2: stored_objects_v2.observed}  # by format version
 NEEDS = {"frames": "formulaic", "scikit_learn": "sklearn"}
 pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 
 
-def opened(name):
+def opened(name, version=1):
     pytest.importorskip(NEEDS.get(name.split(".")[0], "numpy"))
-    with gzip.open(FOLDER / name) as file:
+    with gzip.open(FIXTURES / f"pickles_v{version}" / name) as file:
         return pickle.load(file)
 
 
-def assert_as_released(things, group):
-    for key, expected in opened(f"{group}.expected.gz").items():
-        seen = quietly(observed, things[key], group)
+def assert_as_released(things, group, version):
+    for key, expected in opened(f"{group}.expected.gz", version).items():
+        seen = quietly(OBSERVERS[version], things[key], group)
         for name, value in expected.items():
             if value is None or isinstance(value, str):
                 # The release printed the rows given, and a fit prints those used.
@@ -46,16 +48,20 @@ def assert_as_released(things, group):
                 )
 
 
+@pytest.mark.parametrize("version", OBSERVERS)
 @pytest.mark.parametrize("group", GROUPS)
-def test_released_pickles_say_what_they_said(group):
-    assert_as_released(opened(f"{group}.pickle.gz"), group)
+def test_released_pickles_say_what_they_said(group, version):
+    assert_as_released(opened(f"{group}.pickle.gz", version), group, version)
 
 
+@pytest.mark.parametrize("version", OBSERVERS)
 @pytest.mark.parametrize("group", GROUPS)
-def test_released_joblib_files_say_it_too_and_can_be_saved_again(group):
+def test_released_joblib_files_say_it_too_and_can_be_saved_again(group, version):
     pytest.importorskip(NEEDS.get(group, "numpy"))
-    things = pytest.importorskip("joblib").load(FOLDER / f"{group}.joblib")
-    assert_as_released(pickle.loads(pickle.dumps(things)), group)
+    things = pytest.importorskip("joblib").load(
+        FIXTURES / f"pickles_v{version}" / f"{group}.joblib"
+    )
+    assert_as_released(pickle.loads(pickle.dumps(things)), group, version)
 
 
 def test_a_fresh_process_needs_no_import():
@@ -63,7 +69,7 @@ def test_a_fresh_process_needs_no_import():
         "import gzip, pickle, sys; things = pickle.load(gzip.open(sys.argv[1]));"
         "print(things['mm_regression'].summary(), things['mcd'].summary())"
     )
-    command = [sys.executable, "-c", code, FOLDER / "arrays.pickle.gz"]
+    command = [sys.executable, "-c", code, FIXTURES / "pickles_v1" / "arrays.pickle.gz"]
     assert b"MM regression" in subprocess.run(command, check=True, capture_output=True).stdout
 
 

@@ -1,4 +1,4 @@
-"""The checkpoints of release b04b829 resume, open and grow."""
+"""The checkpoints of each release resume, open and grow."""
 
 import contextlib
 import json
@@ -16,6 +16,7 @@ from robust_xp import simulate as sim
 from robust_xp.simulate._difference import difference
 from robust_xp.simulate._identity import describe
 
+from . import stored_objects_v2
 from .test_simulate_resume import FIXTURE, Counting, study, table
 
 pytest.importorskip("sklearn")
@@ -40,6 +41,15 @@ def test_a_released_study_resumes_and_loads_without_a_fit(name, tmp_path):
     frame = resumed.to_frame()
     assert sim.load(folder).to_frame()[frame.columns].equals(frame)
     assert contents(folder) == contents(RELEASE / name)
+
+
+def test_a_study_of_version_2_resumes_without_a_fit(tmp_path):
+    stored = RELEASE.with_name("checkpoint_v2")
+    folder, executor = shutil.copytree(stored / "study", tmp_path / "study"), Counting()
+    resumed = sim.run(**stored_objects_v2.study(), checkpoint=folder, executor=executor)
+    assert executor.count == 0
+    expected = json.loads((stored / "table.json").read_text())
+    np.testing.assert_allclose(resumed.to_frame()[["value", "stderr"]], expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize(("name", "estimator"), [("regression", "LS"), ("scatter", "classical")])
