@@ -15,8 +15,8 @@ from pathlib import Path
 import robust_xp as rx
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
-from tests import search_cases
-from tests.counting import Counted, counting
+from tests.helpers import search_cases
+from tests.helpers.counting import Counted, counting
 
 ESTIMATORS = ["mm", "s_scatter", "stahel_donoho", "lts", "mcd"]
 

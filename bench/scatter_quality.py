@@ -2,7 +2,7 @@
 
     python bench/scatter_quality.py [--samples 8] [--kinds diagonal "mixed columns"]
 
-tests/cluster_cases.py defines the cases. It exits with 1 if `covariance` misses a target.
+tests/helpers/cluster_cases.py defines the cases. It exits with 1 if `covariance` misses a target.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from harness import figure, median_time, milliseconds, print_head, print_machine
 import robust_xp as rx
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
-from tests.cluster_cases import KINDS, cluster_cases, solved
+from tests.helpers.cluster_cases import KINDS, cluster_cases, solved
 
 LEAST_SOLVED = {5: 90, 10: 90, 20: 90, 40: 80}  # percent, by the number of columns
 MOST_TIME = 3  # times that of stahel_donoho

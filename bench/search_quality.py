@@ -3,7 +3,7 @@
     python bench/search_quality.py
     python bench/search_quality.py --cases 3 4 --estimators mm mcd --r-seconds 60
 
-tests/search_cases.py defines the cases and a miss.
+tests/helpers/search_cases.py defines the cases and a miss.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from peers import start_r
 import robust_xp as rx
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
-from tests.search_cases import CASES, ESTIMATORS, Samples, answers, draw, misses
+from tests.helpers.search_cases import CASES, ESTIMATORS, Samples, answers, draw, misses
 
 
 def tally(missed):

@@ -39,7 +39,7 @@ import robust_xp as rx
 from robust_xp._backend import to_host
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
-from tests import search_cases
+from tests.helpers import search_cases
 
 LONGEST_TURNS = 8  # seconds, after which a case gets no further turn
 ESTIMATORS = ["mm", "s_scatter", "stahel_donoho", "lts", "mcd"]
@@ -198,7 +198,7 @@ def against_python(ours, peers, options):
         "Beside the Python peers",
         "Milliseconds for one fit. A peer fits a stack's members in a loop, on the number shown. "
         "statsmodels' estimators try only deterministic starts, and CovDetMM adds an MM step.",
-        *["Work", "Estimator", "Peer", "Members", "robust_xp", "Peer's time", "Ratio"],
+        *["Work", "Estimator", "Peer", "FlatFit", "robust_xp", "Peer's time", "Ratio"],
     )
     for (case, name), each in ours.items():
         for title, peer in peers.items():

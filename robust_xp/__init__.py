@@ -4,13 +4,10 @@ import importlib as _importlib
 import typing as _typing
 
 from . import datasets, losses, tuning
-from ._anova import Anova, anova
 from ._backend import configure
 from ._backend import follow_devices as _follow_devices
-from ._bootstrap import Bootstrap, bootstrap
-from ._compare import Comparison, compare
 from ._estimators.regression.autoregression import autoregression
-from ._estimators.regression.from_scatter import cov_regression
+from ._estimators.regression.cov import cov_regression
 from ._estimators.regression.gm import gm_regression
 from ._estimators.regression.gs import gs_regression
 from ._estimators.regression.hbr import hbr_regression
@@ -27,23 +24,25 @@ from ._estimators.regression.smdm import smdm_regression
 from ._estimators.regression.tau import tau_regression
 from ._estimators.regression.theil_sen import theil_sen_regression
 from ._estimators.regression.wilcoxon import wilcoxon_regression
+from ._estimators.reweighting.reweight import reweight
+from ._estimators.scale import m_scale, qn, sn, tau_scale
 from ._estimators.scatter.covariance import covariance
 from ._estimators.scatter.m import m_covariance
 from ._estimators.scatter.mcd import mcd
 from ._estimators.scatter.mm import mm_covariance
-from ._estimators.scatter.mrcd import mrcd
 from ._estimators.scatter.mve import mve
-from ._estimators.scatter.ogk import ogk
-from ._estimators.scatter.pca import pca
 from ._estimators.scatter.projection import projection_covariance
 from ._estimators.scatter.s import s_covariance
 from ._estimators.scatter.stahel_donoho import stahel_donoho
+from ._estimators.wide.mrcd import mrcd
+from ._estimators.wide.ogk import ogk
+from ._estimators.wide.pca import pca
 from ._formula import formula
-from ._forward import ForwardSearch, forward_search
-from ._groups import GroupFits, RollingFits, by_group, rolling
-from ._hausman import hausman
-from ._monitor import Monitoring, monitor
-from ._pickles import publish as _publish
+from ._hypotheses.anova import Anova, anova
+from ._hypotheses.bootstrap import Bootstrap, bootstrap
+from ._hypotheses.compare import Comparison, compare
+from ._hypotheses.hausman import hausman
+from ._hypotheses.select import select
 from ._projection.directions import n_subsamples_needed
 from ._projection.outlyingness import outlyingness
 from ._results.hypothesis import Hypothesis
@@ -51,10 +50,11 @@ from ._results.multivariate import MultivariateFit
 from ._results.pca import PCAFit
 from ._results.regression import RegressionFit
 from ._results.scatter import ScatterFit
-from ._reweight import reweight
-from ._scale import m_scale, qn, sn, tau_scale
-from ._select import select
-from ._status import FitWarning, Status
+from ._util.pickles import publish as _publish
+from ._util.status import FitWarning, Status
+from ._workflows.forward import ForwardSearch, forward_search
+from ._workflows.groups import GroupFits, RollingFits, by_group, rolling
+from ._workflows.monitor import Monitoring, monitor
 from .tuning import loss_properties, tuning_constant
 
 if _typing.TYPE_CHECKING:

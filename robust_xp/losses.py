@@ -10,7 +10,7 @@ from ._losses.base import Loss
 from ._losses.named import LQQ, Biweight, Hampel, Huber, Optimal, Rocke
 from ._losses.polynomial import PiecewisePolynomial
 from ._losses.tanh import Tanh
-from ._pickles import publish as _publish
+from ._util.pickles import publish as _publish
 
 __all__ = [
     "LQQ",

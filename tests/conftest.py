@@ -6,17 +6,14 @@ import pytest
 
 import robust_xp as rx
 from robust_xp import _native
-
-from . import backends
+from tests.helpers import backends
+from tests.helpers.paths import PATHS
 
 
 @pytest.fixture(params=backends.NAMES)
 def backend(request):
     with backends.load(request.param) as loaded:
         yield loaded
-
-
-PATHS = ["array", *_native.available()]
 
 
 @pytest.fixture(

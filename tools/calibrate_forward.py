@@ -16,8 +16,8 @@ from calibration_smoothing import _krige
 from scipy import special
 
 import robust_xp as rx
-from robust_xp._forward import envelopes, outliers, search
-from robust_xp._forward.envelopes import COLUMNS, POSITIONS, SPARE_ROWS, Law
+from robust_xp._workflows.forward import envelopes, outliers, search
+from robust_xp._workflows.forward.envelopes import COLUMNS, POSITIONS, SPARE_ROWS, Law
 
 WORK, LEAST_PATHS, MOST_PATHS = 1500, 50, 4000  # for each cell; the work is in about milliseconds
 PEAK_LEVELS = np.array([0.8, 0.85, 0.9, 0.95, 0.975, 0.99])

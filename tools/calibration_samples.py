@@ -11,8 +11,8 @@ import numpy as np
 import robust_xp as rx
 from robust_xp._calibration import variance_factor
 from robust_xp._estimators.fitting import REJECTION_LEVEL
-from robust_xp._inference.estimator import estimators
 from robust_xp._losses.chi import chi2_quantile
+from robust_xp._record.estimator import estimators
 from robust_xp.tuning import trimming_consistency_factor
 
 N_DIRECTIONS = 32

@@ -14,7 +14,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from .._keywords import check_keywords
+from .._util.keywords import check_keywords
 from .arrays import Array, is_array, is_jax, is_numpy, on_device
 from .memory import device_budget
 from .settings import Block, configure

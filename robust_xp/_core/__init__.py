@@ -9,20 +9,20 @@ travel in the model and the criterion; see `rows`.
 from .._native import share_constants
 from . import (
     categories,
+    compiled,
     criteria,
     descent,
     plans,
     rows,
     screening,
     search,
-    stages,
     standardize,
     starts,
     trimming,
 )
 from .models import base, regression, scatter
 
-__all__ = ["stages"]
+__all__ = ["compiled"]
 
 share_constants(base, regression, scatter, rows, standardize, criteria, starts, categories)
 share_constants(screening, descent, trimming, plans, search)

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from .._backend import Array, full, map_members, namespace, select, tree_map
 from .._data import Data
-from .._status import Status
+from .._util.status import Status
 from .continuous import ContinuousModel, is_surely_continuous
 from .models import Model
 from .standardize import Sample, Standardized, standardize

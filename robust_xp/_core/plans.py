@@ -14,7 +14,7 @@ LARGE_SAMPLE, LARGE_SAMPLE_PER_COORDINATE = 2048, 40
 FINALIST_STEP_SIZE = 16.0  # finalists are near their minimum, so their steps start near Newton's
 
 
-class Stage(NamedTuple):
+class Round(NamedTuple):
     steps: int  # of reweighting
     keep: int  # candidates
 
@@ -24,7 +24,7 @@ class Plan(NamedTuple):
 
     n_subsamples: int  # by default
     shortlist: int  # random candidates that survive their first score
-    stages: tuple[Stage, ...]
+    rounds: tuple[Round, ...]
     converge: Callable[..., Optimum]
     in_float32: bool = True
     trims: bool = False  # whether the moves between sets of h rows apply
@@ -33,9 +33,9 @@ class Plan(NamedTuple):
 
 
 # A smooth criterion has few local minima, a trimmed sum has many, and a quantile has no descent.
-SMOOTH = Plan(500, 40, (Stage(1, 16), Stage(3, 5)), partial(descend, step_size=FINALIST_STEP_SIZE))
-TRIMMED = Plan(500, 200, (Stage(2, 40), Stage(3, 5)), concentrate, trims=True)
-QUANTILE = Plan(3000, 10, (Stage(0, 10),), minimax, in_float32=False, handicap=2.0)
+SMOOTH = Plan(500, 40, (Round(1, 16), Round(3, 5)), partial(descend, step_size=FINALIST_STEP_SIZE))
+TRIMMED = Plan(500, 200, (Round(2, 40), Round(3, 5)), concentrate, trims=True)
+QUANTILE = Plan(3000, 10, (Round(0, 10),), minimax, in_float32=False, handicap=2.0)
 
 
 def sample_sizes(n_coordinates: int) -> tuple[int, int]:
@@ -49,7 +49,7 @@ def sample_sizes(n_coordinates: int) -> tuple[int, int]:
 def search_bytes(n_rows: int, n_coordinates: int, plan: Plan) -> int:
     """About how much memory one member's search holds at a time, outside its inner tiles."""
     small, large = (min(n_rows, size) for size in sample_sizes(n_coordinates))
-    n_finalists, pool = plan.stages[-1].keep, plan.shortlist + 2 * n_coordinates
+    n_finalists, pool = plan.rounds[-1].keep, plan.shortlist + 2 * n_coordinates
     # Bytes times live arrays: copies of the data, the finalists' rows, the pool, the products.
     per_row = 8 * (5 * n_coordinates + 6 * n_finalists)
     pooled = 12 * pool * (small + n_coordinates**2) + 4 * small * n_coordinates**2

@@ -16,7 +16,7 @@ from .._backend import (
 from .categories import nonsingular_subsets
 from .criteria import Criterion
 from .models import Model
-from .plans import Plan, Stage
+from .plans import Plan, Round
 from .rows import Rows
 from .standardize import is_crowd
 from .subsets import SPARE_NUMBERS, Draws
@@ -66,8 +66,8 @@ def screen(model: Model, task: Task, subsets: Array, draws: Draws, plan: Plan) -
 
     drawn = _pool(sampled, criterion, source.fit_subsets(shortlist))
     pool = _joined(starts._replace(threshold=starts.threshold * plan.handicap), drawn)
-    for stage in plan.stages:
-        pool = _run_stage(sampled, criterion, pool, stage)
+    for round_ in plan.rounds:
+        pool = _run_round(sampled, criterion, pool, round_)
     return (
         _in_full_precision(precise, sampled, criterion, pool, starts)
         if plan.in_float32
@@ -162,7 +162,7 @@ def _pool(model: Model, criterion: Criterion, params: Array) -> _Pool:
     )
 
 
-def _run_stage(model: Model, criterion: Criterion, pool: _Pool, stage: Stage) -> _Pool:
+def _run_round(model: Model, criterion: Criterion, pool: _Pool, round_: Round) -> _Pool:
     xp = namespace(model.columns)
 
     def improve(members: tuple[Model, Criterion], pool: _Pool) -> tuple[Array, Array, Array]:
@@ -178,7 +178,7 @@ def _run_stage(model: Model, criterion: Criterion, pool: _Pool, stage: Stage) ->
             return params, threshold, squares
 
         params, threshold, squares = repeat(
-            reweight, (*pool, model.squares(pool.params)), stage.steps
+            reweight, (*pool, model.squares(pool.params)), round_.steps
         )
         threshold = xp.maximum(criterion.refine_threshold(squares, threshold), model.floor(params))
         return params, threshold, criterion.score(squares, threshold)
@@ -186,7 +186,7 @@ def _run_stage(model: Model, criterion: Criterion, pool: _Pool, stage: Stage) ->
     params, threshold, scores = map_candidates(
         improve, (model, criterion), pool, bytes_each=2 * _candidate_bytes(model)
     )
-    best = _best_distinct(ranked(scores), stage.keep)
+    best = _best_distinct(ranked(scores), round_.keep)
     return _Pool(gather(params, best), gather(threshold, best))
 
 

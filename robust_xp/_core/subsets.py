@@ -10,7 +10,7 @@ import numpy as np
 from .._backend import Array, arange, gather, indices, namespace, smallest
 from .._data import Data, check_count
 from .._data.options import MAX_SUBSAMPLE_ROWS, MAX_SUBSAMPLES
-from .._types import Seed
+from .._util.types import Seed
 from .standardize import Standardized
 
 SPARE_NUMBERS = 2  # for each candidate, which seed its own order of the rows

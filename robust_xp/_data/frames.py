@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._spelling import listed, missing_column, suggestion
+from .._util.spelling import listed, missing_column, suggestion
 from .labels import Labels
 from .text import doubt_about
 

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
-from .._spelling import suggestion
+from .._util.spelling import suggestion
 
 MAX_ROWS = 100_000_000
 MAX_COLUMNS = 500

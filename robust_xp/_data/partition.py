@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import is_array, to_host
-from .._spelling import listed
+from .._util.spelling import listed
 from .frames import as_table, is_frame
 from .labels import Labels
 from .report import warn

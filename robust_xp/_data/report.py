@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._backend import Array, is_traced, namespace, to_host
-from .._status import Status
+from .._util.status import Status
 from .inputs import Data
 from .totals import totals_note
 from .warning import warn
@@ -51,18 +51,22 @@ def report(
     data: Data,
     status: Array,
     usable: Array,
-    culprits: Array,
+    collinear_columns: Array,
     breakdown: float,
     check: Callable[[], str | None] | None = None,
 ) -> None:
     """Raise for one unusable data set, and otherwise warn once about all that is not in order.
 
-    `culprits` marks, for each member, the columns behind its status. `check` may add a note.
+    `collinear_columns` marks, for each member, the columns behind its status. `check` may add a
+    note.
     """
     if _is_inner.get() or is_traced(status):
         return
     if data.unscaled is not None:
-        data, culprits = data.unscaled, culprits[:, int(data.as_given.fit_intercept) :]
+        data, collinear_columns = (
+            data.unscaled,
+            collinear_columns[:, int(data.as_given.fit_intercept) :],
+        )
     notes = _too_few_rows(data, breakdown)
     if data.freq_weights is not None:
         notes += fractions_note(data.freq_weights)
@@ -75,7 +79,7 @@ def report(
         def cause(member: int) -> str:
             if statuses[member] == Status.NON_FINITE:
                 return _why_not_finite(data, member)
-            columns = np.flatnonzero(to_host(culprits[member, :]))
+            columns = np.flatnonzero(to_host(collinear_columns[member, :]))
             return _cause(data, Status(statuses[member]), bool(usable[member]), columns)
 
         if data.stack and _namer.get():

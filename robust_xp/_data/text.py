@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from .._spelling import listed
+from .._util.spelling import listed
 
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽¢]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"
 _DIGITS = r"(?:\d+(?:[.,'’_ ٫٬]\d+)*[.,]?|[.,]\d+)(?:[eEdD][-+]?\d+)?"

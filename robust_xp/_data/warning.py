@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from .._status import FitWarning
+from .._util.status import FitWarning
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _collected = contextvars.ContextVar[list[str] | None]("collected", default=None)

@@ -1,5 +1,5 @@
 """The estimators, one to a file: its public function, its record and its solver."""
 
-from . import stages
+from . import compiled
 
-__all__ = ["stages"]
+__all__ = ["compiled"]

@@ -3,12 +3,12 @@
 from typing import Protocol, TypeVar
 
 from .._backend import Array, is_traced, namespace
+from .._checks.regression import note_on
 from .._data import Data, report
-from .._inference.estimator import Method
-from .._inference.record import Details
+from .._record.estimator import Method
+from .._record.record import Details
 from .._results.fit import Fit
 from .._results.regression import RegressionFit
-from .regression.doubts import note_on
 
 FitType = TypeVar("FitType", bound=Fit, covariant=True)
 NO_DETAILS = Details()
@@ -23,7 +23,7 @@ class Solved(Protocol[FitType]):
     @property
     def usable(self) -> Array: ...
     @property
-    def culprits(self) -> Array: ...
+    def collinear_columns(self) -> Array: ...
 
     def as_fit(self, data: Data, method: Method, details: Details, initial: Fit | None) -> FitType:
         """The result, with the stack's shape. `details` are numbers, or arrays over the members."""
@@ -59,7 +59,7 @@ def report_fit(data: Data, solution: Solved[Fit], fit: Fit, breakdown: float) ->
         shared = note_on(data, fit) if isinstance(fit, RegressionFit) else None
         return " ".join(filter(None, (shared, check and check(fit._record))))
 
-    report(data, solution.status, solution.usable, solution.culprits, breakdown, doubts)
+    report(data, solution.status, solution.usable, solution.collinear_columns, breakdown, doubts)
 
 
 def is_unusable(usable: Array) -> bool:

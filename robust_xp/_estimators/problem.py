@@ -19,11 +19,11 @@ from .._core.search import search
 from .._core.standardize import Standardized
 from .._core.subsets import Draws
 from .._data import Data
-from .._inference.estimator import Method
-from .._inference.record import Details
 from .._losses import Loss
+from .._record.estimator import Method
+from .._record.record import Details
 from .._results.fit import Fit
-from .._types import Seed
+from .._util.types import Seed
 from .fitting import Solved, report_fit
 
 Value = TypeVar("Value")
@@ -52,7 +52,7 @@ class Problem(NamedTuple):
     search: Search
     max_rejected: Array
     constants: Any  # a tree of arrays, for `Search.finish`
-    stages: tuple[tuple[Method, Details], ...]  # each is the `initial` of the next
+    phases: tuple[tuple[Method, Details], ...]  # each is the `initial` of the next
     breakdown: Setting
 
 
@@ -63,7 +63,7 @@ def solve_problem(
     options = search_options(data, problem.search.plan, n_subsamples, max_iter, rng)
     inputs = problem.max_rejected, problem.constants
     solutions = solve_stack(solve_tile, data, inputs, task=problem.search, **options)
-    fit = staged_fit(data, problem.stages, solutions)
+    fit = phased_fit(data, problem.phases, solutions)
     report_fit(data, solutions[-1], fit, problem.breakdown)
     return fit
 
@@ -82,11 +82,11 @@ def solve_tile(
     return task.finish(standardized, model, criterion.on(model), optimum, constants, max_iter)
 
 
-def staged_fit(
-    data: Data, stages: Sequence[tuple[Method, Details]], solutions: Sequence[Solved[Fit]]
+def phased_fit(
+    data: Data, phases: Sequence[tuple[Method, Details]], solutions: Sequence[Solved[Fit]]
 ) -> Fit:
     fit = None
-    for (method, details), solution in zip(stages, solutions, strict=True):
+    for (method, details), solution in zip(phases, solutions, strict=True):
         fit = solution.as_fit(data, method, details, fit)
     assert fit is not None
     return fit

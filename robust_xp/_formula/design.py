@@ -9,7 +9,7 @@ import numpy as np
 
 from .._data import Labels
 from .._data.frames import Labelled
-from .._extras import require
+from .._util.extras import require
 
 if TYPE_CHECKING:
     from .encoding import Encoding

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._data.options import MAX_COLUMNS
 from .._data.text import doubt_about
-from .._spelling import listed
+from .._util.spelling import listed
 from .design import Design, complete_rows
 from .factors import Factor, codes_of, coding, levels_of
 from .syntax import Variable, parse

@@ -13,7 +13,7 @@ from formulaic.transforms import encode_contrasts
 from formulaic.transforms.contrasts import TreatmentContrasts
 from formulaic.utils.sentinels import UNSET
 
-from .._spelling import listed, suggestion
+from .._util.spelling import listed, suggestion
 
 
 class Factor(NamedTuple):

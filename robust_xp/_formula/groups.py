@@ -14,11 +14,11 @@ from .._backend.progress import Progress
 from .._data import Labels, warn
 from .._data.frames import Labelled
 from .._data.partition import Partition
-from .._groups.batches import fit_groups, outcome, statuses_of
-from .._groups.results import GroupFits
-from .._groups.source import Source
-from .._groups.stacks import Batch
-from .._spelling import listed
+from .._util.spelling import listed
+from .._workflows.groups.batches import fit_groups, outcome, statuses_of
+from .._workflows.groups.results import GroupFits
+from .._workflows.groups.source import Source
+from .._workflows.groups.stacks import Batch
 from .design import Design, complete_rows
 from .factors import Factor
 from .variables import is_surely_rowwise

@@ -14,7 +14,7 @@ from .._data import Labels
 from .._data.options import check_size
 from .._data.text import doubt_about
 from .._data.totals import totals_note
-from .._spelling import listed, missing_column, suggestion
+from .._util.spelling import listed, missing_column, suggestion
 from .arithmetic import FROM_R
 from .columns import SEVERAL_ZONES, read_columns
 from .design import Design, complete_rows

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._data import warn
 from .._data.frames import is_frame
-from .._spelling import listed
+from .._util.spelling import listed
 from .aliases import breaks_relation
 from .columns import SEVERAL_ZONES, as_series, read_column, read_columns, read_table
 from .design import Column, Design, complete_rows, spread

@@ -10,11 +10,11 @@ from .._data.frames import select
 from .._data.options import ROW_OPTIONS
 from .._data.partition import partition
 from .._estimators.regression.mm import mm_regression
-from .._extras import require
-from .._groups import GroupFits
-from .._groups.source import source_of
-from .._keywords import check_keywords, keywords_of
 from .._results.regression import RegressionFit
+from .._util.extras import require
+from .._util.keywords import check_keywords, keywords_of
+from .._workflows.groups import GroupFits
+from .._workflows.groups.source import source_of
 
 
 @overload

@@ -28,12 +28,12 @@ from .._backend import (
     row_dot,
 )
 from .basis import moments_of, null_space, orthonormal, per_size, pseudo_inverse
+from .corrected_residuals import StandIns, presence, rising, stand_ins
 from .equations import Equation
 from .freedom import ByRow, precision_within
 from .linearise import Linearisation
-from .members import Members
+from .members import FlatFit
 from .spread import relative_spreads
-from .stand_ins import StandIns, presence, rising, stand_ins
 
 _HALF_POOLED = 0.18  # the leverage at which a row of least squares is half pooled
 _HALF_STRETCHED = 0.12  # the leverage, times the noise, at which half of the stretch applies
@@ -56,7 +56,7 @@ class Adjusted(NamedTuple):
 
 
 def adjust(
-    rows: Members, evaluate: Callable[[Members], Equation | Linearisation], fit_intercept: bool
+    rows: FlatFit, evaluate: Callable[[FlatFit], Equation | Linearisation], fit_intercept: bool
 ) -> Adjusted:
     errors = stand_ins(rows, fit_intercept)
     found = evaluate(rows._replace(residuals=errors.u * rows.scale[:, None]))
@@ -68,7 +68,7 @@ def adjust(
 
 
 def _from_equation(
-    rows: Members, errors: StandIns, equation: Equation, at_fit: Equation, fit_intercept: bool
+    rows: FlatFit, errors: StandIns, equation: Equation, at_fit: Equation, fit_intercept: bool
 ) -> Adjusted:
     xp, pooled = namespace(rows.X), rows.counted(errors.shares)
     slope, square = equation.slope * rows.used, equation.score**2 * rows.used
@@ -138,7 +138,7 @@ def _from_equation(
 
 
 def _from_influence(
-    rows: Members, errors: StandIns, linear: Linearisation, fit_intercept: bool
+    rows: FlatFit, errors: StandIns, linear: Linearisation, fit_intercept: bool
 ) -> Adjusted:
     """For a score that is no sum over rows, whose influence values are pooled in its place."""
     xp, columns = namespace(rows.X), linear.columns
@@ -206,7 +206,7 @@ def _floored_inverse(bread: Array, usual: Array, undetermined: Array) -> Array:
     return axes.mT @ (axes / sizes[..., None])
 
 
-def _stretched(rows: Members, adjusted: Adjusted, errors: StandIns, fragility: Array) -> Adjusted:
+def _stretched(rows: FlatFit, adjusted: Adjusted, errors: StandIns, fragility: Array) -> Adjusted:
     """Widen the covariance along the way to the refit, if that is longer than expected.
 
     The gap between an estimator and an efficient one has the difference of their covariances. A

@@ -19,12 +19,12 @@ from .._backend import (
     to_host,
 )
 from .._data.partition import partition
+from .._record.record import RegressionRecord
 from .adjusted import Adjusted
 from .basis import null_space, per_size
 from .freedom import ByCluster
 from .linearise import Linearisation
-from .members import Members
-from .record import RegressionRecord
+from .members import FlatFit
 
 _MOST_LEVERAGE = 0.99  # beyond this, a cluster alone determines a direction
 _MOST_ENTRIES = 100_000_000  # clusters times coefficients squared
@@ -60,7 +60,7 @@ def cluster_inputs(fit: RegressionRecord, groups: Any) -> dict[str, Array]:
     }
 
 
-def clustered(rows: Members, adjusted: Adjusted) -> Linearisation:
+def clustered(rows: FlatFit, adjusted: Adjusted) -> Linearisation:
     linear, xp = adjusted.linear, namespace(rows.X)
     identity = eye(linear.columns.shape[1], linear.columns)
     bread = rows.counted(adjusted.design) @ adjusted.design.mT + linear.undetermined
@@ -98,7 +98,7 @@ def clustered(rows: Members, adjusted: Adjusted) -> Linearisation:
     )
 
 
-def _correlation(rows: Members) -> Array:
+def _correlation(rows: FlatFit) -> Array:
     """That of two clipped residuals in one cluster."""
     xp = namespace(rows.X)
     u = clamp(rows.u, -2.0, 2.0)
@@ -108,7 +108,7 @@ def _correlation(rows: Members) -> Array:
     return clamp(products * rows.count / xp.where(squares > 0, squares, 1.0), 0.0, 1.0)
 
 
-def _sums(rows: Members, x: Array) -> Array:
+def _sums(rows: FlatFit, x: Array) -> Array:
     """``(members, ..., n)`` summed within each cluster."""
     xp = namespace(x)
     running = xp.cumulative_sum(

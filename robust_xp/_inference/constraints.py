@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import is_array, to_host
-from .._spelling import listed, suggestion
+from .._util.spelling import listed, suggestion
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _UNKNOWN = re.compile(r"[^\s=,;+*/()-]+")

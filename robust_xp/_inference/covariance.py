@@ -10,10 +10,12 @@ from .._backend.special import f_quantiles, f_tail
 from .._backend.trees import leaves, with_leaves
 from .._data import check_share, new_rows
 from .._data.weights import of_new_rows
+from .._record.record import RegressionRecord
 from .basis import Basis, design_of, lies_in
+from .corrected_residuals import new_error
 from .kinds import Kind, covariances_of, kind_of, members_for
 from .members import (
-    Members,
+    FlatFit,
     NoErrors,
     is_single,
     members_of,
@@ -22,8 +24,6 @@ from .members import (
     run,
     unless_exact,
 )
-from .record import RegressionRecord
-from .stand_ins import new_error
 
 
 class Covariance(NamedTuple):
@@ -90,7 +90,7 @@ def checked_kind(fit: RegressionRecord, name: str | None = None, groups: Any = N
 
 
 def _factors(
-    rows: Members, _: None, *, fit_intercept: bool, kind: Kind
+    rows: FlatFit, _: None, *, fit_intercept: bool, kind: Kind
 ) -> tuple[Basis, Array, Array, Array, Array]:
     linear = kind.linearise(rows, fit_intercept)
     assert linear.freedom is not None

@@ -5,13 +5,13 @@ import numpy as np
 from .._backend import Array, arange, clamp, constant, full, gather, map_tiles, namespace, row_dot
 from .._losses import Loss
 from .equations import Equation, a_scale, scatter_weights
-from .members import Members
+from .members import FlatFit
 
 _REACH, _KNOTS = 8.0, 81  # in scales
 _BANDWIDTH = 0.9  # times n^(-1/5), which is narrow for a derivative: Lambda is only averaged
 
 
-def scatter_density(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+def scatter_density(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
     """The slope is ``w1 r Lambda(r)``, where Lambda is ``-f' / f`` for the errors' density f."""
     weight, sigma = scatter_weights(rows, loss)[1], a_scale(rows)[:, None]
     size = clamp(namespace(weight).abs(rows.u) / sigma, high=2 * _REACH)
@@ -19,7 +19,7 @@ def scatter_density(rows: Members, loss: Loss | None, n_params: int) -> Equation
     return Equation(slope, weight * rows.u, full(rows.scale.shape, 1.0, weight))
 
 
-def _score_function(rows: Members, size: Array) -> Array:
+def _score_function(rows: FlatFit, size: Array) -> Array:
     """Lambda at each row, from a normal kernel on the residuals and their mirror images.
 
     The kernel's own variance is taken out again, so that it does not bias Lambda at the normal.

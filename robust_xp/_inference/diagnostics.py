@@ -7,14 +7,14 @@ import numpy as np
 from .._backend import Array, clamp, constant, namespace, numerics, row_dot
 from .._core.models import epsilon
 from .._losses import Loss
+from .._record.estimator import supporters
+from .._record.record import RegressionRecord
 from . import equations
 from .basis import design_of, largest, lies_in, per_size
 from .covariance import checked_kind
-from .estimator import supporters
 from .kinds import Kind, covariances_of, kind_of, members_for
 from .linearise import linearise
-from .members import Members, members_of, refuse_exact, run, unless_exact
-from .record import RegressionRecord
+from .members import FlatFit, members_of, refuse_exact, run, unless_exact
 
 # Midpoints for integrals against the half-normal density.
 _ROUNDING = 64  # epsilons by which equal values may differ after a little arithmetic
@@ -35,7 +35,7 @@ def studentized_residuals(fit: RegressionRecord) -> Array:
 
 
 def _studentized(
-    rows: Members,
+    rows: FlatFit,
     _: None,
     *,
     fit_intercept: bool,
@@ -81,7 +81,7 @@ def empirical_influence(fit: RegressionRecord) -> Array:
     return unless_exact(fit, xp.where(fit.used[..., None], values, xp.nan))
 
 
-def _influence(rows: Members, _: None, *, fit_intercept: bool, kind: Kind) -> Array:
+def _influence(rows: FlatFit, _: None, *, fit_intercept: bool, kind: Kind) -> Array:
     xp = namespace(rows.X)
     linear = kind.linearise(rows, fit_intercept)
     directions, sizes = linear.basis.coefficients()
@@ -100,7 +100,7 @@ def scale_stderr(fit: RegressionRecord) -> Array:
     return unless_exact(fit, run(_scale_stderr, fit, members_of(fit), loss=fit.method.loss))
 
 
-def _scale_stderr(rows: Members, _: None, *, fit_intercept: bool, loss: Loss) -> Array:
+def _scale_stderr(rows: FlatFit, _: None, *, fit_intercept: bool, loss: Loss) -> Array:
     errors = equations.refitted(rows, rows.X.shape[-1] + fit_intercept)
     chi, moment = equations.scale_terms(rows, loss, errors)
     excess = (chi - rows.mean(chi)[:, None]) * rows.used
@@ -115,7 +115,7 @@ def r_squared(fit: RegressionRecord) -> Array:
     return run(_r_squared, fit, members_of(fit, fitted=fit.fitted, y=given.y, **extras), loss=loss)
 
 
-def _r_squared(rows: Members, _: None, *, fit_intercept: bool, loss: Loss | None) -> Array:
+def _r_squared(rows: FlatFit, _: None, *, fit_intercept: bool, loss: Loss | None) -> Array:
     xp = namespace(rows.X)
     shares = rows.counted(rows.firm_weights) / rows.sum(rows.firm_weights)[:, None]
     fitted = xp.where(shares > 0, rows.extras["fitted"], 0.0)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._backend import Array, clamp, full, gather, median, namespace, numerics
 from .._backend.special import f_quantiles
-from .record import ScatterRecord
+from .._record.record import ScatterRecord
 
 
 def normalized_distances(fit: ScatterRecord) -> Array:

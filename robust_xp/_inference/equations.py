@@ -14,7 +14,7 @@ from .._backend import Array, clamp, full, namespace, repeat
 from .._losses import Loss, resolve_loss
 from ..tuning import tuning_constant
 from .basis import moments_of, orthonormal, per_size, pseudo_inverse
-from .members import FAR, Members, at_ranks
+from .members import FAR, FlatFit, at_ranks
 
 _A_SCALE_C = 9.0  # in median absolute residuals
 _JITTER_NODES = np.linspace(-2.8, 2.8, 9)
@@ -48,12 +48,12 @@ def psi_terms(u: Array, loss: Loss, c: Array) -> tuple[Array, Array, Array]:
     return weight, weight * u, loss._relative_curvature(t)
 
 
-def m_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
+def m_sandwich(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
     _, psi, slope = psi_terms(rows.u, loss, rows.details.c)
     return Equation(slope * rows.used, psi, _ones(rows), by_spare_rows=True)
 
 
-def mm_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
+def mm_sandwich(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
     """The sandwich that allows for the error of the scale, as in R's ``lmrob``."""
     u = rows.u
     _, psi, slope = psi_terms(u, loss, rows.details.c)
@@ -67,14 +67,14 @@ def mm_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
     return Equation(slope * rows.used, psi, _ones(rows), effect)
 
 
-def scale_terms(rows: Members, loss: Loss, u: Array) -> tuple[Array, Array]:
+def scale_terms(rows: FlatFit, loss: Loss, u: Array) -> tuple[Array, Array]:
     """The loss of an S or MM fit's scale at each row, and the sum of u times its derivative."""
     c = rows.details.c if rows.details.scale_c is None else rows.details.scale_c
     t = clamp((u / c[:, None]) ** 2, high=1.0)
     return loss._rho(t), 2 * rows.dot(t, loss._slope(t))
 
 
-def m_iid(rows: Members, loss: Loss, n_params: int) -> Equation:
+def m_iid(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
     """``E[psi^2] / E[psi']^2`` from the residuals, with Huber's correction for small samples."""
     weight, psi, slope = psi_terms(rows.u, loss, rows.details.c)
     mean_slope = rows.mean(slope)
@@ -83,13 +83,13 @@ def m_iid(rows: Members, loss: Loss, n_params: int) -> Equation:
     return from_model(rows, weight * rows.used if loss.bounded else rows.firm, variance)
 
 
-def s_iid(rows: Members, loss: Loss, n_params: int) -> Equation:
+def s_iid(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
     """``E[psi^2] / E[psi']^2`` for an S fit."""
     mean_square, mean_slope = _s_moments(rows, loss, n_params)
     return from_model(rows, rows.weights, mean_square / mean_slope**2)
 
 
-def s_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
+def s_sandwich(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
     """`mm_sandwich` with a steadier bread, which tends to the plain one as n grows.
 
     A spiky psi' makes the bread noisy, so it is shrunk towards that of errors with one spread, by
@@ -102,7 +102,7 @@ def s_sandwich(rows: Members, loss: Loss, n_params: int) -> Equation:
     return plain._replace(slope=(own + share * (even - own)) * mean_slope[:, None])
 
 
-def _s_moments(rows: Members, loss: Loss, n_params: int) -> tuple[Array, Array]:
+def _s_moments(rows: FlatFit, loss: Loss, n_params: int) -> tuple[Array, Array]:
     """``E[psi^2]`` and ``E[psi']`` for an S fit, from the residuals of an efficient refit.
 
     The S fit's own residuals will not do: it has moved to wherever they make psi' largest. The
@@ -119,12 +119,12 @@ def _s_moments(rows: Members, loss: Loss, n_params: int) -> tuple[Array, Array]:
     return rows.mean(squares), rows.mean(slopes)
 
 
-def s_error(rows: Members, n_params: int) -> Array:
+def s_error(rows: FlatFit, n_params: int) -> Array:
     """The typical error of a fitted value, in scales, as ``(members, 1)``."""
     return namespace(rows.X).sqrt(n_params / rows.count / rows.details.efficiency)[:, None]
 
 
-def refitted(rows: Members, n_params: int) -> Array:
+def refitted(rows: FlatFit, n_params: int) -> Array:
     """Stand-ins for the errors, in scales: residuals after three efficient reweighting steps."""
     xp, biweight = namespace(rows.X), resolve_loss("biweight")
     c = tuning_constant(biweight, efficiency=0.95)
@@ -140,19 +140,19 @@ def refitted(rows: Members, n_params: int) -> Array:
     return repeat(step, rows.u, 3) * xp.sqrt(_df_factor(rows, n_params))[:, None]
 
 
-def at_normal(rows: Members, loss: Loss, n_params: int) -> Equation:
+def at_normal(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
     """The variance of least squares, over the efficiency at normal errors."""
     weights = rows.weights if loss.bounded else rows.firm
     return from_model(rows, weights, 1 / rows.details.efficiency)
 
 
-def mallows(rows: Members, loss: Loss, n_params: int) -> Equation:
+def mallows(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
     leverage = _leverage_weights(rows)
     _, psi, slope = psi_terms(rows.u, loss, rows.details.c)
     return _one_step(rows, leverage * slope, leverage * psi, (leverage, leverage**2))
 
 
-def schweppe(rows: Members, loss: Loss, n_params: int) -> Equation:
+def schweppe(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
     xp = namespace(rows.used)
     leverage = _leverage_weights(rows)
     u = xp.where(leverage > 0, clamp(rows.u / leverage, -FAR, FAR), FAR)
@@ -163,29 +163,29 @@ def schweppe(rows: Members, loss: Loss, n_params: int) -> Equation:
     return _one_step(rows, slope * rows.used, leverage * psi, pattern)
 
 
-def _one_step(rows: Members, slope: Array, score: Array, pattern: tuple[Array, Array]) -> Equation:
+def _one_step(rows: FlatFit, slope: Array, score: Array, pattern: tuple[Array, Array]) -> Equation:
     return Equation(
         slope, score, _ones(rows), is_one_step=True, pattern=pattern, by_spare_rows=True
     )
 
 
-def least_squares(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+def least_squares(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
     """Least squares on the rows that were kept, as if they had been chosen beforehand."""
     return Equation(rows.weights, namespace(rows.weights).sqrt(rows.weights), _ones(rows))
 
 
-def reweighted(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+def reweighted(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
     """`least_squares`, widened for what the first fit's error does to the choice of rows."""
     return least_squares(rows, loss, n_params)._replace(
         factor=rows.extras["inflation"], centre_factor=rows.extras.get("centre_inflation")
     )
 
 
-def lad_iid(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+def lad_iid(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
     return from_model(rows, rows.firm, median_deviation(rows, n_params) ** 2)
 
 
-def median_deviation(rows: Members, n_zeros: int) -> Array:
+def median_deviation(rows: FlatFit, n_zeros: int) -> Array:
     """``1 / (2 f(0))`` in scales, from the spacing of two quantiles about the median residual.
 
     The fit itself has put `n_zeros` residuals at zero, and those do not count.
@@ -200,7 +200,7 @@ def median_deviation(rows: Members, n_zeros: int) -> Array:
     return (ends[:, 1] - ends[:, 0]) * free / (2 * clamp(free - 1 - 2 * low, 1.0))
 
 
-def scatter_sandwich(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+def scatter_sandwich(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
     """Croux, Van Aelst and Dehon's (4.2), where ``w1`` is a function of the squared distance."""
     xp = namespace(rows.used)
     squares, weight, elasticity = scatter_weights(rows, loss)
@@ -208,10 +208,10 @@ def scatter_sandwich(rows: Members, loss: Loss | None, n_params: int) -> Equatio
     return Equation(weight + 2 * elasticity * share, weight * rows.u, _ones(rows))
 
 
-def scatter_equation(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+def scatter_equation(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
     """`scatter_sandwich` at any residuals, with distances that follow them."""
 
-    def at(own: Array) -> Members:
+    def at(own: Array) -> FlatFit:
         distances = namespace(rows.X).sqrt(design_squares(rows) + own)
         return rows._replace(extras={**rows.extras, "distances": distances})
 
@@ -221,18 +221,18 @@ def scatter_equation(rows: Members, loss: Loss | None, n_params: int) -> Equatio
     )
 
 
-def own_squares(rows: Members) -> Array:
+def own_squares(rows: FlatFit) -> Array:
     """The residual's part in the squared distance of X and y together."""
     return (rows.u * (rows.scale / rows.extras["scatter_scale"])[:, None]) ** 2
 
 
-def design_squares(rows: Members) -> Array:
+def design_squares(rows: FlatFit) -> Array:
     """The part of X."""
     xp, squares = namespace(rows.X), rows.extras["design_squares"]
     return xp.where(rows.used > 0, xp.where(squares < FAR, squares, FAR), 0.0)
 
 
-def scatter_normal(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+def scatter_normal(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
     """Their (4.4). An extra "error_scale" takes the place of the A-estimate."""
     weight = scatter_weights(rows, loss)[1]
     given = rows.extras.get("error_scale")
@@ -240,7 +240,7 @@ def scatter_normal(rows: Members, loss: Loss | None, n_params: int) -> Equation:
     return Equation(weight * (rows.u / sigma[:, None]) ** 2, weight * rows.u, _ones(rows))
 
 
-def a_scale(rows: Members) -> Array:
+def a_scale(rows: FlatFit) -> Array:
     """The biweight A-estimate of the residuals' scale about zero, in units of the fit's scale."""
     xp = namespace(rows.used)
     u = rows.u
@@ -251,7 +251,7 @@ def a_scale(rows: Members) -> Array:
     return xp.sqrt(count * rows.dot(psi, psi)) / xp.abs(rows.dot(rows.used * (1 - t), 1 - 5 * t))
 
 
-def scatter_weights(rows: Members, loss: Loss | None) -> tuple[Array, Array, Array]:
+def scatter_weights(rows: FlatFit, loss: Loss | None) -> tuple[Array, Array, Array]:
     """The squared distances t, ``w1(t)`` and ``t w1'(t)``. Without a loss they are Student's."""
     xp = namespace(rows.used)
     squares = xp.where(rows.used > 0, clamp(rows.extras["distances"], high=FAR), 0.0) ** 2
@@ -263,20 +263,20 @@ def scatter_weights(rows: Members, loss: Loss | None) -> tuple[Array, Array, Arr
     return squares, weight * rows.used, (loss._relative_curvature(t) - weight) / 2 * rows.used
 
 
-def from_model(rows: Members, weights: Array, variance: Array) -> Equation:
+def from_model(rows: FlatFit, weights: Array, variance: Array) -> Equation:
     """``variance / n`` times the inverse of the weighted mean of x x'."""
     xp = namespace(weights)
     variance = xp.where(variance > 0, variance, math.nan)
     return Equation(weights, xp.sqrt(weights), variance * rows.mean(weights))
 
 
-def _leverage_weights(rows: Members) -> Array:
+def _leverage_weights(rows: FlatFit) -> Array:
     return namespace(rows.used).where(rows.used > 0, rows.details.leverage_weights, 0.0)
 
 
-def _df_factor(rows: Members, n_params: int) -> Array:
+def _df_factor(rows: FlatFit, n_params: int) -> Array:
     return rows.count / (rows.count - n_params)
 
 
-def _ones(rows: Members) -> Array:
+def _ones(rows: FlatFit) -> Array:
     return full(rows.scale.shape, 1.0, rows.scale)

@@ -5,11 +5,11 @@ from scipy import special
 from .._backend import Array, clamp, full, namespace, row_dot
 from .._losses import Loss
 from .._losses.chi import chi2_quantile
+from .._record.record import RegressionRecord, ScatterRecord
 from . import equations, smoothed
 from .density import scatter_density
 from .kinds import Covariances
-from .members import FAR, Members
-from .record import RegressionRecord, ScatterRecord
+from .members import FAR, FlatFit
 from .rejection import AFTER_REJECTION, inflation, tabulated
 
 _GROSS_LEVEL = 0.9999  # rows beyond this quantile are outliers, and not part of the model's tail
@@ -88,7 +88,7 @@ def _effective_cutoff(joint: ScatterRecord, dim: int) -> Array:
     )
 
 
-def _studentizing(rows: Members, loss: Loss | None) -> tuple[Array, Array]:
+def _studentizing(rows: FlatFit, loss: Loss | None) -> tuple[Array, Array]:
     return equations.scatter_weights(rows, loss)[1], rows.scale * equations.a_scale(rows)
 
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 from .._backend import Array, clamp, eye, namespace, numerics, row_dot, solve, tree_map
 from .._backend.special import f_tail
 from .._losses import Biweight, Loss
+from .._record.record import RegressionRecord
 from .basis import design_of, moments_of, orthonormal
 from .covariance import Covariance, covariance_of
 from .equations import psi_terms
-from .members import Members, members_of, residual_df, run, unless_exact
-from .record import RegressionRecord
+from .members import FlatFit, members_of, residual_df, run, unless_exact
 from .smoothed import blurred_slope
 
 REJECTED = 4.685  # in scales: where the 95% efficient biweight stops counting a row
@@ -74,7 +74,7 @@ def _tested(fit: RegressionRecord, statistic: Array) -> Disagreement:
 
 
 def _from_start(
-    rows: Members, _: None, *, fit_intercept: bool, loss: Loss, start_loss: Loss
+    rows: FlatFit, _: None, *, fit_intercept: bool, loss: Loss, start_loss: Loss
 ) -> Array:
     xp, extras = namespace(rows.X), rows.extras
     share = (rows.X.shape[-1] + fit_intercept) / rows.count
@@ -93,7 +93,7 @@ def _from_start(
 
 
 def _from_least_squares(
-    members: tuple[Members, Covariance | None], _: None, *, fit_intercept: bool, loss: Loss
+    members: tuple[FlatFit, Covariance | None], _: None, *, fit_intercept: bool, loss: Loss
 ) -> Array:
     rows, own = members
     rows = rows.drawn_in(fit_intercept)
@@ -121,6 +121,6 @@ def _from_least_squares(
     return clamp(rows.dot(kept * left, right), 0.0)
 
 
-def _influence(rows: Members, u: Array, loss: Loss, c: Array) -> Array:
+def _influence(rows: FlatFit, u: Array, loss: Loss, c: Array) -> Array:
     _, psi, slope = psi_terms(u, loss, c)
     return psi / rows.mean(slope)[:, None]

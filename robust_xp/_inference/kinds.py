@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 from .._backend import Array, clamp, numerics
 from .._data import check_choice
 from .._losses import Loss
+from .._record.record import RegressionRecord
 from .adjusted import adjust
 from .clusters import cluster_inputs, clustered
 from .equations import Equation
 from .freedom import Fixed
 from .linearise import Linearisation, linearise, through_origin
-from .members import Members, members_of
-from .record import RegressionRecord
+from .members import FlatFit, members_of
 
 # Of the rows, the fit's loss and the number of coefficients. An estimator whose score is no sum
 # over rows gives its own linearisation.
-Formula = Callable[[Members, Any, int], Equation | Linearisation]
+Formula = Callable[[FlatFit, Any, int], Equation | Linearisation]
 _ADJUSTED = ("adjusted", "cluster")
 
 
@@ -24,16 +24,16 @@ class Covariances(NamedTuple):
     """The covariances of one estimator's coefficients.
 
     With a "sandwich" kind or an `equation`, it also has "adjusted", as its default, and "cluster".
-    Those evaluate the formula at other residuals too, so it must take them from `Members.u`.
+    Those evaluate the formula at other residuals too, so it must take them from `FlatFit.u`.
     """
 
     kinds: Mapping[str, Formula]  # otherwise the first is the default
-    # Arrays that the formulas need in `Members.extras`, with the stack's axes first. One called
+    # Arrays that the formulas need in `FlatFit.extras`, with the stack's axes first. One called
     # "design" takes the place of X in the estimating equation.
     inputs: Callable[[RegressionRecord], dict[str, Array]] | None = None
     influence: Formula | None = None  # for influence values, if not the "sandwich" kind's
     # The rows' weights and the errors' scale that studentise residuals, if not the fit's own.
-    studentizing: Callable[[Members, Any], tuple[Array, Array]] | None = None
+    studentizing: Callable[[FlatFit, Any], tuple[Array, Array]] | None = None
     bytes_per_pair: int = 0  # of rows, for formulas that hold all pairs
     equation: Formula | None = None  # the estimating equation to adjust, if not the "sandwich"
 
@@ -52,7 +52,7 @@ class Kind(NamedTuple):
     loss: Loss | None
     bytes_each: int
 
-    def linearise(self, rows: Members, fit_intercept: bool) -> Linearisation:
+    def linearise(self, rows: FlatFit, fit_intercept: bool) -> Linearisation:
         rows = rows._replace(X=rows.extras.get("design", rows.X))
         if rows.details.leverage_weights is not None:
             rows = rows.drawn_in(fit_intercept)
@@ -105,7 +105,7 @@ def kind_of(fit: RegressionRecord, name: str | None = None, groups: Any = None) 
     return Kind(name, formulas[name], fit.method.loss, bytes_each)
 
 
-def members_for(fit: RegressionRecord, groups: Any = None, **extras: Array) -> Members:
+def members_for(fit: RegressionRecord, groups: Any = None, **extras: Array) -> FlatFit:
     """The fit as flat arrays, with the inputs that its covariances need."""
     covariances = covariances_of(fit)
     with numerics(fit.scale):

@@ -7,7 +7,7 @@ from .._core.models import diagonal
 from .basis import Basis, design_of, moments_of, null_space, orthonormal, per_size, pseudo_inverse
 from .equations import Equation, ScaleEffect, median_deviation
 from .freedom import ByCluster, ByRow, Freedom
-from .members import Members
+from .members import FlatFit
 
 _ALONE_POWER = 64  # of a row's leverage, which is negligible below 0.9
 
@@ -26,7 +26,7 @@ class Linearisation(NamedTuple):
     freedom: Freedom | None = None  # None for n - k degrees of freedom
 
 
-def linearise(rows: Members, equation: Equation, fit_intercept: bool) -> Linearisation:
+def linearise(rows: FlatFit, equation: Equation, fit_intercept: bool) -> Linearisation:
     if "intercept_share" in rows.extras and not fit_intercept:
         return through_origin(rows, linearise(rows, equation, True))
     xp = namespace(rows.X)
@@ -71,7 +71,7 @@ def linearise(rows: Members, equation: Equation, fit_intercept: bool) -> Lineari
 
 
 def _with_scale_effect(
-    rows: Members, scores: Array, meat: Array, effect: ScaleEffect, columns: Array, row_sizes: Array
+    rows: FlatFit, scores: Array, meat: Array, effect: ScaleEffect, columns: Array, row_sizes: Array
 ) -> tuple[Array, Array]:
     drift = rows.counted(columns) @ per_size(effect.drift, row_sizes)[..., None]
     shared = rows.counted(scores) @ effect.excess[..., None]
@@ -88,7 +88,7 @@ def _with_scale_effect(
     return scores - drift * effect.excess[:, None, :], meat
 
 
-def through_origin(rows: Members, wide: Linearisation) -> Linearisation:
+def through_origin(rows: FlatFit, wide: Linearisation) -> Linearisation:
     """`cov_regression` with no intercept: the slopes of the fit with one, plus a share of it."""
     xp = namespace(rows.X)
     basis, columns = orthonormal(rows.X, False, wide.row_sizes, rows.freq_weights)
@@ -107,7 +107,7 @@ def through_origin(rows: Members, wide: Linearisation) -> Linearisation:
     return Linearisation(basis, wide.row_sizes, columns, *moves, null, null, freedom)
 
 
-def linearise_pairs(rows: Members, loss: None, n_params: int) -> Linearisation:
+def linearise_pairs(rows: FlatFit, loss: None, n_params: int) -> Linearisation:
     """The rank estimator HBR, whose score is a sum over pairs and whose intercept is a median."""
     xp, fit_intercept = namespace(rows.X), n_params > rows.X.shape[-1]
     u, row_sizes = rows.u, rows.firm_weights

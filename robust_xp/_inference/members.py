@@ -24,8 +24,8 @@ from .._backend import (
 )
 from .._core.rows import counted
 from .._core.standardize import Sample, standardize
-from .._status import Status
-from .record import Details, RegressionRecord
+from .._record.record import Details, RegressionRecord
+from .._util.status import Status
 
 FAR = 1e15  # in scales: every loss is flat or linear out here, and the square fits float32
 _LEAST_WEIGHT = 1e-4
@@ -35,7 +35,7 @@ class NoErrors(ValueError):
     """The fit has no standard errors, as opposed to a fault in what was asked."""
 
 
-class Members(NamedTuple):
+class FlatFit(NamedTuple):
     """The fits of a stack, on one axis. Omitted rows have residual and weight 0."""
 
     X: Array
@@ -94,7 +94,7 @@ class Members(NamedTuple):
         u = clamp(residuals / self.scale[:, None], -FAR, FAR)
         return xp.where(self.used > 0, xp.where(xp.isnan(u), FAR, u), 0.0)
 
-    def drawn_in(self, fit_intercept: bool) -> "Members":
+    def drawn_in(self, fit_intercept: bool) -> "FlatFit":
         """With the very farthest rows where a solver has them, which leverage weights refer to."""
         xp = namespace(self.X)
         standardized = standardize(
@@ -122,7 +122,7 @@ def at_ranks(x: Array, ranks: Array, freq_weights: Array | None) -> Array:
     return xp.stack([value_at_weight(x, freq_weights, amount) for amount in amounts], axis=-1)
 
 
-def members_of(fit: RegressionRecord, **extras: Array) -> Members:
+def members_of(fit: RegressionRecord, **extras: Array) -> FlatFit:
     """The arrays of `extras` have the stack's axes first."""
     xp = namespace(fit.residuals)
     data, used = fit.data, fit.used
@@ -135,7 +135,7 @@ def members_of(fit: RegressionRecord, **extras: Array) -> Members:
     arrays = fit.data.X, residuals, weights, xp.astype(used, fit.scale.dtype), fit.scale
     extras = {**(fit.details.own or {}), **extras}
     details = fit.details._replace(own=None, var_weights=None, freq_weights=data.freq_weights)
-    return Members(*tree_map(flat, (*arrays, details, extras)))
+    return FlatFit(*tree_map(flat, (*arrays, details, extras)))
 
 
 def run(

@@ -2,10 +2,10 @@
 
 from .._backend import Array, namespace
 from .._losses import Loss
+from .._record.estimator import supporters
+from .._record.record import RegressionRecord
 from .equations import psi_terms
-from .estimator import supporters
-from .members import Members, members_of, refuse_exact, run, unless_exact
-from .record import RegressionRecord
+from .members import FlatFit, members_of, refuse_exact, run, unless_exact
 
 
 def rfpe(fit: RegressionRecord, n_params: int) -> Array:
@@ -18,7 +18,7 @@ def rfpe(fit: RegressionRecord, n_params: int) -> Array:
     return unless_exact(fit, run(_rfpe, fit, members_of(fit), loss=fit.method.loss, size=n_params))
 
 
-def _rfpe(rows: Members, _: None, *, fit_intercept: bool, loss: Loss, size: int) -> Array:
+def _rfpe(rows: FlatFit, _: None, *, fit_intercept: bool, loss: Loss, size: int) -> Array:
     xp, c = namespace(rows.X), rows.details.c
     _weight, psi, slope = psi_terms(rows.u, loss, c)
     # `psi_terms` are over the curvature of the loss at 0.

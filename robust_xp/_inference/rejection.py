@@ -7,9 +7,9 @@ from scipy import special
 
 from .._backend import Array, arange, clamp, constant, full, namespace
 from .._losses.chi import chi2_quantile
+from .._record.record import FitRecord, RegressionRecord
 from . import equations, smoothed
 from .kinds import Covariances
-from .record import FitRecord, RegressionRecord
 
 # A reweighted standard error changes by under 3% as this goes from 0.3 to 1.
 _EFFICIENCY_IF_UNKNOWN = 0.6

@@ -8,7 +8,7 @@ from .._backend import Array, clamp, namespace, row_dot
 from .._losses import Loss
 from . import equations
 from .equations import Equation
-from .members import Members
+from .members import FlatFit
 
 _MEDIAN_TO_SCALE = 1.4826
 _BANDWIDTH = 1.2  # in scales, times n^(-1/5)
@@ -21,7 +21,7 @@ _NODES = np.linspace(-2.8, 2.8, 9)
 _MASSES = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
-def s_equation(rows: Members, loss: Loss, n_params: int) -> Equation:
+def s_equation(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
     """That of an S fit, whose psi' is spiky. Its pattern needs more smoothing than its mean."""
     xp, plain = namespace(rows.X), equations.mm_sandwich(rows, loss, n_params)
     u, error = rows.u, clamp(equations.s_error(rows, n_params), high=1.0)
@@ -45,7 +45,7 @@ def blurred_slope(u: Array, width: Array, loss: Loss, c: Array) -> Array:
     )
 
 
-def lad_equation(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+def lad_equation(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
     """Signs, with Powell's kernel for their slope, less its bias at normal errors."""
     xp, u = namespace(rows.X), rows.u
     width = (_BANDWIDTH * rows.count**-0.2)[:, None]
@@ -63,7 +63,7 @@ def lad_equation(rows: Members, loss: Loss | None, n_params: int) -> Equation:
     return Equation(slope, _signs(u), factor)
 
 
-def rank_equation(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+def rank_equation(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
     """Each row's mean over the weighted pairs of HBR. The intercept is a median."""
     xp, u, has_intercept = namespace(rows.X), rows.u, n_params > rows.X.shape[-1]
     trust = xp.where(rows.used > 0, rows.extras["pair_factors"], 0.0)
@@ -87,12 +87,12 @@ def rank_equation(rows: Members, loss: Loss | None, n_params: int) -> Equation:
     return equation._replace(centre_factor=ratio)
 
 
-def after_rejection(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+def after_rejection(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
     """Least squares on the rows within a cut-off of the residual."""
     return _blurred_cutoff(rows, rows.u**2, rows.details.c)
 
 
-def after_joint_rejection(rows: Members, loss: Loss | None, n_params: int) -> Equation:
+def after_joint_rejection(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
     """The same, for a cut-off on the distance of X and y together."""
     own, of_X = equations.own_squares(rows), equations.design_squares(rows)
     equation = _blurred_cutoff(rows, own, rows.extras["joint_cutoff"], of_X)
@@ -100,7 +100,7 @@ def after_joint_rejection(rows: Members, loss: Loss | None, n_params: int) -> Eq
     return equation._replace(pattern=(usual, usual**2))
 
 
-def _blurred_cutoff(rows: Members, own: Array, cutoff: Array, other: Array = 0.0) -> Equation:
+def _blurred_cutoff(rows: FlatFit, own: Array, cutoff: Array, other: Array = 0.0) -> Equation:
     """For a cut-off on the root of two squares, of which `own` grows with the residual."""
     xp = namespace(own)
     distances = xp.sqrt(own + other)

@@ -2,13 +2,13 @@
 
 from .._backend import Array, clamp, namespace, row_dot
 from .basis import orthonormal, per_size, pseudo_inverse
-from .members import Members
-from .stand_ins import StandIns
+from .corrected_residuals import StandIns
+from .members import FlatFit
 
 _DOUBT = 3.0  # standard deviations of chi-square, which 1 to 2% of samples of one spread pass
 
 
-def relative_spreads(rows: Members, errors: StandIns) -> Array:
+def relative_spreads(rows: FlatFit, errors: StandIns) -> Array:
     """Each row's spread over the mean one, and at least 1.
 
     It is Glejser's regression of the regular errors' sizes on the predictors, shrunk to nothing

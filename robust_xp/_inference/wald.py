@@ -6,13 +6,13 @@ import numpy as np
 
 from .._backend import Array, clamp, constant, eye, inverse_cholesky, namespace, numerics, row_dot
 from .._backend.special import f_tail
+from .._record.record import RegressionRecord
 from .basis import largest, without_null
 from .covariance import Covariance, checked_kind
 from .freedom import precision_within
 from .kinds import Kind, members_for
 from .linearise import Linearisation
-from .members import Members, run, unless_exact
-from .record import RegressionRecord
+from .members import FlatFit, run, unless_exact
 
 
 class Wald(NamedTuple):
@@ -56,7 +56,7 @@ def linear_test(
         return test, estimates, unless_exact(fit, errors), df
 
 
-def check_clusters(members: Members, n_constraints: int) -> None:
+def check_clusters(members: FlatFit, n_constraints: int) -> None:
     ends = members.extras.get("cluster_ends")
     if ends is not None and ends.shape[-1] <= n_constraints:
         raise ValueError(
@@ -66,7 +66,7 @@ def check_clusters(members: Members, n_constraints: int) -> None:
 
 
 def _test(
-    rows: Members, matrix: Array, *, fit_intercept: bool, kind: Kind
+    rows: FlatFit, matrix: Array, *, fit_intercept: bool, kind: Kind
 ) -> tuple[Wald, Array, Array]:
     xp, linear = namespace(matrix), kind.linearise(rows, fit_intercept)
     assert linear.freedom is not None

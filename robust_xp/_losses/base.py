@@ -20,7 +20,7 @@ from .._backend import (
     row_sum,
     to_library,
 )
-from .._pickles import Versioned
+from .._util.pickles import Versioned
 
 Powers = tuple[int, int, int]
 

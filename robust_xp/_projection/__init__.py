@@ -5,8 +5,8 @@ is an offset that no location-invariant statistic sees.
 """
 
 from .._native import share_constants
-from . import directions, outlyingness, pursuit, stages
+from . import compiled, directions, outlyingness, pursuit
 
-__all__ = ["stages"]
+__all__ = ["compiled"]
 
 share_constants(directions, pursuit, outlyingness)

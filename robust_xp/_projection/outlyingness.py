@@ -75,8 +75,10 @@ def outlyingness(
         data, points = _with_points(data, points)
     statistic, options = projection_options(data, directions, n_directions, univariate, rng)
     options["bytes_each"] += 0 if points is None else 32 * math.prod(points.shape[1:])
-    values, status, usable, culprits = solve_stack(_solve, data, (statistic, points), **options)
-    report(data, status, usable, culprits, 0.0)
+    values, status, usable, collinear_columns = solve_stack(
+        _solve, data, (statistic, points), **options
+    )
+    report(data, status, usable, collinear_columns, 0.0)
     return data.stacked(values)
 
 

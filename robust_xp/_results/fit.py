@@ -11,10 +11,10 @@ from .._calibration import squared_cutoff
 from .._calibration.crowding import Numbers
 from .._data import Data, Labels, check_share
 from .._data.frames import with_row_labels
-from .._inference.estimator import Method, estimator_named
-from .._inference.record import Details, FitRecord
-from .._pickles import FORMAT, current_state
-from .._status import Status
+from .._record.estimator import Method, estimator_named
+from .._record.record import Details, FitRecord
+from .._util.pickles import FORMAT, current_state
+from .._util.status import Status
 from .frames import Table, fit_frame
 
 if TYPE_CHECKING:

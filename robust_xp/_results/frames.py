@@ -7,10 +7,10 @@ import numpy as np
 
 from .._backend import Array, is_traced, to_host
 from .._data import check_choice, check_share
-from .._extras import require
 from .._inference import covariance
 from .._inference.members import NoErrors
-from .._inference.record import RegressionRecord
+from .._record.record import RegressionRecord
+from .._util.extras import require
 
 if TYPE_CHECKING:
     import pandas

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backend import Array, is_traced, register_result, to_host
 from .._inference.covariance import Errors
-from .._pickles import Versioned
+from .._util.pickles import Versioned
 from .fit import STATIC
 
 

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from .._backend import Array, invert, namespace, numerics, row_dot, to_library
 from .._data import Data, Labels, new_rows
 from .._inference.covariance import Errors, errors_of
-from .._inference.estimator import Method
-from .._inference.record import Details, FitRecord
 from .._losses.chi import chi2_quantile
+from .._record.estimator import Method
+from .._record.record import Details, FitRecord
 from .fit import STATIC, Fit, _map_fields
 from .frames import regression_coefficients
 from .regression import RegressionFit

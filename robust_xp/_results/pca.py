@@ -10,8 +10,8 @@ from scipy import special
 from .._backend import Array, namespace, numerics, to_library
 from .._core.bulk import KEEP_SCORE, Bulk
 from .._data import Data, Labels, check_share, new_rows
-from .._inference.estimator import Method
-from .._inference.record import Details, FitRecord
+from .._record.estimator import Method
+from .._record.record import Details, FitRecord
 from .fit import STATIC, Fit
 from .summary import pca_summary
 from .table import Summary

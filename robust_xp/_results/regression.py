@@ -9,10 +9,10 @@ from .._backend import Array, namespace, numerics, to_library
 from .._data import Data, Labels, check_choice, new_rows
 from .._inference import covariance, diagnostics
 from .._inference.constraints import constraints
-from .._inference.estimator import Method
 from .._inference.prediction_error import rfpe
-from .._inference.record import Details, RegressionRecord
 from .._inference.wald import linear_test
+from .._record.estimator import Method
+from .._record.record import Details, RegressionRecord
 from .fit import STATIC, Fit
 from .frames import regression_coefficients
 from .hypothesis import Hypothesis

@@ -9,8 +9,8 @@ from .._backend import Array, clamp, eye, is_surely_none, namespace, numerics, t
 from .._core.models import diagonal
 from .._data import Data, Labels, new_rows
 from .._inference.distances import f_ratios, normalized_distances
-from .._inference.estimator import Method
-from .._inference.record import Details, ScatterRecord
+from .._record.estimator import Method
+from .._record.record import Details, ScatterRecord
 from .fit import STATIC, Fit
 from .summary import scatter_summary
 from .table import Summary

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._backend import Array, is_traced, to_host
+from .._checks.capture import BY_CHANCE, captured_since_start, is_beyond_chance
 from .._inference import covariance
-from .._inference.capture import BY_CHANCE, captured_since_start, is_beyond_chance
 from .._inference.hausman import against_start, has_s_start
 from .._inference.kinds import Kind, covariances_of, kind_of
 from .._inference.members import NoErrors
 from .._losses.chi import chi2_quantile
-from .._status import Status
+from .._util.status import Status
 from .table import Summary
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 import html
 from dataclasses import dataclass
 
-from .._pickles import Versioned
+from .._util.pickles import Versioned
 
 
 @dataclass(frozen=True, repr=False)

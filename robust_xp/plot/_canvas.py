@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._extras import require
+from .._util.extras import require
 from ._labels import AS_TYPED, label_points
 from ._rows import Rows
 from ._spans import Span as Span

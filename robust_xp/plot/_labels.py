@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._extras import require
+from .._util.extras import require
 
 Artist: Any = require("matplotlib.artist", "plot").Artist
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._backend import to_host
-from .._monitor.result import Monitoring, trajectories
 from .._results.regression import RegressionFit
 from .._results.scatter import ScatterFit
+from .._workflows.monitor.result import Monitoring, trajectories
 from ._canvas import (
     BLUE,
     DARK,

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from .._backend import to_host
-from .._extras import require
 from .._results.regression import RegressionFit
+from .._util.extras import require
 from ._canvas import (
     BLUE,
     DARK,

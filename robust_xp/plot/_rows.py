@@ -10,7 +10,7 @@ from .._data import Labels, check_count, inner_fit
 from .._estimators.scatter.mcd import mcd
 from .._results.regression import RegressionFit
 from .._results.scatter import ScatterFit
-from .._status import Status
+from .._util.status import Status
 
 
 class NoDistancesError(ValueError):

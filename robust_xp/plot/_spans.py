@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._extras import require
+from .._util.extras import require
 
 ticker: Any = require("matplotlib.ticker", "plot")
 

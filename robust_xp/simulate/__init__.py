@@ -4,7 +4,7 @@
 as `regression` or `multivariate` with its parameters bound by `grid` or `functools.partial`.
 """
 
-from .._pickles import publish as _publish
+from .._util.pickles import publish as _publish
 from ._classical import least_squares, mean_covariance
 from ._each import each
 from ._load import load

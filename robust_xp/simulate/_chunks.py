@@ -11,7 +11,7 @@ import robust_xp
 
 from .._backend import copy, is_array, on_input_device, to_host
 from .._data import collected_warnings
-from .._status import Status
+from .._util.status import Status
 from ._each import Each, Fits, stacked
 from ._measures import Measure
 from ._placement import Placement

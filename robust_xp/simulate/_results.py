@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._data import check_choice
-from .._extras import require
-from .._pickles import Versioned, current_state
+from .._util.extras import require
+from .._util.pickles import Versioned, current_state
 
 RAISED = "Raised "  # starts the message of an estimator that raised an exception
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._status import Status
+from .._util.status import Status
 from ._chunks import FAILURES, Chunk
 from ._results import Cell, Results
 from ._summaries import ratio, summarise

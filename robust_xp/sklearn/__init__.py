@@ -4,8 +4,8 @@ Each wraps one function of `robust_xp`, takes its options, and keeps its whole r
 `random_state` stands for `rng`; it is 0 by default, so that a fit repeats.
 """
 
-from .._extras import require
-from .._pickles import publish as _publish
+from .._util.extras import require
+from .._util.pickles import publish as _publish
 
 require("sklearn", "sklearn")
 

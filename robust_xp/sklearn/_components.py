@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 import robust_xp as rx
 
-from .._estimators.scatter.pca import WIDTH
+from .._estimators.wide.pca import WIDTH
 from ._arguments import FLOATS, RandomState, keywords, named, validated, validated_new
 
 

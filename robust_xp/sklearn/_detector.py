@@ -15,7 +15,7 @@ import robust_xp as rx
 
 from .._data import check_share
 from .._data.frames import Labelled
-from .._estimators.regression.residuals import MEDIAN_TO_SCALE
+from .._estimators.regression._shared.residuals import MEDIAN_TO_SCALE
 from .._losses.chi import chi2_quantile
 from ._arguments import RandomState, keywords, some_columns
 from ._covariance import MCD

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 import robust_xp as rx
 
 from .._data import inner_fit, warn
-from .._estimators.scatter.mrcd import WIDTH
+from .._estimators.wide.mrcd import WIDTH
 from ._arguments import RandomState, check_order, keywords, named, validated, validated_new
 
 _ROWS_PER_COLUMN = 5  # with fewer, an unregularised covariance classifies badly

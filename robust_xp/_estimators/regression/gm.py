@@ -11,22 +11,22 @@ from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import check_breakdown, check_choice, check_count, inner_fit, regression_data
 from ..._inference import equations
-from ..._inference.estimator import Estimator
 from ..._inference.kinds import Covariances
-from ..._inference.record import Details
 from ..._losses import resolve_loss
 from ..._losses.named import Hampel
+from ..._record.estimator import Estimator
+from ..._record.record import Details
 from ..._results.regression import RegressionFit
-from ..._types import NanPolicy, Seed
+from ..._util.types import NanPolicy, Seed
 from ..fitting import reported
-from .initial import Start, start_in_model, start_of
-from .krasker_welsch import Schweppe, krasker_welsch_constant, solve_with_scale
-from .leverage import Leverage, design_ellipsoid, leverage_weights, squared_leverage
+from ._shared.initial import Start, start_in_model, start_of
+from ._shared.krasker_welsch import Schweppe, krasker_welsch_constant, solve_with_scale
+from ._shared.leverage import Leverage, design_ellipsoid, leverage_weights, squared_leverage
+from ._shared.residuals import MEDIAN_TO_SCALE, huber_weights
+from ._shared.solution import Solution, regression_solution
+from ._shared.steps import newton_step
 from .lts import lts_fit
-from .residuals import MEDIAN_TO_SCALE, huber_weights
 from .s import s_max_rejected
-from .solution import Solution, regression_solution
-from .steps import newton_step
 
 _HUBER, _HAMPEL = resolve_loss("huber"), Hampel(1.5, 3, 8)
 _HUBER_C, _HAMPEL_C = 1.345, 8.0

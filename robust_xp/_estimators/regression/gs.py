@@ -31,22 +31,22 @@ from ..._core.search import FINALIST_TOLERANCE, search
 from ..._core.standardize import Standardized
 from ..._core.subsets import Draws, member_subsets, row_samples
 from ..._data import check_breakdown, regression_data
+from ..._inference.corrected_residuals import presence, rising
 from ..._inference.equations import Equation, psi_terms
-from ..._inference.estimator import Estimator
 from ..._inference.kinds import Covariances
-from ..._inference.members import Members
-from ..._inference.record import Details, FitRecord
-from ..._inference.stand_ins import presence, rising
+from ..._inference.members import FlatFit
 from ..._losses import Loss, resolve_loss
+from ..._record.estimator import Estimator
+from ..._record.record import Details, FitRecord
 from ..._results.regression import RegressionFit
-from ..._status import Status
-from ..._types import NanPolicy, Seed
+from ..._util.status import Status
+from ..._util.types import NanPolicy, Seed
 from ...tuning import _find_roots, tuning_constant
 from ..fitting import reported
-from .pairs import Pairs, all_pairs, checked_terms, pair_model, pair_weights
-from .residuals import with_median_intercept
+from ._shared.pairs import Pairs, all_pairs, checked_terms, pair_model, pair_weights
+from ._shared.residuals import with_median_intercept
+from ._shared.solution import Solution, regression_solution, response_unit
 from .s import s_max_rejected
-from .solution import Solution, regression_solution, response_unit
 
 # The least rows, in all and for each coordinate, whose pairs rank and converge the candidates.
 _SMALL_SAMPLE, _SMALL_PER_COORDINATE = 48, 3
@@ -296,7 +296,7 @@ def _ties_explain_the_scale(fit: FitRecord) -> str | None:
     )
 
 
-def _equation(rows: Members, loss: Loss, n_params: int) -> Equation:
+def _equation(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
     """Each row's mean over its pairs. A cluster of outliers has pairs too, which are left out."""
     xp, u, has_intercept = namespace(rows.X), rows.u, n_params > rows.X.shape[-1]
     regular = xp.astype(presence(rows) > 0, u.dtype)

@@ -10,21 +10,26 @@ from ..._core.driver import blanked, solve_stack
 from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import check_breakdown, check_count, inner_fit, regression_data
-from ..._inference.estimator import Estimator
 from ..._inference.kinds import Covariances
 from ..._inference.linearise import linearise_pairs
-from ..._inference.record import Details
 from ..._inference.smoothed import rank_equation
+from ..._record.estimator import Estimator
+from ..._record.record import Details
 from ..._results.regression import RegressionFit
-from ..._types import NanPolicy, Seed
+from ..._util.types import NanPolicy, Seed
 from ..fitting import reported
-from .absolute import least_absolute
-from .initial import Start, start_in_model, start_of
-from .leverage import Leverage, design_ellipsoid, leverage_weights
+from ._shared.initial import Start, start_in_model, start_of
+from ._shared.l1_solver import least_absolute
+from ._shared.leverage import Leverage, design_ellipsoid, leverage_weights
+from ._shared.pairs import Pairs, all_pairs, both, checked_terms, pair_model
+from ._shared.residuals import (
+    MEDIAN_TO_SCALE,
+    scale_factor,
+    typical_residual,
+    with_median_intercept,
+)
+from ._shared.solution import Solution, regression_solution, response_unit
 from .lts import lts_fit
-from .pairs import Pairs, all_pairs, both, checked_terms, pair_model
-from .residuals import MEDIAN_TO_SCALE, scale_factor, typical_residual, with_median_intercept
-from .solution import Solution, regression_solution, response_unit
 
 _MOST_TRUST = 1e6  # stands for the infinite trust in a zero residual
 

@@ -11,14 +11,14 @@ from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import Data, check_count, regression_data
 from ..._inference import equations, smoothed
-from ..._inference.estimator import AsStart, Estimator
 from ..._inference.kinds import Covariances
+from ..._record.estimator import AsStart, Estimator
 from ..._results.regression import RegressionFit
-from ..._types import NanPolicy, Seed
+from ..._util.types import NanPolicy, Seed
 from ..fitting import reported
-from .absolute import least_absolute
-from .residuals import huber_weights, scale_factor, typical_residual, with_median_intercept
-from .solution import Solution, regression_solution
+from ._shared.l1_solver import least_absolute
+from ._shared.residuals import huber_weights, scale_factor, typical_residual, with_median_intercept
+from ._shared.solution import Solution, regression_solution
 
 _MOST_STRETCH_64, _MOST_STRETCH_32 = 1e6, 250.0  # beyond which the normal equations lose the bulk
 

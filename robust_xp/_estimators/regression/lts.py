@@ -12,14 +12,14 @@ from ..._core.options import MAX_ITER
 from ..._core.plans import TRIMMED
 from ..._core.standardize import Standardized
 from ..._data import Data, check_breakdown, regression_data
-from ..._inference.estimator import AsStart, Estimator
 from ..._inference.rejection import AFTER_REJECTION, trimmed_efficiency
+from ..._record.estimator import AsStart, Estimator
 from ..._results.regression import RegressionFit
-from ..._types import NanPolicy, Seed
+from ..._util.types import NanPolicy, Seed
 from ...tuning import trimming_consistency_factor
 from ..problem import Problem, Search, Setting, shared_search, solve_problem
-from .solution import Solution
-from .trimmed import Constants, trimmed_problem, trimmed_solutions
+from ._shared.solution import Solution
+from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
 
 
 def lts_regression(

@@ -8,6 +8,7 @@ from scipy import special
 
 from ..._backend import Array, clamp, full, namespace, repeat, select, solve, when
 from ..._calibration import Calibration
+from ..._checks.rounding import rounding_step
 from ..._core.criteria import Criterion, FixedScale, MScale
 from ..._core.descent import descend
 from ..._core.driver import solve_stack
@@ -21,21 +22,20 @@ from ..._data import (
     regression_data,
 )
 from ..._inference import equations
-from ..._inference.estimator import Estimator
 from ..._inference.kinds import Covariances
-from ..._inference.record import Details
 from ..._losses import Loss, resolve_loss
 from ..._losses.polynomial import PiecewisePolynomial
+from ..._record.estimator import Estimator
+from ..._record.record import Details
 from ..._results.regression import RegressionFit
-from ..._types import NanPolicy, Seed
+from ..._util.types import NanPolicy, Seed
 from ...tuning import tuning_constant
 from ..fitting import reported
-from .initial import Start, named_start, per_member, start_in_model, start_of
-from .joint_scale import descend_with_scale
-from .residuals import MEDIAN_TO_SCALE, orthonormal_change
-from .rounding import rounding_step
-from .solution import ON_PLANE, Solution, regression_solution, response_unit
-from .steps import descend_unbounded
+from ._shared.initial import Start, named_start, per_member, start_in_model, start_of
+from ._shared.joint_scale import descend_with_scale
+from ._shared.residuals import MEDIAN_TO_SCALE, orthonormal_change
+from ._shared.solution import ON_PLANE, Solution, regression_solution, response_unit
+from ._shared.steps import descend_unbounded
 
 _LEAST_SLOPE = 0.25  # so that a scoring step is at most four steps of reweighting
 _CLIPPED_SQUARE = PiecewisePolynomial([1], [[0, 0, 1]], "clipped square")  # Huber's psi, squared

@@ -25,19 +25,19 @@ from ..._data import (
 )
 from ..._inference import equations
 from ..._inference.basis import design_of
-from ..._inference.estimator import Estimator
 from ..._inference.kinds import Covariances
-from ..._inference.record import Details, RegressionRecord
 from ..._losses import Loss
+from ..._record.estimator import Estimator
+from ..._record.record import Details, RegressionRecord
 from ..._results.fit import Fit
 from ..._results.regression import RegressionFit
-from ..._types import NanPolicy, Seed
+from ..._util.types import NanPolicy, Seed
 from ...tuning import tuning_constant
 from ..fitting import reported
 from ..problem import Path, Problem, Search, Setting, solve_problem, tuned
-from .initial import initial_params, named_start, start_of
+from ._shared.initial import initial_params, named_start, start_of
+from ._shared.solution import Solution, regression_solution, to_model
 from .s import S_OVER_N_TABLES, finish_s, s_problem
-from .solution import Solution, regression_solution, to_model
 
 _TUNING_ERROR = 1e-9  # of an efficiency, so that the S-estimator's own may be asked for
 
@@ -114,7 +114,7 @@ def mm_regression(
             initial, data, breakdown, n_subsamples, max_iter, rng, high_breakdown=True
         )
         converged = start_of(data, initial).converged  # no other call reports on it
-    method, details = problem.stages[-1]
+    method, details = problem.phases[-1]
     inputs = initial_params(data, initial), converged, problem.max_rejected, problem.constants
     solution = solve_stack(_solve_from_fit, data, inputs, loss=method.loss, max_iter=max_iter)
     return reported(data, solution, method, details, initial, breakdown)
@@ -129,14 +129,14 @@ def _problem(
     data: Data, loss: str | Loss, breakdown: Setting, efficiency: Setting, dof_correction: bool
 ) -> Problem:
     first = s_problem(data, loss, breakdown, dof_correction)
-    s_method, s_details = first.stages[0]
+    s_method, s_details = first.phases[0]
     c = data.each(tuned(mm_constant, s_method.loss, breakdown, efficiency))
     details = Details(s_details.breakdown, c, data.each(efficiency), scale_c=s_details.c)
     return Problem(
         Search(MScale, SMOOTH, _finish, s_method.loss),
         first.max_rejected,
         (s_details.c, c),
-        (*first.stages, (MM.method(s_method.loss), details)),
+        (*first.phases, (MM.method(s_method.loss), details)),
         breakdown,
     )
 

@@ -24,16 +24,16 @@ from ..._core.options import MAX_ITER
 from ..._data import Data, regression_data, report, to_arrays
 from ..._data.frames import Labelled, check_alignment
 from ..._data.options import check_size, shape_of
-from ..._inference.estimator import Estimator
-from ..._inference.record import Details
 from ..._losses import Loss
+from ..._record.estimator import Estimator
+from ..._record.record import Details
 from ..._results.multivariate import MultivariateFit, marginals, residual_root
 from ..._results.scatter import ScatterFit, mahalanobis
-from ..._status import Status
-from ..._types import NanPolicy, Seed
+from ..._util.status import Status
+from ..._util.types import NanPolicy, Seed
 from ..scatter.s import s_covariance
-from .from_scatter import FROM_SCATTER, joint_fit, solution_from
-from .solution import Solution
+from ._shared.solution import Solution
+from .cov import FROM_SCATTER, joint_fit, solution_from
 
 _RIDGE = 64  # epsilons: it lets the correlations of responses in an exact relation be factored
 
@@ -122,22 +122,25 @@ def multivariate_regression(
         found = tree_map(each.stacked, solution_from(each, alone))
         fit = _joined(data, responses, joint, found)
 
-    usable, culprits = xp.all(found.usable, axis=-1), xp.any(found.culprits, axis=-2)
+    usable, collinear_columns = (
+        xp.all(found.usable, axis=-1),
+        xp.any(found.collinear_columns, axis=-2),
+    )
     is_single = not data.stack and not is_traced(usable)
-    if is_single and n_responses > 1 and _is_dependent(joint, usable, culprits):
+    if is_single and n_responses > 1 and _is_dependent(joint, usable, collinear_columns):
         raise ValueError(
             "The columns of X and Y together are linearly dependent, as when the responses are "
             "shares that add up to 1, or one of them is constant. Drop one of them."
         )
     status, usable = (data.flat(xp.asarray(x)) for x in (fit.status, usable))
-    report(data, status, usable, data.flat(culprits, 1), breakdown)
+    report(data, status, usable, data.flat(collinear_columns, 1), breakdown)
     return fit
 
 
-def _is_dependent(joint: ScatterFit, usable: Array, culprits: Array) -> bool:
+def _is_dependent(joint: ScatterFit, usable: Array, collinear_columns: Array) -> bool:
     """Whether there is no fit because of a linear relation that is not within X."""
     xp = namespace(usable)
-    return int(joint.status) == Status.SINGULAR and not bool(usable | xp.any(culprits))
+    return int(joint.status) == Status.SINGULAR and not bool(usable | xp.any(collinear_columns))
 
 
 def _checked(

@@ -23,18 +23,18 @@ from ..._core.standardize import Standardized, involved
 from ..._core.subsets import Draws
 from ..._data import check_breakdown, regression_data
 from ..._inference.basis import largest
-from ..._inference.estimator import Estimator
 from ..._inference.hausman import REJECTED
 from ..._inference.kinds import Covariances
-from ..._inference.record import Details, RegressionRecord
 from ..._inference.smoothed import s_equation
 from ..._losses import Loss, resolve_loss
+from ..._record.estimator import Estimator
+from ..._record.record import Details, RegressionRecord
 from ..._results.regression import RegressionFit
-from ..._status import Status
-from ..._types import NanPolicy, Seed
+from ..._util.status import Status
+from ..._util.types import NanPolicy, Seed
 from ..fitting import reported
+from ._shared.solution import Solution
 from .s import S_TABLES, finish_s, s_max_rejected
-from .solution import Solution
 
 _MOST_ERROR_SHARE = 0.95  # of the variance, along a direction in which errors seem to be all of it
 _VERTICAL = 100  # epsilons: y's share in a standardised normal, below which it is rounding error
@@ -155,7 +155,7 @@ def _without(solution: Solution, vertical: Array, columns: Array) -> Solution:
         status=xp.where(vertical, int(Status.SINGULAR), solution.status),
         n_iter=solution.n_iter,
         usable=solution.usable | vertical,
-        culprits=select(vertical, columns, solution.culprits),
+        collinear_columns=select(vertical, columns, solution.collinear_columns),
     )
 
 

@@ -23,14 +23,14 @@ from ..._core.models import RegressionModel
 from ..._core.standardize import Standardized
 from ..._core.subsets import all_subsets
 from ..._data import Data, regression_data
-from ..._inference.estimator import AsStart, Estimator
-from ..._inference.record import Details
+from ..._record.estimator import AsStart, Estimator
+from ..._record.record import Details
 from ..._results.regression import RegressionFit
-from ..._types import NanPolicy
+from ..._util.types import NanPolicy
 from ..fitting import reported
+from ._shared.residuals import scale_factor, with_median_intercept
+from ._shared.solution import Solution
 from .lad import median_solution
-from .residuals import scale_factor, with_median_intercept
-from .solution import Solution
 
 _MOST_HYPERPLANES, _MOST_SUBSET_ROWS = 10**9, 6_000_000
 

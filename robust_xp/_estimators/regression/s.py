@@ -12,14 +12,14 @@ from ..._core.plans import SMOOTH
 from ..._core.standardize import Standardized
 from ..._data import Data, check_breakdown, regression_data
 from ..._inference import equations, smoothed
-from ..._inference.estimator import AsStart, Estimator
 from ..._inference.kinds import Covariances
-from ..._inference.record import Details
 from ..._losses import Loss, resolve_loss
+from ..._record.estimator import AsStart, Estimator
+from ..._record.record import Details
 from ..._results.regression import RegressionFit
-from ..._types import NanPolicy, Seed
+from ..._util.types import NanPolicy, Seed
 from ..problem import Problem, Search, Setting, shared_search, solve_problem, tuned
-from .solution import Solution, regression_solution, response_unit
+from ._shared.solution import Solution, regression_solution, response_unit
 
 
 def s_regression(

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..._backend import Array, clamp, invert, iterate, namespace, row_dot, select, weighted_moments
 from ..._calibration import Calibration
+from ..._checks.capture import captured_since_start
 from ..._core.criteria import FixedScale
 from ..._core.descent import descend
 from ..._core.driver import blanked, solve_stack
@@ -16,18 +17,17 @@ from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import check_breakdown, inner_fit, regression_data
 from ..._inference import equations
-from ..._inference.capture import captured_since_start
-from ..._inference.estimator import Estimator
 from ..._inference.kinds import Covariances
-from ..._inference.members import Members
-from ..._inference.record import Details
+from ..._inference.members import FlatFit
 from ..._losses import Loss, resolve_loss
+from ..._record.estimator import Estimator
+from ..._record.record import Details
 from ..._results.regression import RegressionFit
-from ..._types import NanPolicy, Seed
+from ..._util.types import NanPolicy, Seed
 from ..fitting import reported
-from .initial import Start, start_in_model, start_of
+from ._shared.initial import Start, start_in_model, start_of
+from ._shared.solution import Solution, regression_solution
 from .mm import mm_constant, mm_regression
-from .solution import Solution, regression_solution
 
 _LQQ, _EFFICIENCY = resolve_loss("lqq"), 0.95
 # A residual's spread at leverage h is sqrt(1 - a h) (1 - b h). Theory gives a. The value of b, for
@@ -167,7 +167,7 @@ def _kappa(c: float) -> float:
     return float(mass @ u**2 / mass.sum())
 
 
-def _iid(rows: Members, loss: Loss, n_params: int) -> equations.Equation:
+def _iid(rows: FlatFit, loss: Loss, n_params: int) -> equations.Equation:
     """Koller and Stahel's: ``E[psi^2] / E[psi']^2`` from residuals over their spreads."""
     spreads = rows.extras["spreads"]
     _, psi, slope = equations.psi_terms(rows.u / spreads, loss, rows.details.c)

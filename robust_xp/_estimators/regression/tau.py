@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..._backend import Array, clamp, namespace
 from ..._calibration import Calibration
+from ..._checks.capture import captured
 from ..._core.criteria import TINY
 from ..._core.descent import Optimum
 from ..._core.models import RegressionModel
@@ -16,20 +17,19 @@ from ..._core.plans import SMOOTH, sample_sizes
 from ..._core.standardize import Standardized
 from ..._core.tau import TauScale
 from ..._data import Data, Labels, check_breakdown, check_share, inner_fit, regression_data
-from ..._inference.capture import captured
 from ..._inference.equations import Equation, psi_terms
-from ..._inference.estimator import Estimator
 from ..._inference.kinds import Covariances
-from ..._inference.members import Members
-from ..._inference.record import Details, FitRecord, RegressionRecord
+from ..._inference.members import FlatFit
 from ..._inference.smoothed import blurred_slope
 from ..._losses import Loss, resolve_loss
+from ..._record.estimator import Estimator
+from ..._record.record import Details, FitRecord, RegressionRecord
 from ..._results.regression import RegressionFit
-from ..._types import NanPolicy, Seed
+from ..._util.types import NanPolicy, Seed
 from ..problem import Problem, Search, solve_problem
+from ._shared.solution import Solution
 from .mm import mm_constant
 from .s import finish_s, s_max_rejected, s_problem
-from .solution import Solution
 
 _NORMAL_REACH = 9.0  # the normal density is rounding error beyond it
 _N_NODES = 4000  # midpoints on each side of the narrow loss's constant
@@ -157,7 +157,7 @@ def _finish(
     return (solution._replace(objective=tau),)
 
 
-def _equation(rows: Members, loss: Loss, n_params: int) -> Equation:
+def _equation(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
     """That of the M-estimator whose psi has the fit's blend of the two losses."""
     xp, u, narrow, wide = namespace(rows.X), rows.u, rows.details.scale_c, rows.details.c
     of_narrow, of_wide = (clamp((u / c[:, None]) ** 2, high=1.0) for c in (narrow, wide))

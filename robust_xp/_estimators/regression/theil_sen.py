@@ -10,19 +10,19 @@ from ..._core.driver import solve_stack
 from ..._core.standardize import Standardized
 from ..._data import regression_data
 from ..._inference.basis import null_space, orthonormal
-from ..._inference.estimator import Estimator
+from ..._inference.corrected_residuals import presence
 from ..._inference.kinds import Covariances
 from ..._inference.linearise import Linearisation
-from ..._inference.members import Members
+from ..._inference.members import FlatFit
 from ..._inference.smoothed import lad_equation, rank_equation
-from ..._inference.stand_ins import presence
+from ..._record.estimator import Estimator
 from ..._results.regression import RegressionFit
-from ..._types import NanPolicy
+from ..._util.types import NanPolicy
 from ..fitting import reported
+from ._shared.pairs import Pairs, all_pairs, both, pair_weights
+from ._shared.residuals import scale_factor, with_median_intercept
+from ._shared.solution import Solution
 from .lad import median_solution
-from .pairs import Pairs, all_pairs, both, pair_weights
-from .residuals import scale_factor, with_median_intercept
-from .solution import Solution
 from .wilcoxon import unweighted_pairs
 
 _MOST_ROWS = 5000  # their pairs take about 1 GB
@@ -116,7 +116,7 @@ def _solve(standardized: Standardized, factor: Array, pairs: Pairs | None) -> So
     return median_solution(standardized, with_median_intercept(standardized, params), factor)
 
 
-def _linearisation(rows: Members, _: None, n_params: int) -> Linearisation:
+def _linearisation(rows: FlatFit, _: None, n_params: int) -> Linearisation:
     """The slope makes the ranks of x and of the residuals uncorrelated, as in Kendall's tau."""
     xp, has_intercept = namespace(rows.X), n_params > 1
     x = xp.where(rows.used > 0, rows.X[..., 0], 0.0)

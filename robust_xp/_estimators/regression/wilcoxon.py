@@ -10,17 +10,17 @@ from ..._core.driver import solve_stack
 from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import check_count, regression_data
-from ..._inference.estimator import Estimator
-from ..._inference.record import Details
+from ..._record.estimator import Estimator
+from ..._record.record import Details
 from ..._results.regression import RegressionFit
-from ..._types import NanPolicy
+from ..._util.types import NanPolicy
 from ..fitting import reported
-from .absolute import least_absolute
+from ._shared.l1_solver import least_absolute
+from ._shared.pairs import Pairs, all_pairs, checked_terms, pair_model, pair_weights
+from ._shared.residuals import scale_factor, with_median_intercept
+from ._shared.solution import Solution, response_unit
 from .hbr import HBR
 from .lad import median_solution
-from .pairs import Pairs, all_pairs, checked_terms, pair_model, pair_weights
-from .residuals import scale_factor, with_median_intercept
-from .solution import Solution, response_unit
 
 
 def wilcoxon_regression(

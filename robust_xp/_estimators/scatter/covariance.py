@@ -22,20 +22,20 @@ from ..._core.models import Model, ScatterModel
 from ..._core.rows import weight_of
 from ..._core.standardize import Standardized
 from ..._data import Data, scatter_data
-from ..._inference.estimator import Estimator
 from ..._inference.from_scatter import after_repeated_rejection
-from ..._inference.record import Details
 from ..._projection.directions import DirectionPlan
 from ..._projection.outlyingness import projection_options, row_outlyingness
 from ..._projection.univariate import ModifiedMad
+from ..._record.estimator import Estimator
+from ..._record.record import Details
 from ..._results.scatter import ScatterFit
-from ..._types import NanPolicy, Seed
+from ..._subpopulations.clumps import clump_rows
+from ..._subpopulations.growth import KEEP_LEVEL, consistency, grown, squared_distance_cutoff
+from ..._subpopulations.splits import best_split
+from ..._util.types import NanPolicy, Seed
 from ..fitting import reported
-from .clumps import clump_rows
-from .clusters import best_split
-from .growth import KEEP_LEVEL, consistency, grown, squared_distance_cutoff
-from .reweighted import reweighted_solution
-from .solution import Solution
+from ._shared.reweighted import reweighted_solution
+from ._shared.solution import Solution
 
 N_DIRECTIONS = 500  # as many as a search has subsets: the start need only be clean
 MOST_CLUSTERS = 4  # more than this, within half of the rows, are too small to hide one another

@@ -28,14 +28,14 @@ from ..._core.models import ScatterModel, epsilon
 from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import check_choice, check_count, scatter_data
-from ..._inference.estimator import Estimator
 from ..._inference.from_scatter import FROM_STUDENT_SCATTER
-from ..._inference.record import Details
 from ..._losses.chi import chi2_quantile
+from ..._record.estimator import Estimator
+from ..._record.record import Details
 from ..._results.scatter import ScatterFit
-from ..._types import NanPolicy
+from ..._util.types import NanPolicy
 from ..fitting import reported
-from .solution import Solution, scatter_solution
+from ._shared.solution import Solution, scatter_solution
 
 _TOLERANCE_64, _TOLERANCE_32 = 1e-10, 1e-5  # of a step in whitened units, in float64 and float32
 _STALL = 100  # tolerances, within which a step that stops shrinking is rounding error

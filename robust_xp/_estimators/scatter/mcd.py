@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ..._backend import Array, namespace
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
+from ..._checks.scatter import captured
 from ..._core.criteria import Criterion, TrimmedSum
 from ..._core.descent import Optimum
 from ..._core.driver import solve_stack
@@ -16,19 +17,18 @@ from ..._core.options import MAX_ITER
 from ..._core.plans import TRIMMED, search_bytes
 from ..._core.standardize import Standardized
 from ..._data import Data, check_breakdown, check_count, scatter_data
-from ..._inference.estimator import Estimator
 from ..._inference.from_scatter import FROM_REWEIGHTED_SCATTER
 from ..._inference.rejection import trimmed_efficiency
+from ..._record.estimator import Estimator
 from ..._results.fit import Fit
 from ..._results.scatter import ScatterFit
-from ..._types import NanPolicy, Seed
+from ..._util.types import NanPolicy, Seed
 from ...tuning import trimming_consistency_factor
 from ..fitting import report_fit
-from ..problem import Path, Problem, Search, Setting, solve_problem, staged_fit
-from .deterministic import deterministic_optimum
-from .solution import Solution
-from .suspect import captured
-from .trimmed import Constants, trimmed_problem, trimmed_solutions
+from ..problem import Path, Problem, Search, Setting, phased_fit, solve_problem
+from ._shared.deterministic import deterministic_optimum
+from ._shared.solution import Solution
+from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
 
 
 def mcd(
@@ -105,7 +105,7 @@ def mcd(
         bytes_each=3 * search_bytes(data.n_rows, size, TRIMMED),  # 13 finalists, in place of 5
         max_iter=check_count("max_iter", max_iter),
     )
-    fit = staged_fit(data, problem.stages, solutions)
+    fit = phased_fit(data, problem.phases, solutions)
     report_fit(data, solutions[-1], fit, problem.breakdown)
     return cast(ScatterFit, fit)
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..._backend import Array, namespace, select, tree_map
 from ..._calibration import Calibration, crowding
+from ..._checks.scatter import captured
 from ..._core.criteria import FixedScale, MScale
 from ..._core.descent import Optimum, descend
 from ..._core.models import ScatterModel
@@ -14,18 +15,17 @@ from ..._core.options import MAX_ITER
 from ..._core.plans import SMOOTH
 from ..._core.standardize import Standardized
 from ..._data import Data, check_breakdown, check_share, scatter_data
-from ..._inference.estimator import Estimator
 from ..._inference.from_scatter import FROM_SMOOTH_SCATTER
-from ..._inference.record import Details
 from ..._losses import Loss
+from ..._record.estimator import Estimator
+from ..._record.record import Details
 from ..._results.scatter import ScatterFit
-from ..._types import NanPolicy, Seed
+from ..._util.types import NanPolicy, Seed
 from ...tuning import loss_properties, tuning_constant
 from ..problem import Problem, Search, Setting, shared_search, solve_problem, tuned
-from .rocke import is_starved, wider_losses
+from ._shared.rocke import is_starved, wider_losses
+from ._shared.solution import Solution
 from .s import s_problem, s_solution, smooth_solution
-from .solution import Solution
-from .suspect import captured
 
 _SHAPE_EFFICIENCY = 0.95  # by default
 
@@ -92,7 +92,7 @@ def _problem(
     data: Data, loss: str | Loss, breakdown: Setting, efficiency: Setting, shape_efficiency: Setting
 ) -> Problem:
     first = s_problem(data, loss, breakdown)
-    s_method, s_details = first.stages[0]
+    s_method, s_details = first.phases[0]
     nominal, attained = tuned(
         _tuning, s_method.loss, data.n_columns, breakdown, efficiency, shape_efficiency
     )
@@ -102,7 +102,7 @@ def _problem(
         Search(MScale, SMOOTH, _finish, s_method.loss),
         first.max_rejected,
         (first.constants, c),
-        (*first.stages, (MM_SCATTER.method(s_method.loss), details)),
+        (*first.phases, (MM_SCATTER.method(s_method.loss), details)),
         breakdown,
     )
 

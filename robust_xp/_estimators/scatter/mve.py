@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
+from ..._checks.scatter import captured
 from ..._core.criteria import Criterion
 from ..._core.descent import Optimum
 from ..._core.models import ScatterModel
@@ -12,16 +13,15 @@ from ..._core.options import MAX_ITER
 from ..._core.plans import QUANTILE
 from ..._core.standardize import Standardized
 from ..._data import Data, check_breakdown, scatter_data
-from ..._inference.estimator import Estimator
 from ..._inference.from_scatter import FROM_REWEIGHTED_SCATTER
 from ..._inference.rejection import trimmed_efficiency
 from ..._losses.chi import chi2_quantile
+from ..._record.estimator import Estimator
 from ..._results.scatter import ScatterFit
-from ..._types import NanPolicy, Seed
+from ..._util.types import NanPolicy, Seed
 from ..problem import Problem, Search, Setting, shared_search, solve_problem
-from .solution import Solution
-from .suspect import captured
-from .trimmed import Constants, trimmed_problem, trimmed_solutions
+from ._shared.solution import Solution
+from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
 
 
 def mve(

@@ -31,17 +31,17 @@ from ..._core.standardize import Standardized
 from ..._core.subsets import Draws, member_subsets
 from ..._data import check_count, inner_fit, scatter_data
 from ..._data.options import shape_of
-from ..._inference.estimator import Estimator
-from ..._inference.record import Details, FitRecord, ScatterRecord
 from ..._losses.chi import chi2_quantile
 from ..._projection.directions import LEAST_LENGTH, make_directions, plan_directions
 from ..._projection.univariate import ModifiedMad
+from ..._record.estimator import Estimator
+from ..._record.record import Details, FitRecord, ScatterRecord
 from ..._results.scatter import ScatterFit
-from ..._status import Status
-from ..._types import NanPolicy, Seed
+from ..._util.status import Status
+from ..._util.types import NanPolicy, Seed
 from ..fitting import reported
+from ._shared.solution import Solution, scatter_solution
 from .covariance import covariance_of
-from .solution import Solution, scatter_solution
 
 MOST_COLUMNS = 25  # a step costs about p^6 operations
 MOST_ENTRIES = 20_000_000  # directions times the entries of the covariance

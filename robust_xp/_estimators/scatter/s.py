@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ..._backend import Array, when
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
+from ..._checks.scatter import captured
 from ..._core.criteria import FixedScale, MScale
 from ..._core.descent import Optimum
 from ..._core.models import ScatterModel
@@ -16,17 +17,16 @@ from ..._core.options import MAX_ITER, s_tuning
 from ..._core.plans import SMOOTH
 from ..._core.standardize import Standardized
 from ..._data import Data, check_breakdown, scatter_data
-from ..._inference.estimator import Estimator
 from ..._inference.from_scatter import FROM_SMOOTH_SCATTER
-from ..._inference.record import Details
 from ..._losses import Loss, resolve_loss
+from ..._record.estimator import Estimator
+from ..._record.record import Details
 from ..._results.scatter import ScatterFit
-from ..._types import NanPolicy, Seed
+from ..._util.types import NanPolicy, Seed
 from ...tuning import tuning_constant
 from ..problem import Problem, Search, Setting, shared_search, solve_problem, tuned
-from .rocke import is_starved, widened, wider_losses
-from .solution import Solution, scatter_solution
-from .suspect import captured
+from ._shared.rocke import is_starved, widened, wider_losses
+from ._shared.solution import Solution, scatter_solution
 
 
 def s_covariance(

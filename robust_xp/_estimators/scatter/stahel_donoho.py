@@ -8,20 +8,20 @@ from numpy.typing import ArrayLike
 
 from ..._backend import Array, namespace
 from ..._calibration import Calibration
+from ..._checks.scatter import captured
 from ..._core.driver import blanked, solve_stack
 from ..._core.standardize import Standardized
 from ..._data import check_choice, scatter_data
-from ..._inference.estimator import Estimator
-from ..._inference.record import Details, ScatterRecord
 from ..._losses.chi import chi2_quantile
 from ..._projection.outlyingness import projection_options, row_outlyingness
 from ..._projection.univariate import ModifiedMad
 from ..._projection.weights import WEIGHTS
+from ..._record.estimator import Estimator
+from ..._record.record import Details, ScatterRecord
 from ..._results.scatter import ScatterFit
-from ..._types import NanPolicy, Seed
+from ..._util.types import NanPolicy, Seed
 from ..fitting import reported
-from .solution import Solution, scatter_solution
-from .suspect import captured
+from ._shared.solution import Solution, scatter_solution
 
 # The weights only decay, so a large cluster keeps enough weight to shorten its own distances. Its
 # outlyingness still shows it, and this margin keeps clean rows from showing too.

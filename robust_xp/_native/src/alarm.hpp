@@ -1,4 +1,4 @@
-// The screen for a scatter fit that a cluster has captured: _estimators/scatter/alarm.py.
+// The screen for a scatter fit that a cluster has captured: _checks/alarm.py.
 #pragma once
 
 #include "array.hpp"

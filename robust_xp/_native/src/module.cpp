@@ -33,7 +33,7 @@ void search_stack(nb::kwargs arguments) {
   const Criteria criteria(call);
   const Draws draws = draws_of(call);
   const Plan plan{call.integer("small"),     call.integer("large"),
-                  call.integer("shortlist"), integers(call.input("stages")),
+                  call.integer("shortlist"), integers(call.input("rounds")),
                   call.integer("max_iter"),  call.number("widening")};
   const Array has_categories = call.input("has_categories");
   const double ratio = call.number("ratio");

@@ -9,7 +9,7 @@ namespace robust {
 struct Plan {
   int small, large;  // rows that rank candidates, and that finalists converge on
   int shortlist;
-  Buffer<int> stages;  // each one's steps, and then how many candidates it keeps
+  Buffer<int> rounds;  // each one's steps, and then how many candidates it keeps
   int max_iter;
   double widening;  // of a trimmed fit's threshold, to take in all rows but the clearly rejected
 };
@@ -88,8 +88,8 @@ class Screen {
     pool.for_each_lane([&](int c, int i) {
       i < starts.count ? pool.copy(c, starts, i) : pool.copy(c, drawn, i - starts.count);
     });
-    for (size_t s = 0; s < plan.stages.size(); s += 2)
-      pool = best_distinct(pool, improve(pool, plan.stages[s], s == 0), plan.stages[s + 1]);
+    for (size_t s = 0; s < plan.rounds.size(); s += 2)
+      pool = best_distinct(pool, improve(pool, plan.rounds[s], s == 0), plan.rounds[s + 1]);
     if (rough_.far_weight > CROWD)
       pool.for_each_lane([&](int c, int i) {
         if (i == pool.count - 1) pool.copy(c, starts, 0);

@@ -1,0 +1,1 @@
+"""The checks that mark a fit as suspect."""

@@ -1,0 +1,42 @@
+"""Ratings and rounded readings, whose ties can pass for an exact fit."""
+
+from .._backend import Array, clamp, namespace, value_at_weight
+
+_NEAREST = 0.2  # the quantile of the nonzero residuals' sizes that is taken for y's step
+_OFF_STEP = 0.02  # steps by which a value may miss the grid, as thirds written to two places do
+_MOSTLY = 0.9  # of the rows: the others may be imputed or wild
+_WIDEST = 6.5  # steps from the median within which a rating lies, on a scale of up to seven
+_MANY_OFF = 0.25  # of the rows: too many to be the stray values of an exact fit
+_SOME_OFF, _LEAST_ROWS = 0.02, 2  # the share and the rows, a step off on one side, that are noise
+
+
+def rounding_step(y: Array, residuals: Array, counts: Array) -> Array:
+    """The step of y if an exact fit's ties come from rounding, and 0 for a true exact fit.
+
+    All are ``(members, n)``. `residuals` are 0 on the fit, and `counts` are 0 in omitted rows.
+    The ties are put down to rounding if y lies on a grid and the other rows look like noise: many
+    of them near the fit, or some just a step away. Rare events among zeros are not noise.
+    """
+    xp = namespace(y)
+    y, residuals = xp.where(counts > 0, y, 0.0), xp.where(counts > 0, residuals, 0.0)
+    total, off = xp.sum(counts, axis=-1), xp.where(residuals != 0, counts, 0.0)
+    n_off = xp.sum(off, axis=-1)
+
+    def weight(flags: Array, counts: Array = counts) -> Array:
+        return xp.sum(xp.where(flags, counts, 0.0), axis=-1)
+
+    step = value_at_weight(xp.abs(residuals), off, _NEAREST * n_off)
+    step = xp.where((step > 0) & (n_off > 0), step, 1.0)[:, None]
+    middle = value_at_weight(y, counts, total / 2)
+    steps = (y - middle[:, None]) / step
+    on_grid = xp.abs(steps - xp.round(steps)) < _OFF_STEP
+    is_coarse = (weight(on_grid) >= _MOSTLY * total) & (weight(on_grid, off) > n_off / 2)
+
+    above, below = (weight(xp.abs(residuals / step - side) < 0.5) for side in (1, -1))
+    is_near = above + below >= n_off / 2
+    is_rating = weight(xp.abs(steps) < _WIDEST) >= _MOSTLY * total
+    some = clamp(_SOME_OFF * total, _LEAST_ROWS)
+    one_side, both_sides = xp.maximum(above, below) >= some, xp.minimum(above, below) >= some
+    is_many = one_side & (n_off > _MANY_OFF * total) & (is_near | is_rating)
+    is_some = is_near & (both_sides | (one_side & is_rating & (middle != 0)))
+    return xp.where(is_coarse & (is_many | is_some), step[:, 0], 0.0)

@@ -1,0 +1,1 @@
+"""The solvers and steps that several regression estimators share."""

@@ -1,0 +1,295 @@
+"""Robust scales of one variable."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._backend import (
+    Array,
+    clamp,
+    full,
+    is_traced,
+    map_members,
+    namespace,
+    to_host,
+    to_library,
+    tree_map,
+)
+from .._core import scales
+from .._core.criteria import Criterion, MScale
+from .._core.rows import weight_of
+from .._data import Labels, check_breakdown, check_choice, to_arrays, warn
+from .._data.weights import in_dtype, read_weights
+from .._losses import Loss, resolve_loss
+from .._util.types import NanPolicy
+from ..tuning import tuning_constant
+
+_Members = tuple[Array, Array | None]  # the values, and any frequency weights
+_FARTHEST = 1e15  # in units: every bounded loss is flat out here, and the square fits float32
+
+
+def m_scale(
+    x: ArrayLike,
+    *,
+    loss: str | Loss = "biweight",
+    breakdown: float = 0.5,
+    nan_policy: NanPolicy | None = None,
+    freq_weights: ArrayLike | None = None,
+) -> Array:
+    """The M-estimate of scale about zero: the s that solves ``mean(rho(x / s)) = breakdown``.
+
+    It estimates the standard deviation of normal data. It is 0 if no more than a share `breakdown`
+    of the values differ from zero.
+
+    Parameters
+    ----------
+    x : (..., n) array
+        The scale is taken along the last axis.
+    loss, breakdown, nan_policy
+        As in `s_regression`.
+    freq_weights : (..., n) array, optional
+        How many times each value counts.
+
+    Returns
+    -------
+    (...) array
+
+    See Also
+    --------
+    s_regression : The regression that minimises it.
+    tuning_constant : The constant that makes it consistent.
+
+    References
+    ----------
+    Rousseeuw, P. and Yohai, V. (1984). Robust regression by means of S-estimators. In *Robust and
+    Nonlinear Time Series Analysis*, 256-272.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> round(float(rx.m_scale([-1.0, 0.5, 0.2, -0.7, 1000.0])), 3)
+    1.061
+    """
+    loss, breakdown = resolve_loss(loss, bounded=True), check_breakdown(breakdown)
+    return _along_last_axis(_solve, x, nan_policy, freq_weights, loss=loss, breakdown=breakdown)
+
+
+def qn(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
+    """The Qn scale: ``2.219 c`` times the k-th smallest of ``|x[i] - x[j]|`` over all pairs.
+
+    Here ``k = h (h - 1) / 2`` with ``h = n // 2 + 1``, and c corrects for small samples as R's
+    ``Qn`` does. It estimates the standard deviation of normal data with 82% efficiency and 50%
+    breakdown, and needs no centre. It is 0 once k pairs are tied, as with a few distinct values.
+
+    Parameters
+    ----------
+    x : (..., n) array
+        The scale is taken along the last axis, so pass ``X.T`` for the columns of a table.
+    nan_policy
+        As in `s_regression`.
+
+    Returns
+    -------
+    (...) array
+
+    See Also
+    --------
+    sn : Less efficient, with less bias under contamination.
+    tau_scale : As efficient, and quicker.
+
+    References
+    ----------
+    Rousseeuw, P. J. and Croux, C. (1993). Alternatives to the median absolute deviation. *Journal
+    of the American Statistical Association* 88, 1273-1283.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> round(float(rx.qn([1, 2, 4, 8, 9, 3000])), 3)
+    6.793
+    """
+    return _along_last_axis(_explicit, x, nan_policy, scale=scales.qn)
+
+
+def sn(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
+    """The Sn scale: ``1.1926 c lomed_i himed_j |x[i] - x[j]|``, of low and high medians.
+
+    The factor c corrects for small samples as R's ``Sn`` does. It estimates the standard deviation
+    of normal data with 58% efficiency and 50% breakdown, and needs no centre. It is 0 if more than
+    half of the values are equal.
+
+    Parameters
+    ----------
+    x : (..., n) array
+        The scale is taken along the last axis, so pass ``X.T`` for the columns of a table.
+    nan_policy
+        As in `s_regression`.
+
+    Returns
+    -------
+    (...) array
+
+    See Also
+    --------
+    qn : More efficient.
+
+    References
+    ----------
+    Rousseeuw, P. J. and Croux, C. (1993). Alternatives to the median absolute deviation. *Journal
+    of the American Statistical Association* 88, 1273-1283.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> round(float(rx.sn([1, 2, 4, 8, 9, 3000])), 3)
+    7.106
+    """
+    return _along_last_axis(_explicit, x, nan_policy, scale=scales.sn)
+
+
+def tau_scale(
+    x: ArrayLike, *, nan_policy: NanPolicy | None = None, freq_weights: ArrayLike | None = None
+) -> Array:
+    """The tau scale: ``s sqrt(mean(min(((x - m) / s)^2, 9)) / 0.925)``, as R's ``scaleTau2``.
+
+    Here s is the median absolute deviation, with no factor, and m the mean under biweight weights
+    that vanish 4.5 s from the median. It estimates the standard deviation of normal data with
+    about 80% efficiency and 50% breakdown. It is 0 if more than half of the values are equal.
+
+    Parameters
+    ----------
+    x : (..., n) array
+        The scale is taken along the last axis, so pass ``X.T`` for the columns of a table.
+    nan_policy
+        As in `s_regression`.
+    freq_weights : (..., n) array, optional
+        How many times each value counts.
+
+    Returns
+    -------
+    (...) array
+
+    See Also
+    --------
+    qn : As efficient, and needs no centre.
+    ogk : The covariance that is built on it.
+
+    References
+    ----------
+    Maronna, R. A. and Zamar, R. H. (2002). Robust estimates of location and dispersion for
+    high-dimensional datasets. *Technometrics* 44, 307-317.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> round(float(rx.tau_scale([1, 2, 4, 8, 9, 3000])), 3)
+    5.39
+    """
+    return _along_last_axis(_tau, x, nan_policy, freq_weights)
+
+
+def _along_last_axis(
+    solver: Callable[..., Array],
+    x: ArrayLike,
+    nan_policy: NanPolicy | None,
+    freq_weights: ArrayLike | None = None,
+    **options: object,
+) -> Array:
+    if nan_policy is not None:
+        check_choice("nan_policy", nan_policy, ("raise", "omit", "propagate"))
+    (values,), (labels,) = to_arrays(x=x)
+    if values.ndim == 0 or 0 in values.shape:
+        raise ValueError(f"x needs at least one value on each axis, but has shape {values.shape}.")
+    if labels.columns is not None and values.ndim == 2 and values.shape[0] > values.shape[1]:
+        warn(
+            f"x is a table, and the scale is taken along each of its {values.shape[0]:,} rows. For "
+            "one scale a column, pass np.asarray(x).T; to keep the rows, pass np.asarray(x)."
+        )
+    elif values.ndim == 2 and values.shape[0] > values.shape[1] == 1:
+        warn("x is one column, and the scale is taken along each row. Pass x[:, 0] for its own.")
+    weights = None
+    if freq_weights is not None:
+        values, weights = _weighted(values, freq_weights, labels)
+    xp = namespace(values)
+    scale = map_members(
+        solver,
+        tree_map(lambda x: xp.reshape(x, (-1, x.shape[-1])), (values, weights)),
+        None,
+        bytes_each=128 * values.shape[-1],
+        omit=nan_policy == "omit",
+        **options,
+    )
+    must_raise = nan_policy == "raise" or (nan_policy != "propagate" and values.ndim == 1)
+    if must_raise and not is_traced(scale) and bool(xp.any(xp.isnan(scale))):
+        raise ValueError("x has only missing values." if nan_policy == "omit" else _missing(values))
+    return xp.reshape(scale, values.shape[:-1]) if values.ndim > 1 else scale[0]
+
+
+def _weighted(values: Array, freq_weights: ArrayLike, labels: Labels) -> tuple[Array, Array]:
+    """Both in one shape, with 0 for the values that have no weight."""
+    *stack, count = values.shape
+    weights, shape = read_weights("freq_weights", freq_weights, count, tuple(stack), labels)
+    values, weights = to_library([values, weights])
+    xp = namespace(values)
+    weights = xp.broadcast_to(in_dtype("freq_weights", weights, values), (*shape, count))
+    return xp.where(weights > 0, values, 0.0), weights
+
+
+def _counts(values: Array, weights: Array | None, omit: bool) -> tuple[Array | None, Array]:
+    """The weights of the finite values, and whether each member has a scale."""
+    xp, finite = namespace(values), namespace(values).isfinite(values)
+    is_defined = xp.any(finite, axis=-1) if omit else xp.all(finite, axis=-1)
+    if weights is None:
+        return None, is_defined
+    weights = xp.where(finite, weights, 0.0)
+    # Shares would otherwise be lost in the slack by which ranks allow for rounding.
+    total, count = (
+        xp.sum(weights, axis=-1),
+        xp.astype(xp.count_nonzero(weights, axis=-1), values.dtype),
+    )
+    return weights * xp.where(total < count, count / total, 1.0)[:, None], is_defined & (total > 0)
+
+
+def _missing(values: Array) -> str:
+    *member, row = np.argwhere(~np.isfinite(to_host(values)))[0].tolist()
+    place = f"row {row} of member {tuple(member)}" if member else f"row {row}"
+    return (
+        f"x has a missing value (NaN or inf) in {place}. Pass nan_policy='omit' to leave such "
+        "values out."
+    )
+
+
+def _solve(members: _Members, _: None, *, loss: Loss, breakdown: float, omit: bool) -> Array:
+    values, (weights, is_defined) = members[0], _counts(*members, omit)
+    xp = namespace(values)
+    finite = xp.isfinite(values)
+    count = weight_of(finite, weights)
+    sizes = xp.where(finite, xp.abs(values), 0.0)[:, None, :]
+    criterion = MScale(breakdown * xp.astype(count, values.dtype), loss, freq_weights=weights)
+    # In units of the largest value that must be covered, so that no square that matters overflows.
+    unit = Criterion.threshold(criterion, sizes)
+    squares = clamp(sizes / unit[..., None], high=_FARTHEST) ** 2
+    threshold = criterion.solve_threshold(squares, full(unit.shape, 0.0, unit))
+    scale = xp.where(
+        unit > 0, unit * (xp.sqrt(threshold) / tuning_constant(loss, breakdown=breakdown)), 0.0
+    )
+    return xp.where(is_defined, scale[:, 0], xp.nan)
+
+
+def _explicit(members: _Members, _: None, *, scale: Callable[..., Array], omit: bool) -> Array:
+    values, xp = members[0], namespace(members[0])
+    finite = xp.isfinite(values)
+    if omit:
+        return xp.where(xp.any(finite, axis=-1), scale(values, finite), xp.nan)
+    return xp.where(xp.all(finite, axis=-1), scale(xp.where(finite, values, 0.0), None), xp.nan)
+
+
+def _tau(members: _Members, _: None, *, omit: bool) -> Array:
+    values, (weights, is_defined) = members[0], _counts(*members, omit)
+    xp = namespace(values)
+    finite = xp.isfinite(values)
+    valid = weights > 0 if weights is not None else finite if omit else None
+    rows = scales.rows_of(values, valid)._replace(weights=weights)
+    scale = scales.tau_location_scale(xp.where(finite, values, 0.0), rows)[1]
+    return xp.where(is_defined, scale, xp.nan)

@@ -1,0 +1,1 @@
+"""The estimators for any number of columns, one to a file."""

@@ -1,0 +1,1 @@
+"""The mathematics that the estimators for wide data share."""

@@ -1,0 +1,207 @@
+"""Robust principal axes, from a covariance or by ROBPCA."""
+
+from typing import NamedTuple
+
+from ...._backend import (
+    RANK_SLACK,
+    Array,
+    arange,
+    clamp,
+    diagonal,
+    gather,
+    iterate,
+    map_tiles,
+    namespace,
+    squared_lengths,
+    value_at_weight,
+)
+from ...._core.bulk import KEEP_SCORE, MOST_REFITS, Bulk, among, common_part, regrown
+from ...._core.rows import Rows, counted, weight_of
+from ...._core.standardize import centre_and_spread
+from ...._losses.chi import chi2_quantile
+from ....tuning import trimming_consistency_factor
+from .moments import Centred, largest_value, moments_of, nearest
+
+N_DIRECTIONS, BATCH = 250, 25  # the paper's number of directions, and a divisor of it
+_KEEP_LEVEL = 0.999  # of a row's score distance, as KEEP_SCORE is of its orthogonal distance
+_NOISE = 16  # epsilons, in a sum of products
+_LEAST_REST = 1e-6  # of 1 less a row's leverage
+_LEAST_DF = 1.0
+
+
+class Axes(NamedTuple):
+    """The leading components ``(members, k, p)``, and the rows that they were fitted to."""
+
+    centre: Array
+    components: Array
+    spreads: Array  # standard deviations along the components
+    shares: Array  # of the variance along all axes
+    base: Array  # what all orthogonal distances have in common: see `common_part`
+    kept: Array
+
+
+def axes_of_covariance(centre: Array, covariance: Array, kept: Array, k: int) -> Axes:
+    xp = namespace(centre)
+    # By way of the correlations, so that a column in small units keeps its digits.
+    units = xp.sqrt(diagonal(covariance))[..., None]
+    correlation = covariance / units / units.mT
+    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(correlation), correlation, 0.0))
+    return _axes_of_root(centre, units * vectors * xp.sqrt(clamp(values, 0.0))[:, None, :], kept, k)
+
+
+def robpca(tile: Centred, pairs: Array, k: int) -> Axes:
+    """The classical axes of the least outlying half of the rows, and all that agree with them.
+
+    `pairs` ``(2, N_DIRECTIONS)`` are random integers, which choose the rows that give directions.
+    """
+    xp, rows = namespace(tile.columns), tile.rows
+    _, dim, n_rows = tile.columns.shape
+    sizes = xp.max(xp.abs(tile.columns), axis=1, keepdims=True)
+    unit = centre_and_spread(sizes, rows, False)[1]
+    y = tile.columns / xp.maximum(unit[..., None], sizes / largest_value(sizes))
+    basis = None
+    if dim > n_rows:  # then the rows span fewer dimensions, and the work is done in those
+        basis, y = xp.linalg.qr(y)
+
+    def nearest_half(outlyingness: Array) -> Array:
+        half = (rows.total + k + 1) // 2
+        if rows.weights is None:
+            return nearest(outlyingness, xp.where(half < n_rows, half, n_rows))
+        return (
+            outlyingness <= value_at_weight(outlyingness, rows.weights, half - RANK_SLACK)[:, None]
+        )
+
+    def grown_from(outlyingness: Array) -> Array:
+        return iterate(
+            lambda kept, y, rows: regrown(rows, kept, _agreeing(kept, y, rows, k, dim)),
+            nearest_half(outlyingness) & (outlyingness < xp.inf),
+            y,
+            rows,
+            max_iter=MOST_REFITS,
+        )[0]
+
+    # A cluster that the widest axes hid becomes a component, and shows once all are scaled alike.
+    kept = grown_from(_outlyingness(y, rows, pairs))
+    _, deviations, _, vectors = _spectrum(y, rows, kept, k)
+    scores = _robust_scores(vectors.mT @ deviations, rows)
+    outlyingness = xp.maximum(_outlyingness(scores, rows, pairs), xp.max(xp.abs(scores), axis=1))
+    kept = grown_from(xp.where(kept, outlyingness, xp.inf))
+
+    count, mean, deviations, _ = moments_of(y, kept, rows.weights)
+    factor = float(trimming_consistency_factor(_KEEP_LEVEL, dim=k))
+    root = xp.where(kept[:, None, :], deviations, 0.0) * xp.sqrt(factor / (count - 1))[..., None]
+    root = counted(root, None if rows.weights is None else xp.sqrt(rows.weights))
+    axes = _axes_of_root(mean, root, kept, k)
+    components = axes.components
+    if basis is not None:
+        mean, components = (basis @ mean[..., None])[..., 0], components @ basis.mT
+    return Axes(
+        tile.centre + unit * mean,
+        components,
+        unit * axes.spreads,
+        axes.shares,
+        unit[:, 0] * axes.base,
+        kept,
+    )
+
+
+def _axes_of_root(centre: Array, root: Array, kept: Array, k: int) -> Axes:
+    """The axes of the covariance ``root @ root.T``."""
+    xp = namespace(root)
+    vectors, spreads, _ = xp.linalg.svd(xp.where(xp.isfinite(root), root, 0.0), full_matrices=False)
+    relative = (spreads / spreads[:, :1]) ** 2
+    shares = relative / xp.sum(relative, axis=-1, keepdims=True)
+    base = common_part(spreads[:, k:]) if k < spreads.shape[-1] else xp.zeros_like(spreads[:, 0])
+    return Axes(centre, vectors[..., :k].mT, spreads[:, :k], shares[:, :k], base, kept)
+
+
+def _robust_scores(x: Array, rows: Rows) -> Array:
+    """`x` less its median, over its MAD."""
+    xp = namespace(x)
+    x = x - rows.median(x)[..., None]
+    x = x / clamp(rows.median(xp.abs(x)), _NOISE * float(xp.finfo(x.dtype).eps))[..., None]
+    return clamp(x, -largest_value(x), largest_value(x))
+
+
+def _spectrum(y: Array, rows: Rows, kept: Array, k: int) -> tuple[Array, Array, Array, Array]:
+    """The kept rows' count, all rows' deviations, the spreads from the largest, and `k` axes."""
+    xp = namespace(y)
+    count, _, deviations, products = moments_of(y, kept, rows.weights)
+    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(products), products, 0.0))
+    spreads = xp.sqrt(clamp(xp.flip(values, axis=-1), 0.0) / (count - 1))
+    return count, deviations, spreads, xp.flip(vectors[..., -k:], axis=-1)
+
+
+def deleted_distances(
+    distances: Array, scores: Array, spreads: Array, kept: Array, freq_weights: Array | None
+) -> Array:
+    """Each row's orthogonal distance from the axes of the other `kept` rows.
+
+    One step of the power method, on the sums of products less the row's own, gives those axes.
+    `scores` are ``(members, k, n)``.
+    """
+    xp, spreads = namespace(distances), spreads[..., None]
+    count = xp.astype(weight_of(kept, freq_weights), distances.dtype)[:, None]
+    stretch, scores = count / (count - 1), scores / spreads
+    rest = clamp(1 - stretch * squared_lengths(scores) / (count - 1), _LEAST_REST)
+    tilt = squared_lengths(scores * (distances[:, None, :] / spreads)) / (count - 1) ** 2
+    return xp.where(kept, stretch * distances / xp.sqrt(rest**2 + tilt), distances)
+
+
+def _outlyingness(y: Array, rows: Rows, pairs: Array) -> Array:
+    """Each row's largest robust score along the directions through two other rows."""
+    xp, (n_members, _, n_rows) = namespace(y), y.shape
+    count = xp.where(rows.n_ranks > 2, rows.n_ranks, 2)[:, None]
+    first = pairs[:1, :] % count
+    ends = first, (first + 1 + pairs[1:, :] % (count - 1)) % count
+    if rows.weights is not None:
+        ends = rows.at_ranks(ends[0]), rows.at_ranks(ends[1])
+    elif rows.valid is not None:
+        in_use = xp.argsort(xp.astype(~rows.valid, xp.int8), axis=-1, stable=True)
+        ends = gather(in_use, ends[0]), gather(in_use, ends[1])
+    places = arange(n_rows, y)
+
+    def along(ends: tuple[Array, Array]) -> Array:
+        directions = gather(y.mT, ends[0]) - gather(y.mT, ends[1])
+        lengths = xp.sqrt(squared_lengths(directions.mT))[..., None]
+        scores = (directions / xp.where(lengths > 0, lengths, 1.0)) @ y
+        scores = xp.abs(_robust_scores(scores, rows))
+        # With many columns any row is far out in its own direction, which would hide the outliers.
+        is_own = (places == ends[0][..., None]) | (places == ends[1][..., None])
+        return xp.max(xp.where(is_own, 0.0, scores), axis=1)
+
+    # The directions come in batches, so that only one batch of scores is held at a time.
+    def of_batches(ends: tuple[Array, Array]) -> Array:
+        largest = along(
+            (xp.reshape(ends[0], (n_members, -1)), xp.reshape(ends[1], (n_members, -1)))
+        )
+        return xp.broadcast_to(largest[:, None, :], (n_members, ends[0].shape[1], n_rows))
+
+    batches = tuple(xp.reshape(x, (n_members, -1, BATCH)) for x in ends)
+    found = map_tiles(of_batches, batches, axis=1, bytes_each=40 * BATCH * n_members * n_rows)
+    return rows.kept(xp.max(found, axis=1), xp.inf)
+
+
+def _agreeing(kept: Array, y: Array, rows: Rows, k: int, dim: int) -> Array:
+    """The rows within both cut-offs of the axes of those `kept`, each judged without itself."""
+    xp = namespace(y)
+    count, deviations, all_spreads, vectors = _spectrum(y, rows, kept, k)
+    noise = _NOISE * float(xp.finfo(y.dtype).eps)
+    spreads = xp.maximum(all_spreads[:, :k], noise**0.5 * clamp(all_spreads[:, :1], noise**0.5))
+    scores, stretch = vectors.mT @ deviations, count / (count - 1)
+    leverage = squared_lengths(scores / spreads[..., None]) / (count - 1)
+    rest = clamp(1 - stretch * leverage, _LEAST_REST)
+    # Bartlett's chi-square for Wilks's ratio of the determinants without a row and with it.
+    statistic = xp.where(
+        kept,
+        -clamp(count - k / 2 - 2, _LEAST_DF) * xp.log(rest),
+        clamp(count - k / 2 - 1, _LEAST_DF) * xp.log1p(leverage * count / (count + 1)),
+    )
+    agrees = statistic <= float(chi2_quantile(_KEEP_LEVEL, k))
+    if k == dim:
+        return agrees
+    squares = squared_lengths(deviations - vectors @ scores)
+    distances = deleted_distances(xp.sqrt(squares), scores, spreads, kept, rows.weights)
+    bulk = Bulk.of(distances, among(rows, kept), dim - k, common_part(all_spreads[:, k:]))
+    is_rounding = squares <= noise**2 * (1 + squared_lengths(deviations))
+    return agrees & (is_rounding | (bulk.scores(distances) <= KEEP_SCORE))

@@ -1,0 +1,1 @@
+"""Tests and intervals that take finished fits: nested models, terms, bias and the bootstrap."""

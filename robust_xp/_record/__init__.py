@@ -1,0 +1,1 @@
+"""What an estimator declares about itself, and what is known of one of its fits."""

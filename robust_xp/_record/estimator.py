@@ -1,0 +1,145 @@
+"""What an estimator declares about itself. All other code asks this record, never a name."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+from .._backend import Array, definition_of
+from .._calibration import Calibration
+from .._data import Data
+from .._losses import Loss
+
+if TYPE_CHECKING:
+    from .._inference.kinds import Covariances
+    from .record import FitRecord, RegressionRecord, ScatterRecord
+
+Feature = Literal[
+    "m_scale",  # the scale is an M-scale under the fit's loss, and so has a standard error
+    "bootstrap",  # the "sandwich" equation has a scale effect, as the fast bootstrap needs
+    "deviance",  # the fit minimises a sum of its loss at a fixed scale
+]
+
+_BY_NAME: dict[str, "Estimator"] = {}
+
+
+class AsStart(NamedTuple):
+    """How a regression serves as the `initial` of another."""
+
+    name: str  # what users pass as `initial`
+    fit: Callable[..., Any]  # of the checked data, breakdown, n_subsamples, max_iter and rng
+    high_breakdown: bool = True
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimator:
+    """One estimator. Variants that differ in any of these, as raw and reweighted do, have one each.
+
+    Attributes
+    ----------
+    name
+        Saved fits hold it, so it never changes.
+    title
+        For summaries, plots and messages.
+    function
+        The public function that gives this estimator at its defaults.
+    calibration
+        Its small-sample tables. With None, outliers are flagged at the chi-square cut-off.
+    covariances
+        Those of a regression's coefficients, or a sentence on why it has none; or a function that
+        finds either from the fit. For a scatter, those of the `cov_regression` built on it.
+    supports
+        The optional features that hold for it.
+    start
+        How it serves as `initial`.
+    monitoring
+        ``(path, arguments)`` to the fits along a grid, if it can do better than a call at each
+        point. See `Path`.
+    reweighted
+        What one step of hard rejection makes of it, if that has a record of its own.
+    efficiency
+        ``(breakdown, dim, dof)`` to the normal efficiency, if that is not in the fit's details.
+    remoteness
+        What a scatter's `outliers` holds against its cut-off, if not the distances.
+    any_width
+        Whether a scatter may have more columns than rows.
+    refuses
+        Why it cannot honour "var_weights" or "freq_weights", for each that it cannot.
+    check
+        A warning's text if a fit, or some member of a stack, is suspect; else None. It runs after
+        each public call, unless JAX is tracing.
+    """
+
+    name: str
+    title: str
+    function: Callable[..., Any] | None = None
+    calibration: Calibration | None = None
+    covariances: "Covariances | str | Callable[[RegressionRecord], Covariances | str]" = (
+        "No formula for them is known."
+    )
+    supports: tuple[Feature, ...] = ()
+    start: AsStart | None = None
+    monitoring: Callable[..., Any] | None = None
+    reweighted: "Estimator | None" = None
+    efficiency: Callable[[Array, int, int], Array] | None = None
+    remoteness: "Callable[[ScatterRecord], Array] | None" = None
+    any_width: bool = False
+    refuses: Mapping[str, str] = field(default_factory=dict)
+    check: "Callable[[FitRecord], str | None] | None" = None
+
+    def __post_init__(self) -> None:
+        if _BY_NAME.setdefault(self.name, self) is not self:
+            raise ValueError(f"Two estimators are called {self.name!r}.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return estimator_named, (self.name,)
+
+    def __repr__(self) -> str:
+        return f"Estimator({self.name!r})"
+
+    def check_weights(self, data: Data) -> None:
+        for name, reason in self.refuses.items():
+            if getattr(data.as_given, name) is not None:
+                subject = self.function.__name__ if self.function else self.title
+                raise ValueError(f"{subject} cannot honour {name}: {reason}")
+
+    def method(self, loss: Loss | None = None, title: str | None = None) -> "Method":
+        return Method(self, title or self.title, loss)
+
+
+class Method(NamedTuple):
+    """An estimator as one fit used it."""
+
+    estimator: Estimator
+    title: str
+    loss: Loss | None
+
+
+def estimators() -> list[Estimator]:
+    return list(_BY_NAME.values())
+
+
+def estimator_named(name: str) -> Estimator:
+    if name not in _BY_NAME:
+        raise ValueError(f"This release has no estimator {name!r}. Upgrade robust_xp.")
+    return _BY_NAME[name]
+
+
+def estimator_of(function: object) -> Estimator | None:
+    """The record behind a public function or a partial of one; None for any other callable."""
+    while isinstance(function, functools.partial):
+        function = function.func
+    function = definition_of(function)
+    return next((e for e in _BY_NAME.values() if e.function and e.function is function), None)
+
+
+def starts(high_breakdown: bool = False) -> Mapping[str, AsStart]:
+    """The estimators that `initial` may name, or only those of high breakdown."""
+    found = {e.start.name: e.start for e in _BY_NAME.values() if e.start is not None}
+    return {n: found[n] for n in sorted(found) if found[n].high_breakdown or not high_breakdown}
+
+
+def supporters(feature: Feature, conjunction: str) -> str:
+    """The titles of the estimators with a feature, for a refusal: "S and MM"."""
+    *most, last = dict.fromkeys(e.title for e in _BY_NAME.values() if feature in e.supports)
+    return f"{', '.join(most)} {conjunction} {last}" if most else last

@@ -1,0 +1,1 @@
+"""One estimator run many times: on groups, on windows, along a grid, or on a growing subset."""

@@ -1,0 +1,72 @@
+"""One fit for each group of rows."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._backend.progress import Progress
+from ..._data import Labels, collected_warnings, warn
+from ..._data.frames import as_table, is_frame, select
+from ..._data.partition import partition
+from .batches import fit_groups, outcome, statuses_of
+from .results import GroupFits
+from .source import Estimator, source_of
+
+
+def by_group(estimator: Estimator, *data: Any, groups: Any, **options: Any) -> GroupFits:
+    """One fit for each group of rows: the fit that the group would get alone.
+
+    Groups of like size are fitted as one stack, so the time and the memory follow the rows. A group
+    that is too small, singular or has missing values gets its status, and harms no other. One
+    warning names them.
+
+    Parameters
+    ----------
+    estimator : callable
+        Any regression or scatter function.
+    *data
+        Its X, or X and y, with the rows on the first axis.
+    groups : (n,) labels, a frame of them, or a name
+        A frame of several columns gives tuples as keys. A name is that of a column of X, which is
+        then no predictor.
+    **options
+        For the estimator. As in any stack, a missing value makes its group `NON_FINITE` unless
+        ``nan_policy="omit"``, which also leaves out rows that have no label.
+
+    Returns
+    -------
+    GroupFits
+
+    See Also
+    --------
+    formula : Takes ``by=``.
+    rolling : One fit for each window.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import robust_xp as rx
+    >>> calls = rx.datasets.telephone()
+    >>> era = np.where(calls.X[:, 0] < 57, "early", "late")
+    >>> result = rx.by_group(rx.lts_regression, calls.X[:14], calls.y[:14], groups=era[:14])
+    >>> result.keys
+    ['early', 'late']
+    >>> result["early"].residuals.shape, result.fits.params.shape
+    ((7,), (2, 2))
+    """
+    if isinstance(groups, str) and data and is_frame(data[0]):
+        table = as_table(data[0], "X")
+        data = table.drop(groups, strict=False), *data[1:]
+        (groups,) = select(table, (groups,), "X")
+    source = source_of(estimator, data, options, own=["groups"])
+    omit = source.nan_policy == "omit"
+    with collected_warnings() as doubts:
+        parts = partition(groups, source.n_rows, Labels(rows=source.row_labels), omit)
+    every = np.arange(len(parts.keys))
+    with Progress(len(every)) as progress:
+        batches, notes = fit_groups(
+            source, every, parts.order, parts.sizes, parts.describe, progress
+        )
+    if message := outcome(statuses_of(batches), doubts + notes, "groups", parts.describe, omit):
+        warn(message)
+    return GroupFits(parts, batches, source.row_labels)

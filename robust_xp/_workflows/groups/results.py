@@ -1,0 +1,185 @@
+"""What `by_group` and `rolling` return."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from ..._data.partition import Partition
+from ..._results.frames import Table, row_index
+from ..._util.extras import require
+from ..._util.pickles import FORMAT, Versioned
+from ..._util.spelling import listed, suggestion
+from ..._util.status import Status
+from .batches import statuses_of
+from .stacks import Batch, RaggedStack, flat_columns, joined, member_of
+
+if TYPE_CHECKING:
+    import pandas
+
+# `fits` is an ordinary stack unless that would have more rows than both of these.
+_MOST_TIMES_THE_ROWS = 8
+_ALWAYS_AFFORDABLE_ROWS = 2**18
+
+
+class Designs(Protocol):
+    """What a formula adds to its groups' fits."""
+
+    def of_group(self, group: int, rows: np.ndarray) -> Any:
+        """The design that gives one group's predictors at new rows."""
+
+    def of_stack(self, batches: list[Batch]) -> tuple[list[Batch], Any]:
+        """The `batches` with the same coefficients in all, and their design."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroupFits(Versioned):
+    """The fits of a table's groups. ``result[key]`` is one group's, with only its own rows.
+
+    Like a dict, it has a length and `items`, and iterates over its keys.
+    """
+
+    _parts: Partition
+    _batches: list[Batch]
+    _rows: Any
+    _designs: Designs | None = None
+
+    @property
+    def keys(self) -> list[Any]:
+        """The groups' labels, sorted; or in the order of their categories, if they have one."""
+        return list(self._parts.keys)
+
+    @functools.cached_property
+    def fits(self) -> Any:
+        """All fits as a stack, in the order of `keys`, with NaN after each group's own rows.
+
+        If that padding would be many times the data, this is a stand-in that has a stack's
+        attributes and methods, and pads only the arrays that are asked for.
+        """
+        batches, design = self._batches, None
+        if self._designs is not None:
+            batches, design = self._designs.of_stack(batches)
+        padded = len(self) * max(batch.width for batch in batches)
+        most = max(_MOST_TIMES_THE_ROWS * len(self._parts.order), _ALWAYS_AFFORDABLE_ROWS)
+        is_affordable = len(batches) == 1 or padded <= most
+        return joined(batches, design) if is_affordable else RaggedStack(batches, design)
+
+    def __getitem__(self, key: Any) -> Any:
+        if key not in self._places:
+            hint = suggestion(key, self._parts.keys) or f" The keys are {listed(self._parts.keys)}."
+            raise KeyError(f"There is no group {listed([key])}.{hint}")
+        group = self._places[key]
+        batch, rows = self._batches[self._batch_numbers[group]], self._parts.rows(group)
+        return member_of(
+            batch,
+            int(np.searchsorted(batch.members, group)),
+            len(rows),
+            None if self._rows is None else self._rows.take(rows),
+            self._designs and self._designs.of_group(group, rows),
+        )
+
+    def __len__(self) -> int:
+        return len(self._parts.keys)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._parts.keys)
+
+    def __contains__(self, key: Any) -> bool:
+        return key in self._places
+
+    def items(self) -> Iterator[tuple[Any, Any]]:
+        """Each key with its fit."""
+        return ((key, self[key]) for key in self)
+
+    def to_frame(self, table: Table = "coefficients", **options: Any) -> "pandas.DataFrame":
+        """A fit's `to_frame` for all groups, after a column for each part of the key.
+
+        "coefficients" also has each group's ``status``. "rows" is in the order of the input.
+        """
+        pd, parts = require("pandas", "formula"), self._parts
+        groups, places, columns = flat_columns(self._batches, parts.sizes, table, options)
+        if table == "rows":
+            rows = parts.order[parts.starts[groups] + places]
+            order = np.argsort(rows)
+            index = row_index(self._rows, rows[order])
+        else:
+            columns["status"] = _status_names(self._batches)[groups]
+            order, index = np.argsort(groups, kind="stable"), None
+        keys = [parts.keys] if len(parts.names) == 1 else zip(*parts.keys, strict=True)
+        labels = {
+            f"group_{name}" if name in columns else name: pd.Series(key).array.take(groups[order])
+            for name, key in zip(parts.names, keys, strict=True)
+        }
+        return pd.DataFrame(labels | {name: x[order] for name, x in columns.items()}, index)
+
+    @functools.cached_property
+    def _places(self) -> dict[Any, int]:
+        return {key: place for place, key in enumerate(self._parts.keys)}
+
+    @functools.cached_property
+    def _batch_numbers(self) -> np.ndarray:
+        numbers = np.empty(len(self), int)
+        for number, batch in enumerate(self._batches):
+            numbers[batch.members] = number
+        return numbers
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {x.name: getattr(self, x.name) for x in fields(self)} | {"_format": FORMAT}
+
+    def __repr__(self) -> str:
+        title, names = self._batches[0].fits._method.title, ", ".join(map(str, self._parts.names))
+        return f"GroupFits({title}, {len(self):,} by {names}: {_tally(self._batches)})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RollingFits(Versioned):
+    """The fits of a table's windows.
+
+    Attributes
+    ----------
+    fits : RegressionFit or ScatterFit
+        A stack. ``fits[i]`` has the rows from ``i * step`` up to ``i * step + window``.
+    window, step : int
+    """
+
+    fits: Any
+    window: int
+    step: int
+    _rows: Any = field(default=None)
+
+    def __len__(self) -> int:
+        return len(self.fits)
+
+    def to_frame(self, table: Table = "coefficients", **options: Any) -> "pandas.DataFrame":
+        """A fit's `to_frame` for all windows, after the columns that say which.
+
+        ``window`` is the place in `fits`, and ``start`` and ``end`` are the labels of the window's
+        first and last rows. "coefficients" also has each window's ``status``.
+        """
+        pd, sizes = require("pandas", "formula"), np.full(len(self), self.window)
+        windows, places, columns = flat_columns(self._batches, sizes, table, options)
+        starts = windows * self.step
+        labels = {"window": windows, "start": row_index(self._rows, starts)}
+        labels["end"] = row_index(self._rows, starts + self.window - 1)
+        if table == "rows":
+            return pd.DataFrame(labels | columns, row_index(self._rows, starts + places))
+        return pd.DataFrame(labels | columns | {"status": _status_names(self._batches)[windows]})
+
+    @property
+    def _batches(self) -> list[Batch]:
+        return [Batch(np.arange(len(self)), self.fits, self.window)]
+
+    def __repr__(self) -> str:
+        head = f"{self.fits._method.title}, window={self.window}, step={self.step}"
+        return f"RollingFits({head}: {_tally(self._batches)})"
+
+
+def _status_names(batches: list[Batch]) -> np.ndarray:
+    return np.array([status.name for status in Status], object)[statuses_of(batches)]
+
+
+def _tally(batches: list[Batch]) -> str:
+    counts = enumerate(np.bincount(statuses_of(batches)))
+    return ", ".join(f"{count:,} {Status(code).name}" for code, count in counts if count)

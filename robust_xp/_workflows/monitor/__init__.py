@@ -1,0 +1,104 @@
+"""Monitoring: one estimator's fits along a grid of breakdown points or efficiencies."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from ..._backend import is_traced, to_host
+from ..._backend.progress import Progress
+from ..._record.estimator import estimator_of
+from ..._results.fit import Fit
+from .grid import OPTIONS, Grid
+from .path import GridPath
+from .result import Monitoring, monitoring
+
+__all__ = ["Monitoring", "monitor"]
+
+MAX_POINTS = 1000
+
+
+def monitor(estimator: Callable[..., Fit], *data: Any, **options: Any) -> Monitoring:
+    """Fit an estimator along a grid of breakdown points or efficiencies.
+
+    A fit that resists outliers at one end of the grid gives way to them at the other. Where it
+    jumps shows how much efficiency the data allows, and which rows were masking each other.
+
+    Parameters
+    ----------
+    estimator : function
+        Any estimator that takes the option, such as `s_regression`, `mm_covariance` or `mcd`.
+    *data
+        Its ``X``, or ``X, y``. They may be stacks.
+    **options
+        Its options. Exactly one of `breakdown`, `efficiency` and `shape_efficiency` is a sequence,
+        the grid, of up to 1,000 values in any order.
+
+    Returns
+    -------
+    Monitoring
+        With the `grid`, the `fits` as a stack with the grid first, and the `transition`.
+
+    References
+    ----------
+    Riani, M., Cerioli, A. and Torti, F. (2014). On consistency factors and efficiency of robust
+    S-estimators. *TEST* 23, 356-387, Section 8.
+
+    Examples
+    --------
+    >>> import robust_xp as rx
+    >>> stars = rx.datasets.stars()
+    >>> path = rx.monitor(rx.s_regression, stars.X, stars.y, breakdown=[0.5, 0.4, 0.3, 0.2, 0.1])
+    >>> path.fits.coef[:, 0].round(1)
+    array([ 3.3,  3.1,  3.1,  2.4, -0.4])
+    >>> round(float(path.transition), 2)
+    0.15
+    """
+    if isinstance(estimator, functools.partial):
+        return monitor(estimator.func, *estimator.args, *data, **{**estimator.keywords, **options})
+    if not callable(estimator):
+        raise TypeError(
+            "The first argument must be an estimator, such as rx.s_regression, and the data "
+            f"follows it; got {type(estimator).__name__}."
+        )
+    grid = _find_grid(options)
+    arguments = _arguments(estimator, data, options, grid)
+    path, record = GridPath(grid, estimator, data, options, monitor), estimator_of(estimator)
+    with Progress(None):  # its many stages may each be too short for a bar
+        if record is None or record.monitoring is None:
+            return monitoring(grid, path.one_by_one())
+        return monitoring(grid, record.monitoring(path, arguments))
+
+
+def _find_grid(options: dict[str, Any]) -> Grid:
+    given = {name: options[name] for name in OPTIONS if options.get(name) is not None}
+    if any(map(is_traced, given.values())):
+        raise TypeError("The grid must be known before jax.jit traces: pass a list or NumPy array.")
+    grids = {name: to_host(value) for name, value in given.items()}
+    grids = {name: values for name, values in grids.items() if values.ndim}
+    if len(grids) != 1:
+        raise ValueError(
+            f"Exactly one of {', '.join(OPTIONS)} must be a sequence of values, as in "
+            f"breakdown=[0.5, 0.4, 0.3]; got {len(grids)}."
+        )
+    ((option, values),) = grids.items()
+    if values.ndim != 1 or values.dtype.kind not in "iuf" or not 0 < values.size <= MAX_POINTS:
+        raise ValueError(
+            f"{option} must be a flat sequence of 1 to {MAX_POINTS:,} numbers, but has shape "
+            f"{values.shape} and dtype {values.dtype}."
+        )
+    # Rounded, as np.arange(0.05, 0.51, 0.05) may end a hair above 0.5.
+    return Grid(option, tuple(values.astype(float).round(12).tolist()))
+
+
+def _arguments(
+    estimator: Callable[..., Fit], data: tuple[Any, ...], options: dict[str, Any], grid: Grid
+) -> dict[str, Any]:
+    """All of the estimator's arguments by name, with its defaults."""
+    try:
+        bound = inspect.signature(estimator).bind(*data, **options)
+    except TypeError as error:
+        name = getattr(estimator, "__name__", "the estimator")
+        raise TypeError(f"Cannot monitor {name} over {grid.option}: {error}.") from None
+    bound.apply_defaults()
+    return bound.arguments
