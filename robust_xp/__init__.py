@@ -5,7 +5,6 @@ import typing as _typing
 
 from . import datasets, losses, tuning
 from ._backend import configure
-from ._backend import follow_devices as _follow_devices
 from ._estimators.regression.autoregression import autoregression
 from ._estimators.regression.cov import cov_regression
 from ._estimators.regression.gm import gm_regression
@@ -133,7 +132,6 @@ __all__ = [
     "wilcoxon_regression",
 ]
 _publish(globals())
-_follow_devices(globals())
 
 _LOADED_WHEN_USED = ("bias", "plot", "simulate", "sklearn")
 

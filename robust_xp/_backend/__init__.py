@@ -27,7 +27,7 @@ from .arrays import (
     to_host,
     to_library,
 )
-from .calls import definition_of, follow_devices, on_input_device
+from .calls import on_input_device
 from .linalg import (
     add_to_diagonal,
     diagonal,
@@ -59,6 +59,7 @@ from .products import (
     subset_moments,
     weighted_moments,
 )
+from .public import public
 from .settings import configure
 from .tiles import by_row_blocks, map_candidates, map_members, map_tiles
 from .trees import register_result, tree_map
@@ -75,12 +76,10 @@ __all__ = [
     "configure",
     "constant",
     "copy",
-    "definition_of",
     "diagonal",
     "eigenvectors",
     "eye",
     "first_reaching",
-    "follow_devices",
     "full",
     "gather",
     "indices",
@@ -104,6 +103,7 @@ __all__ = [
     "on_input_device",
     "overwrite_by_blocks",
     "pair_products",
+    "public",
     "quadratic_forms",
     "register_result",
     "repeat",

@@ -6,7 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from types import FrameType
 
 from .._util.status import FitWarning
 
@@ -31,8 +31,12 @@ def warn(message: str) -> None:
     if messages is not None:
         messages.append(message)
         return
-    frame: Any = sys._getframe()
-    level = 1
+    warnings.warn(message, FitWarning, stacklevel=user_frame()[1])
+
+
+def user_frame() -> tuple[FrameType, int]:
+    """The nearest frame outside this package, and its stack level for the caller's warning."""
+    frame, level = sys._getframe(1), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
+    return frame, level

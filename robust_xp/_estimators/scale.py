@@ -12,6 +12,7 @@ from .._backend import (
     is_traced,
     map_members,
     namespace,
+    public,
     to_host,
     to_library,
     tree_map,
@@ -29,6 +30,7 @@ _Members = tuple[Array, Array | None]  # the values, and any frequency weights
 _FARTHEST = 1e15  # in units: every bounded loss is flat out here, and the square fits float32
 
 
+@public
 def m_scale(
     x: ArrayLike,
     *,
@@ -75,6 +77,7 @@ def m_scale(
     return _along_last_axis(_solve, x, nan_policy, freq_weights, loss=loss, breakdown=breakdown)
 
 
+@public
 def qn(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
     """The Qn scale: ``2.219 c`` times the k-th smallest of ``|x[i] - x[j]|`` over all pairs.
 
@@ -112,6 +115,7 @@ def qn(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
     return _along_last_axis(_explicit, x, nan_policy, scale=scales.qn)
 
 
+@public
 def sn(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
     """The Sn scale: ``1.1926 c lomed_i himed_j |x[i] - x[j]|``, of low and high medians.
 
@@ -148,6 +152,7 @@ def sn(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
     return _along_last_axis(_explicit, x, nan_policy, scale=scales.sn)
 
 
+@public
 def tau_scale(
     x: ArrayLike, *, nan_policy: NanPolicy | None = None, freq_weights: ArrayLike | None = None
 ) -> Array:

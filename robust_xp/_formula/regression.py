@@ -1,14 +1,15 @@
 """The public function."""
 
-import sys
 from collections import ChainMap
 from collections.abc import Callable, Hashable
 from typing import Any, overload
 
+from .._backend import public
 from .._data import Labels, collected_warnings, warn
 from .._data.frames import select
 from .._data.options import ROW_OPTIONS
 from .._data.partition import partition
+from .._data.warning import user_frame
 from .._estimators.regression.mm import mm_regression
 from .._results.regression import RegressionFit
 from .._util.extras import require
@@ -21,6 +22,7 @@ from .._workflows.groups.source import source_of
 def formula(formula: str, data: Any, *, by: None = None, **options: Any) -> RegressionFit: ...
 @overload
 def formula(formula: str, data: Any, *, by: str | int | list[Any], **options: Any) -> GroupFits: ...
+@public
 def formula(
     formula: str,
     data: Any,
@@ -87,9 +89,7 @@ def formula(
         raise TypeError("by must be the name of a column, or a list of names.")
     labels = select(table, keys, "The data")
 
-    caller = sys._getframe(1)
-    while caller.f_back and caller.f_globals.get("__package__") == "robust_xp._backend":
-        caller = caller.f_back  # past the wrapper that picks the device
+    caller = user_frame()[0]
     scope = ChainMap(caller.f_locals, caller.f_globals)
     design = learn(formula, table, scope, reserved=[*named.values(), *keys])
     nan_policy = options.get("nan_policy", getattr(estimator, "keywords", {}).get("nan_policy"))

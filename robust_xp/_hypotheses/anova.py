@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._backend import Array, is_traced, namespace, register_result, to_host
+from .._backend import Array, is_traced, namespace, public, register_result, to_host
 from .._formula.design import Term
 from .._inference.basis import design_of
 from .._results.fit import STATIC
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import pandas
 
 
+@public
 @dataclass(frozen=True, eq=False)
 class Anova(Versioned):
     """The result of `anova`, for m terms. It prints as a table.
@@ -73,6 +74,7 @@ class Anova(Versioned):
         return self._summary()._repr_html_()
 
 
+@public
 def anova(fit: RegressionFit, *, kind: str | None = None, groups: Any = None) -> Anova:
     """Wald's test of each term of a formula fit, in which a factor's columns count as one.
 

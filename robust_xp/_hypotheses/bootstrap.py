@@ -14,6 +14,7 @@ from .._backend import (
     map_candidates,
     namespace,
     numerics,
+    public,
     register_result,
     solve,
     sort,
@@ -38,6 +39,7 @@ _MOST_REPLICATES = 500_000_000  # members times resamples times coefficients
 _COUNTS_AT_ONCE = 2**22
 
 
+@public
 @dataclass(frozen=True, repr=False, eq=False)
 class Bootstrap(Versioned):
     """The result of `bootstrap`.
@@ -80,6 +82,7 @@ class Bootstrap(Versioned):
         return f"{head}, stderr={np.array2string(to_host(self.stderr), precision=4, threshold=8)})"
 
 
+@public
 def bootstrap(fit: RegressionFit, *, n_resamples: int = 2000, rng: Seed = 0) -> Bootstrap:
     """The fast and robust bootstrap of an S or MM regression.
 

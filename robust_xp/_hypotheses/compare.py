@@ -11,6 +11,7 @@ from .._backend import (
     is_traced,
     namespace,
     numerics,
+    public,
     register_result,
     to_library,
 )
@@ -43,6 +44,7 @@ from .scale_ratio import scale_ratio
 _ROUNDING = 1e-3  # a deviance this far below 0 is no error of the fits' convergence
 
 
+@public
 @dataclass(frozen=True, eq=False)
 class Comparison(Versioned):
     """The result of `compare`.
@@ -81,6 +83,7 @@ class Comparison(Versioned):
         return f"Comparison({self.test}, statistic={statistic}, df={self.df}, pvalue={pvalue})"
 
 
+@public
 def compare(
     reduced: RegressionFit,
     full: RegressionFit,

@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from .._backend import public
 from .._data import check_choice
 from .._inference.hausman import against_least_squares, against_start, has_s_start
 from .._inference.members import refuse_exact
@@ -9,6 +10,7 @@ from .._results.regression import RegressionFit
 from .compare import Comparison
 
 
+@public
 def hausman(
     fit: RegressionFit, *, against: Literal["least_squares", "initial"] = "least_squares"
 ) -> Comparison:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from .._backend import indices, namespace, numerics
+from .._backend import indices, namespace, numerics, public
 from .._data import Labels, inner_fit
 from .._formula.design import Term
 from .._inference.members import is_single
@@ -14,6 +14,7 @@ from .anova import containing, terms_of
 from .compare import refitted_at_scale
 
 
+@public
 def select(fit: RegressionFit, **options: Any) -> RegressionFit:
     """Remove terms one by one, for as long as that lowers the robust final prediction error.
 

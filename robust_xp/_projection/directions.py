@@ -17,6 +17,7 @@ from .._backend import (
     map_candidates,
     namespace,
     null_vectors,
+    public,
     row_dot,
 )
 from .._core.standardize import Standardized
@@ -36,6 +37,7 @@ _LONGEST_SHOWN = 10**15  # a larger count is shown as a power of ten
 LEAST_LENGTH = 1e-30  # stands for zero in a ratio, and float32 holds it
 
 
+@public
 def n_subsamples_needed(dim: int, *, breakdown: float = 0.5, probability: float = 0.999) -> int:
     """How many random subsample directions keep the breakdown point of `stahel_donoho`.
 

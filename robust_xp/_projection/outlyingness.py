@@ -12,6 +12,7 @@ from .._backend import (
     full,
     map_candidates,
     namespace,
+    public,
     row_dot,
     select,
     to_library,
@@ -35,6 +36,7 @@ PURSUIT_ROWS = 25  # pursuit counts if it shows one row in so many, beyond one t
 _BOUND_POWER = 0.4  # of the largest float, so that a sum of squares stays finite
 
 
+@public
 def outlyingness(
     X: Array,
     points: Array | None = None,

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
-from .._backend import Array, definition_of
+from .._backend import Array
 from .._calibration import Calibration
 from .._data import Data
 from .._losses import Loss
@@ -129,7 +129,6 @@ def estimator_of(function: object) -> Estimator | None:
     """The record behind a public function or a partial of one; None for any other callable."""
     while isinstance(function, functools.partial):
         function = function.func
-    function = definition_of(function)
     return next((e for e in _BY_NAME.values() if e.function and e.function is function), None)
 
 

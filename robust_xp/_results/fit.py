@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from .._backend import Array, is_traced, namespace, register_result, to_host, tree_map
+from .._backend import Array, is_traced, namespace, public, register_result, to_host, tree_map
 from .._calibration import squared_cutoff
 from .._calibration.crowding import Numbers
 from .._data import Data, Labels, check_share
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 STATIC = {"static": True}  # field metadata: not an array, and so not traced by JAX
 
 
+@public
 class Fit:
     """Selection from a stack, outlier flags and printing, for a frozen dataclass of arrays."""
 

@@ -4,12 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._backend import Array, is_traced, register_result, to_host
+from .._backend import Array, is_traced, public, register_result, to_host
 from .._inference.covariance import Errors
 from .._util.pickles import Versioned
 from .fit import STATIC
 
 
+@public
 @dataclass(frozen=True, eq=False)
 class Hypothesis(Versioned):
     """The test of q linear constraints, from `RegressionFit.test`.

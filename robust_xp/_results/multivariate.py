@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._backend import Array, invert, namespace, numerics, row_dot, to_library
+from .._backend import Array, invert, namespace, numerics, public, row_dot, to_library
 from .._data import Data, Labels, new_rows
 from .._inference.covariance import Errors, errors_of
 from .._losses.chi import chi2_quantile
@@ -31,6 +31,7 @@ from .summary import (
 from .table import Summary
 
 
+@public
 @dataclass(frozen=True, repr=False, eq=False)
 class MultivariateFit(Fit):
     """A robust regression of q responses, or a stack of them. ``fit[i]`` selects from a stack.

@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._backend import Array, namespace, numerics, to_library
+from .._backend import Array, namespace, numerics, public, to_library
 from .._core.bulk import KEEP_SCORE, Bulk
 from .._data import Data, Labels, check_share, new_rows
 from .._record.estimator import Method
@@ -17,6 +17,7 @@ from .summary import pca_summary
 from .table import Summary
 
 
+@public
 @dataclass(frozen=True, repr=False, eq=False)
 class PCAFit(Fit):
     """Robust principal components, or a stack of them. ``fit[i]`` selects from a stack.

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from .._backend import Array, namespace, numerics, to_library
+from .._backend import Array, namespace, numerics, public, to_library
 from .._data import Data, Labels, check_choice, new_rows
 from .._inference import covariance, diagnostics
 from .._inference.constraints import constraints
@@ -20,6 +20,7 @@ from .summary import regression_summary
 from .table import Summary
 
 
+@public
 @dataclass(frozen=True, repr=False, eq=False)
 class RegressionFit(Fit):
     """A robust regression, or a stack of them. ``fit[i]`` selects from a stack.

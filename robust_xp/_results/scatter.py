@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._backend import Array, clamp, eye, is_surely_none, namespace, numerics, to_library
+from .._backend import Array, clamp, eye, is_surely_none, namespace, numerics, public, to_library
 from .._core.models import diagonal
 from .._data import Data, Labels, new_rows
 from .._inference.distances import f_ratios, normalized_distances
@@ -16,6 +16,7 @@ from .summary import scatter_summary
 from .table import Summary
 
 
+@public
 @dataclass(frozen=True, repr=False, eq=False)
 class ScatterFit(Fit):
     """A robust location and covariance, or a stack of them. ``fit[i]`` selects from a stack.

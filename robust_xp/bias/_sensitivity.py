@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._backend import Array, namespace, on_input_device
+from .._backend import Array, namespace, public
 from .._data import check_count, to_arrays
 from .._data.frames import check_alignment, is_frame, read_frame
 from .._results.regression import RegressionFit
@@ -17,7 +17,7 @@ from .._results.scatter import ScatterFit
 MAX_VALUES = 500_000_000  # in the stack of contaminated data sets
 
 
-@on_input_device
+@public
 def sensitivity_curve(
     estimator: Callable[..., Any],
     X: ArrayLike,

@@ -13,7 +13,6 @@ Where far values would flatten the rest, the axis turns logarithmic in a shaded 
 still does not fit is a triangle in a grey margin, and the key gives its size.
 """
 
-from .._backend import follow_devices as _follow_devices
 from ._components import pca_distances, scree
 from ._forward import forward_statistic, forward_trajectories
 from ._losses import efficiency, loss_curves
@@ -43,4 +42,3 @@ __all__ = [
     "scree",
     "studentized_residuals",
 ]
-_follow_devices(globals())

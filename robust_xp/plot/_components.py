@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._backend import to_host
+from .._backend import public, to_host
 from .._results.pca import PCAFit
 from ._canvas import (
     BLUE,
@@ -23,6 +23,7 @@ from ._rows import Rows, used_positions
 _MOST_SHARES_SHOWN = 12  # more labels than this would overlap
 
 
+@public
 def pca_distances(
     fit: PCAFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
@@ -67,6 +68,7 @@ def pca_distances(
     return finish(ax, "Score distance", "Orthogonal distance")
 
 
+@public
 def scree(fit: PCAFit, *, ax: Axes | None = None) -> Axes:
     """The robust variance of each component, marked with the share explained up to it.
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import to_host
+from .._backend import public, to_host
 from .._results.regression import RegressionFit
 from .._results.scatter import ScatterFit
 from .._workflows.forward import ForwardSearch
@@ -29,6 +29,7 @@ from ._rows import Rows, rows_of
 _SIZE = "Rows in the subset"
 
 
+@public
 def forward_statistic(search: ForwardSearch, *, ax: Axes | None = None) -> Axes:
     """The statistic of `robust_xp.forward_search` at each step, within its envelopes.
 
@@ -62,6 +63,7 @@ def forward_statistic(search: ForwardSearch, *, ax: Axes | None = None) -> Axes:
     return finish(ax, _SIZE, f"Least {what} outside the subset")
 
 
+@public
 def forward_trajectories(
     search: ForwardSearch, *, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backend import public
 from .._data import check_choice, check_count, check_share
 from .._losses import Loss, resolve_loss
 from ..tuning import loss_properties, tuning_constant
@@ -15,6 +16,7 @@ _CURVES = {"rho": "Loss", "psi": "Psi", "weight": "Weight"}
 _MEASURES = ("efficiency", "shape_efficiency", "scale_efficiency")
 
 
+@public
 def loss_curves(
     loss: str | Loss | Sequence[str | Loss] = ("biweight", "optimal", "hampel"),
     *,
@@ -68,6 +70,7 @@ def loss_curves(
     return finish(ax, "|Residual| / scale" if dim == 1 else "Distance", _CURVES[curve])
 
 
+@public
 def efficiency(
     loss: str | Loss = "biweight",
     *,

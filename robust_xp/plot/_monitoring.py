@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import to_host
+from .._backend import public, to_host
 from .._results.regression import RegressionFit
 from .._results.scatter import ScatterFit
 from .._workflows.monitor.result import Monitoring, trajectories
@@ -28,6 +28,7 @@ from ._rows import cutoff_of, rows_of
 _MOST_PATHS = 200  # of one kind
 
 
+@public
 def monitoring(
     path: Monitoring,
     *,

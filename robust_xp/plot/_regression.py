@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._backend import median, to_host
+from .._backend import median, public, to_host
 from .._results.regression import RegressionFit
 from .._results.scatter import ScatterFit
 from ._canvas import (
@@ -27,6 +27,7 @@ EXACT_RESIDUAL = "Residual from the exact fit"
 _SHORTEST_RUN, _MOST_RUNS = 12, 20  # of the running median: steady, yet able to follow a curve
 
 
+@public
 def fitted_line(
     fit: RegressionFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
@@ -76,6 +77,7 @@ def _least_squares(
     return y_unit * (y_mean + slope * (grid / x_unit - x_mean))
 
 
+@public
 def residuals(
     fit: RegressionFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
@@ -101,6 +103,7 @@ def residuals(
     return finish(ax, "Row", name)
 
 
+@public
 def residuals_vs_fitted(
     fit: RegressionFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
@@ -158,6 +161,7 @@ def _draw_residuals(
     return name
 
 
+@public
 def outlier_map(
     fit: RegressionFit,
     *,

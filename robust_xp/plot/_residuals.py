@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._backend import to_host
+from .._backend import public, to_host
 from .._results.regression import RegressionFit
 from .._util.extras import require
 from ._canvas import (
@@ -32,6 +32,7 @@ _CENTRAL = 3.0  # in scales: the density and the Q-Q plot leave out what lies be
 _GRID = np.linspace(-_CENTRAL, _CENTRAL, 601)
 
 
+@public
 def diagnostics(
     fit: RegressionFit,
     *,
@@ -75,6 +76,7 @@ def diagnostics(
     return axes
 
 
+@public
 def studentized_residuals(
     fit: RegressionFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
@@ -98,6 +100,7 @@ def studentized_residuals(
     return finish(ax, "Row", "Studentized residual")
 
 
+@public
 def residual_density(fit: RegressionFit, *, ax: Axes | None = None) -> Axes:
     """The density of the residuals within three scales, and its symmetric unimodal version.
 
@@ -147,6 +150,7 @@ def _kernel_density(values: np.ndarray, copies: np.ndarray) -> np.ndarray:
     return sums(max(bandwidths, key=left_out_likelihood))[0] / copies.sum()
 
 
+@public
 def normal_qq(
     fit: RegressionFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:

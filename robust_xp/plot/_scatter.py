@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._backend import to_host
+from .._backend import public, to_host
 from .._losses.chi import chi2_quantile
 from .._results.regression import RegressionFit
 from .._results.scatter import ScatterFit
@@ -27,6 +27,7 @@ from ._canvas import (
 from ._rows import cutoff_of, in_own_units, predictor_scatter, rows_of, shown_distances
 
 
+@public
 def distances(
     fit: ScatterFit | RegressionFit,
     *,
@@ -66,6 +67,7 @@ def distances(
     return finish(ax, "Row", name)
 
 
+@public
 def distance_distance(
     fit: ScatterFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
@@ -100,6 +102,7 @@ def distance_distance(
     return finish(ax, "Classical distance", "Robust distance")
 
 
+@public
 def f_qq(
     fit: ScatterFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
@@ -128,6 +131,7 @@ def f_qq(
     return finish(ax, f"Root of the F({p}, {n - p}) quantile", "Root of the normalised distance")
 
 
+@public
 def ellipses(
     fit: ScatterFit,
     *,

@@ -77,6 +77,19 @@ def test_names_and_signatures_are_pinned():
     assert public_api() == PINS.read_text("utf-8").splitlines()
 
 
+def test_whatever_takes_arrays_is_marked_public():
+    """Without `@public` a call would not follow its input's device."""
+    pytest.importorskip("matplotlib")
+    take_no_array = {"configure", "config_context", "tuning_constant", "loss_properties"}
+    things = {**exported(rx), **{f"plot.{k}": x for k, x in exported(rx.plot).items()}}
+    for name, value in things.items():
+        if dataclasses.is_dataclass(value):
+            methods = inspect.getmembers(value, inspect.isfunction)
+            assert all(hasattr(x, "__wrapped__") for k, x in methods if k[0] != "_"), name
+        elif inspect.isfunction(value) and name not in take_no_array:
+            assert hasattr(value, "__wrapped__"), name
+
+
 def test_no_other_module_is_public():
     package = Path(rx.__file__).parent
     found = [

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, is_traced, namespace, to_host
+from ..._backend import Array, is_traced, namespace, public, to_host
 from ..._checks.additive import additive_outliers
 from ..._data import Labels, check_count, collected_warnings, to_arrays, warn
 from ..._data.frames import is_frame
@@ -18,6 +18,7 @@ from ..._util.types import NanPolicy
 from .mm import mm_regression
 
 
+@public
 def autoregression(
     series: ArrayLike,
     order: int,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, full, namespace, row_dot, select, when
+from ..._backend import Array, clamp, full, namespace, public, row_dot, select, when
 from ..._calibration import Calibration, crowding
 from ..._checks.scatter import captured
 from ..._core.categories import place_free_categories
@@ -41,6 +41,7 @@ _CATEGORY_WIDTH = 5  # in scales: about the biweight's cut-off, for placing a fr
 _TINY = 1e-30  # stands for a total weight of 0
 
 
+@public
 def cov_regression(
     X: ArrayLike,
     y: ArrayLike,

@@ -4,7 +4,7 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, full, namespace, row_dot, select
+from ..._backend import Array, clamp, full, namespace, public, row_dot, select
 from ..._calibration import Calibration, variance_factor
 from ..._core.driver import blanked, solve_stack
 from ..._core.options import MAX_ITER
@@ -33,6 +33,7 @@ _HUBER_C, _HAMPEL_C = 1.345, 8.0
 _LEAST_LEVERAGE = 1e-6  # of d^2, so that a row at the origin has a finite weight
 
 
+@public
 def gm_regression(
     X: ArrayLike,
     y: ArrayLike,

@@ -14,6 +14,7 @@ from ..._backend import (
     gather,
     map_candidates,
     namespace,
+    public,
     row_dot,
     select,
     smallest,
@@ -58,6 +59,7 @@ _LOG_C_BOUNDS = np.log([0.1, 1e6])
 _NORMAL_NODES = np.linspace(-7, 7, 701)
 
 
+@public
 def gs_regression(
     X: ArrayLike,
     y: ArrayLike,

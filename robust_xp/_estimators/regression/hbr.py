@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, namespace, select
+from ..._backend import Array, clamp, namespace, public, select
 from ..._calibration import Calibration
 from ..._core.driver import blanked, solve_stack
 from ..._core.options import MAX_ITER
@@ -34,6 +34,7 @@ from .lts import lts_fit
 _MOST_TRUST = 1e6  # stands for the infinite trust in a zero residual
 
 
+@public
 def hbr_regression(
     X: ArrayLike,
     y: ArrayLike,

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, namespace
+from ..._backend import Array, clamp, namespace, public
 from ..._calibration import Calibration
 from ..._core.driver import solve_stack
 from ..._core.options import MAX_ITER
@@ -23,6 +23,7 @@ from ._shared.solution import Solution, regression_solution
 _MOST_STRETCH_64, _MOST_STRETCH_32 = 1e6, 250.0  # beyond which the normal equations lose the bulk
 
 
+@public
 def lad_regression(
     X: ArrayLike,
     y: ArrayLike,

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._backend import public
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
 from ..._core.criteria import Criterion
@@ -22,6 +23,7 @@ from ._shared.solution import Solution
 from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
 
 
+@public
 def lms_regression(
     X: ArrayLike,
     y: ArrayLike,

@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from ..._backend import namespace, row_dot
+from ..._backend import namespace, public, row_dot
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
 from ..._core.criteria import Criterion, TrimmedSum
@@ -22,6 +22,7 @@ from ._shared.solution import Solution
 from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
 
 
+@public
 def lts_regression(
     X: ArrayLike,
     y: ArrayLike,

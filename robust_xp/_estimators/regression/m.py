@@ -6,7 +6,7 @@ from typing import Literal
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ..._backend import Array, clamp, full, namespace, repeat, select, solve, when
+from ..._backend import Array, clamp, full, namespace, public, repeat, select, solve, when
 from ..._calibration import Calibration
 from ..._checks.rounding import rounding_step
 from ..._core.criteria import Criterion, FixedScale, MScale
@@ -41,6 +41,7 @@ _LEAST_SLOPE = 0.25  # so that a scoring step is at most four steps of reweighti
 _CLIPPED_SQUARE = PiecewisePolynomial([1], [[0, 0, 1]], "clipped square")  # Huber's psi, squared
 
 
+@public
 def m_regression(
     X: ArrayLike,
     y: ArrayLike,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace, to_library
+from ..._backend import Array, namespace, public, to_library
 from ..._calibration import Calibration, crowding
 from ..._core.criteria import FixedScale, MScale
 from ..._core.descent import Optimum, descend
@@ -42,6 +42,7 @@ from .s import S_OVER_N_TABLES, finish_s, s_problem
 _TUNING_ERROR = 1e-9  # of an efficiency, so that the S-estimator's own may be asked for
 
 
+@public
 def mm_regression(
     X: ArrayLike,
     y: ArrayLike,

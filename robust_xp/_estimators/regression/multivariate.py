@@ -13,6 +13,7 @@ from ..._backend import (
     is_traced,
     namespace,
     numerics,
+    public,
     row_dot,
     select,
     to_library,
@@ -38,6 +39,7 @@ from .cov import FROM_SCATTER, joint_fit, solution_from
 _RIDGE = 64  # epsilons: it lets the correlations of responses in an exact relation be factored
 
 
+@public
 def multivariate_regression(
     X: ArrayLike,
     Y: ArrayLike,

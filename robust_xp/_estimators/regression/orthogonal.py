@@ -9,6 +9,7 @@ from ..._backend import (
     eye,
     inverse_cholesky,
     namespace,
+    public,
     row_dot,
     select,
 )
@@ -40,6 +41,7 @@ _MOST_ERROR_SHARE = 0.95  # of the variance, along a direction in which errors s
 _VERTICAL = 100  # epsilons: y's share in a standardised normal, below which it is rounding error
 
 
+@public
 def orthogonal_regression(
     X: ArrayLike,
     y: ArrayLike,

@@ -14,6 +14,7 @@ from ..._backend import (
     map_candidates,
     median,
     namespace,
+    public,
     row_dot,
     solve,
 )
@@ -35,6 +36,7 @@ from .lad import median_solution
 _MOST_HYPERPLANES, _MOST_SUBSET_ROWS = 10**9, 6_000_000
 
 
+@public
 def repeated_median_regression(
     X: ArrayLike,
     y: ArrayLike,

@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace
+from ..._backend import Array, namespace, public
 from ..._calibration import Calibration, crowding
 from ..._core.criteria import MScale
 from ..._core.descent import Optimum
@@ -22,6 +22,7 @@ from ..problem import Problem, Search, Setting, shared_search, solve_problem, tu
 from ._shared.solution import Solution, regression_solution, response_unit
 
 
+@public
 def s_regression(
     X: ArrayLike,
     y: ArrayLike,

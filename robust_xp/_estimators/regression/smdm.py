@@ -6,7 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, invert, iterate, namespace, row_dot, select, weighted_moments
+from ..._backend import (
+    Array,
+    clamp,
+    invert,
+    iterate,
+    namespace,
+    public,
+    row_dot,
+    select,
+    weighted_moments,
+)
 from ..._calibration import Calibration
 from ..._checks.capture import captured_since_start
 from ..._core.criteria import FixedScale
@@ -35,6 +45,7 @@ _LQQ, _EFFICIENCY = resolve_loss("lqq"), 0.95
 _SPREAD_A, _SPREAD_B = 2 - 1 / _EFFICIENCY, 0.085948
 
 
+@public
 def smdm_regression(
     X: ArrayLike,
     y: ArrayLike,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, namespace
+from ..._backend import Array, clamp, namespace, public
 from ..._calibration import Calibration
 from ..._checks.capture import captured
 from ..._core.criteria import TINY
@@ -39,6 +39,7 @@ _BLUR = 1.0  # in scales, times (k / n)^(1/4)
 _RIVAL_SUBSETS = 20  # the deterministic starts do most to find a fit without far rows
 
 
+@public
 def tau_regression(
     X: ArrayLike,
     y: ArrayLike,

@@ -4,7 +4,7 @@ import math
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, median, namespace, solve
+from ..._backend import Array, median, namespace, public, solve
 from ..._calibration import Calibration
 from ..._core.driver import solve_stack
 from ..._core.standardize import Standardized
@@ -30,6 +30,7 @@ _BYTES_PER_PAIR = 64
 _BREAKDOWN = 1 - 0.5**0.5  # the share of bad rows that spoils half of the pairs
 
 
+@public
 def theil_sen_regression(
     X: ArrayLike,
     y: ArrayLike,

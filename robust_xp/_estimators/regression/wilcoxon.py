@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace
+from ..._backend import Array, namespace, public
 from ..._calibration import Calibration
 from ..._core.driver import solve_stack
 from ..._core.options import MAX_ITER
@@ -23,6 +23,7 @@ from .hbr import HBR
 from .lad import median_solution
 
 
+@public
 def wilcoxon_regression(
     X: ArrayLike,
     y: ArrayLike,

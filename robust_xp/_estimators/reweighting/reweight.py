@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeVar
 
 from scipy import special
 
-from ..._backend import Array, is_traced, namespace, when
+from ..._backend import Array, is_traced, namespace, public, when
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
 from ..._core.driver import blanked, solve_stack
@@ -38,6 +38,7 @@ AnyFit = TypeVar("AnyFit", RegressionFit, ScatterFit)
 _ESTIMATES = ("params", "scale", "residuals", "fitted", "weights", "objective")
 
 
+@public
 def reweight(
     fit: AnyFit,
     *,

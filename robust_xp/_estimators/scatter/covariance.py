@@ -12,6 +12,7 @@ from ..._backend import (
     is_surely_none,
     iterate,
     namespace,
+    public,
     select,
     when,
 )
@@ -48,6 +49,7 @@ CLEAR_GAP = 0.02  # a split with no more of the rows between its groups needs no
 SHRUNK = 6  # a fit that rejects one in so many of the other rows may have shrunk onto a clump
 
 
+@public
 def covariance(
     X: ArrayLike,
     *,

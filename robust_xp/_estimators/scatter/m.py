@@ -19,6 +19,7 @@ from ..._backend import (
     iterate,
     median,
     namespace,
+    public,
     select,
 )
 from ..._calibration import Calibration, variance_factor
@@ -42,6 +43,7 @@ _STALL = 100  # tolerances, within which a step that stops shrinking is rounding
 _LEFT_BEHIND = 1e3  # typical squared distances, past which a row is off a collapsing fit
 
 
+@public
 def m_covariance(
     X: ArrayLike,
     *,

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace
+from ..._backend import Array, namespace, public
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
 from ..._checks.scatter import captured
@@ -31,6 +31,7 @@ from ._shared.solution import Solution
 from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
 
 
+@public
 def mcd(
     X: ArrayLike,
     *,

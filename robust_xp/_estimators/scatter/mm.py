@@ -5,7 +5,7 @@ from functools import lru_cache, partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace, select, tree_map
+from ..._backend import Array, namespace, public, select, tree_map
 from ..._calibration import Calibration, crowding
 from ..._checks.scatter import captured
 from ..._core.criteria import FixedScale, MScale
@@ -30,6 +30,7 @@ from .s import s_problem, s_solution, smooth_solution
 _SHAPE_EFFICIENCY = 0.95  # by default
 
 
+@public
 def mm_covariance(
     X: ArrayLike,
     *,

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._backend import public
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
 from ..._checks.scatter import captured
@@ -24,6 +25,7 @@ from ._shared.solution import Solution
 from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
 
 
+@public
 def mve(
     X: ArrayLike,
     *,

@@ -19,6 +19,7 @@ from ..._backend import (
     iterate,
     map_candidates,
     namespace,
+    public,
     row_dot,
     select,
     solve,
@@ -53,6 +54,7 @@ MAX_STEPS = 100  # about 10 are usual
 STEP_LENGTHS = 2.0 ** np.arange(6, -10, -1)
 
 
+@public
 def projection_covariance(
     X: ArrayLike,
     *,

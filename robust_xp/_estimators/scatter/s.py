@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, when
+from ..._backend import Array, public, when
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
 from ..._checks.scatter import captured
@@ -29,6 +29,7 @@ from ._shared.rocke import is_starved, widened, wider_losses
 from ._shared.solution import Solution, scatter_solution
 
 
+@public
 def s_covariance(
     X: ArrayLike,
     *,

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace
+from ..._backend import Array, namespace, public
 from ..._calibration import Calibration
 from ..._checks.scatter import captured
 from ..._core.driver import blanked, solve_stack
@@ -28,6 +28,7 @@ from ._shared.solution import Solution, scatter_solution
 _OUTLYINGNESS_MARGIN = 1.25
 
 
+@public
 def stahel_donoho(
     X: ArrayLike,
     *,

@@ -19,6 +19,7 @@ from ..._backend import (
     map_members,
     median,
     namespace,
+    public,
     row_sum,
     select,
 )
@@ -48,6 +49,7 @@ _MOST_SWAPS = 50  # each costs a factorisation, and the last gain little
 _NOISE = 64  # epsilons, within which two values count as equal
 
 
+@public
 def mrcd(
     X: ArrayLike,
     *,

@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, eigenvectors, eye, full, namespace, select, tree_map
+from ..._backend import Array, clamp, eigenvectors, eye, full, namespace, public, select, tree_map
 from ..._core.driver import solve_stack
 from ..._core.models import ScatterModel
 from ..._core.scales import tau_location_scale
@@ -35,6 +35,7 @@ _NOISE = 64  # epsilons: a smaller scale, in units of the last step's, is roundi
 _NORMAL_MAD = 0.6745  # in standard deviations
 
 
+@public
 def ogk(
     X: ArrayLike,
     *,

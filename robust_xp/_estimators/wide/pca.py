@@ -6,7 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, full, indices, map_members, namespace, row_dot, tree_map, when
+from ..._backend import (
+    Array,
+    clamp,
+    full,
+    indices,
+    map_members,
+    namespace,
+    public,
+    row_dot,
+    tree_map,
+    when,
+)
 from ..._core.bulk import Bulk, among
 from ..._core.driver import blanked
 from ..._data import Data, check_count, inner_fit, scatter_data
@@ -31,6 +42,7 @@ _NOISE, _NOISE_PER_OFFSET = 64, 4  # epsilons in a distance: from arithmetic, an
 _FLAT_WIDTH = 4  # in rounding errors: how far from an exact fit a row is still on it
 
 
+@public
 def pca(
     X: ArrayLike,
     n_components: int | None = None,

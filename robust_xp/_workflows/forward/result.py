@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._backend import Array, is_traced, namespace, register_result, to_host, tree_map
+from ..._backend import Array, is_traced, namespace, public, register_result, to_host, tree_map
 from ..._data import check_share
 from ..._results.fit import STATIC
 from ..._results.regression import RegressionFit
@@ -23,6 +23,7 @@ def snapshot_steps(n_steps: int) -> np.ndarray:
     return np.r_[np.linspace(0, n_steps - half - 1, half).astype(int), n_steps - half : n_steps]
 
 
+@public
 @dataclass(frozen=True, repr=False, eq=False)
 class ForwardSearch(Versioned):
     """A forward search, or a stack of them. ``search[i]`` selects from a stack.

@@ -14,6 +14,7 @@ from ..._backend import (
     invert,
     map_candidates,
     namespace,
+    public,
     row_dot,
     squared_norms,
     tree_map,
@@ -53,6 +54,7 @@ MOST_COLUMNS = int(COLUMNS[-1])  # the envelopes are simulated this far
 LEVELS = 0.8, 0.999  # and for these
 
 
+@public
 def forward_search(
     X: ArrayLike,
     y: ArrayLike | None = None,

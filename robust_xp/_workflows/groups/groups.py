@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._backend import public
 from ..._backend.progress import Progress
 from ..._data import Labels, collected_warnings, warn
 from ..._data.frames import as_table, is_frame, select
@@ -13,6 +14,7 @@ from .results import GroupFits
 from .source import Estimator, source_of
 
 
+@public
 def by_group(estimator: Estimator, *data: Any, groups: Any, **options: Any) -> GroupFits:
     """One fit for each group of rows: the fit that the group would get alone.
 

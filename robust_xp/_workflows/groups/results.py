@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from ..._backend import public
 from ..._data.partition import Partition
 from ..._results.frames import Table, row_index
 from ..._util.extras import require
@@ -34,6 +35,7 @@ class Designs(Protocol):
         """The `batches` with the same coefficients in all, and their design."""
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class GroupFits(Versioned):
     """The fits of a table's groups. ``result[key]`` is one group's, with only its own rows.
@@ -133,6 +135,7 @@ class GroupFits(Versioned):
         return f"GroupFits({title}, {len(self):,} by {names}: {_tally(self._batches)})"
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class RollingFits(Versioned):
     """The fits of a table's windows.

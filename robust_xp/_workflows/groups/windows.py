@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import to_host
+from ..._backend import public, to_host
 from ..._data import Labels, check_count, collected_warnings, warn
 from ..._data.options import MAX_ROWS
 from ..._data.report import named_members
@@ -13,6 +13,7 @@ from .results import RollingFits
 from .source import Estimator, source_of
 
 
+@public
 def rolling(
     estimator: Estimator, *data: Any, window: int, step: int = 1, **options: Any
 ) -> RollingFits:

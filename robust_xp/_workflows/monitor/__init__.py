@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from ..._backend import is_traced, to_host
+from ..._backend import is_traced, public, to_host
 from ..._backend.progress import Progress
 from ..._record.estimator import estimator_of
 from ..._results.fit import Fit
@@ -18,6 +18,7 @@ __all__ = ["Monitoring", "monitor"]
 MAX_POINTS = 1000
 
 
+@public
 def monitor(estimator: Callable[..., Fit], *data: Any, **options: Any) -> Monitoring:
     """Fit an estimator along a grid of breakdown points or efficiencies.
 

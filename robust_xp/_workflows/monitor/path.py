@@ -1,11 +1,11 @@
 """The ways to an estimator's fits along a grid, among which its record chooses."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._backend.calls import definition_of
 from ..._core.criteria import MScale
 from ..._core.driver import solve_stack
 from ..._core.options import MAX_ITER, search_options
@@ -82,7 +82,7 @@ class GridPath(NamedTuple):
 
 
 def _checked(name: str, value: object, estimator: Callable[..., Fit] | None = None) -> float | None:
-    defaults = getattr(definition_of(estimator), "__kwdefaults__", None) or {}
+    defaults = getattr(estimator and inspect.unwrap(estimator), "__kwdefaults__", None) or {}
     if value is None and defaults.get(name, 0) is None:
         return None
     return check_breakdown(value) if name == "breakdown" else check_share(name, value)

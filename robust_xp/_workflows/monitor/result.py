@@ -13,6 +13,7 @@ from ..._backend import (
     is_traced,
     namespace,
     numerics,
+    public,
     register_result,
     to_host,
 )
@@ -27,6 +28,7 @@ _FARTHEST = 4.0
 _LEAST_JUMP = 1.0
 
 
+@public
 @dataclass(frozen=True, repr=False, eq=False)
 class Monitoring(Versioned):
     """The fits of one estimator along a grid of breakdown points or efficiencies.

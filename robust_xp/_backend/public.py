@@ -1,0 +1,57 @@
+"""`@public`: what every public function and result class has in common."""
+
+import functools
+import inspect
+import itertools
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any, TypeVar
+
+from .._util.keywords import check_keywords
+from .calls import on_input_device
+
+Public = TypeVar("Public", bound=Callable[..., Any])
+
+_SPECIAL_METHODS = ("__getitem__", "__repr__", "__str__", "_repr_html_")
+
+
+def public(definition: Public) -> Public:
+    """Mark a function, or the methods that a class itself defines, as called by users.
+
+    A call then runs on its input's device, and a mistyped option gets a suggestion. A function
+    takes the name of its public package, by which pickles know it wherever its file may move.
+    """
+    if isinstance(definition, type):
+        _wrap_methods(definition)
+        return definition
+    call = _entry_point(definition)
+    parts = definition.__module__.split(".")
+    call.__module__ = ".".join(itertools.takewhile(lambda part: part[0] != "_", parts))
+    return call
+
+
+def _entry_point(function: Callable[..., Any]) -> Any:
+    on_device = on_input_device(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        try:
+            return on_device(*arguments, **options)
+        except TypeError:  # Python's own message for a mistyped option suggests nothing
+            parameters = inspect.signature(function).parameters
+            check_keywords(function, [name for name in options if name not in parameters])
+            raise
+
+    return call
+
+
+def _wrap_methods(cls: type) -> None:
+    for name, member in list(vars(cls).items()):
+        if name.startswith("_") and name not in _SPECIAL_METHODS:
+            continue
+        if isinstance(member, FunctionType):
+            setattr(cls, name, _entry_point(member))
+        elif isinstance(member, property) and member.fget is not None:
+            setattr(cls, name, member.getter(on_input_device(member.fget)))
+        elif isinstance(member, functools.cached_property):
+            member.func = on_input_device(member.func)
