@@ -181,7 +181,7 @@ def _solve(
         weights = df / (df + squares)
     else:
         typical = standardized.rows.median(squares)
-        weights = 1 / clamp(squares / typical[..., None], 1.0)
+        weights = xp.where(squares <= typical[..., None], 1.0, typical[..., None] / squares)
         factor = factor * typical[:, 0] / float(chi2_quantile(0.5, size - 1))
     # With too many rows on a hyperplane, the iterates shrink onto it and leave the others behind.
     near = xp.astype(standardized.kept(squares < _LEFT_BEHIND * (df + size), False), factor.dtype)

@@ -137,3 +137,9 @@ def test_collapse_is_an_exact_fit(options, dtype, columns):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         rx.m_covariance(heavy_tailed(20, 2), **options)
+
+
+def test_tylers_weights_when_most_rows_are_the_centre():
+    with pytest.warns(rx.FitWarning):
+        fit = rx.m_covariance([5, 0, 0, 0, -5], kind="tyler")
+    assert fit.weights.tolist() == [0, 1, 1, 1, 0]
