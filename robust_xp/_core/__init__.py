@@ -20,9 +20,9 @@ from . import (
     starts,
     trimming,
 )
-from .models import base, regression, scatter
+from .models import moments, regression, scatter
 
 __all__ = ["compiled"]
 
-share_constants(base, regression, scatter, rows, standardize, criteria, starts, categories)
+share_constants(moments, regression, scatter, rows, standardize, criteria, starts, categories)
 share_constants(screening, descent, trimming, plans, search)

@@ -11,8 +11,8 @@ from .._losses.polynomial import PiecewisePolynomial
 from .._native import blank, run
 from .criteria import Criterion, FixedScale, MScale, TrimmedSum
 from .descent import Optimum, descend
-from .models import Model, RegressionModel, ScatterModel, Shape
-from .models.base import direct_moments
+from .models import MomentModel, RegressionModel, ScatterModel, Shape
+from .models.moments import direct_moments
 from .plans import SMOOTH, TRIMMED, Plan, sample_sizes
 from .search import find_optimum
 from .standardize import Sample, Standardized, standardize
@@ -33,7 +33,7 @@ def _(
     sample: Sample,
     fit_intercept: bool,
     high_breakdown: bool = False,  # it matters only with rows to draw in, which are handed back
-    model_type: type[Model] | None = None,
+    model_type: type[MomentModel] | None = None,
 ) -> tuple[Standardized, Array]:
     X = sample.X
     _, n_rows, n_columns = X.shape
@@ -64,7 +64,7 @@ _ONES = {np.dtype(kind): kind(1).tobytes() for kind in (np.float32, np.float64)}
 @find_optimum.compiled(shared=2)
 def _(
     standardized: Standardized, criterion: Criterion, draws: Draws, plan: Plan, max_iter: int
-) -> tuple[tuple[Model, Optimum], Array] | None:
+) -> tuple[tuple[MomentModel, Optimum], Array] | None:
     model = standardized.model
     of_model, of_criterion = describe_model(model), _of_criterion(criterion)
     if not (of_model and of_criterion) or _CONVERGES.get(type(criterion)) is not plan.converge:
@@ -86,7 +86,7 @@ def _(
 
 @descend.compiled()
 def _(
-    model: Model,
+    model: MomentModel,
     criterion: Criterion,
     params: Array,
     threshold: Array,
@@ -164,7 +164,7 @@ def describe_rows(standardized: Standardized) -> Arguments:
     return arguments
 
 
-def describe_model(model: Model, params: Array | None = None) -> Arguments | None:
+def describe_model(model: MomentModel, params: Array | None = None) -> Arguments | None:
     """None for a model that no stage serves, or if `params` are not candidates of its members."""
     if params is not None and params.shape[:1] + params.shape[2:] != (
         len(model.columns),
@@ -209,7 +209,7 @@ def _of_loss(loss: Loss) -> Arguments:
     }
 
 
-def _blank_optimum(model: Model, n_candidates: int) -> Optimum:
+def _blank_optimum(model: MomentModel, n_candidates: int) -> Optimum:
     like = model.columns
     return Optimum(
         params=blank(like, n_candidates, *model.params_shape),

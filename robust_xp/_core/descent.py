@@ -16,7 +16,7 @@ from .._backend import (
 )
 from .._native import Stage
 from .criteria import Criterion
-from .models import Model, epsilon
+from .models import Model, MomentModel, epsilon
 
 OBJECTIVE_ROUNDING = 16  # epsilons by which a step may raise the objective and still be kept
 TOLERANCE, TOLERANCE_IN_FLOAT32 = 1e-9, 1e-5  # on a weight's change: well above its rounding
@@ -81,7 +81,8 @@ def descend(
         params, squares, threshold, weights, step_size, last_change = state
         proposal = model.step(params, weights, criterion.curvature(squares, threshold), step_size)
         proposed = model.squares(proposal)
-        before, after = criterion.total(squares, threshold), criterion.total(proposed, threshold)
+        before = model.penalized(criterion.total(squares, threshold), params)
+        after = model.penalized(criterion.total(proposed, threshold), proposal)
         accepted = after <= before * slack
         params, squares = select(accepted, proposal, params), select(accepted, proposed, squares)
         threshold = xp.maximum(criterion.update_threshold(squares, threshold), model.floor(params))
@@ -127,7 +128,7 @@ class _Minimax(NamedTuple):
 
 
 def minimax(
-    model: Model,
+    model: MomentModel,
     criterion: Criterion,
     params: Array,
     threshold: Array,

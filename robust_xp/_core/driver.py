@@ -7,7 +7,7 @@ from .._backend import Array, full, map_members, namespace, select, tree_map
 from .._data import Data
 from .._util.status import Status
 from .continuous import ContinuousModel, is_surely_continuous
-from .models import Model
+from .models import MomentModel
 from .standardize import Sample, Standardized, standardize
 
 Result = TypeVar("Result")
@@ -24,7 +24,7 @@ def solve_stack(
     *,
     bytes_each: int = 0,
     high_breakdown: bool = False,
-    model_type: type[Model] | None = None,
+    model_type: type[MomentModel] | None = None,
     **options: Any,
 ) -> Result:
     """``solver(standardized, inputs, shared, **options)``, joined over all tiles.
@@ -58,7 +58,7 @@ def _run_tile(
     shared: object,
     *,
     solver: Callable[..., Result],
-    standardizing: tuple[bool, bool, type[Model] | None],
+    standardizing: tuple[bool, bool, type[MomentModel] | None],
     **options: Any,
 ) -> Result:
     sample, inputs = members

@@ -15,7 +15,7 @@ from .._backend import (
 )
 from .categories import nonsingular_subsets
 from .criteria import Criterion
-from .models import Model
+from .models import Model, MomentModel
 from .plans import Plan, Round
 from .rows import Rows
 from .standardize import is_crowd
@@ -45,7 +45,7 @@ class _Pool(NamedTuple):
     threshold: Array
 
 
-def screen(model: Model, task: Task, subsets: Array, draws: Draws, plan: Plan) -> Array:
+def screen(model: MomentModel, task: Task, subsets: Array, draws: Draws, plan: Plan) -> Array:
     """The finalists among the random candidates and the deterministic starts."""
     xp = namespace(model.columns)
     precise = model.on_rows(task.small)
@@ -75,12 +75,24 @@ def screen(model: Model, task: Task, subsets: Array, draws: Draws, plan: Plan) -
     )
 
 
+def screen_from(model: Model, criterion: Criterion, params: Array, plan: Plan) -> _Pool:
+    """The finalists among any model's candidates `params`, with their thresholds."""
+    pool = _pool(model, criterion, params)
+    for round_ in plan.rounds:
+        pool = _run_round(model, criterion, pool, round_)
+    return pool
+
+
 def _first_scores(
-    source: Model, sampled: Model, criterion: Criterion, reference: Array, subsets: Array
+    source: MomentModel,
+    sampled: MomentModel,
+    criterion: Criterion,
+    reference: Array,
+    subsets: Array,
 ) -> Array:
     """A rough score, on the `sampled` rows, for the fit to each subset of the rows of `source`."""
 
-    def score(members: tuple[Model, Model, Criterion, Array], subsets: Array) -> Array:
+    def score(members: tuple[MomentModel, MomentModel, Criterion, Array], subsets: Array) -> Array:
         source, sampled, criterion, reference = members
         return criterion.rough_score(sampled.squares(source.fit_subsets(subsets)), reference)
 
@@ -89,7 +101,7 @@ def _first_scores(
 
 
 def _in_full_precision(
-    precise: Model, sampled: Model, criterion: Criterion, pool: _Pool, starts: _Pool
+    precise: MomentModel, sampled: MomentModel, criterion: Criterion, pool: _Pool, starts: _Pool
 ) -> Array:
     xp = namespace(pool.params)
     # A crowd of far rows looks tighter than it is, so a fit without them must get a hearing.
@@ -116,7 +128,9 @@ def _candidate_bytes(model: Model) -> int:
     return model.bytes_per_square * n_rows + 12 * size * size  # and three float32 matrices
 
 
-def _elemental_rows(model: Model, task: Task, subsets: Array, draws: Draws) -> tuple[Model, Array]:
+def _elemental_rows(
+    model: MomentModel, task: Task, subsets: Array, draws: Draws
+) -> tuple[MomentModel, Array]:
     """The subsets, rebuilt for members with dummy columns, and a model that holds their rows."""
     xp = namespace(model.columns)
     subsets = subsets if task.subsets is None else task.subsets
@@ -181,7 +195,7 @@ def _run_round(model: Model, criterion: Criterion, pool: _Pool, round_: Round) -
             reweight, (*pool, model.squares(pool.params)), round_.steps
         )
         threshold = xp.maximum(criterion.refine_threshold(squares, threshold), model.floor(params))
-        return params, threshold, criterion.score(squares, threshold)
+        return params, threshold, model.penalized(criterion.score(squares, threshold), params)
 
     params, threshold, scores = map_candidates(
         improve, (model, criterion), pool, bytes_each=2 * _candidate_bytes(model)

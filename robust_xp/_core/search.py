@@ -10,20 +10,20 @@ from .._native import Stage
 from .categories import place_categories
 from .criteria import Criterion
 from .descent import Optimum
-from .models import Model, RegressionModel
+from .models import Model, MomentModel, RegressionModel
 from .plans import Plan, sample_sizes
-from .screening import Task, ranked, screen
+from .screening import Task, ranked, screen, screen_from
 from .standardize import Standardized
 from .starts import central_halves
 from .subsets import Draws, member_subsets, row_samples
 from .trimming import exchange, relaxed
 
-MAX_ROUNDS = 3  # each gains the digits of float32, so three exhaust float64
+MAX_ATTEMPTS = 3  # each gains the digits of float32, so three exhaust float64
 FINALIST_TOLERANCE = 1e-3  # on a weight's change: enough to tell the finalists' minima apart
 
 
-class _Round(NamedTuple):
-    model: Model
+class _Attempt(NamedTuple):
+    model: MomentModel
     optimum: Optimum
     ill_conditioned: Array
     change: Array
@@ -38,7 +38,7 @@ def search(
         return model, optimum
     xp = namespace(optimum.params)
 
-    def converge(old: Optimum, params: Array, model: Model, criterion: Criterion) -> Optimum:
+    def converge(old: Optimum, params: Array, model: MomentModel, criterion: Criterion) -> Optimum:
         new = _converged(model, criterion, params, old.threshold, plan, max_iter)
         return new._replace(converged=old.converged & new.converged)
 
@@ -51,10 +51,25 @@ def search(
     return model, when(needed, place, optimum, model, criterion.on(model))
 
 
+def search_from(
+    model: Model, criterion: Criterion, params: Array, plan: Plan, max_iter: int
+) -> Optimum:
+    """The search for any model that makes its own starts: `params` are ``(members, K, ...)``."""
+    criterion = criterion.on(model)
+    finalists = screen_from(model, criterion, params, plan)
+    rough = plan.converge(
+        model, criterion, *finalists, max_iter=max_iter, tolerance=FINALIST_TOLERANCE
+    )
+    threshold, scores = _scored(model, criterion, rough.params, rough.threshold, rough.squares)
+    best = smallest(ranked(scores), 1)
+    params, threshold = gather(rough.params, best), gather(threshold, best)
+    return _converged(model, criterion, params, threshold, plan, max_iter)
+
+
 @Stage
 def find_optimum(
     standardized: Standardized, criterion: Criterion, draws: Draws, plan: Plan, max_iter: int
-) -> tuple[Model, Optimum]:
+) -> tuple[MomentModel, Optimum]:
     """The search up to the placing of categories.
 
     If the best fit is too thin for float32 to have ranked its rivals fairly, the search runs again
@@ -80,25 +95,25 @@ def find_optimum(
         standardized.usable,
     )
 
-    def run(state: _Round, task: Task) -> tuple[_Round, Array]:
-        model = when(state.ill_conditioned, Model.transformed, state.model, state.change)
+    def run(state: _Attempt, task: Task) -> tuple[_Attempt, Array]:
+        model = when(state.ill_conditioned, MomentModel.transformed, state.model, state.change)
         finalists = screen(model, task, subsets, draws, plan)
         optimum = _polish(model, task, finalists, plan, max_iter)
         weights = task.criterion.rough_weights(optimum.squares, optimum.threshold)
         ill_conditioned, change = model.reconditioning(optimum.params, weights, optimum.threshold)
         ill_conditioned = ill_conditioned & task.usable
-        return _Round(model, optimum, ill_conditioned, change), ~ill_conditioned
+        return _Attempt(model, optimum, ill_conditioned, change), ~ill_conditioned
 
     zero = full((), 0.0, model.columns)
     zeros = [xp.broadcast_to(zero, (members, 1, *x)) for x in (model.params_shape, (n_rows,), ())]
     no = full((members,), False, model.columns)
     blank = Optimum(*zeros, xp.astype(no, xp.int32), no)  # type: ignore[call-arg]
     identity = xp.broadcast_to(eye(size, model.columns), (members, size, size))
-    end = iterate(run, _Round(model, blank, no, identity), task, max_iter=MAX_ROUNDS)[0]
+    end = iterate(run, _Attempt(model, blank, no, identity), task, max_iter=MAX_ATTEMPTS)[0]
     return end.model, end.optimum
 
 
-def _polish(model: Model, task: Task, finalists: Array, plan: Plan, max_iter: int) -> Optimum:
+def _polish(model: MomentModel, task: Task, finalists: Array, plan: Plan, max_iter: int) -> Optimum:
     """Converge the finalists far enough to tell them apart, and then the best one fully."""
     xp = namespace(finalists)
     sampled = model.on_rows(task.large).with_products()
@@ -143,7 +158,7 @@ def _scored(
     """The candidates' thresholds and scores on all rows."""
     squares = model.squares(params) if squares is None else squares
     threshold = criterion.solve_threshold(squares, model.floor(params), guess)
-    return threshold, criterion.score(squares, threshold)
+    return threshold, model.penalized(criterion.score(squares, threshold), params)
 
 
 def _converged(

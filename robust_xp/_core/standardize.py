@@ -25,7 +25,7 @@ from .._backend import (
     weighted_moments,
 )
 from .._native import Stage
-from .models import Model, RegressionModel, ScatterModel
+from .models import MomentModel, RegressionModel, ScatterModel
 from .rows import Rows, weight_of
 
 LARGEST, LARGEST_IN_FLOAT32 = (
@@ -117,7 +117,7 @@ def standardize(
     sample: Sample,
     fit_intercept: bool,
     high_breakdown: bool = False,
-    model_type: type[Model] | None = None,
+    model_type: type[MomentModel] | None = None,
 ) -> Standardized:
     xp = namespace(sample.X)
     members, n_rows, n_columns = sample.X.shape
@@ -245,7 +245,7 @@ def is_crowd(far: Array, freq_weights: Array | None) -> Array:
     return weight_of(far, freq_weights) > CROWD
 
 
-def _draw_in(standard: Array, shrinkage: Array, model_type: type[Model]) -> Array:
+def _draw_in(standard: Array, shrinkage: Array, model_type: type[MomentModel]) -> Array:
     """Scale down the rows whose X is so far out that it would swamp every sum it enters.
 
     A row there acts as one at infinity in its direction does.
@@ -255,7 +255,7 @@ def _draw_in(standard: Array, shrinkage: Array, model_type: type[Model]) -> Arra
     return overwrite_by_blocks(model_type.shrunk, standard, shrinkage)
 
 
-def _decorrelate(model: Model, weights: Array, n_design: int) -> Model:
+def _decorrelate(model: MomentModel, weights: Array, n_design: int) -> MomentModel:
     """Whiten the first `n_design` coordinates, again and again while that was ill-conditioned.
 
     Each pass resolves what rounding hid from the one before, as in Cholesky QR. A dependent column
@@ -268,7 +268,7 @@ def _decorrelate(model: Model, weights: Array, n_design: int) -> Model:
     in_design = arange(size, weights) < n_design
     weights = weights / xp.sum(weights, axis=-1, keepdims=True)
 
-    def whiten(model: Model, weights: Array) -> tuple[Model, Array]:
+    def whiten(model: MomentModel, weights: Array) -> tuple[MomentModel, Array]:
         moments = weighted_moments(model.columns, weights[:, None, :])[:, 0, ...]
         moments = xp.where(in_design[:, None] & in_design, moments, identity)
         variances = diagonal(moments)

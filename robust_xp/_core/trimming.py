@@ -22,7 +22,7 @@ from .._backend import (
 from .._losses.chi import chi2_quantile
 from .criteria import Criterion
 from .descent import Optimum
-from .models import Model, epsilon, ridged
+from .models import Model, MomentModel, epsilon, ridged
 
 SCORE_ROUNDING = 1e3  # epsilons by which a full C-step may seem to raise the score
 STRETCH, STRETCH_ROWS = 4.0, 200  # a step's first stretch, once more rows than this make it short
@@ -66,7 +66,7 @@ def concentrate(
     def at(params: Array, model: Model, criterion: Criterion) -> _Concentration:
         squares = model.squares(params)
         threshold = criterion.solve_threshold(squares, model.floor(params))
-        score = criterion.score(squares, threshold)
+        score = model.penalized(criterion.score(squares, threshold), params)
         return _Concentration(
             params, squares, threshold, score, criterion.weights(squares, threshold)
         )
@@ -101,7 +101,7 @@ def widening(dim: int) -> float:
     return CLEAR_MARGIN * float(chi2_quantile(CLEAR_QUANTILE, dim) / chi2_quantile(0.5, dim))
 
 
-def relaxed(model: Model, criterion: Criterion, params: Array) -> Array:
+def relaxed(model: MomentModel, criterion: Criterion, params: Array) -> Array:
     """The classical fit to all rows that `params` does not clearly reject.
 
     With many columns a covered row shortens its own distance, so C-steps keep much of their first
@@ -119,7 +119,7 @@ def relaxed(model: Model, criterion: Criterion, params: Array) -> Array:
     return repeat(refit, params, RELAXED_REFITS)
 
 
-def exchange(params: Array, model: Model, criterion: Criterion) -> Array:
+def exchange(params: Array, model: MomentModel, criterion: Criterion) -> Array:
     """Swap one covered row for one trimmed row while that lowers the objective.
 
     It leaves most local minima of the C-steps. MCD minimises the determinant of the rows' moments,

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._backend import Array
 from .._core.compiled import Arguments, describe_model, describe_rows
-from .._core.models import Model
+from .._core.models import MomentModel
 from .._core.standardize import Standardized
 from .._native import blank, run
 from .._util.status import Status
@@ -15,7 +15,7 @@ from .scatter._shared import solution as scatter
 @regression.regression_solution.compiled()
 def _(
     standardized: Standardized,
-    model: Model,
+    model: MomentModel,
     params: Array,
     *,
     scale: Array,
@@ -46,7 +46,7 @@ def _(
 @scatter.scatter_solution.compiled()
 def _(
     standardized: Standardized,
-    model: Model,
+    model: MomentModel,
     params: Array,
     *,
     factor: Array,
@@ -70,7 +70,11 @@ def _(
 
 
 def _inputs(
-    standardized: Standardized, model: Model, params: Array, weights: Array, converged: Array | None
+    standardized: Standardized,
+    model: MomentModel,
+    params: Array,
+    weights: Array,
+    converged: Array | None,
 ) -> Arguments | None:
     of_model = describe_model(model, params)
     if of_model is None:

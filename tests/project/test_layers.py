@@ -23,7 +23,9 @@ LAYERS = [
     "_record _inference",
     "_checks _results",
     "_estimators",
-    "_hypotheses _workflows",
+    "_workflows",
+    "_formula",
+    "_hypotheses",
 ]
 HEIGHT = {part: height for height, parts in enumerate(LAYERS) for part in parts.split()}
 # Users name a theoretical model there as text, and no fit or record is involved.

@@ -15,7 +15,7 @@ from ..._backend import (
     solve,
     subset_moments,
 )
-from .base import ridged
+from .moments import ridged
 from .regression import RegressionModel
 
 

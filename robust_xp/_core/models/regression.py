@@ -16,12 +16,12 @@ from ..._backend import (
     weighted_moments,
 )
 from ..._native import Stage
-from .base import (
+from .base import epsilon
+from .moments import (
     BOUND_IN_FLOAT32,
     FARTHEST_IN_FLOAT32,
-    Model,
+    MomentModel,
     direct_moments,
-    epsilon,
     ridge_of,
     ridged,
 )
@@ -36,7 +36,7 @@ UNDETERMINED_INFLATION = 0.003
 
 
 @dataclass(frozen=True)
-class RegressionModel(Model):
+class RegressionModel(MomentModel):
     """The response is the last coordinate, and the parameters are ``(-coefficients, 1)``."""
 
     fits_categories: ClassVar[bool] = True
@@ -122,7 +122,7 @@ class RegressionModel(Model):
         """The whole row shrinks, so it still lies on the same hyperplanes."""
         return columns * shrinkage[:, None, :]
 
-    def _drawn_in(self) -> Array:
+    def _clipped(self) -> Array:
         xp = namespace(self.columns)
         excess = xp.max(xp.abs(self.design), axis=1, keepdims=True) / FARTHEST_IN_FLOAT32
         return clamp(self.columns / clamp(excess, 1.0), -BOUND_IN_FLOAT32, BOUND_IN_FLOAT32)

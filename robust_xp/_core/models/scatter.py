@@ -20,7 +20,8 @@ from ..._backend import (
     when,
 )
 from ..._native import Stage
-from .base import BOUND_IN_FLOAT32, RIDGE, Model, epsilon
+from .base import epsilon
+from .moments import BOUND_IN_FLOAT32, RIDGE, MomentModel
 
 LEAST_NOISE = 1e-7  # in float64, a covariance matrix cannot hold a thinner direction
 # An explicit inverse cannot resolve a thinner flat, and rounding would then decide the ranking.
@@ -41,7 +42,7 @@ class Shape(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ScatterModel(Model):
+class ScatterModel(MomentModel):
     """The first coordinate is 1, and the parameters are the weighted mean of ``z z'``.
 
     Their first row holds the location. A square is a squared Mahalanobis distance under the shape
@@ -67,7 +68,7 @@ class ScatterModel(Model):
         # Float32 has a ridge of that size already.
         is_coarse = rough and self.columns.dtype == namespace(self.columns).float64
         model = replace(self, noise=clamp(self.noise, LEAST_ROUGH_NOISE)) if is_coarse else self
-        return Model.with_products(model, rough)
+        return MomentModel.with_products(model, rough)
 
     @Stage
     def shape(self, params: Array) -> Shape:
@@ -148,7 +149,7 @@ class ScatterModel(Model):
         moved = columns[:, 1:, :] * shrinkage[:, None, :]
         return namespace(columns).concat([columns[:, :1, :], moved], axis=1)
 
-    def _drawn_in(self) -> Array:
+    def _clipped(self) -> Array:
         xp = namespace(self.columns)
 
         def shrink(columns: Array, excess: Array) -> Array:

@@ -11,7 +11,7 @@ from ..._backend import Array, is_traced, namespace, public, when
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
 from ..._core.driver import blanked, solve_stack
-from ..._core.models import Model
+from ..._core.models import MomentModel
 from ..._core.standardize import Standardized
 from ..._data import Data, check_choice, check_share
 from ..._inference.from_scatter import FROM_REWEIGHTED_SCATTER
@@ -241,7 +241,7 @@ def _solve_scatter(
         standardized.model.fit(weights), weights, factor[:, None]
     )
     model = when(
-        ill_conditioned & standardized.usable, Model.transformed, standardized.model, change
+        ill_conditioned & standardized.usable, MomentModel.transformed, standardized.model, change
     )
     if is_smooth:
         weights = xp.where(kept, smooth.bisquare(squares, threshold[:, None]), 0.0)

@@ -19,7 +19,7 @@ from ..._backend import (
 from ..._calibration import Calibration, crowding
 from ..._core.criteria import Criterion
 from ..._core.driver import solve_stack
-from ..._core.models import Model, ScatterModel
+from ..._core.models import MomentModel, ScatterModel
 from ..._core.rows import weight_of
 from ..._core.standardize import Standardized
 from ..._data import Data, scatter_data
@@ -161,7 +161,7 @@ def _resolving(standardized: Standardized, start: Array) -> ScatterModel:
     model = standardized.model
     weights = namespace(start).astype(start, model.columns.dtype)[:, None, :]
     too_thin, change = model.reconditioning(model.fit(weights), weights, None)
-    return when(too_thin & standardized.usable, Model.transformed, model, change)
+    return when(too_thin & standardized.usable, MomentModel.transformed, model, change)
 
 
 def _fit_and_split(

@@ -27,7 +27,7 @@ from ..._backend import (
 )
 from ..._calibration import Calibration, variance_factor
 from ..._core.driver import solve_stack
-from ..._core.models import Model, ScatterModel, epsilon
+from ..._core.models import MomentModel, ScatterModel, epsilon
 from ..._core.standardize import Standardized
 from ..._core.subsets import Draws, member_subsets
 from ..._data import check_count, inner_fit, scatter_data
@@ -159,7 +159,7 @@ def _solve(
     xp, model = namespace(weights), standardized.model
     weights = xp.where(weights > 0, weights, 0.0)[:, None, :]
     too_thin, change = model.reconditioning(model.fit(weights), weights, None)
-    model = when(too_thin & standardized.usable, Model.transformed, model, change)
+    model = when(too_thin & standardized.usable, MomentModel.transformed, model, change)
     start = model.fit(weights)
     shape = model.shape(start)
     whitener = shape.whitener[:, 0, ...]

@@ -16,8 +16,8 @@ from ..._backend import (
     weighted_moments,
 )
 from ..._backend.loops import scan
-from ..._core.models import Model, RegressionModel, ScatterModel, epsilon
-from ..._core.models.base import ridged
+from ..._core.models import MomentModel, RegressionModel, ScatterModel, epsilon
+from ..._core.models.moments import ridged
 from ..._core.rows import Rows
 from ..._estimators.regression._shared.solution import ON_PLANE
 
@@ -52,7 +52,7 @@ def nearest(squares: Array, size: Array, rows: Rows) -> Array:
     )
 
 
-def refit(model: Model, previous: Array, inside: Array) -> Step:
+def refit(model: MomentModel, previous: Array, inside: Array) -> Step:
     weights = namespace(previous).astype(inside, previous.dtype)[:, None, :]
     if isinstance(model, RegressionModel):
         return _least_squares(model, previous, weights)
@@ -81,7 +81,7 @@ def _least_squares(model: RegressionModel, previous: Array, weights: Array) -> S
     return Step(params, variance, squares[:, 0, :] / unit)
 
 
-def search(model: Model, rows: Rows, params: Array, inside: Array, n_steps: int) -> Path:
+def search(model: MomentModel, rows: Rows, params: Array, inside: Array, n_steps: int) -> Path:
     """The path from the subset `inside`, and from `params` near its fit."""
     xp = namespace(params)
 

@@ -22,7 +22,7 @@ from ..._backend import (
 )
 from ..._calibration import Calibration
 from ..._core.driver import blanked, solve_stack
-from ..._core.models import Model, RegressionModel, ScatterModel
+from ..._core.models import MomentModel, RegressionModel, ScatterModel
 from ..._core.options import MAX_ITER
 from ..._core.rows import Rows
 from ..._core.standardize import Standardized
@@ -197,25 +197,27 @@ def _solve(
     return solution, (order, *blanked(solution.usable, (*by_step, *by_snapshot)))
 
 
-def _first_fit(standardized: Standardized, params: Array, first: Array) -> tuple[Model, Array]:
+def _first_fit(
+    standardized: Standardized, params: Array, first: Array
+) -> tuple[MomentModel, Array]:
     """The start as a candidate, in coordinates that resolve its rows."""
     model = standardized.model
     if params is not None:
         return model, to_model(standardized, model, params)
     weights = namespace(first).astype(first, model.columns.dtype)[:, None, :]
     too_thin, change = model.reconditioning(model.fit(weights), weights, None)
-    model = when(too_thin & standardized.usable, Model.transformed, model, change)
+    model = when(too_thin & standardized.usable, MomentModel.transformed, model, change)
     return model, model.fit(weights)
 
 
-def _subset(model: Model, rows: Rows, path: Path, size: Array) -> tuple[Array, Array]:
+def _subset(model: MomentModel, rows: Rows, path: Path, size: Array) -> tuple[Array, Array]:
     """That many rows, the nearest to the path's fit of that size, and the fit."""
     params = gather(path.params, size[:, None] - path.sizes[:, :1])
     inside = nearest(model.squares(params)[:, 0, :], size, rows)
     return nearest(refit(model, params, inside).squares, size, rows), params
 
 
-def _classical(standardized: Standardized, model: Model, params: Array, kept: Array) -> Any:
+def _classical(standardized: Standardized, model: MomentModel, params: Array, kept: Array) -> Any:
     xp = namespace(params)
     if isinstance(model, ScatterModel):
         ones = full(kept.shape[:1], 1.0, params)
@@ -235,7 +237,7 @@ def _classical(standardized: Standardized, model: Model, params: Array, kept: Ar
     )
 
 
-def _remoteness(members: tuple[Model, Array], steps: tuple[Array, Array]) -> Array:
+def _remoteness(members: tuple[MomentModel, Array], steps: tuple[Array, Array]) -> Array:
     """Every row's residual or distance at each step."""
     (model, shrinkage), (params, sizes) = members, steps
     if isinstance(model, RegressionModel):
@@ -245,7 +247,7 @@ def _remoteness(members: tuple[Model, Array], steps: tuple[Array, Array]) -> Arr
     return (squares * (1 - 1 / sizes[..., None])) ** 0.5 / shrinkage[:, None, :]
 
 
-def _estimates(standardized: Standardized, model: Model, path: Path) -> Array:
+def _estimates(standardized: Standardized, model: MomentModel, path: Path) -> Array:
     """The coefficients or the mean at each step, in the user's units."""
     xp = namespace(path.params)
     centre, spread = standardized.centre[:, None, :], standardized.spread[:, None, :]

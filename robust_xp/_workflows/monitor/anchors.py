@@ -29,7 +29,7 @@ from ..._core.categories import place_categories
 from ..._core.criteria import FixedScale, MScale
 from ..._core.descent import Optimum
 from ..._core.driver import solve_stack
-from ..._core.models import Model
+from ..._core.models import MomentModel
 from ..._core.plans import SMOOTH
 from ..._core.search import search
 from ..._core.standardize import Standardized
@@ -46,7 +46,7 @@ _SAMPLE_ROWS = 1024
 _SAME_WEIGHT = 0.1  # starts that agree this well on every row are one minimum
 _JUMP_WEIGHT = 0.25  # neighbours that differ by more on some row have a jump between them
 
-Searched = Callable[[Standardized, Array], tuple[Model, Optimum]]
+Searched = Callable[[Standardized, Array], tuple[MomentModel, Optimum]]
 
 
 def s_along_grid(
@@ -93,10 +93,12 @@ def _solve(
     loss = task.loss
     assert loss is not None
 
-    def searched(standardized: Standardized, max_rejected: Array) -> tuple[Model, Optimum]:
+    def searched(standardized: Standardized, max_rejected: Array) -> tuple[MomentModel, Optimum]:
         return search(standardized, MScale(max_rejected, loss), draws, SMOOTH, max_iter)
 
-    def finished(found: tuple[Standardized, Model, Optimum], constants: tuple[Array, ...]) -> Any:
+    def finished(
+        found: tuple[Standardized, MomentModel, Optimum], constants: tuple[Array, ...]
+    ) -> Any:
         standardized, model, optimum = found
         criterion = task.criterion_for(constants[0]).on(model)
         return task.finish(standardized, model, criterion, optimum, constants[1], max_iter)
@@ -254,7 +256,7 @@ def _best_start(
     weights = on_sample.weights(squares, thresholds)
     rivals = xp.max(xp.max(weights, axis=1) - xp.min(weights, axis=1), axis=-1) > _SAME_WEIGHT
 
-    def contest(_: Any, rough: tuple[Any, ...], model: Model, criterion: MScale) -> Any:
+    def contest(_: Any, rough: tuple[Any, ...], model: MomentModel, criterion: MScale) -> Any:
         params = SMOOTH.converge(*rough, max_iter=max_iter, tolerance=1e-2).params
         thresholds = criterion.solve_threshold(model.squares(params), model.floor(params))
         best = smallest(xp.where(xp.isnan(thresholds), xp.inf, thresholds), 1)
@@ -282,5 +284,5 @@ def _data_bytes(standardized: Standardized) -> int:
     return 8 * standardized.model.columns.shape[1] * standardized.model.columns.shape[2]
 
 
-def _is_exact(model: Model, optimum: Optimum) -> Array:
+def _is_exact(model: MomentModel, optimum: Optimum) -> Array:
     return model.is_exact(optimum.params, optimum.threshold)[:, 0]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ...._backend import Array, clamp, gather, map_candidates, namespace, repeat, smallest, when
 from ...._core.criteria import Criterion
 from ...._core.descent import Optimum
-from ...._core.models import Model, ScatterModel
+from ...._core.models import MomentModel, ScatterModel
 from ...._core.plans import sample_sizes
 from ...._core.scales import tau_location_scale
 from ...._core.screening import ranked
@@ -32,19 +32,19 @@ def deterministic_optimum(
     model = standardized.model
     first = six[:, :1, :]
     too_thin, change = model.reconditioning(model.on_rows(rows).fit(first), first, None)
-    model = when(too_thin & standardized.usable, Model.transformed, model, change)
+    model = when(too_thin & standardized.usable, MomentModel.transformed, model, change)
     sampled = model.on_rows(rows).with_products()
     on_sample = criterion.on(model).on_sample(sampled, standardized.rows)
 
     def per_candidate(
-        function: Callable[..., Array], model: Model, rule: Criterion, x: Array
+        function: Callable[..., Array], model: MomentModel, rule: Criterion, x: Array
     ) -> Array:
         bytes_each = 4 * model.bytes_per_square * model.columns.shape[-1]
         return map_candidates(
             lambda own, x: function(*own, x), (model, rule), x, bytes_each=bytes_each
         )
 
-    def best(model: Model, rule: Criterion, params: Array, count: int) -> Array:
+    def best(model: MomentModel, rule: Criterion, params: Array, count: int) -> Array:
         return gather(params, smallest(ranked(per_candidate(_score, model, rule, params)), count))
 
     def converged(params: Array) -> Array:
@@ -80,7 +80,7 @@ def _six_halves(standardized: Standardized, rows: Array | None) -> Array:
     return xp.astype(distances <= sample.median(distances)[..., None], z.dtype)
 
 
-def _first_steps(model: Model, criterion: Criterion, weights: Array) -> Array:
+def _first_steps(model: MomentModel, criterion: Criterion, weights: Array) -> Array:
     def step(params: Array) -> Array:
         squares = model.squares(params)
         threshold = criterion.solve_threshold(squares, model.floor(params))
@@ -89,6 +89,6 @@ def _first_steps(model: Model, criterion: Criterion, weights: Array) -> Array:
     return repeat(step, model.fit(weights), FIRST_STEPS)
 
 
-def _score(model: Model, criterion: Criterion, params: Array) -> Array:
+def _score(model: MomentModel, criterion: Criterion, params: Array) -> Array:
     squares = model.squares(params)
     return criterion.score(squares, criterion.solve_threshold(squares, model.floor(params)))
