@@ -1,13 +1,11 @@
-import json
-import os
-from pathlib import Path
-
 import pytest
 
 import robust_xp as rx
 from robust_xp import _native
 from tests.helpers import backends
 from tests.helpers.paths import PATHS
+
+pytest.register_assert_rewrite("tests.helpers.r_comparisons")
 
 
 @pytest.fixture(params=backends.NAMES)
@@ -31,17 +29,3 @@ def jax():
     """JAX, with float64 enabled."""
     with backends.load("jax"):
         yield pytest.importorskip("jax")
-
-
-@pytest.fixture(scope="session")
-def reference():
-    """The folder of R's results and of data that this project may not distribute."""
-    folder = os.environ.get("ROBUST_XP_REFERENCE")
-    if not folder:
-        pytest.skip("ROBUST_XP_REFERENCE does not name the folder of reference results")
-    return Path(folder)
-
-
-@pytest.fixture(scope="session")
-def r_results(reference):
-    return json.loads((reference / "r_results.json").read_text())

@@ -1,6 +1,4 @@
-"""Qn, Sn and the tau scale, against brute force and R."""
-
-import json
+"""Qn, Sn and the tau scale, against brute force."""
 
 import numpy as np
 import pytest
@@ -63,12 +61,6 @@ def test_ragged_stacks_match_brute_force(backend, scale, raw, n):
         kept = row[np.isfinite(row)]
         even = np.arange(float(len(kept)))
         assert value == pytest.approx(raw(kept) * (scale(even) / raw(even)), rel=1e-14, abs=0)
-
-
-def test_r_gives_the_same(reference):
-    for case in json.loads((reference / "r_results_more.json").read_text())["regression"].values():
-        expected = [case[key] for key in ("qn_corrected", "sn_corrected", "tau_scale_of_y")]
-        np.testing.assert_allclose([scale(case["y"]) for scale in SCALES], expected, rtol=1e-10)
 
 
 @pytest.mark.parametrize("scale", [rx.qn, rx.sn])

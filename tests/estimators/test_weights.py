@@ -1,7 +1,5 @@
 """Frequency weights give what repeated rows give, and variance weights what scaled rows give."""
 
-import json
-
 import numpy as np
 import pytest
 
@@ -147,11 +145,3 @@ def test_several_responses():
     close(fit.outliers(0.7)[COUNTS > 0], repeated.outliers(0.7)[FIRST])
     with pytest.raises(ValueError, match="multivariate_regression cannot honour var_weights"):
         rx.multivariate_regression(*data, var_weights=PRECISIONS)
-
-
-@pytest.mark.parametrize("name", ["stackloss", "coleman", "salinity", "starsCYG"])
-def test_variance_weights_match_lmrob(reference, name):
-    r = json.loads((reference / "r_results_more.json").read_text())["regression"][name]
-    fit = rx.mm_regression(r["X"], r["y"], var_weights=r["var_weights"])
-    close(fit.params, r["weighted_params"], rtol=1e-4)
-    close(fit.scale, r["weighted_scale"], rtol=1e-4)

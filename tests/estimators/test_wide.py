@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import json
 import pickle
 
 import numpy as np
@@ -13,8 +12,8 @@ from scipy import stats
 import robust_xp as rx
 from robust_xp import Status
 from tests.helpers.backends import host
+from tests.helpers.r_comparisons import regularized
 
-OCTANE_OUTLIERS = [24, 25, 35, 36, 37, 38]  # the samples with added alcohol
 FUNCTIONS = {"ogk": rx.ogk, "mrcd": rx.mrcd, "pca": functools.partial(rx.pca, n_components=2)}
 each = pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNCTIONS)
 both_shapes = pytest.mark.parametrize("shape", [(50, 4), (20, 30)], ids=["tall", "wide"])
@@ -38,11 +37,6 @@ def estimates(fit):
 def assert_same(first, second, tolerance=1e-7):
     for one, other in zip(estimates(first), estimates(second), strict=True):
         assert_allclose(one, other, rtol=tolerance, atol=tolerance)
-
-
-@pytest.fixture(scope="module")
-def in_r(reference):
-    return json.loads((reference / "r_results_more.json").read_text())["scatter"]
 
 
 # Shared
@@ -178,14 +172,6 @@ def test_a_fifth_of_far_rows_is_found(function, shape):
 
 
 @each
-def test_octane(in_r, function):
-    fit = function(in_r["octane"]["X"])
-    assert fit.outliers()[OCTANE_OUTLIERS].all()
-    distances = fit.orthogonal_distances if isinstance(fit, rx.PCAFit) else fit.distances
-    assert sorted(distances.argsort()[-6:]) == OCTANE_OUTLIERS
-
-
-@each
 def test_frames_groups_and_pickles(function):
     pd = pytest.importorskip("pandas")
     frame = pd.DataFrame(factors(40, 25, n_bad=2), index=np.arange(40) + 100).add_prefix("v")
@@ -235,13 +221,6 @@ def test_scatters(function, shape):
 # OGK
 
 
-def test_raw_ogk_is_rs(in_r):
-    for case in in_r.values():
-        fit = rx.ogk(case["X"], reweight=False)
-        assert_allclose(fit.location, case["ogk_raw_location"], rtol=1e-9)
-        assert_allclose(fit.covariance, case["ogk_raw_covariance"], rtol=1e-7)
-
-
 def test_reweighted_ogk_is_consistent_and_keeps_the_papers_rows():
     X = np.random.default_rng(0).normal(size=(20_000, 3)) @ np.triu(np.ones((3, 3)))
     fit = rx.ogk(X)
@@ -264,24 +243,6 @@ def test_ogk_with_most_rows_tied_in_a_column(reweight):
 
 
 # MRCD
-
-
-def regularized(X, rows, rho):
-    n, p = X.shape
-    share = len(rows) / n
-    factor = share / stats.chi2.cdf(stats.chi2.ppf(share, p), p + 2)
-    return rho * np.diag(rx.qn(X.T) ** 2) + (1 - rho) * factor * np.cov(X[list(rows)].T)
-
-
-def test_mrcd_has_rs_subset_or_a_better_one(in_r):
-    for name, case in in_r.items():
-        X, rows = np.array(case["X"]), case["mrcd_rows_from_0"]
-        fit = rx.mrcd(X)
-        assert fit.weights.sum() == case["mrcd_h"]
-        assert fit.weights[rows].sum() >= case["mrcd_h"] - (name == "octane")
-        for own in (fit, rx.mrcd(X, regularization=case["mrcd_rho"])):
-            theirs = np.linalg.slogdet(regularized(X, rows, own.regularization))[1]
-            assert own.objective <= theirs + 1e-8
 
 
 @pytest.mark.parametrize("p", [3, 20])
@@ -341,11 +302,6 @@ def test_robpca_is_the_classical_pca_of_the_rows_it_keeps(shape):
     rest = X - fit.center - fit.scores @ fit.components
     assert_allclose(fit.orthogonal_distances, np.linalg.norm(rest, axis=1))
     assert_allclose(fit.score_distances**2, np.sum(fit.scores**2 / fit.explained_variance, axis=1))
-
-
-def test_pca_flags_just_octanes_six(in_r):
-    fit = rx.pca(in_r["octane"]["X"], 2)
-    assert_array_equal(np.flatnonzero(fit.outliers(simultaneous=True)), OCTANE_OUTLIERS)
 
 
 @pytest.mark.parametrize("p", [5, 100])

@@ -1,8 +1,4 @@
-"""Linear hypotheses, tests of terms, selection, and SMDM."""
-
-import json
-import os
-from pathlib import Path
+"""Linear hypotheses, tests of terms, and selection."""
 
 import numpy as np
 import pytest
@@ -73,18 +69,3 @@ def test_lqq_has_the_constants_of_r():
     # By quadrature, R's first constant gives a breakdown point of 0.50004.
     found = [rx.tuning_constant("lqq", breakdown=0.5), rx.tuning_constant("lqq", efficiency=0.95)]
     np.testing.assert_allclose(found, [8 * 0.2676971, 8 * 0.9822707], rtol=2e-4)
-
-
-@pytest.mark.skipif("ROBUST_XP_REFERENCE" not in os.environ, reason="R's results are not at hand")
-@pytest.mark.filterwarnings("ignore:.*may have captured it")  # the stars
-def test_smdm_is_that_of_r():
-    path = Path(os.environ["ROBUST_XP_REFERENCE"]) / "r_results_more.json"
-    for case in json.loads(path.read_text())["regression"].values():
-        fit = rx.smdm_regression(case["X"], case["y"])
-        assert np.all(
-            np.abs(fit.params - case["smdm_params"]) < 0.005 * np.array(case["smdm_stderr"])
-        )
-        # R has a slightly smaller kappa than the exact integral, which raises its scale by 0.1%.
-        assert fit.scale == pytest.approx(case["smdm_scale"], rel=1.5e-3)
-        errors = np.sqrt(np.diag(fit.cov_params("iid")))
-        np.testing.assert_allclose(errors, case["smdm_stderr"], rtol=1e-3)

@@ -1,4 +1,4 @@
-"""Standard errors, intervals and diagnostics against R, the papers and plain formulas."""
+"""Standard errors, intervals and diagnostics against the papers and plain formulas."""
 
 import functools
 
@@ -27,14 +27,6 @@ def normal_mean(function):
 def hbk_fit(first_row):
     hbk = rx.datasets.hbk()
     return rx.cov_regression(hbk.X[first_row:], hbk.y[first_row:])
-
-
-def test_mm_standard_errors_are_those_of_r(r_results):
-    for name, case in r_results["regression"].items():
-        fit = rx.mm_regression(case["X"], case["y"])
-        np.testing.assert_allclose(
-            errors(fit.cov_params("sandwich")), case["mm_stderr"], rtol=1e-4, err_msg=name
-        )
 
 
 @pytest.mark.parametrize(

@@ -68,12 +68,6 @@ def test_path_is_that_of_a_plain_loop(kind):
     assert_allclose(search.fit.params if kind == "regression" else search.fit.location, clean)
 
 
-def test_atkinson_riani(reference):
-    table = np.loadtxt(reference / "atkinson_riani.csv", delimiter=",", skiprows=1)
-    search = run("regression", table)
-    assert {9, 21, 30, 31, 38, 47} <= set(search.order[-8:] + 1)
-
-
 def test_known_outliers():
     hbk, stars = rx.datasets.hbk(), rx.datasets.stars()
     assert_array_equal(rx.forward_search(hbk.X).outliers(), np.arange(75) < 14)

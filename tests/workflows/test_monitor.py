@@ -46,39 +46,6 @@ def assert_same_fit(fit, alone):
         assert_same_fit(fit.initial, alone.initial)
 
 
-@pytest.fixture(scope="module")
-def atkinson_riani(reference):
-    table = np.loadtxt(reference / "atkinson_riani.csv", delimiter=",", skiprows=1)
-    return table[:, :3], table[:, 3]
-
-
-def flagged(fit):
-    return (np.flatnonzero(np.abs(fit.residuals / fit.scale) > 2.576) + 1).tolist()
-
-
-def test_atkinson_riani_over_breakdown(atkinson_riani):
-    path = rx.monitor(rx.s_regression, *atkinson_riani, breakdown=BREAKDOWNS, dof_correction=False)
-    assert_allclose(path.grid[[0, 20, 25]], [0.5, 0.3, 0.25])
-    assert_allclose(path.fits.scale[[0, 20, 25]], [0.82158, 1.05013, 1.08273], atol=6e-6)
-    assert flagged(path.fits[0]) == [9, 14, 21, 27, 30, 31, 36, 38, 47]
-    assert flagged(path.fits[20]) == [9, 21, 30, 31, 38, 47]
-    assert flagged(path.fits[25]) == [43]
-    assert 0.25 < path.transition < 0.30
-
-
-def test_atkinson_riani_over_efficiency(atkinson_riani):
-    run = functools.partial(rx.monitor, rx.mm_regression, *atkinson_riani, dof_correction=False)
-    path = run(efficiency=EFFICIENCIES)
-    assert_allclose(path.grid[[40, 45]], [0.9, 0.95])
-    assert flagged(path.fits[40]) == [9, 21, 30, 31, 38, 47]
-    assert flagged(path.fits[45]) == [43, 51]
-    assert 0.90 < path.transition < 0.95
-    optimal = run(efficiency=[0.9, 0.95], loss="optimal")
-    assert_allclose(optimal.fits.scale, 0.79983, atol=6e-6)
-    assert flagged(optimal.fits[1]) == [9, 21, 30, 31, 38, 47]
-    assert np.isnan(optimal.transition)
-
-
 @pytest.mark.parametrize(
     ("name", "option", "fixed"),
     [

@@ -70,11 +70,6 @@ def test_known_outliers():
     assert {*range(7, 12), *range(31, 39)} <= flagged <= {*range(7, 13), *range(29, 39)}
 
 
-def test_wood(r_results):
-    X = np.array(r_results["scatter"]["wood"]["X"])
-    assert_array_equal(np.flatnonzero(rx.covariance(X).outliers()) + 1, [4, 6, 8, 19])
-
-
 def test_several_dummies_give_an_exact_fit_to_most_rows():
     X = np.c_[normal(200, 2), normal(200, 3, seed=1) > 0.5]
     with pytest.warns(rx.FitWarning, match="EXACT_FIT"):
