@@ -10,7 +10,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 import robust_xp as rx
 from tests.helpers import backends
 from tests.helpers.backends import host
-from tests.helpers.catalogue import BY_NAME, contaminated, estimate, every, quietly
+from tests.helpers.catalogue import (
+    ALL_SPECIAL,
+    BY_NAME,
+    LINES,
+    contaminated,
+    estimate,
+    every,
+    quietly,
+)
 
 TABLE = contaminated((3, 40, 3), seed=5)
 RAGGED = np.where(np.arange(40)[:, None] < np.reshape([40, 31, 25], (3, 1, 1)), TABLE, np.nan)
@@ -44,7 +52,7 @@ def check_library(estimator, backend):
     assert_agrees(awkward, expected(estimator.name, "awkward"))
 
 
-@every()
+@every(also=LINES, also_slow=ALL_SPECIAL)
 @pytest.mark.parametrize("name", ["numpy", "strict", "torch", "cupy"])
 def test_eager_libraries(estimator, name):
     with backends.load(name) as backend:
@@ -68,7 +76,11 @@ def test_jax_plain_and_compiled(estimator, jax):
     assert_agrees(jax.jit(estimator.on)(TABLE), expected(estimator.name))
 
 
-@every(lambda e: has_own_code(e) and e.name != "mcd_deterministic", quick={"stahel_donoho"})
+@every(
+    lambda e: has_own_code(e) and e.name != "mcd_deterministic",
+    quick={"stahel_donoho"},
+    also_slow=LINES,
+)
 def test_jax_vmap_with_omitted_rows(estimator, jax):
     mapped = jax.vmap(functools.partial(estimator.on, nan_policy="omit"))
     assert_agrees(mapped(jax.numpy.asarray(RAGGED)), expected(estimator.name, "ragged"))
@@ -83,7 +95,7 @@ def check_float32(estimator, name):
         assert_allclose(estimate(fit), estimate(expected(estimator.name)), rtol=2e-3, atol=2e-3)
 
 
-@every()
+@every(also_slow=[name for name in ALL_SPECIAL if name != "pca"])
 @pytest.mark.parametrize("name", ["numpy", "strict32"])
 def test_float32(estimator, name):
     check_float32(estimator, name)
@@ -113,7 +125,7 @@ def test_libraries_pick_the_same_of_many_local_minima(estimator):
         assert_agrees(estimator.on(backend.array(table)), estimator.on(table))
 
 
-@every()
+@every(also_slow=ALL_SPECIAL)
 def test_tiles_and_threads_do_not_change_the_answer(estimator):
     table = contaminated((12, 60, 3))
     with rx.configure(memory_budget=2**20, n_threads=3):
@@ -122,7 +134,7 @@ def test_tiles_and_threads_do_not_change_the_answer(estimator):
         assert_agrees(tiled, estimator.on(table), 1e-6)
 
 
-@every()
+@every(also_slow=ALL_SPECIAL)
 def test_fits_pickle(estimator):
     fit = expected(estimator.name)
     restored = pickle.loads(pickle.dumps(fit))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import helmert
 
 import robust_xp as rx
-from tests.helpers.catalogue import quietly
+from tests.helpers.catalogue import normal, quietly
 
 CELL = np.repeat(range(9), 3)
 A, B = helmert(3).T[CELL // 3], helmert(3).T[CELL % 3]
@@ -27,10 +27,6 @@ ESTIMATORS = {
     "gm": rx.gm_regression,
     "mm after lts": partial(rx.mm_regression, initial="lts"),
 }
-
-
-def normal(*shape, seed=0):
-    return np.random.default_rng(seed).normal(size=shape)
 
 
 def message(function, *args, **options):

@@ -9,14 +9,10 @@ from numpy.testing import assert_allclose
 
 import robust_xp as rx
 from robust_xp._checks.alarm import Fitted, alarms
-from tests.helpers.catalogue import quietly
+from tests.helpers.catalogue import normal, quietly
 from tests.helpers.cluster_cases import cluster_cases, solved
 
 SCATTERS = [rx.s_covariance, rx.mm_covariance, rx.mcd, rx.stahel_donoho]
-
-
-def normal(*shape, seed=0):
-    return np.random.default_rng(seed).normal(size=shape)
 
 
 @pytest.mark.parametrize("kind", ["diagonal", "one column"])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import robust_xp as rx
 from robust_xp import Status
-from tests.helpers.catalogue import estimate, every, quietly
+from tests.helpers.catalogue import OF_TABLES, estimate, every, quietly
 
 PACKAGE = Path(rx.__file__).parent
 
@@ -38,7 +38,7 @@ def tables(draw):
         return np.where(spoilt, draw(st.sampled_from(odd)), table).astype(dtype)
 
 
-@every()
+@every(also_slow=OF_TABLES)
 @settings(
     max_examples=60,
     derandomize=True,
@@ -61,5 +61,5 @@ def test_every_call_ends_well(estimator, table, nan_policy):
     weights = fit.weights[has_fit]
     complete = np.isfinite(table).all(axis=-1)[has_fit]
     assert np.array_equal((weights >= 0) & (weights <= 1), complete)
-    assert not np.isnan(fit.objective[has_fit]).any()
+    assert isinstance(fit, rx.PCAFit) or not np.isnan(fit.objective[has_fit]).any()
     assert fit.outliers().shape == table.shape[:-1]

@@ -9,19 +9,24 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import robust_xp as rx
 from robust_xp import Status
-from tests.helpers.catalogue import contaminated, estimate, every, quietly
+from tests.helpers.catalogue import (
+    ALL_SPECIAL,
+    BY_NAME,
+    LINES,
+    WIDE,
+    contaminated,
+    estimate,
+    every,
+    normal,
+    quietly,
+)
 from tests.helpers.paths import PATHS
 
 pytestmark = pytest.mark.usefixtures("path")
 
 regressions = every(lambda e: e.is_regression)
-robust_regressions = every(lambda e: e.is_regression and e.breakdown == "high")
 robust_scatters = every(lambda e: not e.is_regression and e.breakdown == "high")
 for_dummies = every(lambda e: e.is_regression and e.most_columns > 20)
-
-
-def normal(*shape, seed=0):
-    return np.random.default_rng(seed).normal(size=shape)
 
 
 def one_warning(function, *args, match=None, **options):
@@ -38,7 +43,7 @@ def assert_same(first, second, tolerance=1e-6):
 # Exact fits
 
 
-@regressions
+@every(lambda e: e.is_regression, also=LINES)
 def test_line_with_one_outlier(estimator):
     x = np.arange(20)
     y = np.r_[3 * x[:-1] + 1, 999]
@@ -50,7 +55,7 @@ def test_line_with_one_outlier(estimator):
     assert_array_equal(fit.outliers(), x == 19)
 
 
-@regressions
+@every(lambda e: e.is_regression, also=["orthogonal"])
 def test_every_row_on_a_plane(estimator):
     X = normal(30, 2)
     fit = one_warning(estimator, X, X @ [2, -1] + 0.3)
@@ -59,7 +64,7 @@ def test_every_row_on_a_plane(estimator):
     assert not fit.outliers().any()
 
 
-@robust_regressions
+@every(lambda e: e.is_regression and e.breakdown == "high", also=["orthogonal"])
 @pytest.mark.parametrize("n", [50, 5000])
 def test_majority_on_a_plane(estimator, n):
     n = min(n, estimator.most_rows)
@@ -72,7 +77,7 @@ def test_majority_on_a_plane(estimator, n):
     assert fit.status == Status.EXACT_FIT
 
 
-@regressions
+@every(lambda e: e.is_regression, also=LINES)
 def test_mostly_zero_response(estimator):
     y = np.r_[np.zeros(80), 1 + np.abs(normal(20, seed=1))]
     fit = one_warning(estimator, normal(100, 2), y)
@@ -136,7 +141,7 @@ def test_units_of_the_response(estimator, unit, outlier):
     assert_allclose(estimate(fit) / unit, estimate(estimator.on(table)), rtol=1e-5)
 
 
-@every()
+@every(also=LINES, also_slow=ALL_SPECIAL)
 @pytest.mark.parametrize("column", [0, -1])
 @pytest.mark.parametrize(("dtype", "huge"), [(np.float64, 1e300), (np.float32, 1e30)])
 def test_one_huge_value(estimator, column, dtype, huge):
@@ -151,7 +156,7 @@ def test_one_huge_value(estimator, column, dtype, huge):
     assert_array_equal(fits[1].outliers(), fits[0].outliers())
 
 
-@every()
+@every(also_slow=["ogk", "mrcd"])
 def test_offsets_and_scales_of_columns(estimator):
     table = contaminated((50, 3))
     units, offsets = np.array([1e13, 1e-8, 1e8]), np.array([2e14, 0, 0])
@@ -167,7 +172,7 @@ def test_offsets_and_scales_of_columns(estimator):
         assert_allclose(fit.distances, plain.distances, rtol=1e-5)
 
 
-@every()
+@every(also_slow=ALL_SPECIAL)
 @pytest.mark.parametrize("unit", [1e-200, 1e200])
 def test_units_whose_squares_are_out_of_range(estimator, unit):
     table = contaminated((50, 3))
@@ -210,7 +215,7 @@ def test_many_columns(estimator, unit, n, p, path):
 # Columns that do not determine a fit, or barely do
 
 
-@every()
+@every(also=["orthogonal"], also_slow=["ogk"])
 @pytest.mark.parametrize(
     ("fault", "message"),
     [("constant", "constant in column 1.*Drop"), ("copy", "columns 0 and 1.*Drop")],
@@ -269,7 +274,7 @@ def test_group_split_between_extremes(estimator):
 # Limits
 
 
-@every()
+@every(also=["orthogonal"], also_slow=["mrcd"])
 def test_iteration_limit(estimator):
     function = getattr(rx, estimator.function)
     if "max_iter" not in inspect.signature(function).parameters or estimator.name in (
@@ -283,7 +288,7 @@ def test_iteration_limit(estimator):
     assert np.isfinite(estimate(fit)).all()
 
 
-@every(lambda e: e.most_columns > 30)
+@every(lambda e: e.most_columns > 30, also=["orthogonal"])
 def test_few_rows_for_the_columns(estimator):
     extra = int(estimator.is_regression)
     fit = quietly(estimator.on, normal(60, 30 + extra))
@@ -326,7 +331,7 @@ def test_share_of_clean_rows_flagged(estimator, n, p, count):
 # Missing values and forms of input
 
 
-@every()
+@every(also=["orthogonal"], also_slow=["multivariate", *WIDE])
 @pytest.mark.parametrize("missing", ["nan", "inf", "mask"])
 def test_missing_values(estimator, missing):
     complete = contaminated((45, 3))
@@ -349,7 +354,7 @@ def test_missing_values(estimator, missing):
     assert np.isnan(estimate(spoilt)).all()
 
 
-@every()
+@every(also=LINES, also_slow=ALL_SPECIAL)
 def test_ragged_stack(estimator):
     sizes = [min(300, estimator.most_rows), 12, 40, 2]
     table = contaminated((4, sizes[0], 3), share=0)
@@ -361,7 +366,7 @@ def test_ragged_stack(estimator):
         assert_same(fits[member], estimator.on(table[member, :size]))
 
 
-@every()
+@every(also=LINES, also_slow=ALL_SPECIAL)
 def test_forms_of_input(estimator):
     table = np.round(100 * contaminated((40, 3)))
     read_only = table.copy()
@@ -375,7 +380,7 @@ def test_forms_of_input(estimator):
             estimator.on(wrong)
 
 
-@regressions
+@every(lambda e: e.is_regression, also=["orthogonal"])
 def test_forms_of_a_regression(estimator):
     x, y = contaminated((40, 2)).T
     plain = estimator(x[:, None], y)
@@ -399,7 +404,7 @@ def test_scatter_of_one_column(estimator):
     assert_allclose(fit.location, [5], atol=0.5)
 
 
-@every()
+@every(also=["orthogonal"], also_slow=["multivariate", "ogk"])
 def test_bad_members_leave_the_others_alone(estimator):
     count = 1000 if estimator.name in ("mm", "s_scatter") else 12
     clean = contaminated((count, 30, 3))
@@ -417,7 +422,10 @@ def test_bad_members_leave_the_others_alone(estimator):
         assert_same(fits[member], estimator.on(clean[member]))
 
 
-@every(lambda e: e.name in ("s", "mm", "cov", "s_scatter", "mm_scatter", "m", "lad", "cauchy"))
+@every(
+    lambda e: e.name in ("s", "mm", "cov", "s_scatter", "mm_scatter", "m", "lad", "cauchy"),
+    also=["orthogonal"],
+)
 @pytest.mark.parametrize("n", [100, 3000])
 def test_order_of_rows_does_not_change_a_smooth_optimum(estimator, n):
     table = contaminated((n, 4), share=0.35)
@@ -436,3 +444,12 @@ def test_sorted_outliers_are_found(estimator):
         flags = estimator.on(table[::step]).outliers()[::step]
         assert flags[: int(0.3 * n)].all()
         assert flags[int(0.3 * n) :].mean() < 0.05
+
+
+@pytest.mark.parametrize("estimator", [BY_NAME[name] for name in LINES], ids=LINES)
+@pytest.mark.parametrize(("n", "p", "signal"), [(10, 1, 3), (30, 1, 0.5), (30, 5, 3), (100, 2, 1)])
+def test_share_of_clean_rows_flagged_with_errors_in_x(estimator, n, p, signal):
+    rng = np.random.default_rng(n)
+    true = signal * rng.normal(size=(4000 // n, n, p))
+    X, y = true + rng.normal(size=true.shape), true.sum(axis=-1) + rng.normal(size=true.shape[:2])
+    assert 0.012 < quietly(estimator, X, y).outliers().mean() < 0.04

@@ -1,6 +1,7 @@
 """What an estimator's record declares takes effect, and every estimator is documented."""
 
 import functools
+import inspect
 import re
 from dataclasses import replace
 
@@ -11,17 +12,30 @@ import robust_xp as rx
 from robust_xp._estimators.regression import lad
 from robust_xp._record import estimator as records
 from robust_xp._record.estimator import Estimator, estimator_of
-from tests.helpers.catalogue import ESTIMATORS, contaminated, quietly
+from tests.helpers.catalogue import BY_NAME, contaminated, quietly
 
 TABLE = contaminated((60, 3))
 X, Y = TABLE[:, :-1], TABLE[:, -1]
-FUNCTIONS = sorted({estimator.function for estimator in ESTIMATORS})
+BY_FUNCTION = {estimator.function: estimator for estimator in reversed(BY_NAME.values())}
+FUNCTIONS = sorted(BY_FUNCTION)
+# Public functions that return a fit, but through an estimator or from a fit that they are given.
+WRAPPERS = {"formula", "reweight", "select"}
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+def test_every_public_estimator_is_in_the_catalogue():
+    functions = {name: x for name in rx.__all__ if inspect.isfunction(x := getattr(rx, name))}
+    estimators = {
+        name
+        for name, function in functions.items()
+        if estimator_of(function) or re.search(r"\wFit\b", str(function.__annotations__["return"]))
+    }
+    assert estimators - WRAPPERS == set(FUNCTIONS)
+
+
+@pytest.mark.parametrize("name", [x for x in FUNCTIONS if x != "autoregression"])
 def test_a_public_function_leads_to_the_record_of_its_fits(name):
     function = getattr(rx, name)
-    fit = next(e for e in ESTIMATORS if e.function == name)._replace(options=None).on(TABLE)
+    fit = BY_FUNCTION[name]._replace(options=None).on(TABLE)
     assert estimator_of(function) is fit._record.estimator
     assert estimator_of(functools.partial(function, nan_policy="omit")) is fit._record.estimator
 
@@ -36,7 +50,7 @@ def test_a_name_is_taken_once():
         Estimator("mcd", "another")
 
 
-@pytest.mark.parametrize("name", [*FUNCTIONS, "autoregression", "m_scale", "reweight"])
+@pytest.mark.parametrize("name", [*FUNCTIONS, "m_scale", "reweight"])
 def test_docstrings_are_complete(name):
     text = getattr(rx, name).__doc__
     assert "``" in text.split("Returns\n")[0], "no formula"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import robust_xp as rx
-from tests.helpers.catalogue import ESTIMATORS, Estimator, estimate, quietly
+from tests.helpers.catalogue import BY_NAME, ESTIMATORS, LINES, estimate, quietly
 from tests.helpers.weighted_cases import (
     COUNTS,
     FIRST,
@@ -18,10 +18,7 @@ from tests.helpers.weighted_cases import (
     close,
 )
 
-# Every public estimator, whether or not the catalogue has it.
-PUBLIC = [x for x in rx.__all__ if x.endswith(("_regression", "_covariance"))]
-OTHERS = {*PUBLIC, "ogk", "mrcd"} - {e.function for e in ESTIMATORS} - {"multivariate_regression"}
-ALL = [*ESTIMATORS, *(Estimator(name, name) for name in sorted(OTHERS))]
+ALL = [*ESTIMATORS, *(BY_NAME[name] for name in (*LINES, "ogk", "mrcd"))]
 REGRESSIONS = [e for e in ALL if e.is_regression]
 REFUSALS = {
     "var_weights": {"cov_regression", "orthogonal_regression", "theil_sen_regression"},

@@ -25,6 +25,7 @@ class Estimator(NamedTuple):
 
     @property
     def is_regression(self):
+        """Whether it takes X and one response."""
         return self.function.endswith("_regression")
 
     def __call__(self, *data, **options):
@@ -36,8 +37,32 @@ class Estimator(NamedTuple):
         return self(*data, **options)
 
 
+class OnFirstColumn(Estimator):
+    """A regression with one predictor, which ignores the others."""
+
+    def __call__(self, X, y, **options):
+        return super().__call__(X[..., :1] if np.ndim(y) < len(np.shape(X)) else X, y, **options)
+
+
+class OfSeveralResponses(Estimator):
+    """The regression of a table's other columns on its first."""
+
+    is_regression = False
+
+    def on(self, table, **options):
+        return self(table[..., :1], table[..., 1:], **options)
+
+
+class OfLastColumn(Estimator):
+    """A model of the series in a table's last column."""
+
+    def on(self, table, **options):
+        return self(table[..., -1], **options)
+
+
 _decaying = functools.partial(Estimator, redescends=False)
 
+# The general estimators: regressions on any columns, and affine equivariant scatters.
 ESTIMATORS = [
     Estimator("s", "s_regression"),
     Estimator("mm", "mm_regression"),
@@ -73,17 +98,34 @@ ESTIMATORS = [
     _decaying("student", "m_covariance", {"kind": "student", "df": 4}, "low"),
     _decaying("tyler", "m_covariance", {"kind": "tyler"}, "low"),
 ]
-BY_NAME = {estimator.name: estimator for estimator in ESTIMATORS}
+# These take other data or are less equivariant, so a shared test says which it applies to.
+SPECIAL = [
+    OnFirstColumn("theil_sen", "theil_sen_regression", redescends=False, most_columns=1),
+    Estimator("orthogonal", "orthogonal_regression"),
+    OfSeveralResponses("multivariate", "multivariate_regression"),
+    _decaying("ogk", "ogk", affine=False),
+    _decaying("mrcd", "mrcd", affine=False),
+    _decaying("pca", "pca", {"n_components": 2}, affine=False),
+    OfLastColumn("autoregression", "autoregression", {"order": 1}, redescends=False),
+]
+BY_NAME = {estimator.name: estimator for estimator in [*ESTIMATORS, *SPECIAL]}
+# Sets of special estimators, for `every`.
+ALL_SPECIAL = tuple(estimator.name for estimator in SPECIAL)
+OF_TABLES = tuple(name for name in ALL_SPECIAL if name != "autoregression")
+LINES = ("theil_sen", "orthogonal")
+WIDE = ("ogk", "mrcd", "pca")
 
 
-def every(condition=lambda estimator: True, quick=None):
-    """Run a test for each estimator that meets `condition`; those not in `quick` are slow."""
+def every(condition=lambda estimator: True, quick=None, also=(), also_slow=()):
+    """Run a test for each general estimator that meets `condition`, and for special ones by name.
+
+    General estimators that are not in `quick` are slow. So are those in `also_slow` but not `also`.
+    """
+    general = [estimator.name for estimator in ESTIMATORS if condition(estimator)]
+    quick = {*(general if quick is None else quick), *also}
     cases = [
-        pytest.param(
-            e, id=e.name, marks=[] if quick is None or e.name in quick else pytest.mark.slow
-        )
-        for e in ESTIMATORS
-        if condition(e)
+        pytest.param(BY_NAME[name], id=name, marks=[] if name in quick else pytest.mark.slow)
+        for name in dict.fromkeys([*general, *also, *also_slow])
     ]
     return pytest.mark.parametrize("estimator", cases)
 
@@ -91,9 +133,19 @@ def every(condition=lambda estimator: True, quick=None):
 def estimate(fit):
     """What a fit estimates, as one host vector for each member."""
     if isinstance(fit, rx.RegressionFit):
-        return np.concatenate([host(fit.params), host(fit.scale)[..., None]], axis=-1)
-    location = host(fit.location)
-    return np.concatenate([location, host(fit.covariance).reshape(*location.shape[:-1], -1)], -1)
+        parts = fit.params, fit.scale
+    elif isinstance(fit, rx.MultivariateFit):
+        parts = fit.params, fit.residual_covariance
+    elif isinstance(fit, rx.PCAFit):
+        parts = fit.center, fit.components, fit.explained_variance
+    else:
+        parts = fit.location, fit.covariance
+    stack = host(fit.status).shape
+    return np.concatenate([host(x).reshape(*stack, -1) for x in parts], axis=-1)
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape)
 
 
 def contaminated(shape, seed=0, share=0.1):

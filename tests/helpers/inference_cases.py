@@ -1,7 +1,6 @@
 """Samples and fits that the tests of inference share."""
 
 import functools
-import warnings
 
 import numpy as np
 
@@ -45,12 +44,6 @@ def moved(fit, backend, dtype=np.float64):
         return backend.array(x.astype(dtype) if x.dtype.kind == "f" else x)
 
     return tree_map(move, fit)
-
-
-def quietly(estimator, *data, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rx.FitWarning)
-        return estimator(*data, **options)
 
 
 @functools.cache

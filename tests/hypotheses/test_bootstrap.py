@@ -6,7 +6,8 @@ import pytest
 
 import robust_xp as rx
 from tests.helpers.backends import host
-from tests.helpers.inference_cases import BIWEIGHT, design, moved, quietly, ragged, sample
+from tests.helpers.catalogue import quietly
+from tests.helpers.inference_cases import BIWEIGHT, design, moved, ragged, sample
 
 
 def counts(n_rows, n_resamples):

@@ -7,7 +7,8 @@ from scipy import optimize, stats
 
 import robust_xp as rx
 from tests.helpers.backends import host
-from tests.helpers.inference_cases import ESTIMATORS, design, moved, quietly, sample
+from tests.helpers.catalogue import quietly
+from tests.helpers.inference_cases import ESTIMATORS, design, moved, sample
 
 TESTS = ["wald", "deviance"]
 

@@ -9,10 +9,7 @@ from numpy.testing import assert_allclose
 import robust_xp as rx
 from tests.helpers import backends
 from tests.helpers.backends import host
-
-
-def normal(*shape, seed=0):
-    return np.random.default_rng(seed).normal(size=shape)
+from tests.helpers.catalogue import normal
 
 
 def scale_test(X, y, estimator=rx.s_regression, nan_policy=None, **options):

@@ -8,7 +8,8 @@ from scipy import stats
 
 import robust_xp as rx
 from tests.helpers.backends import host
-from tests.helpers.inference_cases import moved, quietly, sample
+from tests.helpers.catalogue import quietly
+from tests.helpers.inference_cases import moved, sample
 
 ALL = np.arange(1, 39)
 WITHOUT_7_TO_11 = np.delete(ALL, range(6, 11))

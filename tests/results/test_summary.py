@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import robust_xp as rx
-from tests.helpers.inference_cases import ESTIMATORS, moved, quietly, ragged, sample
+from tests.helpers.catalogue import quietly
+from tests.helpers.inference_cases import ESTIMATORS, moved, ragged, sample
 
 
 def line(summary, start):

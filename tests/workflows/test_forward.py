@@ -10,7 +10,7 @@ import robust_xp as rx
 from robust_xp import Status
 from tests.helpers import backends
 from tests.helpers.backends import host
-from tests.helpers.catalogue import contaminated, quietly
+from tests.helpers.catalogue import contaminated, normal, quietly
 
 both = pytest.mark.parametrize("kind", ["regression", "scatter"])
 ARRAYS = ("sizes", "statistic", "threshold", "params", "trajectories", "trajectory_sizes")
@@ -19,10 +19,6 @@ ARRAYS = ("sizes", "statistic", "threshold", "params", "trajectories", "trajecto
 def run(kind, table, **options):
     data = (table[..., :-1], table[..., -1]) if kind == "regression" else (table,)
     return rx.forward_search(*data, **options)
-
-
-def normal(*shape, seed=0):
-    return np.random.default_rng(seed).normal(size=shape)
 
 
 def assert_same(first, second, tolerance=1e-6):

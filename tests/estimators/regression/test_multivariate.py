@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import robust_xp as rx
-from tests.estimators import test_records
 from tests.helpers import backends
 from tests.helpers.backends import host
 from tests.helpers.catalogue import contaminated, quietly
@@ -153,7 +152,3 @@ def test_other_libraries(name):
             assert_allclose(
                 host(fitted(backend.array(TABLE[0])).params), wanted.params[0], atol=1e-6
             )
-
-
-def test_docstring():
-    test_records.test_docstrings_are_complete("multivariate_regression")

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse, stats
 
 import robust_xp as rx
-from tests.helpers.catalogue import contaminated, quietly
+from tests.helpers.catalogue import BY_NAME, contaminated, estimate, quietly
 
 
 @pytest.mark.parametrize("n", [5, 12, 41, 300])
@@ -73,3 +73,11 @@ def test_wilcoxon_on_two_groups_is_the_hodges_lehmann_shift():
 def test_telephone_outliers(function):
     calls = rx.datasets.telephone()
     assert_array_equal(calls.X[function(calls.X, calls.y).outliers(), 0], np.arange(64, 71))
+
+
+def test_bad_members_leave_other_theil_sen_lines_alone():
+    table = contaminated((3, 30, 2))
+    table[0, :, 0], table[1, 4, 1] = 7, np.nan
+    fits = quietly(BY_NAME["theil_sen"].on, table)
+    assert list(fits.status) == [rx.Status.SINGULAR, rx.Status.NON_FINITE, rx.Status.OK]
+    assert_allclose(estimate(fits[2]), estimate(BY_NAME["theil_sen"].on(table[2])))

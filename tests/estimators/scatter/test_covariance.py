@@ -6,11 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import robust_xp as rx
+from tests.helpers.catalogue import normal
 from tests.helpers.cluster_cases import KINDS, cluster_cases, solved
-
-
-def normal(*shape, seed=0):
-    return np.random.default_rng(seed).normal(size=shape)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -6,11 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import robust_xp as rx
-from tests.helpers.catalogue import quietly
-
-
-def normal(*shape, seed=0):
-    return np.random.default_rng(seed).normal(size=shape)
+from tests.helpers.catalogue import normal, quietly
 
 
 def test_hbk():

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import robust_xp as rx
-from tests.helpers.catalogue import contaminated, estimate, every, quietly
+from tests.helpers.catalogue import OF_TABLES, contaminated, estimate, every, quietly
 
 TABLE = contaminated((4, 50, 3), seed=11)
 
@@ -85,7 +85,7 @@ def test_mm_steps_never_raise_the_objective(loss):
     assert (path[-1] < path[0] - 1e-6).any()
 
 
-@every()
+@every(also_slow=OF_TABLES)
 def test_a_fit_does_not_see_later_changes_to_its_input(estimator):
     table = TABLE[0].copy()
     fit = estimator.on(table)

@@ -9,12 +9,12 @@ from robust_xp._backend import on_input_device
 from robust_xp._backend.special import f_quantiles, f_tail
 from tests.helpers import backends
 from tests.helpers.backends import host
+from tests.helpers.catalogue import quietly
 from tests.helpers.inference_cases import (
     ESTIMATORS,
     RESISTANT,
     moved,
     partial,
-    quietly,
     ragged,
     sample,
 )
