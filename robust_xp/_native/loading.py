@@ -8,14 +8,27 @@ import importlib.util
 from collections.abc import Iterator
 from types import ModuleType
 
+import numpy as np
+
 _constants: dict[str, object] = {}
 _chosen = contextvars.ContextVar[str | None]("instruction_set", default=None)
 
 
 def share_constants(*modules: ModuleType) -> None:
-    """Let the compiled stages read the constants of these modules, by their names."""
+    """Let the compiled stages read the upper-case constants of these modules.
+
+    The C++ has one namespace for them all, so a name may come twice only with the same value.
+    """
     for module in modules:
-        _constants.update({name: x for name, x in vars(module).items() if name.isupper()})
+        for name, value in vars(module).items():
+            if not name.isupper():
+                continue
+            known = _constants.setdefault(name, value)
+            if known is not value and not np.array_equal(np.asarray(known), np.asarray(value)):
+                raise ValueError(
+                    f"{module.__name__}.{name} is {value!r}, but the compiled stages already have "
+                    f"a constant of that name, which is {known!r}. Rename one of them."
+                )
 
 
 @functools.cache
