@@ -26,7 +26,7 @@ foreach(name IN LISTS ROBUST_XP_INSTRUCTIONS)
   target_compile_features(_${name} PRIVATE cxx_std_17)
   target_compile_definitions(_${name} PRIVATE MODULE_NAME=_${name})
   target_compile_options(_${name} PRIVATE ${flags_${name}} -O2 -ftree-vectorize -ffp-contract=fast $<$<CXX_COMPILER_ID:GNU>:-fpeel-loops>
-                                          -fno-math-errno -Wall -Wextra -Wno-psabi)
+                                          -fno-math-errno -Wall -Wextra -Wno-psabi $<$<CXX_COMPILER_ID:Clang>:-Wcomma>)
   target_link_libraries(_${name} PRIVATE Threads::Threads)
   if(ROBUST_XP_STRICT)
     target_compile_options(_${name} PRIVATE -Werror)

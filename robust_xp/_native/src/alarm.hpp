@@ -1,4 +1,4 @@
-// The screen for a scatter fit that a cluster has captured: _checks/alarm.py.
+// The screen for a scatter fit that a cluster has captured. Python twin: _checks/alarm.py.
 #pragma once
 
 #include "array.hpp"
@@ -15,40 +15,57 @@ using Values = Buffer<doubles>;
 
 inline double dot(Values x, Values y) {
   doubles sum{};
-  for (size_t i = 0; i < x.size(); ++i) sum += x[i] * y[i];
+  for (size_t i = 0; i < x.size(); ++i) {
+    sum += x[i] * y[i];
+  }
   return sum_of_lanes(sum);
 }
 
-// The sum of the first `count` parts of `columns`, each times its factor.
+// out = sum_j factors[j] columns[j], over the first `count` columns.
 inline Values combine(const double* factors, int count, Values columns, Values out) {
   for (size_t i = 0; i < out.size(); ++i) {
     doubles sum{};
-    for (int j = 0; j < count; ++j) sum += factors[j] * columns[j * out.size() + i];
+    for (int j = 0; j < count; ++j) {
+      sum += factors[j] * columns[j * out.size() + i];
+    }
     out[i] = sum;
   }
   return out;
 }
 
+// (kurtosis - skewness^2 - 1) / (4 + skewness^2) of the `kept` values, which number `count`. It is
+// 0.5 for a normal law and 0 for two points.
 inline double unimodality(Values along, Values kept, double count) {
   const double mean = dot(along, kept) / count;
   doubles second{}, third{}, fourth{};
   for (size_t i = 0; i < along.size(); ++i) {
-    const doubles x = along[i] - mean * kept[i], x2 = x * x;
-    second += x2, third += x2 * x, fourth += x2 * x2;
+    const doubles x = along[i] - mean * kept[i];
+    const doubles x2 = x * x;
+    second += x2;
+    third += x2 * x;
+    fourth += x2 * x2;
   }
   const double spread = sum_of_lanes(second);
   const double squared_skewness = count * square(sum_of_lanes(third) / spread) / spread;
   return (count * sum_of_lanes(fourth) / spread / spread + 3) / (4 + squared_skewness) - 1;
 }
 
+// Four steps of power iteration with diag(C)^-1 C, towards the first principal axis of the
+// correlations.
 inline Buffer<double> leading_direction(Array covariance, Buffer<double> start) {
   const int dim = covariance.size();
-  Buffer<double> matrix(dim * dim), direction = start.copy(), next(dim);
-  for (int i = 0; i < dim; ++i) covariance[i].read(&matrix[i * dim], dim);
+  Buffer<double> matrix(dim * dim);
+  Buffer<double> direction = start.copy();
+  Buffer<double> next(dim);
+  for (int i = 0; i < dim; ++i) {
+    covariance[i].read(&matrix[i * dim], dim);
+  }
   for (int step = 0; step < 4; ++step) {
     for (int i = 0; i < dim; ++i) {
       double sum = 0;
-      for (int j = 0; j < dim; ++j) sum += matrix[i * dim + j] * direction[j];
+      for (int j = 0; j < dim; ++j) {
+        sum += matrix[i * dim + j] * direction[j];
+      }
       next[i] = sum / matrix[i * dim + i];
     }
     std::swap(direction, next);
@@ -56,10 +73,14 @@ inline Buffer<double> leading_direction(Array covariance, Buffer<double> start) 
   return direction;
 }
 
+// Positive if the fit keeps two groups along some direction, keeps a tight clump at its centre, or
+// rejects most rows.
 inline double alarm_of(Array X, Array distances, Array location, Array covariance, Array whitener,
                        const Limits& limits) {
   Scope scope;
-  const int n = X.size(), dim = location.size(), width = ceil_div(n, lanes<doubles>);
+  const int n = X.size();
+  const int dim = location.size();
+  const int width = ceil_div(n, lanes<doubles>);
   const Values squares(width), kept(width), nearness(width), along(width), scores(dim * width);
   const Values rows = Values::zeros(dim * width);
   distances.read(scalars(squares).fill(not_a_number).begin(), n);
@@ -70,18 +91,24 @@ inline double alarm_of(Array X, Array distances, Array location, Array covarianc
   }
   auto below = [&](double limit) {
     doubles sum{};
-    for (doubles x : squares) sum += indicator<doubles>(x < limit);
+    for (doubles x : squares) {
+      sum += indicator<doubles>(x < limit);
+    }
     return sum_of_lanes(sum);
   };
   const double count = dot(kept, kept);
 
-  double least = infinity, n_used = 0;
+  // The least unimodality along each whitened score, the first principal axis, and the mean score
+  // of the rows nearest the centre.
+  double least = infinity;
   const Buffer<double> row(dim), inner(dim);
   for (int j = 0; j < dim; ++j) {
     const Values column = rows.part(j, width);
     X.transposed()[j].read(scalars(column).begin(), n);
     const double centre = location.get(j);
-    for (int i = 0; i < width; ++i) column[i] = kept[i] > 0 ? column[i] - centre : doubles{};
+    for (int i = 0; i < width; ++i) {
+      column[i] = kept[i] > 0 ? column[i] - centre : doubles{};
+    }
     whitener[j].read(row.begin(), dim);
     const Values score = combine(row.begin(), j + 1, rows, scores.part(j, width));
     least = min(unimodality(score, kept, count), least);
@@ -91,7 +118,8 @@ inline double alarm_of(Array X, Array distances, Array location, Array covarianc
   least = min(unimodality(along, kept, count), least);
   least = min(unimodality(combine(inner.begin(), dim, scores, along), kept, count), least);
 
-  for (double x : scalars(squares)) n_used += x >= 0;
+  const double n_used = std::count_if(scalars(squares).begin(), scalars(squares).end(),
+                                      [](double x) { return x >= 0; });  // omitted rows are NaN
   const double limit = limits.two_groups_if_many - limits.two_groups_noise / sqrt(count);
   double alarm = max(min(limit, limits.two_groups) - least, limits.few_kept - count / n_used);
   for (int k = 0, half = limits.squared_radii.size() / 2; k < half; ++k) {

@@ -1,4 +1,5 @@
 // The arguments that several stages share. Each type holds a stack's, and gives one member's.
+// Python passes them in _core/compiled.py and _estimators/compiled.py.
 #pragma once
 
 #include "call.hpp"
@@ -36,17 +37,23 @@ struct StandardizedSamples : Samples {
         usable(call.input("is_usable")),
         shrinkage(call.input("shrinkage")) {}
 
-  // Hands back one that has no fit, or rows that were drawn in.
+  // Hands back a member that has no fit, or whose far rows were shrunk towards the centre.
   Sample operator[](int m) const {
-    if (!usable.get(m)) throw HandBack{};
+    if (!usable.get(m)) {
+      throw HandBack{};
+    }
     const Array factors = shrinkage[m];
-    for (int i = 0; i < (factors.strides[0] ? factors.size() : 1); ++i)
-      if (factors.get(i) != 1) throw HandBack{};
+    const int n_distinct = factors.strides[0] ? factors.size() : 1;  // it may be broadcast
+    for (int i = 0; i < n_distinct; ++i) {
+      if (factors.get(i) != 1) {
+        throw HandBack{};
+      }
+    }
     return Samples::operator[](m);
   }
 };
 
-// The pairwise products in one member's rows, which measure the work on them.
+// n q (q + 1) / 2 for n rows of q coordinates: the multiplications in one moment matrix.
 inline double n_products(Array columns) {
   return double(columns.shape[2]) * triangle(int(columns.shape[1]));
 }
@@ -65,7 +72,11 @@ struct Models {
   }
   template <class F>
   void visit(int m, Rows rows, F use) const {
-    is_scatter ? use(Scatter{at(m, rows)}) : use(Regression{at(m, rows)});
+    if (is_scatter) {
+      use(Scatter{at(m, rows)});
+    } else {
+      use(Regression{at(m, rows)});
+    }
   }
 };
 
@@ -75,10 +86,14 @@ struct Criteria {
 
   explicit Criteria(Call& call)
       : max_rejected(call.input("max_rejected")), pieces(call.input("pieces")) {
-    if (!pieces) return;
-    loss.is_biweight = call.flag("is_biweight"), loss.is_concave = call.flag("is_concave");
+    if (!pieces) {
+      return;
+    }
+    loss.is_biweight = call.flag("is_biweight");
+    loss.is_concave = call.flag("is_concave");
     loss.is_even = call.flag("is_even");
-    loss.halfway = call.number("halfway"), loss.top_slope = call.number("top_slope");
+    loss.halfway = call.number("halfway");
+    loss.top_slope = call.number("top_slope");
     loss.define(pieces);
   }
 
@@ -92,13 +107,17 @@ struct Criteria {
 inline Buffer<int> integers(Array matrix) {
   const int width = int(matrix.shape[1]);
   const Buffer<int> values(size_t(matrix.size()) * width);
-  for (int i = 0; i < matrix.size(); ++i) matrix[i].read(values.begin() + size_t(i) * width, width);
+  for (int i = 0; i < matrix.size(); ++i) {
+    matrix[i].read(values.begin() + size_t(i) * width, width);
+  }
   return values;
 }
 
 inline Draws draws_of(Call& call) {
   const Array subsets = call.input("subsets");
-  if (!subsets) return {};
+  if (!subsets) {
+    return {};
+  }
   return {subsets.size(),
           int(subsets.shape[1]),
           call.integer("n_listed"),
@@ -117,6 +136,8 @@ struct Optima {
         n_iter(call.output("n_iter")),
         converged(call.output("converged")) {}
 
+  // Candidate `c` of member `m`. A member reports its candidates' largest number of iterations, and
+  // has converged if all of them have.
   template <class M>
   void write(int m, int c, const M& model, const Optimum& end) const {
     model.write(end.params, params[m][c]);

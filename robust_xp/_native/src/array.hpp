@@ -1,4 +1,5 @@
-// A view of a NumPy array of up to four axes, whose entries are read and written as doubles.
+// A view of a NumPy array of up to four axes, whose entries are read and written as doubles. It has
+// no Python twin.
 #pragma once
 
 #include <cstddef>
@@ -14,7 +15,8 @@ struct Array {
 
   char* data = nullptr;  // null for None
   Type type = float64;
-  ptrdiff_t shape[most_axes] = {}, strides[most_axes] = {};
+  ptrdiff_t shape[most_axes] = {};
+  ptrdiff_t strides[most_axes] = {};
 
   static Array of(Buffer<double> matrix, int height, int width) {
     constexpr ptrdiff_t bytes = sizeof(double);
@@ -40,10 +42,18 @@ struct Array {
   // Calls `use` with a pointer of the array's own type, so that a loop in it tests no type.
   template <class F>
   auto typed(F use) const {
-    if (type == float64) return use(reinterpret_cast<double*>(data));
-    if (type == float32) return use(reinterpret_cast<float*>(data));
-    if (type == int64) return use(reinterpret_cast<int64_t*>(data));
-    if (type == int32) return use(reinterpret_cast<int32_t*>(data));
+    if (type == float64) {
+      return use(reinterpret_cast<double*>(data));
+    }
+    if (type == float32) {
+      return use(reinterpret_cast<float*>(data));
+    }
+    if (type == int64) {
+      return use(reinterpret_cast<int64_t*>(data));
+    }
+    if (type == int32) {
+      return use(reinterpret_cast<int32_t*>(data));
+    }
     return use(reinterpret_cast<bool*>(data));
   }
 
@@ -59,23 +69,35 @@ struct Array {
   void read(T* out, int count, const int* index = nullptr, int first = 0) const {
     typed([&](auto* x) {
       const ptrdiff_t stride = step(x);
-      if (index)
-        for (int i = 0; i < count; ++i) out[i] = T(x[index[first + i] * stride]);
-      else if (stride == 1)
+      if (index) {
+        for (int i = 0; i < count; ++i) {
+          out[i] = T(x[index[first + i] * stride]);
+        }
+      } else if (stride == 1) {
         std::copy_n(x + first, count, out);
-      else
-        for (int i = 0; i < count; ++i) out[i] = T(x[(first + i) * stride]);
+      } else {
+        for (int i = 0; i < count; ++i) {
+          out[i] = T(x[(first + i) * stride]);
+        }
+      }
     });
   }
   // The reverse, into a float array whose last axis is contiguous.
   void write(const double* values, int count, const int* index = nullptr, int first = 0) const {
     auto into = [&](auto* x) {
-      if (index)
-        for (int i = 0; i < count; ++i) x[index[first + i]] = values[i];
-      else
+      if (index) {
+        for (int i = 0; i < count; ++i) {
+          x[index[first + i]] = values[i];
+        }
+      } else {
         std::copy_n(values, count, x + first);
+      }
     };
-    type == float32 ? into(reinterpret_cast<float*>(data)) : into(reinterpret_cast<double*>(data));
+    if (type == float32) {
+      into(reinterpret_cast<float*>(data));
+    } else {
+      into(reinterpret_cast<double*>(data));
+    }
   }
 
   Buffer<double> values() const {

@@ -1,4 +1,5 @@
-// One call from Python: its keyword arguments, and the loop over the members of its stack.
+// One call from Python: its keyword arguments, and the loop over the members of its stack. The
+// caller is `run` in _native/stage.py.
 #pragma once
 
 #include <nanobind/nanobind.h>
@@ -16,7 +17,9 @@ class Call {
  public:
   explicit Call(nb::kwargs arguments) : arguments_(arguments) {}
   ~Call() {
-    for (Py_buffer& view : views_) PyBuffer_Release(&view);
+    for (Py_buffer& view : views_) {
+      PyBuffer_Release(&view);
+    }
   }
 
   double number(const char* name) const { return nb::cast<double>(arguments_[name]); }
@@ -58,11 +61,17 @@ class Call {
   Array view(const char* name, int flags) {
     const nb::object object = arguments_[name];
     Array array;
-    if (object.is_none()) return array;
+    if (object.is_none()) {
+      return array;
+    }
     Py_buffer view;
-    if (PyObject_GetBuffer(object.ptr(), &view, flags)) throw nb::python_error();
+    if (PyObject_GetBuffer(object.ptr(), &view, flags)) {
+      throw nb::python_error();
+    }
     views_.push_back(view);
-    if (view.ndim > Array::most_axes) throw nb::value_error("An array has too many axes.");
+    if (view.ndim > Array::most_axes) {
+      throw nb::value_error("An array has too many axes.");
+    }
     array.data = static_cast<char*>(view.buf);
     array.type = type_of(view);
     for (int axis = 0; axis < view.ndim; ++axis) {
@@ -74,11 +83,18 @@ class Call {
 
   static Array::Type type_of(const Py_buffer& view) {
     const std::string_view format = view.format;
-    if (format == "d") return Array::float64;
-    if (format == "f") return Array::float32;
-    if (format == "?") return Array::boolean;
-    if (format == "i" || format == "l" || format == "q")
+    if (format == "d") {
+      return Array::float64;
+    }
+    if (format == "f") {
+      return Array::float32;
+    }
+    if (format == "?") {
+      return Array::boolean;
+    }
+    if (format == "i" || format == "l" || format == "q") {
       return view.itemsize == 8 ? Array::int64 : Array::int32;
+    }
     throw nb::type_error("An array is not aligned, or has a dtype that is not served.");
   }
 

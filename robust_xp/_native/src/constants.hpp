@@ -1,4 +1,5 @@
-// The constants of the array code, which gives their values and their reasons under the same names.
+// The constants of the array code, which gives their values and reasons under the same names. They
+// arrive through `share_constants` in _native/loading.py.
 #pragma once
 
 #include "simd.hpp"

@@ -1,4 +1,5 @@
 // Small symmetric and triangular matrices, stored as their lower triangles, row by row.
+// Python twin: _backend/linalg.py.
 //
 // An entry is a number, or a vector with a candidate in each lane. Nothing pivots or throws.
 #pragma once
@@ -34,33 +35,44 @@ ALWAYS_INLINE void with_size(int size, F body) {
 
 inline Buffer<double> lower_triangle(Array matrix) {
   Buffer<double> packed(triangle(matrix.size()));
-  for (int i = 0; i < matrix.size(); ++i) matrix[i].read(&packed[triangle(i)], i + 1);
+  for (int i = 0; i < matrix.size(); ++i) {
+    matrix[i].read(&packed[triangle(i)], i + 1);
+  }
   return packed;
 }
 inline void write_lower(Buffer<double> packed, Array out) {
-  for (int i = 0; i < out.size(); ++i)
-    for (int j = 0; j < out.size(); ++j) out[i].set(j, j <= i ? packed[triangle(i) + j] : 0);
+  for (int i = 0; i < out.size(); ++i) {
+    for (int j = 0; j < out.size(); ++j) {
+      out[i].set(j, j <= i ? packed[triangle(i) + j] : 0);
+    }
+  }
 }
 inline void write_symmetric(Buffer<double> packed, Array out) {
-  for (int i = 0; i < out.size(); ++i)
-    for (int j = 0; j < out.size(); ++j)
+  for (int i = 0; i < out.size(); ++i) {
+    for (int j = 0; j < out.size(); ++j) {
       out[i].set(j, packed[triangle(std::max(i, j)) + std::min(i, j)]);
+    }
+  }
 }
 
 template <class V, class W>
 ALWAYS_INLINE V dot(const V* a, const W* b, int size) {
   V total{};
-  for (int j = 0; j < size; ++j) total += a[j] * b[j];
+  for (int j = 0; j < size; ++j) {
+    total += a[j] * b[j];
+  }
   return total;
 }
 
-// Gives each lane of `out` the `size` entries that its pointer in `rows` leads to.
+// A transposition: lane l of out[j * stride] becomes rows[l][j], for j < size.
 template <class V, class T, class Size>
 ALWAYS_INLINE void gather(const T* const (&rows)[lanes<V>], Size size, V* out, int stride = 1) {
   for (int j = 0; j < size; ++j) {
     V entry{};
 #pragma GCC unroll 16
-    for (int lane = 0; lane < lanes<V>; ++lane) entry[lane] = Scalar<V>(rows[lane][j]);
+    for (int lane = 0; lane < lanes<V>; ++lane) {
+      entry[lane] = Scalar<V>(rows[lane][j]);
+    }
     out[j * stride] = entry;
   }
 }
@@ -70,7 +82,9 @@ template <class V, class Size>
 ALWAYS_INLINE void factor(Buffer<V> a, Size size) {
   for (int i = 0; i < size; ++i) {
     V* row = &a[triangle(i)];
-    for (int j = 1; j < i; ++j) row[j] -= dot(row, &a[triangle(j)], j);
+    for (int j = 1; j < i; ++j) {
+      row[j] -= dot(row, &a[triangle(j)], j);
+    }
     V pivot = row[i];
     for (int j = 0; j < i; ++j) {
       const V entry = row[j] * a[on_diagonal(j)];
@@ -86,11 +100,17 @@ template <class V>
 void solve(Buffer<V> a, V* b, int n) {
   with_size(n, [&](auto size) {
     factor(a, size);
-    for (int i = 1; i < size; ++i) b[i] -= dot(&a[triangle(i)], b, i);
-    for (int i = 0; i < size; ++i) b[i] *= a[on_diagonal(i)];
+    for (int i = 1; i < size; ++i) {
+      b[i] -= dot(&a[triangle(i)], b, i);
+    }
+    for (int i = 0; i < size; ++i) {
+      b[i] *= a[on_diagonal(i)];
+    }
     for (int i = size - 1; i > 0; --i) {
       const V known = b[i];
-      for (int j = 0; j < i; ++j) b[j] -= a[triangle(i) + j] * known;
+      for (int j = 0; j < i; ++j) {
+        b[j] -= a[triangle(i) + j] * known;
+      }
     }
   });
 }
@@ -104,13 +124,18 @@ void inverse_cholesky(Buffer<V> a, int n) {
       V* row = &a[triangle(i)];
       for (int j = 0; j < i; ++j) {
         V entry = row[j];
-        for (int k = j + 1; k < i; ++k) entry += row[k] * a[triangle(k) + j];
+        for (int k = j + 1; k < i; ++k) {
+          entry += row[k] * a[triangle(k) + j];
+        }
         row[j] = -entry;
       }
     }
     for (int i = 0; i < size; ++i) {
-      const V root = a[on_diagonal(i)] = sqrt(a[on_diagonal(i)]);
-      for (int j = 0; j < i; ++j) a[triangle(i) + j] *= root;
+      const V root = sqrt(a[on_diagonal(i)]);
+      a[on_diagonal(i)] = root;
+      for (int j = 0; j < i; ++j) {
+        a[triangle(i) + j] *= root;
+      }
     }
   });
 }
@@ -119,41 +144,54 @@ void inverse_cholesky(Buffer<V> a, int n) {
 template <class V>
 void gram(Buffer<V> w, int n) {
   with_size(n, [&](auto size) {
-    for (int i = 0; i < size; ++i)
+    for (int i = 0; i < size; ++i) {
       for (int j = 0; j <= i; ++j) {
         V entry{};
-        for (int k = i, row = triangle(i); k < size; row += ++k) entry += w[row + i] * w[row + j];
+        int row = triangle(i);
+        for (int k = i; k < size; ++k) {
+          entry += w[row + i] * w[row + j];
+          row += k + 1;
+        }
         w[triangle(i) + j] = entry;
       }
+    }
   });
 }
 
 // The inverse of a lower triangular matrix.
 inline Buffer<double> inverse_lower(Buffer<double> a, int size) {
   const Buffer<double> inverse(triangle(size));
-  for (int i = 0; i < size; ++i)
+  for (int i = 0; i < size; ++i) {
     for (int j = 0; j <= i; ++j) {
-      double entry = i == j;
-      for (int k = j; k < i; ++k) entry -= a[triangle(i) + k] * inverse[triangle(k) + j];
+      double entry = i == j ? 1 : 0;
+      for (int k = j; k < i; ++k) {
+        entry -= a[triangle(i) + k] * inverse[triangle(k) + j];
+      }
       inverse[triangle(i) + j] = entry / a[on_diagonal(i)];
     }
+  }
   return inverse;
 }
 
 // Overwrite the lower triangular B with A B.
 inline void multiply_lower(Buffer<double> a, Buffer<double> b, int size) {
-  for (int i = size - 1; i >= 0; --i)
+  for (int i = size - 1; i >= 0; --i) {
     for (int j = 0; j <= i; ++j) {
       double entry = 0;
-      for (int k = j; k <= i; ++k) entry += a[triangle(i) + k] * b[triangle(k) + j];
+      for (int k = j; k <= i; ++k) {
+        entry += a[triangle(i) + k] * b[triangle(k) + j];
+      }
       b[triangle(i) + j] = entry;
     }
+  }
 }
 
-// A fixed vector that no structure in the data is likely to be orthogonal to.
+// g_j = sin(j^2) for j = 1, 2, ...: no structure in the data is likely to be orthogonal to it.
 inline const double* generic_vector(int size) {
   thread_local std::vector<double> generic;
-  while (int(generic.size()) < size) generic.push_back(std::sin(square(generic.size() + 1.0)));
+  while (int(generic.size()) < size) {
+    generic.push_back(std::sin(square(generic.size() + 1.0)));
+  }
   return generic.data();
 }
 
@@ -161,43 +199,69 @@ inline const double* generic_vector(int size) {
 // last has the largest eigenvalue. They are accurate to float32.
 inline Buffer<double> eigenvectors(Buffer<double> packed, int size) {
   constexpr int most_sweeps = 30;  // five to ten are usual
-  const auto a = Buffer<double>(size * size), vectors = Buffer<double>::zeros(size * size);
+  const auto a = Buffer<double>(size * size);
+  const auto vectors = Buffer<double>::zeros(size * size);
   auto at = [&](int i, int j) -> double& { return a[i * size + j]; };
   double negligible = 0;
   for (int i = 0; i < size; ++i) {
-    for (int j = 0; j <= i; ++j) at(i, j) = at(j, i) = packed[triangle(i) + j];
+    for (int j = 0; j <= i; ++j) {
+      at(i, j) = packed[triangle(i) + j];
+      at(j, i) = at(i, j);
+    }
     vectors[i * size + i] = 1;
     negligible += at(i, i) * epsilon<float> / (4 * size);
   }
   for (int sweep = 0, n_rotated = 1; sweep < most_sweeps && n_rotated; ++sweep) {
     n_rotated = 0;
-    for (int i = 1; i < size; ++i)
+    for (int i = 1; i < size; ++i) {
       for (int j = 0; j < i; ++j) {
-        const double off = at(i, j), gap = (at(i, i) - at(j, j)) / 2;
-        if (!(abs(off) > negligible)) continue;
+        const double off = at(i, j);
+        const double gap = (at(i, i) - at(j, j)) / 2;
+        if (!(abs(off) > negligible)) {
+          continue;
+        }
         const double tangent = off / (gap + std::copysign(sqrt(gap * gap + off * off), gap));
-        const double cosine = 1 / sqrt(1 + tangent * tangent), sine = tangent * cosine;
-        const double first = at(i, i) + tangent * off, second = at(j, j) - tangent * off;
-        for (double* matrix : {a.begin(), vectors.begin()})
-          for (double *u = matrix + i * size, *v = matrix + j * size, *end = u + size; u < end;) {
-            const double old = *u;
-            *u++ = cosine * old + sine * *v;
-            *v = cosine * *v - sine * old;
-            ++v;
+        const double cosine = 1 / sqrt(1 + tangent * tangent);
+        const double sine = tangent * cosine;
+        const double first = at(i, i) + tangent * off;
+        const double second = at(j, j) - tangent * off;
+        for (double* matrix : {a.begin(), vectors.begin()}) {
+          double* u = matrix + i * size;
+          double* v = matrix + j * size;
+          for (int k = 0; k < size; ++k) {
+            const double old = u[k];
+            u[k] = cosine * old + sine * v[k];
+            v[k] = cosine * v[k] - sine * old;
           }
-        at(i, i) = first, at(j, j) = second, at(i, j) = at(j, i) = 0;
-        for (int k = 0; k < size; ++k) at(k, i) = at(i, k), at(k, j) = at(j, k);
+        }
+        at(i, i) = first;
+        at(j, j) = second;
+        at(i, j) = 0;
+        at(j, i) = 0;
+        for (int k = 0; k < size; ++k) {
+          at(k, i) = at(i, k);
+          at(k, j) = at(j, k);
+        }
         ++n_rotated;
       }
+    }
   }
   int leading = 0;
-  for (int i = 1; i < size; ++i) leading = at(i, i) > at(leading, leading) ? i : leading;
-  for (int k = 0; k < size; ++k)
+  for (int i = 1; i < size; ++i) {
+    leading = at(i, i) > at(leading, leading) ? i : leading;
+  }
+  for (int k = 0; k < size; ++k) {
     std::swap(vectors[leading * size + k], vectors[(size - 1) * size + k]);
+  }
+  // Fix each eigenvector's sign.
   const auto generic = generic_vector(size);
-  for (int i = 0; i < size; ++i)
-    if (dot(&vectors[i * size], generic, size) < 0)
-      for (double& entry : vectors.part(i, size)) entry = -entry;
+  for (int i = 0; i < size; ++i) {
+    if (dot(&vectors[i * size], generic, size) < 0) {
+      for (double& entry : vectors.part(i, size)) {
+        entry = -entry;
+      }
+    }
+  }
   return vectors;
 }
 
@@ -224,11 +288,17 @@ class Multiplier {
     const T* entry = entries_.begin();
     for (int first = 0; first < padded_height(); first += tile) {
       Vector<T> sums[tile] = {};
-      for (int j = 0; j < width_; ++j, entry += tile)
+      for (int j = 0; j < width_; ++j) {
 #pragma GCC unroll 8
-        for (int r = 0; r < tile; ++r) sums[r] += entry[r] * x[j];
+        for (int r = 0; r < tile; ++r) {
+          sums[r] += entry[r] * x[j];
+        }
+        entry += tile;
+      }
 #pragma GCC unroll 8
-      for (int r = 0; r < tile; ++r) emit(first + r, sums[r]);
+      for (int r = 0; r < tile; ++r) {
+        emit(first + r, sums[r]);
+      }
     }
   }
 

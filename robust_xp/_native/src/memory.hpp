@@ -1,4 +1,5 @@
-// Working memory. A small fit needs hundreds of arrays, so they come from a stack on each thread.
+// Working memory. A small fit needs hundreds of arrays, so they come from an arena on each thread,
+// which is used as a stack. It has no Python twin.
 #pragma once
 
 #include <algorithm>
@@ -21,19 +22,29 @@ class Scope {
   Scope(const Scope&) = delete;
   ~Scope() {
     stack_.used = used_;
-    for (; stack_.spilled.size() > n_spilled_; stack_.spilled.pop_back())
+    while (stack_.spilled.size() > n_spilled_) {
       ::operator delete(stack_.spilled.back());
+      stack_.spilled.pop_back();
+    }
   }
 
   static void* allocate(size_t bytes) {
     Stack& own = stack();
-    bytes += -bytes % cache_line;
-    if (own.used + bytes <= stack_bytes) return own.base + ((own.used += bytes) - bytes);
-    own.spilled.push_back(nullptr);
-    char* memory = aligned(own.spilled.back() = ::operator new(bytes + cache_line));
+    bytes += padding(bytes, cache_line);
+    if (own.used + bytes <= stack_bytes) {
+      char* memory = own.base + own.used;
+      own.used += bytes;
+      return memory;
+    }
+    own.spilled.push_back(nullptr);  // first, so that nothing leaks if the list cannot grow
+    own.spilled.back() = ::operator new(bytes + cache_line);
+    char* memory = aligned(own.spilled.back());
 #ifdef MADV_HUGEPAGE  // as NumPy asks too: faulting in small pages costs more than filling them
-    constexpr size_t page = 4096, least_bytes = size_t{4} << 20;
-    if (bytes >= least_bytes) madvise(aligned(memory, page), bytes - page, MADV_HUGEPAGE);
+    constexpr size_t page = 4096;
+    constexpr size_t least_bytes = size_t{4} << 20;
+    if (bytes >= least_bytes) {
+      madvise(aligned(memory, page), bytes - page, MADV_HUGEPAGE);
+    }
 #endif
     return memory;
   }
@@ -46,9 +57,13 @@ class Scope {
   static constexpr size_t stack_bytes = size_t{2} << 20;
 #endif
 
+  // The distance from `offset` up to the next multiple of `boundary`.
+  static size_t padding(size_t offset, size_t boundary) {
+    return (boundary - offset % boundary) % boundary;
+  }
   // By hand, since glibc seldom reuses the blocks that it has aligned itself.
   static char* aligned(void* memory, size_t boundary = cache_line) {
-    return static_cast<char*>(memory) + -reinterpret_cast<uintptr_t>(memory) % boundary;
+    return static_cast<char*>(memory) + padding(reinterpret_cast<uintptr_t>(memory), boundary);
   }
 
   struct Stack {

@@ -1,4 +1,4 @@
-// What every model holds; see _core/models/base.py.
+// What every model holds. Python twin: _core/models/base.py.
 #pragma once
 
 #include "table.hpp"
@@ -7,7 +7,7 @@ namespace robust {
 
 struct Model {
   Table table;
-  Buffer<double> noise;
+  Buffer<double> noise;  // each coordinate's rounding error
 
   const Rows& rows() const { return table.rows; }
   int size() const { return table.size; }
@@ -23,18 +23,19 @@ struct Model {
     return RIDGE * (std::is_same_v<V, floats> ? epsilon<float> : precision().epsilon());
   }
 
-  // Adds a ridge the size of rounding to the first `count` rows.
+  // M_jj += RIDGE eps (M_jj + 1) for j < count, so that a singular M has a Cholesky factor.
   template <class V>
   Buffer<V> ridged(Buffer<V> moments, int count) const {
     const V relative = splat<V>(ridge_in<V>());
-    for (int j = 0; j < count; ++j)
+    for (int j = 0; j < count; ++j) {
       moments[on_diagonal(j)] += (moments[on_diagonal(j)] + 1) * relative;
+    }
     return moments;
   }
 };
 
-// The weighted least-squares parameters. They overwrite `params`, which a coefficient without
-// weight keeps.
+// Overwrites `params` with the weighted least-squares fit. A coefficient that the weighted rows
+// leave undetermined keeps its value.
 template <class M>
 Buffer<double> fit(const M& model, Buffer<doubles> weights, Buffer<double> params) {
   Scope scope;

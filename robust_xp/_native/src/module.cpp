@@ -1,4 +1,5 @@
 // The stages that Python calls. Each reads its arguments by name, and fills in its outputs.
+// The callers are compiled.py in _core, _estimators and _projection, and _checks/alarm.py.
 //
 // This file is compiled once for each instruction set, into a module of that name.
 #include "alarm.hpp"
@@ -14,18 +15,23 @@ namespace {
 void standardize_stack(nb::kwargs arguments) {
   Call call(arguments);
   const Samples samples(call);
-  const Array columns = call.output("columns"), transform = call.output("transform"),
-              noise = call.output("noise");
-  const Array radii = call.output("squared_radii"), tied_share = call.output("tied_share");
-  const Array count = call.output("count"), has_categories = call.output("has_categories");
+  const Array columns = call.output("columns");
+  const Array transform = call.output("transform");
+  const Array noise = call.output("noise");
+  const Array radii = call.output("squared_radii");
+  const Array tied_share = call.output("tied_share");
+  const Array count = call.output("count");
+  const Array has_categories = call.output("has_categories");
   call.for_each_member(20 * samples.n_entries(), [&](int m) {
     const Sample sample = samples[m];
     count.set(m, sample.rows.n);
-    has_categories.set(
-        m, standardize(sample, {columns[m], transform[m], noise[m], radii[m], tied_share[m]}));
+    const Standardized out{columns[m], transform[m], noise[m], radii[m], tied_share[m]};
+    has_categories.set(m, standardize(sample, out));
   });
 }
 
+// The criterion is a tau scale if `ratio` is not 0, an M-scale if a loss's `pieces` are given, and
+// otherwise a trimmed sum.
 void search_stack(nb::kwargs arguments) {
   Call call(arguments);
   const StandardizedSamples samples(call);
@@ -42,28 +48,37 @@ void search_stack(nb::kwargs arguments) {
     const Sample sample = samples[m];
     models.visit(m, sample.rows, [&](const auto& model) {
       auto search = [&](const auto& criterion) {
-        optima.write(
-            m, 0, model,
-            find_optimum(sample, samples.squared_radii[m], has_categories && has_categories.get(m),
-                         model, criterion, draws, plan));
+        const bool is_categorical = has_categories && has_categories.get(m);
+        const Optimum end = find_optimum(sample, samples.squared_radii[m], is_categorical, model,
+                                         criterion, draws, plan);
+        optima.write(m, 0, model, end);
       };
-      if constexpr (std::decay_t<decltype(model)>::is_linear)
-        if (ratio) return search(TauScale{{criteria.at(m, model)}, ratio});
-      criteria.pieces ? search(MScale{criteria.at(m, model)})
-                      : search(TrimmedSum{criteria.at(m, model)});
+      if constexpr (std::decay_t<decltype(model)>::is_linear) {
+        if (ratio) {
+          return search(TauScale{{criteria.at(m, model)}, ratio});
+        }
+      }
+      if (criteria.pieces) {
+        search(MScale{criteria.at(m, model)});
+      } else {
+        search(TrimmedSum{criteria.at(m, model)});
+      }
     });
   });
 }
 
+// The criterion is an M-scale if `max_rejected` is given, and otherwise a loss at a fixed scale.
 void descend_stack(nb::kwargs arguments) {
   constexpr double least_over_floor = 100;  // a smaller threshold belongs to an exact fit
   Call call(arguments);
   const Models models(call);
   const Criteria criteria(call);
-  const Array weights = call.input("row_weights"), starts = call.input("starts"),
-              thresholds = call.input("thresholds");
+  const Array weights = call.input("row_weights");
+  const Array starts = call.input("starts");
+  const Array thresholds = call.input("thresholds");
   const int max_iter = call.integer("max_iter");
-  const double tolerance = call.number("tolerance"), step_size = call.number("step_size");
+  const double tolerance = call.number("tolerance");
+  const double step_size = call.number("step_size");
   const Optima optima(call);
   call.for_each_member(5 * starts.shape[1] * n_products(models.columns), [&](int m) {
     models.visit(m, Rows::of(int(models.columns.shape[2]), weights[m]), [&](const auto& model) {
@@ -72,12 +87,18 @@ void descend_stack(nb::kwargs arguments) {
         const auto params = model.read(starts[m][c]);
         const Optimum start{params, model.squares(params, model.rows().buffer()),
                             thresholds[m].get(c)};
-        if (!(start.threshold > least_over_floor * model.floor(params))) throw HandBack{};
+        if (!(start.threshold > least_over_floor * model.floor(params))) {
+          throw HandBack{};
+        }
         auto run = [&](const auto& criterion) {
           optima.write(m, c, model,
                        descend(model, criterion, start, max_iter, tolerance, step_size));
         };
-        criteria.max_rejected ? run(MScale{criteria.at(m, model)}) : run(criteria.at(m, model));
+        if (criteria.max_rejected) {
+          run(MScale{criteria.at(m, model)});
+        } else {
+          run(criteria.at(m, model));
+        }
       }
     });
   });
@@ -89,8 +110,9 @@ void outlyingness_stack(nb::kwargs arguments) {
   const Models models(call);
   const Draws draws = draws_of(call);
   const Array directions = call.input("directions");
-  const Array low = call.input("low"), high = call.input("high"),
-              at_normal = call.input("at_normal");
+  const Array low = call.input("low");
+  const Array high = call.input("high");
+  const Array at_normal = call.input("at_normal");
   const int pursuit_rows = call.integer("pursuit_rows");
   const double cutoff = call.number("cutoff");
   const Array out = call.output("values");
@@ -112,8 +134,9 @@ void outlyingness_stack(nb::kwargs arguments) {
 
 void moments_stack(nb::kwargs arguments) {
   Call call(arguments);
-  const Array columns = call.input("columns"), weights = call.input("weights"),
-              moments = call.output("moments");
+  const Array columns = call.input("columns");
+  const Array weights = call.input("weights");
+  const Array moments = call.output("moments");
   call.for_each_member(weights.shape[1] * n_products(columns) / 4, [&](int m) {
     const Table table(columns[m], {int(weights.shape[2])}, weights.shape[1] > 1);
     for (int c = 0; c < weights.shape[1]; ++c) {
@@ -141,13 +164,16 @@ void for_each_candidate(Call& call, Array weights, double cycles_per_product, F 
 
 void shape_stack(nb::kwargs arguments) {
   Call call(arguments);
-  const Array whitener = call.output("whitener"), volume = call.output("volume");
+  const Array whitener = call.output("whitener");
+  const Array volume = call.output("volume");
   for_each_candidate<Scatter>(call, {}, 0, [&](const Scatter& model, auto params, int m, int c) {
     const auto shape = model.shape(params);
     volume[m].set(c, shape.volume);
-    for (int i = 1; i < model.size(); ++i)
-      for (int j = 0; j < model.size(); ++j)
+    for (int i = 1; i < model.size(); ++i) {
+      for (int j = 0; j < model.size(); ++j) {
         whitener[m][c][i - 1].set(j, j <= i ? shape.whitener[triangle(i) + j] : 0);
+      }
+    }
   });
 }
 
@@ -161,17 +187,17 @@ void squares_stack(nb::kwargs arguments) {
 
 void step_stack(nb::kwargs arguments) {
   Call call(arguments);
-  const Array weights = call.input("weights"), curvature = call.input("curvature");
-  const Array step_size = call.input("step_size"), moved = call.output("moved");
-  for_each_candidate<Regression>(call, call.input("row_weights"), 0.25,
-                                 [&](const Regression& model, auto params, int m, int c) {
-                                   const Rows& rows = model.rows();
-                                   model.step(
-                                       params, rows.read(weights[m][c]),
-                                       curvature ? rows.read(curvature[m][c]) : Buffer<doubles>(),
-                                       step_size[m].get(c), params);
-                                   model.write(params, moved[m][c]);
-                                 });
+  const Array weights = call.input("weights");
+  const Array curvature = call.input("curvature");
+  const Array step_size = call.input("step_size");
+  const Array moved = call.output("moved");
+  auto step = [&](const Regression& model, auto params, int m, int c) {
+    const Rows& rows = model.rows();
+    const auto own_curvature = curvature ? rows.read(curvature[m][c]) : Buffer<doubles>();
+    model.step(params, rows.read(weights[m][c]), own_curvature, step_size[m].get(c), params);
+    model.write(params, moved[m][c]);
+  };
+  for_each_candidate<Regression>(call, call.input("row_weights"), 0.25, step);
 }
 
 void regression_solution_stack(nb::kwargs arguments) {
@@ -179,18 +205,24 @@ void regression_solution_stack(nb::kwargs arguments) {
   const StandardizedSamples samples(call);
   const Models models(call);
   const Solutions solutions(call);
-  const Array exact = call.input("exact"), has_categories = call.input("has_categories");
-  const Array given_scale = call.input("given_scale"),
-              given_objective = call.input("given_objective");
-  const Array params = call.output("params"), residuals = call.output("residuals"),
-              fitted = call.output("fitted");
-  const Array scale = call.output("scale"), objective = call.output("objective");
+  const Array exact = call.input("exact");
+  const Array has_categories = call.input("has_categories");
+  const Array given_scale = call.input("given_scale");
+  const Array given_objective = call.input("given_objective");
+  const Array params = call.output("params");
+  const Array residuals = call.output("residuals");
+  const Array fitted = call.output("fitted");
+  const Array scale = call.output("scale");
+  const Array objective = call.output("objective");
   call.for_each_member(2 * samples.n_entries(), [&](int m) {
     const Sample sample = samples[m];
-    if (exact[m].get()) throw HandBack{};
-    if (has_categories.get(m) && may_be_singular({models.at(m, sample.rows, false)},
-                                                 sample.rows.read(solutions.weights[m][0])))
+    if (exact[m].get()) {
       throw HandBack{};
+    }
+    if (has_categories.get(m) && may_be_singular({models.at(m, sample.rows, false)},
+                                                 sample.rows.read(solutions.weights[m][0]))) {
+      throw HandBack{};
+    }
     const double unit =
         solve_regression(sample, lower_triangle(solutions.transform[m]),
                          solutions.params[m][0].values(), {params[m], residuals[m], fitted[m]});
@@ -205,10 +237,12 @@ void scatter_solution_stack(nb::kwargs arguments) {
   const StandardizedSamples samples(call);
   const Models models(call);
   const Solutions solutions(call);
-  const Array factor = call.input("factor"), location = call.output("location"),
-              covariance = call.output("covariance");
-  const Array whitener = call.output("whitener"), distances = call.output("distances"),
-              objective = call.output("objective");
+  const Array factor = call.input("factor");
+  const Array location = call.output("location");
+  const Array covariance = call.output("covariance");
+  const Array whitener = call.output("whitener");
+  const Array distances = call.output("distances");
+  const Array objective = call.output("objective");
   call.for_each_member(n_products(models.columns) / 2, [&](int m) {
     const Sample sample = samples[m];
     const Scatter model{models.at(m, sample.rows, false)};
@@ -221,10 +255,12 @@ void scatter_solution_stack(nb::kwargs arguments) {
 
 void scatter_alarm_stack(nb::kwargs arguments) {
   Call call(arguments);
-  const Array X = call.input("X"), distances = call.input("distances"),
-              location = call.input("location");
-  const Array covariance = call.input("covariance"), whitener = call.input("whitener"),
-              alarms = call.output("alarms");
+  const Array X = call.input("X");
+  const Array distances = call.input("distances");
+  const Array location = call.input("location");
+  const Array covariance = call.input("covariance");
+  const Array whitener = call.input("whitener");
+  const Array alarms = call.output("alarms");
   const suspect::Limits limits{call.number("squared_limit"),      call.number("two_groups"),
                                call.number("two_groups_if_many"), call.number("two_groups_noise"),
                                call.number("few_kept"),           call.number("least_square"),
@@ -245,11 +281,14 @@ void define_constants(nb::dict values) {
 nb::list extensions() {
   nb::list found;
 #if defined(__x86_64__)
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return found;
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) {
+    return found;
+  }
   found.append("avx2");
   if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-      __builtin_cpu_supports("avx512vl"))
+      __builtin_cpu_supports("avx512vl")) {
     found.append("avx512");
+  }
 #endif
   return found;
 }

@@ -1,4 +1,5 @@
-// The Stahel-Donoho outlyingness, with a direction in each lane; see _projection.
+// The Stahel-Donoho outlyingness, max_a |a' x_i - med(a' x)| / MAD(a' x), with a direction a in
+// each lane. Python twins: _projection/outlyingness.py and _projection/directions.py.
 #pragma once
 
 #include <mutex>
@@ -21,7 +22,9 @@ void make_unit(Buffer<V> direction) {
   const V length = at_least(sqrt(dot(direction.begin(), direction.begin(), int(direction.size()))),
                             LEAST_LENGTH);
   const V gain = 1 / length;
-  for (V& entry : direction) entry = length < infinity ? entry * gain : V{};
+  for (V& entry : direction) {
+    entry = length < infinity ? entry * gain : V{};
+  }
 }
 
 // The normals of the hyperplanes through subsets from the `first` on, by Gram-Schmidt.
@@ -29,14 +32,18 @@ inline void find_normals(Buffer<double> z, Subsets subsets, int first, double ep
                          Buffer<doubles> normal) {
   const Buffer<doubles> rest(subsets.size * normal.size()), least(subsets.size);
   const int* chosen[lanes<doubles>];
-  for (int lane = 0; lane < lanes<doubles>; ++lane) chosen[lane] = subsets[first + lane];
+  for (int lane = 0; lane < lanes<doubles>; ++lane) {
+    chosen[lane] = subsets[first + lane];
+  }
   const double* generic = generic_vector(subsets.size + 1);
   with_size(subsets.size + 1, [&](auto size) {
     for (int s = 0; s < size - 1; ++s) {
-      Subsets::gather_row(chosen, s, z, size, &rest[s * size], 1);
+      Subsets::gather_row<doubles>(chosen, s, z, size, &rest[s * size], 1);
       least[s] = eps * dot(&rest[s * size], &rest[s * size], size);
     }
-    for (int j = 0; j < size; ++j) normal[j] = splat<doubles>(generic[j]);
+    for (int j = 0; j < size; ++j) {
+      normal[j] = splat<doubles>(generic[j]);
+    }
     for (int s = 0; s < size - 1; ++s) {
       const doubles* row = &rest[s * size];
       const doubles length2 = dot(row, row, size);
@@ -44,7 +51,9 @@ inline void find_normals(Buffer<double> z, Subsets subsets, int first, double ep
       for (int t = s + 1; t < size; ++t) {
         doubles* later = t < size - 1 ? &rest[t * size] : normal.begin();
         const doubles share = dot(later, row, size) * gain;
-        for (int j = 0; j < size; ++j) later[j] -= share * row[j];
+        for (int j = 0; j < size; ++j) {
+          later[j] -= share * row[j];
+        }
       }
     }
   });
@@ -59,8 +68,11 @@ class Projections {
 
   Projections(const Rows& given, Buffer<double> z, int size)
       : rows(given), size_(size), slopes_(rows.n, size - 1) {
-    for (int i = 0; i < rows.n; ++i)
-      for (int j = 1; j < size; ++j) slopes_(i, j - 1) = T(z[size_t(i) * size + j]);
+    for (int i = 0; i < rows.n; ++i) {
+      for (int j = 1; j < size; ++j) {
+        slopes_(i, j - 1) = T(z[size_t(i) * size + j]);
+      }
+    }
   }
 
   // Each row's distance from the median, along the `chosen` directions from the `first` on.
@@ -68,9 +80,10 @@ class Projections {
   void deviations(Buffer<double> directions, Buffer<int> chosen, int first, Buffer<V> direction,
                   Buffer<V> out) const {
     const double* entries[lanes<V>];
-    for (int lane = 0; lane < lanes<V>; ++lane)
+    for (int lane = 0; lane < lanes<V>; ++lane) {
       entries[lane] =
           &directions[chosen[std::min<size_t>(first + lane, chosen.size() - 1)] * size_];
+    }
     gather(entries, size_, direction.begin());
     slopes_.times(&direction[1], [&](int i, V score) { out[i] = score; });
     const V centre = median(rows, out, {V{}, splat<V>(normal_spread), splat<V>(8 * epsilon<T>)});
@@ -107,20 +120,25 @@ class Projector {
     return largest_scores(directions.size(), [&](int first, Buffer<doubles> out) {
       for (int lane = 0; lane < lanes<doubles>; ++lane) {
         const Array direction = directions[std::min(first + lane, directions.size() - 1)];
-        for (int j = 0; j < size_; ++j) out[j][lane] = direction.get(j);
+        for (int j = 0; j < size_; ++j) {
+          out[j][lane] = direction.get(j);
+        }
       }
     });
   }
 
  private:
-  static constexpr int least_batch = 32, most_batch = 1024;
-  static constexpr int rows_per_direction =
-      4;                                  // with more, most new directions still raise a score
+  static constexpr int least_batch = 32;
+  static constexpr int most_batch = 1024;
+  // The first n / 4 directions skip the test in float32, since most of them raise some score.
+  static constexpr int rows_per_direction = 4;
   static constexpr double margin = 1e-4;  // far above the rounding of a deviation in float32
 
   static Buffer<double> row_by_row(const Table& table) {
     const Buffer<double> z(size_t(table.rows.n) * table.size);
-    for (int i = 0; i < table.rows.n; ++i) table.read_row(i, &z[size_t(i) * table.size]);
+    for (int i = 0; i < table.rows.n; ++i) {
+      table.read_row(i, &z[size_t(i) * table.size]);
+    }
     return z;
   }
 
@@ -131,34 +149,43 @@ class Projector {
     const auto found = rows.buffer().fill(doubles{});
     const int n_untested = std::max(least_batch, rows.n / rows_per_direction);
     std::optional<Projections<float>> rough;
-    if (count > n_untested) rough.emplace(rows, z_, size_);
-    for (int done = 0, batch; done < count; done += batch) {
+    if (count > n_untested) {
+      rough.emplace(rows, z_, size_);
+    }
+    int done = 0;
+    while (done < count) {
       Scope scope;
-      batch = std::min({count - done, std::max(done, n_untested), most_batch});
+      const int batch = std::min({count - done, std::max(done, n_untested), most_batch});
       const Buffer<double> directions(batch * size_);
       Team::for_each(ceil_div(batch, lanes<doubles>), size_ * size_ * size_, [&](int group) {
         const Buffer<doubles> direction(size_);
         make(done + group * lanes<doubles>, direction);
         make_unit(direction);
-        for (int lane = 0, c = group * lanes<doubles>; lane < lanes<doubles> && c < batch;
-             ++lane, ++c)
-          for (int j = 0; j < size_; ++j) directions[c * size_ + j] = direction[j][lane];
+        const int first = group * lanes<doubles>;
+        for (int lane = 0; lane < lanes<doubles> && first + lane < batch; ++lane) {
+          for (int j = 0; j < size_; ++j) {
+            directions[(first + lane) * size_ + j] = direction[j][lane];
+          }
+        }
       });
       const Buffer<int> all(batch);
       std::iota(all.begin(), all.end(), 0);
-      raise_maxima(directions, done < n_untested ? all : contenders(*rough, directions, all, found),
-                   found);
+      const auto chosen = done < n_untested ? all : contenders(*rough, directions, all, found);
+      raise_maxima(directions, chosen, found);
+      done += batch;
     }
     return found;
   }
 
-  // The directions whose MAD may be small enough to raise a row's score above that `found`.
+  // The directions that may raise a score. With deviations d_i, that needs MAD < max_i d_i /
+  // found_i, which one count of the deviations above that bound decides.
   Buffer<int> contenders(const Projections<float>& rough, Buffer<double> directions,
                          Buffer<int> all, Buffer<doubles> found) const {
     const auto& rows = rough.rows;
     const Buffer<float> gains(rows.n);
-    for (int i = 0; i < rows.n; ++i)
+    for (int i = 0; i < rows.n; ++i) {
       gains[i] = float(mad_.at_normal / max(Rows::at(found, i), TINY));
+    }
     const Buffer<floats> excess(ceil_div(int(all.size()), lanes<floats>));
     Team::for_each(int(excess.size()), 10.0 * rows.n, [&](int group) {
       const auto deviations = rows.buffer();
@@ -172,12 +199,19 @@ class Projector {
         beyond(rows, mad_.low + 1 - RANK_SLACK) + (rows.weights ? margin * rows.total : 0);
     const Buffer<int> kept(all.size());
     int count = 0;
-    for (int c : all) kept[count] = c, count += scalars(excess)[c] <= most;
+    for (int c : all) {
+      if (scalars(excess)[c] <= most) {
+        kept[count] = c;
+        ++count;
+      }
+    }
     return kept.part(0, count);
   }
 
+  // found_i = max(found_i, d_i / MAD) over the `chosen` directions.
   void raise_maxima(Buffer<double> directions, Buffer<int> chosen, Buffer<doubles> found) const {
-    constexpr double cycles_per_row = 20, cycles_in_part = 1e5;
+    constexpr double cycles_per_row = 20;
+    constexpr double cycles_in_part = 1e5;
     constexpr int most_parts = 8;  // each keeps its own maxima, so that threads can share them
     const auto& rows = precise_.rows;
     const int n_groups = ceil_div(int(chosen.size()), lanes<doubles>);
@@ -185,7 +219,8 @@ class Projector {
     const int n_parts = std::min(n_groups, int(clamp(cycles / cycles_in_part, 1, most_parts)));
     std::mutex mutex;
     Team::for_each(n_parts, cycles / most_parts, [&](int part) {
-      const auto largest = rows.buffer().fill(doubles{}), deviations = rows.buffer();
+      const auto largest = rows.buffer().fill(doubles{});
+      const auto deviations = rows.buffer();
       const Buffer<doubles> direction(size_);
       for (int group = part; group < n_groups; group += n_parts) {
         Team::check_interrupt();
@@ -194,19 +229,26 @@ class Projector {
         assign(rows, largest, [&](int i) { return max(deviations[i] * gain, largest[i]); });
       }
       const std::lock_guard<std::mutex> lock(mutex);
-      for (int i = 0; i < rows.n; ++i)
+      for (int i = 0; i < rows.n; ++i) {
         scalars(found)[i] = max(max_of_lanes(largest[i]), Rows::at(found, i));
+      }
     });
   }
 
+  // 1 / MAD, consistent at the normal. It is 0 for a direction of length 0.
   doubles inverse_spread(Buffer<doubles> direction, Buffer<doubles> deviations) const {
     constexpr double normal_spread = 1.6;  // 1 over the density of |z| at its median
     const Guess<doubles> guess{splat<doubles>(mad_.at_normal), splat<doubles>(normal_spread)};
-    const double low = mad_.low + 1 - RANK_SLACK, high = mad_.high + 1 - RANK_SLACK;
+    const double low = mad_.low + 1 - RANK_SLACK;
+    const double high = mad_.high + 1 - RANK_SLACK;
     const doubles spread = midpoint(precise_.rows, deviations, low, high, guess) / mad_.at_normal;
     doubles floor{};
-    for (int j = 1; j < size_; ++j) floor += abs(direction[j]) * model_.noise[j];
-    if (any((spread <= floor) & (floor > 0))) throw HandBack{};  // most rows lie on a hyperplane
+    for (int j = 1; j < size_; ++j) {
+      floor += abs(direction[j]) * model_.noise[j];
+    }
+    if (any((spread <= floor) & (floor > 0))) {
+      throw HandBack{};  // most rows lie on a hyperplane
+    }
     return spread > floor ? 1 / spread : doubles{};
   }
 

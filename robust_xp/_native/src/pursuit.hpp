@@ -1,4 +1,4 @@
-// Directions that look for a cluster of outliers; see _projection/pursuit.py.
+// Projection pursuit for a cluster of outliers. Python twin: _projection/pursuit.py.
 #pragma once
 
 #include "outlyingness.hpp"
@@ -6,8 +6,8 @@
 
 namespace robust {
 
-// Overwrites `direction` with the `core`'s inverse covariance times the sum of the rows, by
-// `sides`.
+// Fisher's discriminant direction, C^-1 sum_i sides_i (x_i - m) at length 1, where m and C are the
+// mean and covariance of the `core` rows.
 inline void discriminate(const Scatter& model, Buffer<doubles> core, Buffer<doubles> sides,
                          Buffer<double> direction) {
   const auto moments = model.with_ridge(fit(model, core, Buffer<double>(model.n_params())));
@@ -16,6 +16,7 @@ inline void discriminate(const Scatter& model, Buffer<doubles> core, Buffer<doub
   make_unit(direction);
 }
 
+// (a' x_i - median) / MAD along the direction a.
 inline Buffer<doubles> in_mads(const Scatter& model, Buffer<double> direction) {
   const Rows& rows = model.rows();
   const auto scores = model.table.project(direction, rows.buffer(), [](doubles x) { return x; });
@@ -23,7 +24,9 @@ inline Buffer<doubles> in_mads(const Scatter& model, Buffer<double> direction) {
   const double spread =
       median(rows, assign(rows, rows.buffer(), [&](int i) { return abs(scores[i] - centre); }));
   double floor = 0;
-  for (int j = 0; j < model.size(); ++j) floor += abs(direction[j]) * model.noise[j];
+  for (int j = 0; j < model.size(); ++j) {
+    floor += abs(direction[j]) * model.noise[j];
+  }
   const double gain = 1 / max(max(spread, floor), LEAST_LENGTH);
   return rows.pad(assign(rows, scores, [&](int i) { return (scores[i] - centre) * gain; }), 0);
 }
@@ -60,14 +63,16 @@ inline Array cluster_directions(const Sample& sample, const Scatter& model) {
   return Array::of(pursued, int(best.size()), size);
 }
 
-// Raises `values` to those `found` by pursuit, if these show outliers that they understate.
+// values_i = max(values_i, found_i), if at least 1 + n / PURSUIT_ROWS rows have
+// found_i > max(cutoff, PURSUIT_GAIN values_i).
 inline void add_pursuit(const Rows& rows, Buffer<doubles> values, Buffer<doubles> found,
                         double cutoff) {
   const double shown = sum(rows, [&](int i) {
     return indicator<doubles>((found[i] > cutoff) & (found[i] > PURSUIT_GAIN * values[i]));
   });
-  if (PURSUIT_ROWS * (shown - 1) >= rows.total)
+  if (PURSUIT_ROWS * (shown - 1) >= rows.total) {
     assign(rows, values, [&](int i) { return max(found[i], values[i]); });
+  }
 }
 
 }  // namespace robust

@@ -1,4 +1,6 @@
-// Linear regression; see _core/models/regression.py. The parameters are (-coefficients, 1).
+// Linear regression. Python twin: _core/models/regression.py.
+//
+// A row is z = (x, y) and the parameters are (-beta, 1), so their product is the residual.
 #pragma once
 
 #include "model.hpp"
@@ -6,7 +8,8 @@
 namespace robust {
 
 struct Regression : Model {
-  static constexpr bool is_linear = true;  // in the row; otherwise a square is linear in z z'
+  // A square is (params' z)^2. In a model that is not linear, it is a linear form in z z'.
+  static constexpr bool is_linear = true;
 
   int n_params() const { return size(); }
   int n_design() const { return size() - 1; }
@@ -14,7 +17,8 @@ struct Regression : Model {
   Buffer<double> read(Array params) const { return params.values(); }
   void write(Buffer<double> params, Array out) const { out.assign(params); }
 
-  // Overwrites `params`, towards which the ridge pulls, and the `moments`.
+  // Solves (X' W X + D) beta = X' W y + D beta_old, where the ridge D is the size of rounding. It
+  // overwrites `params` and the `moments`.
   template <class V>
   void from_moments(Buffer<V> moments, Buffer<V> params) const {
     const int k = n_design();
@@ -28,10 +32,13 @@ struct Regression : Model {
     params[k] = splat<V>(1);
   }
 
+  // (sum_j |params_j| noise_j)^2: the squared residual that rounding alone could give.
   template <class V>
   V floor(Buffer<V> params) const {
     V rounding{};
-    for (int j = 0; j < size(); ++j) rounding += abs(params[j]) * splat<V>(noise_in<V>(j));
+    for (int j = 0; j < size(); ++j) {
+      rounding += abs(params[j]) * splat<V>(noise_in<V>(j));
+    }
     return square(rounding);
   }
 
@@ -43,51 +50,71 @@ struct Regression : Model {
   Buffer<floats> rough_factors(Buffer<floats> params) const { return params; }
   static floats finish(floats residuals) { return square(residuals); }
 
+  // Shrinks a far row so that float32 can hold its products. The whole row is scaled, so it stays
+  // on the same hyperplanes.
   void draw_in(double* row) const {
     double largest = FARTHEST_IN_FLOAT32;
-    for (int j = 0; j < n_design(); ++j) largest = max(largest, abs(row[j]));
-    for (int j = 0; j < size(); ++j)
+    for (int j = 0; j < n_design(); ++j) {
+      largest = max(largest, abs(row[j]));
+    }
+    for (int j = 0; j < size(); ++j) {
       row[j] = clamp(row[j] * (FARTHEST_IN_FLOAT32 / largest), -BOUND_IN_FLOAT32, BOUND_IN_FLOAT32);
+    }
   }
 
+  // beta += min(s, 1) (X' B X)^-1 X' W r for the step size s. B = C + (W - C) / max(s, 1) moves
+  // from the IRLS weights W to Newton's curvature C as s grows. With no curvature, it is s times
+  // the IRLS step.
   void step(Buffer<double> params, Buffer<doubles> weights, Buffer<doubles> curvature,
             double step_size, Buffer<double> out) const {
     Scope scope;
     const int k = n_design();
     const double share = 1 / max(step_size, 1.0);
-    // With the weighted residual in the place of y, the last row is the gradient.
+    // With W r in the place of y, the last row of the cross products is X' W r.
     const auto system = table.cross_products([&](Block block, Block left) {
       const doubles* weight = &weights[block.first];
       doubles blend[Block::n_vectors];
-      if (curvature)
-        for (int i = 0; i < ceil_div(block.size, unroll) * unroll; ++i)
+      if (curvature) {
+        for (int i = 0; i < ceil_div(block.size, unroll) * unroll; ++i) {
           blend[i] = curvature[block.first + i] * (1 - share) + weight[i] * share;
+        }
+      }
       table.weigh(block, curvature ? blend : weight, k, left);
-      for (int i = 0; i < block.size; i += unroll)
+      for (int i = 0; i < block.size; i += unroll) {
         block.combine(params.begin(), size(), i).store(left[k] + i);
+      }
       const Block last{left.data + k * left.step, block.first, block.size};
       table.weigh(last, weight, 1, last);
     });
     double* change = &system[triangle(k)];
     solve(ridged(system, k), change, k);
     const double length = curvature ? min(step_size, 1.0) : step_size;
-    for (int j = 0; j < k; ++j) out[j] = params[j] - length * change[j];
+    for (int j = 0; j < k; ++j) {
+      out[j] = params[j] - length * change[j];
+    }
     out[k] = params[k];
   }
 
-  // Whether float32 could not have ranked this fit's rivals fairly.
+  // Whether float32 could not rank the candidates near this fit: the threshold is tiny beside the
+  // parameters, or a variance inflation factor, diag((X' W X / sum w)^-1), is large.
   bool is_ill_conditioned(Buffer<double> params, Buffer<doubles> weights, double threshold) const {
-    if (threshold < LEAST_THRESHOLD * dot(params.begin(), params.begin(), size())) return true;
+    if (threshold < LEAST_THRESHOLD * dot(params.begin(), params.begin(), size())) {
+      return true;
+    }
     const int k = n_design();
     const auto inverse = table.moments(rows().pad(weights, 0));
     const double total = sum(rows(), [&](int i) { return weights[i]; });
-    for (double& entry : inverse) entry /= total;
+    for (double& entry : inverse) {
+      entry /= total;
+    }
     inverse_cholesky(ridged(inverse, k), k);
     gram(inverse, k);
     for (int j = 0; j < k; ++j) {
       const double inflation = inverse[on_diagonal(j)];
-      if (inflation > MOST_INFLATION && inflation < UNDETERMINED_INFLATION / precision().epsilon())
+      if (inflation > MOST_INFLATION &&
+          inflation < UNDETERMINED_INFLATION / precision().epsilon()) {
         return true;
+      }
     }
     return false;
   }

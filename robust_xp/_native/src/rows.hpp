@@ -1,4 +1,5 @@
 // Two ways to hold a value for each row in vectors, and sums over the rows in either.
+// Python twin: _core/rows.py.
 //
 // `Value` is what a sum gives. Each row counts as often as its frequency weight says.
 #pragma once
@@ -18,11 +19,14 @@ struct Rows {
   int n;
   Buffer<int> index{};        // where the rows are in the arrays; empty if those are the first n
   Buffer<doubles> weights{};  // empty if all are 1
-  double total = n, lightest = 1;
+  double total = n;           // the sum of the weights
+  double lightest = 1;        // the least weight
 
   // The rows of one member, from weights that may be None or boolean.
   static Rows of(int n_given, Array given) {
-    if (!given) return {n_given};
+    if (!given) {
+      return {n_given};
+    }
     Rows rows{0, Buffer<int>(n_given)};
     const auto weights = given.values();
     bool is_plain = true;
@@ -31,21 +35,32 @@ struct Rows {
       rows.n += weights[i] > 0;
       is_plain &= weights[i] == 0 || weights[i] == 1;
     }
-    if (!rows.n) throw HandBack{};
-    if (rows.n == n_given) rows.index = {};
+    if (!rows.n) {
+      throw HandBack{};
+    }
+    if (rows.n == n_given) {
+      rows.index = {};
+    }
     rows.total = rows.n;
-    if (is_plain) return rows;
+    if (is_plain) {
+      return rows;
+    }
     rows.weights = rows.read(given);
-    rows.total = 0, rows.lightest = infinity;
-    for (double weight : scalars(rows.weights).part(0, rows.n))
-      rows.total += weight, rows.lightest = min(rows.lightest, weight);
+    rows.total = 0;
+    rows.lightest = infinity;
+    for (double weight : scalars(rows.weights).part(0, rows.n)) {
+      rows.total += weight;
+      rows.lightest = min(rows.lightest, weight);
+    }
     return rows;
   }
 
   // Some of these rows, each counted once.
   Rows sample(Buffer<int> chosen) const {
     Rows rows{int(chosen.size()), chosen.copy()};
-    for (int& row : rows.index) row = place(row);
+    for (int& row : rows.index) {
+      row = place(row);
+    }
     return rows;
   }
 
@@ -59,7 +74,9 @@ struct Rows {
   // A value for each row. Whatever fills it puts 0 past the last row, which adds to no sum.
   Buffer<V> buffer() const {
     const Buffer<V> x(std::max(ceil_div(size(), unroll), 1) * unroll);
-    for (int i = 1; i <= unroll; ++i) x.end()[-i] = V{};
+    for (int i = 1; i <= unroll; ++i) {
+      x[x.size() - i] = V{};
+    }
     return x;
   }
   Buffer<V> pad(Buffer<V> x, double value) const {
@@ -72,8 +89,11 @@ struct Rows {
     return pad(x, 0);
   }
   void write(Buffer<V> x, Array all, double omitted) const {
-    if (index)
-      for (int i = 0; i < all.size(); ++i) all.set(i, omitted);
+    if (index) {
+      for (int i = 0; i < all.size(); ++i) {
+        all.set(i, omitted);
+      }
+    }
     all.write(scalars(x).begin(), n, index.begin());
   }
 
@@ -96,7 +116,9 @@ struct Lanes {
   double total, lightest;
 
   explicit Lanes(const Rows& rows) : n(rows.n), total(rows.total), lightest(rows.lightest) {
-    if (!rows.weights) return;
+    if (!rows.weights) {
+      return;
+    }
     weights = Buffer<T>::zeros(padded_size());
     std::copy_n(scalars(rows.weights).begin(), n, weights.begin());
   }
@@ -122,11 +144,20 @@ struct Pair {
 // `state = add(state, i)` over the vectors, in interleaved chains that `merge` then joins.
 template <class State, class F, class G>
 ALWAYS_INLINE State accumulate(int size, State start, F add, G merge) {
-  State a = start, b = start, c = start, d = start;
+  State a = start;
+  State b = start;
+  State c = start;
+  State d = start;
   int i = 0;
-  for (; i + unroll <= size; i += unroll)
-    a = add(a, i), b = add(b, i + 1), c = add(c, i + 2), d = add(d, i + 3);
-  for (; i < size; ++i) a = add(a, i);
+  for (; i + unroll <= size; i += unroll) {
+    a = add(a, i);
+    b = add(b, i + 1);
+    c = add(c, i + 2);
+    d = add(d, i + 3);
+  }
+  for (; i < size; ++i) {
+    a = add(a, i);
+  }
   return merge(merge(a, b), merge(c, d));
 }
 
@@ -145,22 +176,27 @@ typename R::Value sum(const R& rows, F term) {
 template <class R, class F>
 Pair<typename R::Value> sums(const R& rows, F terms) {
   typename R::V first{}, second{};
-  if (rows.weights)
+  if (rows.weights) {
     for (int i = 0; i < rows.size(); ++i) {
       const auto [a, b] = terms(i);
-      first += rows.weight(i) * a, second += rows.weight(i) * b;
+      first += rows.weight(i) * a;
+      second += rows.weight(i) * b;
     }
-  else
+  } else {
     for (int i = 0; i < rows.size(); ++i) {
       const auto [a, b] = terms(i);
-      first += a, second += b;
+      first += a;
+      second += b;
     }
+  }
   return {R::reduce(first, plus), R::reduce(second, plus)};
 }
 
 template <class R, class F>
 Buffer<typename R::V> assign(const R& rows, Buffer<typename R::V> out, F value) {
-  for (int i = 0, size = rows.size(); i < size; ++i) out[i] = value(i);
+  for (int i = 0, size = rows.size(); i < size; ++i) {
+    out[i] = value(i);
+  }
   return out;
 }
 

@@ -1,4 +1,4 @@
-// The one search, for any model and criterion; see `find_optimum` in _core/search.py.
+// The global search, for any model and criterion. Python twin: `find_optimum` in _core/search.py.
 #pragma once
 
 #include "categories.hpp"
@@ -11,19 +11,21 @@ namespace robust {
 template <class M, class C>
 Optimum converge(const M& model, const C& criterion, Optimum start, int max_iter,
                  double tolerance) {
-  if constexpr (C::trims)
+  if constexpr (C::trims) {
     return concentrate(model, criterion, start, max_iter, tolerance);
-  else
+  } else {
     return descend(model, criterion, start, max_iter, tolerance, FINALIST_STEP_SIZE);
+  }
 }
 
-// The first of the candidates up to `c` that has its parameters, up to rounding.
+// The index of the first candidate that equals candidate `c`, up to rounding.
 inline int first_alike(Buffer<double> candidates, int c, int n_params) {
   const auto own = candidates.part(c, n_params);
   auto is_same = [](double a, double b) { return abs(a - b) <= 1e-13 * (1 + abs(a)); };
   int first = 0;
-  while (first < c && !std::equal(own.begin(), own.end(), &candidates[first * n_params], is_same))
+  while (first < c && !std::equal(own.begin(), own.end(), &candidates[first * n_params], is_same)) {
     ++first;
+  }
   return first;
 }
 
@@ -33,22 +35,30 @@ Optimum polish(const M& model, const C& criterion, const M& sampled, Buffer<doub
                const Plan& plan) {
   const Rows& rows = model.rows();
   const C for_sample = on_sample(criterion, rows, sampled.rows().n);
-  const int n_params = model.n_params(), count = int(screened.size()) / n_params + C::trims;
+  const int n_params = model.n_params();
+  // A trimmed sum has one more finalist: the best one, relaxed.
+  const int count = int(screened.size()) / n_params + (C::trims ? 1 : 0);
   const auto finalists = Buffer<double>(count * n_params).assign(screened);
-  if constexpr (C::trims)
-    relax(sampled, for_sample,
-          finalists.part(count - 1, n_params).assign(screened.part(0, n_params)), plan.widening);
+  if constexpr (C::trims) {
+    const auto relaxed = finalists.part(count - 1, n_params);
+    relaxed.assign(screened.part(0, n_params));
+    relax(sampled, for_sample, relaxed, plan.widening);
+  }
 
   const Buffer<Optimum> ends(count);
-  const Buffer<double> scores(count), starts = finalists.copy();
+  const Buffer<double> scores(count);
+  const Buffer<double> starts = finalists.copy();
   const double cycles = 2.0 * rows.n * triangle(model.size());
   // A finalist that repeats an earlier one would end where that does.
   auto for_each_distinct = [&](Buffer<double> candidates, auto visit) {
     Team::for_each(count, cycles, [&](int c) {
-      if (first_alike(candidates, c, n_params) == c) visit(c, finalists.part(c, n_params));
+      if (first_alike(candidates, c, n_params) == c) {
+        visit(c, finalists.part(c, n_params));
+      }
     });
   };
-  ends.fill({{}, {}, 0, 0, true}), scores.fill(infinity);
+  ends.fill({{}, {}, 0, 0, true});
+  scores.fill(infinity);
   for_each_distinct(starts, [&](int c, Buffer<double> params) {
     const auto squares = sampled.squares(params, sampled.rows().buffer());
     const double threshold =
@@ -57,42 +67,54 @@ Optimum polish(const M& model, const C& criterion, const M& sampled, Buffer<doub
                        FINALIST_TOLERANCE);
   });
   for_each_distinct(finalists.copy(), [&](int c, Buffer<double> params) {
-    if (!ends[c].params) return;
+    if (!ends[c].params) {
+      return;
+    }
     const auto squares = model.squares(params, rows.buffer());
-    if constexpr (C::trims)
+    if constexpr (C::trims) {
       if (sampled.rows().n == rows.n) {  // among more rows, one swap is too small to matter
         const double threshold = criterion.threshold(rows, squares, ends[c].threshold);
         Exchange<M>(model, criterion.weights(rows, squares, threshold, rows.buffer())).run(params);
         model.squares(params, squares);
       }
+    }
     ends[c].threshold =
         criterion.solve_threshold(rows, squares, model.floor(params), ends[c].threshold);
     const double score = criterion.score(rows, squares, ends[c].threshold);
-    if (score < infinity) scores[c] = score;
+    if (score < infinity) {
+      scores[c] = score;
+    }
   });
 
   const auto best = std::min_element(scores.begin(), scores.end()) - scores.begin();
-  if (scores[best] == infinity) throw HandBack{};
+  if (scores[best] == infinity) {
+    throw HandBack{};
+  }
   Optimum end = ends[best];
   end.squares = model.squares(end.params, rows.buffer());
   end = converge(model, criterion, end, plan.max_iter, 0);
   end.threshold =
       criterion.solve_threshold(rows, end.squares, model.floor(end.params), end.threshold);
-  for (const Optimum& finalist : ends) end.converged &= finalist.converged;
+  for (const Optimum& finalist : ends) {
+    end.converged &= finalist.converged;
+  }
   return end;
 }
 
-// Hands back an exact fit, and one that needs another round in other coordinates.
+// Screens the elemental and deterministic starts, and polishes the finalists. Hands back an exact
+// fit, and an ill-conditioned one, which the array code searches again in whitened coordinates.
 template <class M, class C>
 Optimum find_optimum(const Sample& sample, Array squared_radii, bool has_categories, const M& model,
                      const C& criterion, const Draws& draws, const Plan& plan) {
   const Rows& rows = model.rows();
   const auto [small, large] = row_samples<2>(rows, squared_radii, {plan.small, plan.large});
-  const M ranking = on_rows(model, small), converging = on_rows(model, large);
+  const M ranking = on_rows(model, small);
+  const M converging = on_rows(model, large);
   Subsets subsets = member_subsets(draws, rows);
-  if (has_categories && rows.n > draws.n_listed)
+  if (has_categories && rows.n > draws.n_listed) {
     subsets =
         SubsetMender(converging.table, draws.size).mended(subsets, draws.column(draws.size), large);
+  }
 
   const Screen<M, C> screen(ranking, on_sample(criterion, rows, ranking.rows().n));
   const auto finalists =
@@ -101,7 +123,9 @@ Optimum find_optimum(const Sample& sample, Array squared_radii, bool has_categor
 
   const auto weights = criterion.rough_weights(rows, end.squares, end.threshold, rows.buffer());
   const bool is_exact = !(end.threshold > model.floor(end.params));
-  if (is_exact || model.is_ill_conditioned(end.params, weights, end.threshold)) throw HandBack{};
+  if (is_exact || model.is_ill_conditioned(end.params, weights, end.threshold)) {
+    throw HandBack{};
+  }
   return end;
 }
 

@@ -1,4 +1,4 @@
-// Vectors as wide as the instruction set that this file is compiled for.
+// Vectors as wide as the instruction set that this file is compiled for. It has no Python twin.
 //
 // Each function takes plain numbers too, so one formula serves one candidate or a vector of them.
 #pragma once
@@ -51,7 +51,7 @@ constexpr double epsilon = std::numeric_limits<T>::epsilon();
 
 constexpr int ceil_div(int count, int size) { return (count + size - 1) / size; }
 
-// `x` in every lane.
+// `x` in every lane. Subtracting a vector of zeros broadcasts it, and keeps the sign of -0.
 template <class V>
 V splat(double x) {
   return static_cast<Scalar<V>>(x) - V{};
@@ -69,7 +69,9 @@ V max(V a, V b) {
 inline double sqrt(double x) { return std::sqrt(x); }
 template <class V>
 V sqrt(V x) {
-  for (int i = 0; i < lanes<V>; ++i) x[i] = std::sqrt(x[i]);
+  for (int i = 0; i < lanes<V>; ++i) {
+    x[i] = std::sqrt(x[i]);
+  }
   return x;
 }
 inline bool any(int flag) { return flag; }
@@ -80,9 +82,12 @@ bool any(M flags) {
 #elif defined(__AVX2__)
   return _mm256_movemask_ps(reinterpret_cast<floats>(flags));
 #else
-  uint64_t words[vector_bytes / 8], found = 0;
+  uint64_t words[vector_bytes / 8];
+  uint64_t found = 0;
   std::memcpy(words, &flags, vector_bytes);
-  for (uint64_t word : words) found |= word;
+  for (uint64_t word : words) {
+    found |= word;
+  }
   return found;
 #endif
 }
@@ -126,11 +131,13 @@ V or_nan(V x, Mask<V> flags) {
   return reinterpret_cast<V>(reinterpret_cast<Mask<V>>(x) | flags);
 }
 
-// Small whole numbers as floats. Before AVX-512 no instruction converts 64 bits, so they are
-// written into the mantissa of 2^52.
+// Small integers as floating-point numbers. Before AVX-512 no instruction converts 64 bits, so they
+// are written into the mantissa of 2^52.
 template <class V>
 V from_counts(Mask<V> counts) {
-  if constexpr (std::is_same_v<V, floats>) return __builtin_convertvector(counts, V);
+  if constexpr (std::is_same_v<V, floats>) {
+    return __builtin_convertvector(counts, V);
+  }
   const V offset = splat<V>(0x1p52);
   return reinterpret_cast<V>(counts | reinterpret_cast<Mask<V>>(offset)) - offset;
 }
@@ -154,31 +161,37 @@ ALWAYS_INLINE double sum_of_lanes(doubles x) { return fold(x, plus); }
 ALWAYS_INLINE double max_of_lanes(doubles x) { return fold(x, greater); }
 
 constexpr float ln2 = 0.693147180560f;
-constexpr int mantissa_bits = 23, exponent_bias = 127;
+constexpr int mantissa_bits = 23;
+constexpr int exponent_bias = 127;
 
 inline double log(double x) { return std::log(x); }
 inline double exp(double x) { return std::exp(x); }
 
-// From x = m 2^e with m near 1, and the series of atanh. NaN unless x is positive.
+// log x = e ln 2 + 2 atanh((m - 1) / (m + 1)), for x = m 2^e with m near 1. NaN unless x is
+// positive.
 inline floats log(floats x) {
   const ints bits = reinterpret_cast<ints>(x);
   const ints lowest = reinterpret_cast<ints>(splat<floats>(std::sqrt(0.5)));
   const ints e = ((bits & INT32_MAX) - lowest) >> mantissa_bits;
   const floats m = reinterpret_cast<floats>((bits & INT32_MAX) - e * (1 << mantissa_bits));
-  const floats z = (m - 1) / (m + 1), z2 = z * z;
+  const floats z = (m - 1) / (m + 1);
+  const floats z2 = z * z;
   const floats series = 2 * z * (1 + z2 * (1.f / 3 + z2 * (1.f / 5 + z2 * (1.f / 7 + z2 / 9))));
   return x > 0 ? series + ln2 * __builtin_convertvector(e, floats) : splat<floats>(not_a_number);
 }
 
-// From x = r + e ln 2 with r near 0, and Taylor's series.
+// exp x = 2^e exp r by Taylor's series, for x = r + e ln 2 with r near 0. NaN unless x is finite.
 inline floats exp(floats x) {
   const floats bounded = min(max(x, splat<floats>(-87)), splat<floats>(88));
   const ints biased = __builtin_convertvector(bounded / ln2 + (exponent_bias + 0.5f), ints);
   const floats r = bounded - ln2 * __builtin_convertvector(biased - exponent_bias, floats);
   floats series = splat<floats>(1);
 #pragma GCC unroll 7
-  for (int k = 7; k; --k) series = 1 + series * (r * (1.f / k));
-  return series * reinterpret_cast<floats>(biased << mantissa_bits) + 0 * x;
+  for (int k = 7; k > 0; --k) {
+    series = 1 + series * (r * (1.f / k));
+  }
+  const floats power_of_two = reinterpret_cast<floats>(biased << mantissa_bits);
+  return abs(x) < splat<floats>(infinity) ? series * power_of_two : splat<floats>(not_a_number);
 }
 
 }  // namespace robust

@@ -1,4 +1,8 @@
-// An M-scale, times the mean of a wider loss at that scale; see _core/tau.py.
+// The tau scale, T sum_i rho(ratio r_i^2 / T), where T is the M-scale's threshold.
+// Python twin: _core/tau.py.
+//
+// rho(t) is the narrow loss and rho(ratio t) the wide one. The gradient is that of
+// wide + blend * narrow, with blend = sum(wide - t wide') / sum(t narrow').
 #pragma once
 
 #include "criteria.hpp"

@@ -1,4 +1,5 @@
 // The threads of one call. None outlives it, so a forked child inherits nothing.
+// Python twin: _backend/threads.py.
 #pragma once
 
 #include <atomic>
@@ -27,7 +28,9 @@ class Team {
   Team(const Team&) = delete;
   ~Team() {
     is_over_ = true;
-    for (std::thread& worker : workers_) worker.join();
+    for (std::thread& worker : workers_) {
+      worker.join();
+    }
     current_ = outer_;
   }
 
@@ -37,23 +40,34 @@ class Team {
   static void for_each(int count, double cycles, F task) {
     Team& team = *current_;
     auto run = [&](int i) {
-      if (i && cycles > cycles_to_wake) check_interrupt();
+      if (i && cycles > cycles_to_wake) {
+        check_interrupt();
+      }
       Scope scope;
       task(i);
     };
-    if (!team.job_ && team.is_worth_sharing(count, cycles)) return team.share(count, run);
-    for (int i = 0; i < count; ++i) run(i);
+    if (!team.job_ && team.is_worth_sharing(count, cycles)) {
+      return team.share(count, run);
+    }
+    for (int i = 0; i < count; ++i) {
+      run(i);
+    }
   }
 
   static void check_interrupt() {
     Team& team = *current_;
-    if (std::this_thread::get_id() == team.leader_) team.poll();
-    if (team.is_stopped_) throw Interrupted{};
+    if (std::this_thread::get_id() == team.leader_) {
+      team.poll();
+    }
+    if (team.is_stopped_) {
+      throw Interrupted{};
+    }
   }
 
  private:
   using Clock = std::chrono::steady_clock;
-  static constexpr double cycles_to_start = 4e5, cycles_to_wake = 2e4;
+  static constexpr double cycles_to_start = 4e5;
+  static constexpr double cycles_to_wake = 2e4;
   static constexpr std::chrono::milliseconds between_checks{50};
 
   struct Job {
@@ -65,9 +79,17 @@ class Team {
 
     void work() {
       try {
-        for (int i; !has_failed && (i = next++) < count;) task(i);
+        while (!has_failed) {
+          const int i = next.fetch_add(1);
+          if (i >= count) {
+            break;
+          }
+          task(i);
+        }
       } catch (...) {
-        if (!has_failed.exchange(true)) error = std::current_exception();
+        if (!has_failed.exchange(true)) {
+          error = std::current_exception();
+        }
       }
     }
   };
@@ -79,8 +101,9 @@ class Team {
 
   void share(int count, std::function<void(int)> task) {
     try {
-      while (int(workers_.size()) + 1 < std::min(n_threads_, count))
+      while (int(workers_.size()) + 1 < std::min(n_threads_, count)) {
         workers_.emplace_back([this] { serve(); });
+      }
     } catch (const std::system_error&) {  // fewer threads give the same result
     }
     Job job{count, std::move(task)};
@@ -93,25 +116,34 @@ class Team {
       std::this_thread::yield();
     }
     job_ = nullptr;
-    if (is_stopped_) throw Interrupted{};
-    if (job.error) std::rethrow_exception(job.error);
+    if (is_stopped_) {
+      throw Interrupted{};
+    }
+    if (job.error) {
+      std::rethrow_exception(job.error);
+    }
   }
 
   void serve() {
-    for (current_ = this; !is_over_; std::this_thread::yield()) {
-      if (!is_open_) continue;
-      ++n_working_;
-      // The job cannot end while a worker counts as working, nor the next one begin.
+    current_ = this;
+    while (!is_over_) {
       if (is_open_) {
-        job_.load()->work();
-        is_open_ = false;
+        ++n_working_;
+        // The job cannot end while a worker counts as working, nor the next one begin.
+        if (is_open_) {
+          job_.load()->work();
+          is_open_ = false;
+        }
+        --n_working_;
       }
-      --n_working_;
+      std::this_thread::yield();
     }
   }
 
   void poll() {
-    if (is_stopped_ || Clock::now() < last_check_ + between_checks) return;
+    if (is_stopped_ || Clock::now() < last_check_ + between_checks) {
+      return;
+    }
     is_stopped_ = is_interrupted_();
     last_check_ = Clock::now();
   }

@@ -1,50 +1,66 @@
-// Local search for the trimmed sum, whose state is a set of h rows; see _core/trimming.py.
+// Local search for the trimmed sum, whose state is a set of h rows.
+// Python twin: _core/trimming.py.
 #pragma once
 
 #include "descent.hpp"
 
 namespace robust {
 
-// Refits to the h best rows until they stay the same, or a step gains less than `tolerance`
-// squared.
+// Rousseeuw and Van Driessen's C-steps: refit to the h smallest squares until those rows stay the
+// same, or the relative gain is at most tolerance^2. With many rows a regression's steps are short,
+// so they are stretched while that pays.
 template <class M>
 Optimum concentrate(const M& model, const TrimmedSum& criterion, Optimum at, int max_iter,
                     double tolerance) {
   Scope scope;
   const Rows& rows = model.rows();
-  auto squares = at.squares, proposed = rows.buffer(), weights = rows.buffer(),
-       covered = rows.buffer();
+  auto squares = at.squares;
+  auto proposed = rows.buffer();
+  auto weights = rows.buffer();
+  auto covered = rows.buffer();
   const Buffer<double> proposal(model.n_params());
-  double score = criterion.score(rows, squares, at.threshold), stretch = 1;
+  double score = criterion.score(rows, squares, at.threshold);
+  double stretch = 1;
   criterion.weights(rows, squares, at.threshold, weights);
-  if (M::is_linear && rows.total - criterion.rejected(rows) > STRETCH_ROWS) stretch = STRETCH;
-  for (at.n_iter = 0, at.converged = false; at.n_iter < max_iter && !at.converged; ++at.n_iter) {
+  if (M::is_linear && rows.total - criterion.rejected(rows) > STRETCH_ROWS) {
+    stretch = STRETCH;
+  }
+  at.converged = false;
+  for (at.n_iter = 0; at.n_iter < max_iter && !at.converged; ++at.n_iter) {
     model.step(at.params, weights, {}, stretch, proposal);
     model.squares(proposal, proposed);
     const double threshold =
         criterion.solve_threshold(rows, proposed, model.floor(proposal), at.threshold);
-    const double new_score = criterion.score(rows, proposed, threshold),
-                 gain = 1 - new_score / score;
+    const double new_score = criterion.score(rows, proposed, threshold);
+    const double gain = 1 - new_score / score;
     criterion.weights(rows, proposed, threshold, covered);
     const bool is_stuck = !(gain > square(tolerance)) ||
                           !std::memcmp(covered.begin(), weights.begin(), rows.n * sizeof(double));
     if (gain > (stretch == 1 ? -SCORE_ROUNDING * model.precision().epsilon() : 0)) {
-      at.params.assign(proposal), at.threshold = threshold, score = new_score;
-      std::swap(squares, proposed), std::swap(weights, covered);
+      at.params.assign(proposal);
+      at.threshold = threshold;
+      score = new_score;
+      std::swap(squares, proposed);
+      std::swap(weights, covered);
     }
     at.converged = is_stuck && stretch == 1;
-    if (is_stuck) stretch = max(stretch / 2, 1.0);
+    if (is_stuck) {
+      stretch = max(stretch / 2, 1.0);
+    }
   }
-  if (squares.begin() != at.squares.begin()) at.squares.assign(squares);
+  if (squares.begin() != at.squares.begin()) {
+    at.squares.assign(squares);
+  }
   return at;
 }
 
-// Overwrites `params` with the classical fit to all rows that it does not clearly reject.
+// Overwrites `params` with the classical fit to the rows with r_i^2 <= widening T.
 template <class M>
 void relax(const M& model, const TrimmedSum& criterion, Buffer<double> params, double widening) {
   Scope scope;
   const auto squares = model.rows().buffer();
-  for (double refit = 0, threshold = 0; refit < RELAXED_REFITS; ++refit) {
+  double threshold = 0;
+  for (int refit = 0; refit < RELAXED_REFITS; ++refit) {
     threshold = criterion.solve_threshold(model.rows(), model.squares(params, squares),
                                           model.floor(params), threshold);
     fit(model, criterion.rough_weights(model.rows(), squares, widening * threshold, squares),
@@ -53,6 +69,9 @@ void relax(const M& model, const TrimmedSum& criterion, Buffer<double> params, d
 }
 
 // Swaps covered rows for trimmed ones near the border of the set, while that lowers the objective.
+//
+// With M the covered rows' moments, MCD minimises det(M) and LTS det(M) / det(M_design). A row's
+// leverage z' M^-1 z is split into the design's part, `in_design`, and the rest, `beyond`.
 template <class M>
 class Exchange {
  public:
@@ -72,7 +91,8 @@ class Exchange {
         cheapest(rows, covered, capacity, in_design, beyond, BORDER_ROWS);
 
     border_ = {int(leaving.size() + entering.size())};
-    covered_ = border_.buffer().fill(doubles{}), capacity_ = border_.buffer().fill(doubles{});
+    covered_ = border_.buffer().fill(doubles{});
+    capacity_ = border_.buffer().fill(doubles{});
     coordinates_ = Buffer<double>(size_t(border_.n) * size_);
     for (int i = 0, n_inside = int(leaving.size()); i < border_.n; ++i) {
       const int row = i < n_inside ? leaving[i] : entering[i - n_inside];
@@ -85,7 +105,11 @@ class Exchange {
 
   void run(Buffer<double> params) {
     const Table table(Array::of(coordinates_, border_.n, size_).transposed(), border_);
-    for (int count = 0; count < MOST_EXCHANGES && swap(table);) ++count;
+    for (int count = 0; count < MOST_EXCHANGES; ++count) {
+      if (!swap(table)) {
+        break;
+      }
+    }
     model_.from_moments(moments_, params);
   }
 
@@ -96,7 +120,9 @@ class Exchange {
     return matrix;
   }
 
-  // The covered rows that are best removed, and the trimmed rows that are best added.
+  // The covered rows that are best removed (sign -1), and the trimmed ones best added (sign +1).
+  // Moving weight w of one row changes the objective by the share
+  //   sign w beyond / (1 + sign w in_design).
   static Pair<Buffer<int>> cheapest(const Rows& rows, Buffer<doubles> covered,
                                     Buffer<doubles> capacity, Buffer<doubles> in_design,
                                     Buffer<doubles> beyond, double count) {
@@ -112,16 +138,24 @@ class Exchange {
         return in_design[i] + beyond[i] > 0 ? at_most(change, LARGEST_COST)
                                             : splat<doubles>(LARGEST_COST);
       });
+      // Every row is written, and kept only if n advances, which avoids a mispredicted branch.
       int n = 0;
-      for (int i = 0; i < rows.n; ++i)
-        places[n] = i, costs[n] = float(Rows::at(cost, i)), n += Rows::at(part, i) > 0;
+      for (int i = 0; i < rows.n; ++i) {
+        places[n] = i;
+        costs[n] = float(Rows::at(cost, i));
+        n += Rows::at(part, i) > 0;
+      }
       const auto best = smallest(costs.part(0, n), int(count));
-      for (int& i : best) i = places[i];
+      for (int& i : best) {
+        i = places[i];
+      }
       return best;
     };
     return {side(-1), side(1)};
   }
 
+  // Makes the best swap, if one pays. Moving weight w from row a to row b multiplies a determinant
+  // by (1 - w h_aa) (1 + w h_bb) + (w h_ab)^2, where h_ab = z_a' M^-1 z_b.
   bool swap(const Table& table) {
     Scope scope;
     const auto whitener = this->whitener();
@@ -130,34 +164,51 @@ class Exchange {
     const auto [leaving, entering] =
         cheapest(border_, covered_, capacity_, in_design, beyond, TRIED_ROWS);
     const Buffer<double> scores(size_t(border_.n) * size_);
-    for (auto side : {leaving, entering})
-      for (int i : side)
-        for (int j = 0; j < size_; ++j)
+    for (auto side : {leaving, entering}) {
+      for (int i : side) {
+        for (int j = 0; j < size_; ++j) {
           scores[i * size_ + j] = dot(&whitener[triangle(j)], &coordinates_[i * size_], j + 1);
+        }
+      }
+    }
 
-    double best = 1 - LEAST_GAIN * std::pow(model_.precision().epsilon(), LEAST_GAIN_POWER),
-           moved = 0;
-    int leaver = 0, enterer = 0;
-    for (int out : leaving)
+    double best = 1 - LEAST_GAIN * std::pow(model_.precision().epsilon(), LEAST_GAIN_POWER);
+    double moved = 0;
+    int leaver = 0;
+    int enterer = 0;
+    for (int out : leaving) {
       for (int into : entering) {
         const double amount =
             min(Rows::at(covered_, out), Rows::at(capacity_, into) - Rows::at(covered_, into));
-        const double *a = &scores[out * size_], *b = &scores[into * size_];
+        const double* a = &scores[out * size_];
+        const double* b = &scores[into * size_];
         auto ratio = [&](double of_a, double of_b, double overlap) {
           return (1 - amount * of_a) * (1 + amount * of_b) + square(amount * overlap);
         };
-        const double of_a = Rows::at(in_design, out), of_b = Rows::at(in_design, into);
-        const double overlap = dot(a, b, n_design_), design = ratio(of_a, of_b, overlap);
+        const double of_a = Rows::at(in_design, out);
+        const double of_b = Rows::at(in_design, into);
+        const double overlap = dot(a, b, n_design_);
+        const double design = ratio(of_a, of_b, overlap);
         const double whole = ratio(of_a + Rows::at(beyond, out), of_b + Rows::at(beyond, into),
                                    overlap + dot(a + n_design_, b + n_design_, size_ - n_design_));
-        if (design > LEAST_DESIGN_RATIO && whole < best * design)
-          best = whole / design, moved = amount, leaver = out, enterer = into;
+        if (design > LEAST_DESIGN_RATIO && whole < best * design) {
+          best = whole / design;
+          moved = amount;
+          leaver = out;
+          enterer = into;
+        }
       }
-    if (!moved) return false;
+    }
+    if (!moved) {
+      return false;
+    }
     for (auto [row, change] : {std::pair{leaver, -moved}, std::pair{enterer, moved}}) {
       const double* z = &coordinates_[row * size_];
-      for (int a = 0, e = 0; a < size_; ++a)
-        for (int b = 0; b <= a; ++b) moments_[e++] += change * z[a] * z[b];
+      for (int a = 0; a < size_; ++a) {
+        for (int b = 0; b <= a; ++b) {
+          moments_[triangle(a) + b] += change * z[a] * z[b];
+        }
+      }
       scalars(covered_)[row] += change;
     }
     return true;
@@ -167,8 +218,8 @@ class Exchange {
   const int size_, n_design_;
   const Buffer<double> moments_;
   Rows border_{0};
-  Buffer<doubles> covered_,
-      capacity_;                // each border row's weight in the set, and the most it may have
+  Buffer<doubles> covered_;     // each border row's weight in the set
+  Buffer<doubles> capacity_;    // the most that it may have
   Buffer<double> coordinates_;  // row by row
 };
 
