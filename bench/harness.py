@@ -10,7 +10,7 @@ import threadpoolctl
 
 import robust_xp as rx
 from robust_xp import _native
-from robust_xp._backend.settings import settings
+from robust_xp._backend.cores import available_cores
 
 TITLES = {
     "s": "S",
@@ -20,7 +20,8 @@ TITLES = {
     "mcd": "MCD",
     "stahel_donoho": "Stahel-Donoho",
 }
-N_CORES = settings.n_threads
+N_CORES = available_cores()
+rx.configure(n_threads=N_CORES)  # whatever OMP_NUM_THREADS asks of BLAS
 
 
 def timed(function):

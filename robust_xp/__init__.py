@@ -4,7 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from . import datasets, losses, tuning
-from ._backend import configure
+from ._backend import config_context, configure
 from ._estimators.regression.autoregression import autoregression
 from ._estimators.regression.cov import cov_regression
 from ._estimators.regression.gm import gm_regression
@@ -83,6 +83,7 @@ __all__ = [
     "bootstrap",
     "by_group",
     "compare",
+    "config_context",
     "configure",
     "cov_regression",
     "covariance",

@@ -5,6 +5,9 @@ from robust_xp import _native
 from tests.helpers import backends
 from tests.helpers.paths import PATHS
 
+# The tests run with OMP_NUM_THREADS=1, for BLAS's sake, but must cover the library's own threads.
+rx.configure(n_threads=2)
+
 pytest.register_assert_rewrite("tests.helpers.r_comparisons")
 
 

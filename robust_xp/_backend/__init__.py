@@ -27,7 +27,7 @@ from .arrays import (
     to_host,
     to_library,
 )
-from .calls import on_input_device
+from .calls import host_seed, on_input_device
 from .linalg import (
     add_to_diagonal,
     diagonal,
@@ -60,7 +60,8 @@ from .products import (
     weighted_moments,
 )
 from .public import public
-from .settings import configure
+from .settings import config_context, configure
+from .through_numpy import arrays_in
 from .tiles import by_row_blocks, map_candidates, map_members, map_tiles
 from .trees import register_result, tree_map
 
@@ -69,10 +70,12 @@ __all__ = [
     "Array",
     "add_to_diagonal",
     "arange",
+    "arrays_in",
     "as_columns",
     "as_float",
     "by_row_blocks",
     "clamp",
+    "config_context",
     "configure",
     "constant",
     "copy",
@@ -82,6 +85,7 @@ __all__ = [
     "first_reaching",
     "full",
     "gather",
+    "host_seed",
     "indices",
     "inverse_cholesky",
     "invert",

@@ -12,7 +12,8 @@ from jax import lax
 from jax import numpy as jnp
 
 from .arrays import Array, full, is_traced, select
-from .settings import available_cores, settings
+from .cores import available_cores
+from .settings import settings
 from .sharding import Spread, is_tracing, spread, varying, with_spread
 from .threads import map_on_threads, on_cpu
 from .trees import first_leaf, leaves, tree_map, with_leaves

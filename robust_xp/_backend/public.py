@@ -8,7 +8,7 @@ from types import FunctionType
 from typing import Any, TypeVar
 
 from .._util.keywords import check_keywords
-from .calls import on_input_device
+from .calls import routed
 
 Public = TypeVar("Public", bound=Callable[..., Any])
 
@@ -18,7 +18,7 @@ _SPECIAL_METHODS = ("__getitem__", "__repr__", "__str__", "_repr_html_")
 def public(definition: Public) -> Public:
     """Mark a function, or the methods that a class itself defines, as called by users.
 
-    A call then runs on its input's device, and a mistyped option gets a suggestion. A function
+    A call then takes its input's fastest route, and a mistyped option gets a suggestion. A function
     takes the name of its public package, by which pickles know it wherever its file may move.
     """
     if isinstance(definition, type):
@@ -31,12 +31,12 @@ def public(definition: Public) -> Public:
 
 
 def _entry_point(function: Callable[..., Any]) -> Any:
-    on_device = on_input_device(function)
+    run = routed(function)
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
         try:
-            return on_device(*arguments, **options)
+            return run(*arguments, **options)
         except TypeError:  # Python's own message for a mistyped option suggests nothing
             parameters = inspect.signature(function).parameters
             check_keywords(function, [name for name in options if name not in parameters])
@@ -52,6 +52,6 @@ def _wrap_methods(cls: type) -> None:
         if isinstance(member, FunctionType):
             setattr(cls, name, _entry_point(member))
         elif isinstance(member, property) and member.fget is not None:
-            setattr(cls, name, member.getter(on_input_device(member.fget)))
+            setattr(cls, name, member.getter(routed(member.fget)))
         elif isinstance(member, functools.cached_property):
-            member.func = on_input_device(member.func)
+            member.func = routed(member.func)

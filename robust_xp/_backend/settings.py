@@ -2,13 +2,11 @@
 
 import contextlib
 import contextvars
-import dis
-import os
-import sys
-import types
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Generic, TypeVar
+
+from .cores import default_threads
 
 T = TypeVar("T")
 
@@ -21,10 +19,6 @@ LEAST_BUDGET = 2**20
 
 class Default(int):
     """A number that the user did not choose."""
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @dataclass
@@ -48,10 +42,13 @@ class _Setting(Generic[T]):
         for _, values in _blocks.get():
             if self._name in values:
                 return values[self._name]
+        return self.of_process().value
+
+    def of_process(self) -> _Value[T]:
         latest = self.latest
         while latest.instead is not None:
             latest = latest.instead
-        return latest.value
+        return latest
 
     def __set__(self, instance: object, value: T) -> None:
         self.latest = _Value(value)
@@ -59,7 +56,7 @@ class _Setting(Generic[T]):
 
 class _Settings:
     memory_budget = _Setting[int](Default(256 * 2**20))
-    n_threads = _Setting(available_cores())
+    n_threads = _Setting(default_threads())
     compiled = _Setting(True)
     progress = _Setting(True)
 
@@ -74,11 +71,10 @@ def configure(
     compiled: bool | None = None,
     progress: bool | None = None,
 ) -> contextlib.AbstractContextManager[object]:
-    """Set how fits are computed, for the process or for a ``with`` block.
+    """Set how fits are computed, for every thread of the process.
 
-    A plain call holds for every thread of the process. A ``with`` block holds for the thread or
-    asyncio task that enters it, and for the workers of the fits made inside. The memory and the
-    threads change no result beyond rounding.
+    The memory and the threads change no result beyond rounding. ``with configure(...)`` acts as
+    `config_context`, except that other threads can see its values until the block is entered.
 
     Parameters
     ----------
@@ -86,10 +82,43 @@ def configure(
         Bytes for intermediate arrays, beyond the data and the results. Until it is set, 256 MiB on
         the CPU, and on a GPU up to a quarter of the memory that is free when a call starts.
     n_threads : int, optional
-        Threads that share the tiles of a call on the CPU. At first, one for each available core.
+        Threads that share the tiles of a call on the CPU. At first, one for each core that the
+        process may use, within its cgroup's quota and ``OMP_NUM_THREADS``.
     compiled : bool, optional
-        False uses the array code even where a compiled stage exists. The two run the same search,
-        but rounding can lead them to different local minima.
+        False uses the array code, in the input's own library, even where a compiled stage exists.
+        The two run the same search, but rounding can lead them to different local minima.
+    progress : bool, optional
+        False turns off the bar that tqdm, if it is installed, shows in a terminal or a notebook
+        once a call has run for three seconds.
+    """
+    block = Block(_checked(memory_budget, n_threads, compiled, progress))
+    block.publish()
+    return block
+
+
+def config_context(
+    *,
+    memory_budget: int | None = None,
+    n_threads: int | None = None,
+    compiled: bool | None = None,
+    progress: bool | None = None,
+) -> contextlib.AbstractContextManager[object]:
+    """Set how fits are computed, for one ``with`` block.
+
+    The settings hold for the thread or asyncio task that enters the block, and for the workers of
+    the fits made inside. The memory and the threads change no result beyond rounding.
+
+    Parameters
+    ----------
+    memory_budget : int, optional
+        Bytes for intermediate arrays, beyond the data and the results. Until it is set, 256 MiB on
+        the CPU, and on a GPU up to a quarter of the memory that is free when a call starts.
+    n_threads : int, optional
+        Threads that share the tiles of a call on the CPU. At first, one for each core that the
+        process may use, within its cgroup's quota and ``OMP_NUM_THREADS``.
+    compiled : bool, optional
+        False uses the array code, in the input's own library, even where a compiled stage exists.
+        The two run the same search, but rounding can lead them to different local minima.
     progress : bool, optional
         False turns off the bar that tqdm, if it is installed, shows in a terminal or a notebook
         once a call has run for three seconds.
@@ -98,9 +127,16 @@ def configure(
     --------
     >>> import robust_xp as rx
     >>> stars = rx.datasets.stars()
-    >>> with rx.configure(memory_budget=32 * 2**20, n_threads=1):
+    >>> with rx.config_context(memory_budget=32 * 2**20, n_threads=1):
     ...     fit = rx.mm_regression(stars.X, stars.y)
     """
+    return Block(_checked(memory_budget, n_threads, compiled, progress))
+
+
+def _checked(
+    memory_budget: int | None, n_threads: int | None, compiled: bool | None, progress: bool | None
+) -> dict[str, Any]:
+    """The settings that were given."""
     changes: dict[str, Any] = {}
     counts = {"memory_budget": (memory_budget, LEAST_BUDGET), "n_threads": (n_threads, 1)}
     for name, (value, least) in counts.items():
@@ -115,10 +151,7 @@ def configure(
         if not isinstance(switch, bool):
             raise ValueError(f"{name} must be True or False, not {switch!r}.")
         changes[name] = switch
-    block = Block(changes)
-    if not _is_about_to_enter(sys._getframe().f_back):
-        block.publish()
-    return block
+    return changes
 
 
 def block_settings() -> dict[str, Any]:
@@ -138,7 +171,7 @@ class Block:
         """Set the values for the process, until the block is entered or closed."""
         for name, value in self._values.items():
             setting, new = vars(_Settings)[name], _Value(value)
-            self._published.append((new, setting.latest))
+            self._published.append((new, setting.of_process()))
             setting.latest = new
         # A plain call inside a block takes effect there too.
         before = _blocks.get()
@@ -167,17 +200,3 @@ class Block:
     def close(self) -> None:
         self._withdraw()
         _blocks.set(tuple(entry for entry in _blocks.get() if entry[0] is not self))
-
-
-def _is_about_to_enter(caller: types.FrameType | None) -> bool:
-    """Whether the call under way in `caller` is the subject of a ``with`` statement.
-
-    Any other call is published, and withdrawn if it is entered after all, as by an `ExitStack`.
-    Other threads can see its values for that instant, which this look ahead spares a ``with``.
-    """
-    if caller is None:
-        return False
-    start = caller.f_lasti + 2
-    following = (dis.opname[code] for code in caller.f_code.co_code[start : start + 64 : 2])
-    operation = next((name for name in following if name not in ("CACHE", "COPY")), None)
-    return operation in ("BEFORE_WITH", "LOAD_SPECIAL")  # the second from Python 3.14

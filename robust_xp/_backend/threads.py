@@ -21,7 +21,9 @@ def on_cpu(like: Array) -> bool:
     if is_jax(like):
         import jax
 
-        return jax.default_backend() == "cpu"
+        if is_traced(like):  # it has no device yet
+            return jax.default_backend() == "cpu"
+        return all(device.platform == "cpu" for device in like.devices())
     return is_numpy(like)
 
 

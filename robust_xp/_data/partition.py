@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import is_array, to_host
+from .._backend import arrays_in, is_array, to_host
 from .._util.spelling import listed
 from .frames import as_table, is_frame
 from .labels import Labels
@@ -14,6 +14,7 @@ from .report import warn
 from .text import twin_levels
 
 
+@arrays_in()
 @dataclass(frozen=True, eq=False)
 class Partition:
     """The groups' `keys`, and the `names` of their parts. Group i has `sizes[i]` rows.

@@ -37,6 +37,12 @@ def warn(message: str) -> None:
 def user_frame() -> tuple[FrameType, int]:
     """The nearest frame outside this package, and its stack level for the caller's warning."""
     frame, level = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and _is_internal(frame):
         frame, level = frame.f_back, level + 1
     return frame, level
+
+
+def _is_internal(frame: FrameType) -> bool:
+    """Whether `frame` is this package's, or that of the wrapper that keeps `torch.compile` out."""
+    is_wrapper = frame.f_globals.get("__name__") == "torch._dynamo.eval_frame"
+    return is_wrapper or frame.f_code.co_filename.startswith(_PACKAGE)

@@ -172,6 +172,7 @@ def test_other_functions_stay_on_their_device(name, array):
 
 def test_no_public_function_is_left_out():
     on_host = {"configure", "formula", "loss_properties", "n_subsamples_needed", "tuning_constant"}
+    on_host |= {"along_dim", "config_context"}
     functions = {name for name in rx.__all__ if inspect.isfunction(getattr(rx, name))}
     assert functions - on_host - {x.function for x in ESTIMATORS} <= set(CALLS)
 

@@ -57,6 +57,7 @@ def test_the_persistent_cache_serves_a_second_process(tmp_path):
     script = (
         "import jax, numpy, robust_xp;"
         "jax.monitoring.register_event_listener(lambda event, **_: print(event.split('/')[-1]));"
+        "robust_xp.configure(compiled=False);"
         "robust_xp.m_scale(jax.numpy.asarray(numpy.sin(numpy.arange(50))))"
     )
     cache = {

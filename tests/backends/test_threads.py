@@ -43,12 +43,13 @@ def known_settings():
         setattr(settings, name, value)  # `configure` would turn a default into a choice
 
 
-def test_a_block_holds_in_its_own_thread_only():
-    with rx.configure(n_threads=5, compiled=False):
+@pytest.mark.parametrize("block", [rx.config_context, rx.configure])
+def test_a_block_holds_in_its_own_thread_only(block):
+    with block(n_threads=5, compiled=False):
         assert current() == (5, 64, False)
         assert free_threads(np.zeros(1)) == 5
         assert in_a_new_thread(current) == (2, 64, True)
-        with pytest.raises(ZeroDivisionError), rx.configure(n_threads=7, memory_budget=MEBIBYTE):
+        with pytest.raises(ZeroDivisionError), block(n_threads=7, memory_budget=MEBIBYTE):
             assert current() == (7, 1, False)
             raise ZeroDivisionError
         assert current() == (5, 64, False)
@@ -60,11 +61,20 @@ def test_other_threads_do_not_see_a_block_even_as_it_opens():
     with ThreadPoolExecutor(1) as other:
         sys.setprofile(lambda *event: seen.add(other.submit(current).result()))
         try:
-            with rx.configure(n_threads=5):
+            with rx.config_context(n_threads=5):
                 pass
         finally:
             sys.setprofile(None)
     assert seen == {(2, 64, True)}
+
+
+def test_a_context_changes_nothing_until_it_is_entered():
+    block = rx.config_context(n_threads=5)
+    assert current() == (2, 64, True)
+    for _ in range(2):
+        with block:
+            assert current() == (5, 64, True)
+        assert current() == (2, 64, True)
 
 
 def test_a_plain_call_holds_for_running_and_later_threads():

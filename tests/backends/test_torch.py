@@ -30,8 +30,9 @@ LOWERINGS = {
 
 
 @pytest.fixture(autouse=True)
-def default_precision():
-    yield
+def array_code_and_default_precision():
+    with rx.config_context(compiled=False):
+        yield
     torch.set_float32_matmul_precision("highest")
     for switch in (torch.backends, *SWITCHES):
         switch.fp32_precision = "none"

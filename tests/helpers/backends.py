@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
+import robust_xp as rx
 from robust_xp._backend import to_host as host
 from tests.helpers import cupy_stand_in
 
@@ -34,8 +35,11 @@ def _read_only(x):
 
 
 @contextlib.contextmanager
-def load(name):
-    """The backend `name`, in float64 unless the name ends in 32."""
+def load(name, compiled=False):
+    """The backend `name`, in float64 unless the name ends in 32.
+
+    JAX and PyTorch run the array code, as on an accelerator, unless `compiled` lets them use NumPy.
+    """
     if name == "numpy":
         yield Backend(name, _read_only)
     elif name in ("strict", "strict32"):
@@ -48,12 +52,14 @@ def load(name):
         before = jax.config.jax_enable_x64
         jax.config.update("jax_enable_x64", name == "jax")
         try:
-            yield Backend(name, jax.numpy.asarray)
+            with rx.config_context(compiled=compiled):
+                yield Backend(name, jax.numpy.asarray)
         finally:
             jax.config.update("jax_enable_x64", before)
     elif name == "torch":
         torch = pytest.importorskip("torch")
-        yield Backend(name, lambda x: torch.asarray(np.array(x)))
+        with rx.config_context(compiled=compiled):
+            yield Backend(name, lambda x: torch.asarray(np.array(x)))
     else:
         cupy = cupy_or_stand_in()
 

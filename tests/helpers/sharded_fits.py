@@ -97,7 +97,7 @@ def traces(_):
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)
-    rx.configure(progress=False)
+    rx.configure(progress=False, compiled=False)
     for case in sys.argv[1:]:
         function, name = case.split(":")
         globals()[function](BY_NAME.get(name))

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._backend import Array, full, indices, is_array, namespace, tree_map
+from ..._backend import Array, arrays_in, full, indices, is_array, namespace, tree_map
 from ..._data import Labels
 from ..._record.estimator import Method
 from ..._results.fit import Fit
 from ..._results.frames import Table, columns_of
 
 
+@arrays_in("fits")
 class Batch(NamedTuple):
     """The `fits` of some `members`, whose data was padded to `width` rows."""
 
@@ -68,6 +69,7 @@ def joined(batches: Sequence[Batch], design: Any = None) -> Any:
     return map_fits(join, _with_design(design), *(batch.fits for batch in batches))
 
 
+@arrays_in("_batches")
 class RaggedStack:
     """A stack whose members differ so much in length that padding would swamp their data.
 
