@@ -25,7 +25,7 @@ def captured_since_start(fit: FitRecord) -> str | None:
     assert isinstance(fit, RegressionRecord)
     step = fit
     while not has_s_start(step):
-        if "deviance" not in step.estimator.supports:
+        if step.estimator.objective != "loss_at_fixed_scale":
             return None
         if not isinstance(step.initial, RegressionRecord):
             return None

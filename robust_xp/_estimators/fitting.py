@@ -1,6 +1,6 @@
 """From an estimator's solution to its result, with the one error or warning of a call."""
 
-from typing import Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from .._backend import Array, is_traced, namespace
 from .._checks.regression import note_on
@@ -34,8 +34,31 @@ def stacked_details(data: Data, details: Details) -> Details:
         return data.stacked(data.each(x) if isinstance(x, float) else x)
 
     own = details.own and {name: stacked(x) for name, x in details.own.items()}
-    constants = (x if x is None else stacked(x) for x in details[:-3])
-    return Details._make([*constants, data.as_given.var_weights, data.freq_weights, own])
+    weights = {"var_weights": data.as_given.var_weights, "freq_weights": data.freq_weights}
+    constants = {
+        name: stacked(x)
+        for name, x in details._asdict().items()
+        if x is not None and name not in ("own", *weights)
+    }
+    return Details(**constants, **weights, own=own)
+
+
+def fit_fields(
+    solution: NamedTuple, data: Data, method: Method, details: Details, initial: Fit | None
+) -> dict[str, Any]:
+    """A result's keywords: the solution's arrays with the stack's shape, and what every fit has."""
+    arrays = {
+        name: data.stacked(x)
+        for name, x in solution._asdict().items()
+        if name not in ("usable", "collinear_columns")  # these are for the call's message
+    }
+    return arrays | {
+        "initial": initial,
+        "_X": data.as_given.own_X,
+        "_details": stacked_details(data, details),
+        "_method": method,
+        "_labels": data.labels,
+    }
 
 
 def reported(

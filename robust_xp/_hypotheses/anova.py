@@ -13,6 +13,7 @@ from .._results.regression import RegressionFit
 from .._results.table import Summary
 from .._util.extras import require
 from .._util.pickles import Versioned
+from .._util.types import CovarianceKind
 
 if TYPE_CHECKING:
     import pandas
@@ -75,7 +76,7 @@ class Anova(Versioned):
 
 
 @public
-def anova(fit: RegressionFit, *, kind: str | None = None, groups: Any = None) -> Anova:
+def anova(fit: RegressionFit, *, kind: CovarianceKind | None = None, groups: Any = None) -> Anova:
     """Wald's test of each term of a formula fit, in which a factor's columns count as one.
 
     A term is tested after all others but the interactions that contain it ("type II"). So the

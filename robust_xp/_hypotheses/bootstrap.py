@@ -28,7 +28,7 @@ from .._inference.equations import Equation, psi_terms
 from .._inference.kinds import Kind, kind_of, members_for
 from .._inference.linearise import linearise
 from .._inference.members import FlatFit, refuse_exact, run, unless_exact
-from .._record.estimator import supporters
+from .._record.estimator import titles_of
 from .._record.record import RegressionRecord
 from .._results.regression import RegressionFit
 from .._util.pickles import Versioned
@@ -128,9 +128,10 @@ def bootstrap(fit: RegressionFit, *, n_resamples: int = 2000, rng: Seed = 0) -> 
 
 
 def _bootstrap(fit: RegressionRecord, n_resamples: int, rng: Seed) -> Bootstrap:
-    if "bootstrap" not in fit.estimator.supports:
+    if not fit.estimator.has_bootstrap:
+        which = titles_of(lambda e: e.has_bootstrap, "and")
         raise ValueError(
-            f"The fast bootstrap is for {supporters('bootstrap', 'and')} fits, not "
+            f"The fast bootstrap is for {which} fits, not "
             f"{fit.method.title}. Pass the fit to mm_regression as initial, or fit a stack of "
             "resamples."
         )

@@ -32,7 +32,7 @@ from .._inference.kinds import Kind, members_for
 from .._inference.members import FAR, FlatFit, members_of, residual_df, run, unless_exact
 from .._inference.wald import Wald, check_clusters, wald
 from .._losses import Loss
-from .._record.estimator import supporters
+from .._record.estimator import titles_of
 from .._record.record import RegressionRecord
 from .._results.fit import STATIC
 from .._results.hypothesis import brief
@@ -144,10 +144,10 @@ def _compare(
     reduced: RegressionRecord, full: RegressionRecord, test: str, name: str | None, groups: Any
 ) -> Comparison:
     df = _checked_pair(reduced, full)
-    if test == "deviance" and "deviance" not in full.estimator.supports:
+    if test == "deviance" and full.estimator.objective != "loss_at_fixed_scale":
+        which = titles_of(lambda e: e.objective == "loss_at_fixed_scale", "or")
         raise ValueError(
-            f"The deviance test needs an {supporters('deviance', 'or')} fit, not "
-            f"{full.method.title}. Use test='wald'."
+            f"The deviance test needs an {which} fit, not {full.method.title}. Use test='wald'."
         )
     if test == "deviance" and groups is not None:
         raise ValueError("The deviance test needs independent rows. Use test='wald' with groups.")

@@ -10,7 +10,7 @@ from .._core.options import MAX_ITER
 from .._data import Data, check_count, inner_fit
 from .._estimators.problem import solve_problem
 from .._estimators.regression.s import s_problem
-from .._record.estimator import supporters
+from .._record.estimator import titles_of
 from .._results.regression import RegressionFit
 from .._util.types import Seed
 
@@ -74,10 +74,10 @@ def scale_ratio(reduced: Data, full: RegressionFit, n_simulations: int, rng: See
 
 def _checked_breakdown(full: RegressionFit) -> float:
     record = full._record
-    if "m_scale" not in record.estimator.supports:
+    if not record.estimator.has_m_scale:
+        which = titles_of(lambda e: e.has_m_scale, "or")
         raise ValueError(
-            f"The scale test needs an {supporters('m_scale', 'or')} fit, not "
-            f"{record.method.title}. Use test='wald'."
+            f"The scale test needs an {which} fit, not {record.method.title}. Use test='wald'."
         )
     if record.data.freq_weights is not None:
         raise ValueError(

@@ -28,8 +28,7 @@ def select(fit: RegressionFit, **options: Any) -> RegressionFit:
     fit : RegressionFit
         One MM, SMDM or M fit of the largest model.
     **options
-        For the estimator's refits, which otherwise have the fit's loss, breakdown, efficiency and
-        kind of start.
+        For the estimator's refits, which otherwise have the fit's own options.
 
     Returns
     -------
@@ -75,16 +74,20 @@ def select(fit: RegressionFit, **options: Any) -> RegressionFit:
 
 
 def _options_of(fit: RegressionFit) -> dict[str, Any]:
+    """The fit's own options, with the name of its start in place of a fit or coefficients."""
     record = fit._record
     start = record.initial and record.initial.estimator.start
-    known = {
+    known = {  # all that a fit saved before release 0.3 can say
         "loss": record.method.loss,
         "breakdown": float(record.details.breakdown),
         "efficiency": float(record.details.efficiency),
         "initial": start and start.name,
     }
     accepted = keywords_of(record.estimator.function) or ()
-    return {name: value for name, value in known.items() if name in accepted and value}
+    options = {name: x for name, x in fit.options.items() if name in accepted} if fit._call else {}
+    if not isinstance(options.get("initial"), str):
+        options.pop("initial", None)
+    return {name: x for name, x in known.items() if name in accepted and x} | options
 
 
 def _without(fit: RegressionFit, term: Term, options: dict[str, Any]) -> RegressionFit:

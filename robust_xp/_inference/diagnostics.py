@@ -7,7 +7,7 @@ import numpy as np
 from .._backend import Array, clamp, constant, namespace, numerics, row_dot
 from .._core.models import epsilon
 from .._losses import Loss
-from .._record.estimator import supporters
+from .._record.estimator import titles_of
 from .._record.record import RegressionRecord
 from . import equations
 from .basis import design_of, largest, lies_in, per_size
@@ -91,10 +91,10 @@ def _influence(rows: FlatFit, _: None, *, fit_intercept: bool, kind: Kind) -> Ar
 
 
 def scale_stderr(fit: RegressionRecord) -> Array:
-    if "m_scale" not in fit.estimator.supports:
+    if not fit.estimator.has_m_scale:
+        which = titles_of(lambda e: e.has_m_scale, "or")
         raise ValueError(
-            f"Only an {supporters('m_scale', 'or')} fit's scale has a standard error, and this is "
-            f"{fit.method.title}."
+            f"Only an {which} fit's scale has a standard error, and this is {fit.method.title}."
         )
     refuse_exact(fit, "standard errors")
     return unless_exact(fit, run(_scale_stderr, fit, members_of(fit), loss=fit.method.loss))
@@ -108,7 +108,7 @@ def _scale_stderr(rows: FlatFit, _: None, *, fit_intercept: bool, loss: Loss) ->
 
 
 def r_squared(fit: RegressionRecord) -> Array:
-    loss = fit.method.loss if "m_scale" in fit.estimator.supports else None
+    loss = fit.method.loss if fit.estimator.has_m_scale else None
     given, extras = fit.data.as_given, {}
     if given.var_weights is not None and given.fit_intercept:
         extras["ones"] = fit.data.X[..., 0]  # as scaled

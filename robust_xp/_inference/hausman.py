@@ -31,10 +31,9 @@ class Disagreement(NamedTuple):
 
 def has_s_start(fit: RegressionRecord) -> bool:
     """Whether the fit is an M step from the minimum of an M-scale."""
-    if "deviance" not in fit.estimator.supports or fit.initial is None:
+    if fit.estimator.objective != "loss_at_fixed_scale" or fit.initial is None:
         return False
-    supports = fit.initial.estimator.supports
-    return "m_scale" in supports and "deviance" not in supports
+    return fit.initial.estimator.objective == "m_scale"
 
 
 def against_start(fit: RegressionRecord) -> Disagreement:
@@ -56,7 +55,9 @@ def against_start(fit: RegressionRecord) -> Disagreement:
 def against_least_squares(fit: RegressionRecord) -> Disagreement:
     """The test of any fit that has standard errors."""
     with numerics(fit.scale):
-        if "deviance" in fit.estimator.supports:  # an M-estimator, whose influence is its psi
+        if (
+            fit.estimator.objective == "loss_at_fixed_scale"
+        ):  # an M-estimator, whose influence is its psi
             loss, own = fit.method.loss, None
         else:
             loss, own = Biweight(), _flat(fit, covariance_of(fit))

@@ -2,17 +2,17 @@
 
 from .._backend import Array, namespace
 from .._losses import Loss
-from .._record.estimator import supporters
+from .._record.estimator import titles_of
 from .._record.record import RegressionRecord
 from .equations import psi_terms
 from .members import FlatFit, members_of, refuse_exact, run, unless_exact
 
 
 def rfpe(fit: RegressionRecord, n_params: int) -> Array:
-    if "deviance" not in fit.estimator.supports:
+    if fit.estimator.objective != "loss_at_fixed_scale":
+        which = titles_of(lambda e: e.objective == "loss_at_fixed_scale", "or")
         raise ValueError(
-            f"The final prediction error needs an {supporters('deviance', 'or')} fit, not "
-            f"{fit.method.title}."
+            f"The final prediction error needs an {which} fit, not {fit.method.title}."
         )
     refuse_exact(fit, "final prediction error")
     return unless_exact(fit, run(_rfpe, fit, members_of(fit), loss=fit.method.loss, size=n_params))

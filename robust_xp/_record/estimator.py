@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from .._backend import Array
@@ -14,11 +14,9 @@ if TYPE_CHECKING:
     from .._inference.kinds import Covariances
     from .record import FitRecord, RegressionRecord, ScatterRecord
 
-Feature = Literal[
-    "m_scale",  # the scale is an M-scale under the fit's loss, and so has a standard error
-    "bootstrap",  # the "sandwich" equation has a scale effect, as the fast bootstrap needs
-    "deviance",  # the fit minimises a sum of its loss at a fixed scale
-]
+# What a regression minimises, where other code needs to know: an M-scale of its residuals, as S
+# does, or the sum of its loss at a scale that is held fixed, as the M step of MM does.
+Objective = Literal["m_scale", "loss_at_fixed_scale"]
 
 _BY_NAME: dict[str, "Estimator"] = {}
 
@@ -41,6 +39,10 @@ class Estimator:
         Saved fits hold it, so it never changes.
     title
         For summaries, plots and messages.
+    short_title
+        Its name within the title of a fit that is built on it, if not `title`: "LTS" for "raw LTS".
+    heading
+        A regression summary's first line, from the fit's title and the response's name.
     function
         The public function that gives this estimator at its defaults.
     calibration
@@ -48,8 +50,12 @@ class Estimator:
     covariances
         Those of a regression's coefficients, or a sentence on why it has none; or a function that
         finds either from the fit. For a scatter, those of the `cov_regression` built on it.
-    supports
-        The optional features that hold for it.
+    objective
+        What it minimises. The deviance test and the final prediction error need a sum of a loss.
+    has_m_scale
+        Whether its scale is an M-scale under the fit's loss, and so has a standard error.
+    has_bootstrap
+        Whether its "sandwich" equation includes the scale's effect, as the fast bootstrap needs.
     start
         How it serves as `initial`.
     monitoring
@@ -73,11 +79,16 @@ class Estimator:
     name: str
     title: str
     function: Callable[..., Any] | None = None
+    _: KW_ONLY
+    short_title: str | None = None
+    heading: tuple[str, str] = ("{title} regression", " of {response}")
     calibration: Calibration | None = None
     covariances: "Covariances | str | Callable[[RegressionRecord], Covariances | str]" = (
         "No formula for them is known."
     )
-    supports: tuple[Feature, ...] = ()
+    objective: Objective | None = None
+    has_m_scale: bool = False
+    has_bootstrap: bool = False
     start: AsStart | None = None
     monitoring: Callable[..., Any] | None = None
     reweighted: "Estimator | None" = None
@@ -138,7 +149,7 @@ def starts(high_breakdown: bool = False) -> Mapping[str, AsStart]:
     return {n: found[n] for n in sorted(found) if found[n].high_breakdown or not high_breakdown}
 
 
-def supporters(feature: Feature, conjunction: str) -> str:
-    """The titles of the estimators with a feature, for a refusal: "S and MM"."""
-    *most, last = dict.fromkeys(e.title for e in _BY_NAME.values() if feature in e.supports)
+def titles_of(applies: Callable[[Estimator], bool], conjunction: str) -> str:
+    """The titles of the estimators to which a test applies, for a refusal: "S and MM"."""
+    *most, last = dict.fromkeys(e.title for e in _BY_NAME.values() if applies(e))
     return f"{', '.join(most)} {conjunction} {last}" if most else last

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._backend import Array, namespace
+from .._backend.memo import Memo
 from .._calibration import Calibration
 from .._data import Data
 from .estimator import Estimator, Method
@@ -22,8 +23,8 @@ class Details(NamedTuple):
     own: dict[str, Array] | None = None  # what only this estimator's own code reads
 
 
-@dataclass(frozen=True, eq=False)
-class FitRecord:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitRecord(Memo):
     """A fit or a stack of them. Every array has the stack's axes first."""
 
     method: Method
@@ -56,7 +57,7 @@ class FitRecord:
         return (self.details.own or {})[name]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class RegressionRecord(FitRecord):
     """With variance weights, the data, residuals and fitted values are those of the scaled rows."""
 
@@ -66,7 +67,7 @@ class RegressionRecord(FitRecord):
     fitted: Array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ScatterRecord(FitRecord):
     location: Array
     covariance: Array

@@ -1,39 +1,48 @@
-"""What regression and scatter fits have in common."""
+"""What every fit has: a status, weights, its call, a table, and selection from a stack."""
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._backend import Array, is_traced, namespace, public, register_result, to_host, tree_map
+from .._backend.memo import Memo
 from .._calibration import squared_cutoff
 from .._calibration.crowding import Numbers
 from .._data import Data, Labels, check_share
 from .._data.frames import with_row_labels
+from .._record.call import Call
 from .._record.estimator import Method, estimator_named
 from .._record.record import Details, FitRecord
 from .._util.pickles import FORMAT, current_state
 from .._util.status import Status
+from .._util.types import A, CovarianceKind
+from .calls import options_of, refitted
 from .frames import Table, fit_frame
 
 if TYPE_CHECKING:
     import pandas
 
 STATIC = {"static": True}  # field metadata: not an array, and so not traced by JAX
+AnyFit = TypeVar("AnyFit", bound="Fit[Array]")
 
 
 @public
-class Fit:
-    """Selection from a stack, outlier flags and printing, for a frozen dataclass of arrays."""
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Fit(Memo, Generic[A]):
+    """One fit or a stack of them: a frozen dataclass whose arrays have the stack's axes first."""
 
-    status: Array
-    weights: Array
+    status: A
+    weights: A
     initial: Any
     _X: Array
     _details: Details
-    _method: Method
-    _labels: Labels
+    _method: Method = field(metadata=STATIC)
+    _labels: Labels = field(metadata=STATIC)
+    _call: Call | None = field(default=None, metadata=STATIC)
 
     def __post_init__(self) -> None:
         register_result(type(self))
@@ -46,6 +55,7 @@ class Fit:
             "_method": (estimator.name, title, loss),
             "_details": {k: x for k, x in self._details._asdict().items() if x is not None},
             "_labels": vars(self._labels),
+            "_call": self._call and self._call.state(),
             "_format": FORMAT,
         }
 
@@ -57,8 +67,37 @@ class Fit:
             _method=Method(estimator_named(name), title, loss),
             _details=Details(**state["_details"]),
             _labels=Labels(**state["_labels"]),
+            _call=state.get("_call") and Call.from_state(state["_call"]),
         )
         self.__post_init__()
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options of the call that made this fit, with the defaults filled in."""
+        return options_of(self)
+
+    def refit(self, X: ArrayLike, y: ArrayLike | None = None, **changes: object) -> Self:
+        """The same estimator, with the same `options`, on other data.
+
+        Parameters
+        ----------
+        X : (..., n, p) array or data frame
+            For a formula's fit, a frame is encoded with that fit's levels and knots.
+        y : (..., n) array, optional
+            The response of a regression.
+        **changes
+            Options that take the place of the fit's own. Row weights must be given again unless
+            the data has as many rows. A fit that was passed as `initial` is refitted too.
+
+        Examples
+        --------
+        >>> import robust_xp as rx
+        >>> stars = rx.datasets.stars()
+        >>> fit = rx.mm_regression(stars.X, stars.y, efficiency=0.85)
+        >>> fit.refit(stars.X[:30], stars.y[:30]).options["efficiency"]
+        0.85
+        """
+        return refitted(self, (X,) if y is None else (X, y), changes)
 
     def __getitem__(self, index: Any) -> Self:
         """The fits at `index`, which applies to the stack axes alone."""
@@ -75,7 +114,7 @@ class Fit:
             x = x[(*index, *(slice(None),) * (x.ndim - n_axes))]
             return x[()] if x.ndim == 0 else x
 
-        return _map_fields(pick, self)
+        return map_fits(pick, self)
 
     def __len__(self) -> int:
         if not self.status.ndim:
@@ -98,7 +137,7 @@ class Fit:
         table: Table = "coefficients",
         *,
         level: float | None = None,
-        kind: str | None = None,
+        kind: CovarianceKind | None = None,
         groups: Any = None,
     ) -> "pandas.DataFrame":
         """The fit as a pandas frame. A stack adds the column ``member``, or one for each axis.
@@ -127,6 +166,10 @@ class Fit:
         """
         return fit_frame(self, table, level, kind=kind, groups=groups)
 
+    def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Any:
+        """Which rows the fitted model rejects."""
+        raise NotImplementedError
+
     def _coefficient_columns(self, level: float) -> dict[str, Array]:
         """For `to_frame`: "estimate" and whatever goes with it, each as long as `names`."""
         raise NotImplementedError
@@ -140,21 +183,20 @@ class Fit:
 
     @property
     def _record(self) -> FitRecord:
-        """What the rest of the library may know of this fit."""
-        raise NotImplementedError
+        """What the rest of the library may know of this fit. It keeps what is inferred from it."""
+        return self._once("record", lambda: FitRecord(**self._record_fields()))
 
-    def _shared_record(self) -> tuple[Any, ...]:
-        """The fields of `FitRecord` itself."""
-        data, initial = self._data(), self.initial and self.initial._record
-        return (
-            self._method,
-            self._details,
-            data,
-            self._used_rows(),
-            self.status,
-            self.weights,
-            initial,
-        )
+    def _record_fields(self) -> dict[str, Any]:
+        """Those of `FitRecord` itself."""
+        return {
+            "method": self._method,
+            "details": self._details,
+            "data": self._data(),
+            "used": self._used_rows(),
+            "status": self.status,
+            "weights": self.weights,
+            "initial": self.initial and self.initial._record,
+        }
 
     def _used_rows(self) -> Array:
         """False for omitted rows, and for all rows of a member that has no fit."""
@@ -195,7 +237,7 @@ class Fit:
             return f"{head}, n={n_rows}, p={n_columns}, traced)"
         used = to_host(self._used_rows()).sum(axis=-1)
         used = used[used > 0] if used.any() else np.array([n_rows])  # a failed fit used none
-        span = f"{used.min()} to " * bool(used.min() < used.max())
+        span = f"{used.min()} to " if used.min() < used.max() else ""
         head += f", n={span}{used.max()}, p={n_columns}"
         status = to_host(self.status)
         if status.ndim:
@@ -209,13 +251,21 @@ class Fit:
         return f"{head}, {values}, status={Status(int(status)).name})"
 
 
-def _map_fields(function: Callable[[Array], Array], fit: Any) -> Any:
-    """`fit` with `function` applied to its arrays, and to those of the fits it was built on."""
+def map_fits(
+    function: Callable[..., Array],
+    fit: AnyFit,
+    *others: AnyFit,
+    relabel: Callable[[Labels], Labels] = lambda labels: labels,
+) -> AnyFit:
+    """`function` of each array of `fit` and its partners in `others`, and of their `initial`s."""
     mapped = object.__new__(type(fit))
     for name, value in vars(fit).items():
+        partners = [vars(other)[name] for other in others]
         if isinstance(value, Fit):
-            value = _map_fields(function, value)
-        elif not isinstance(value, Method | Labels):
-            value = tree_map(function, value)
+            value = map_fits(function, value, *partners, relabel=relabel)
+        elif isinstance(value, Labels):
+            value = relabel(value)
+        elif not isinstance(value, Method):
+            value = tree_map(function, value, *partners)
         vars(mapped)[name] = value
     return mapped

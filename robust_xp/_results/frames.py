@@ -7,9 +7,6 @@ import numpy as np
 
 from .._backend import Array, is_traced, to_host
 from .._data import check_choice, check_share
-from .._inference import covariance
-from .._inference.members import NoErrors
-from .._record.record import RegressionRecord
 from .._util.extras import require
 
 if TYPE_CHECKING:
@@ -21,7 +18,9 @@ Table = Literal["coefficients", "rows"]
 _USUAL_LEVELS = {"coefficients": 0.95, "rows": 0.975}
 
 
-def fit_frame(fit: "Fit", table: Table, level: float | None, **options: Any) -> "pandas.DataFrame":
+def fit_frame(
+    fit: "Fit[Array]", table: Table, level: float | None, **options: Any
+) -> "pandas.DataFrame":
     pd = require("pandas", "formula")
     columns = columns_of(fit, table, level, **options)
     stack = tuple(fit.status.shape)
@@ -35,7 +34,7 @@ def fit_frame(fit: "Fit", table: Table, level: float | None, **options: Any) -> 
 
 
 def columns_of(
-    fit: "Fit",
+    fit: "Fit[Array]",
     table: Table,
     level: float | None = None,
     kind: str | None = None,
@@ -61,21 +60,3 @@ def columns_of(
 def row_index(labels: Any, places: np.ndarray) -> Any:
     """The input's labels of the rows at `places`, or the places themselves."""
     return places if labels is None else labels.take(places)
-
-
-def regression_coefficients(
-    fit: RegressionRecord, level: float, kind: str | None = None, groups: Any = None
-) -> dict[str, Array]:
-    try:
-        errors = covariance.errors_of(fit, kind, groups)
-    except NoErrors:  # this one fit has none, and a stack would have NaN
-        errors = covariance.Errors(fit.params, *[fit.params * float("nan")] * 2)
-    ends = errors.interval(level)
-    return {
-        "estimate": fit.params,
-        "stderr": errors.stderr,
-        "statistic": errors.tvalues(),
-        "pvalue": errors.pvalues(),
-        "conf_low": ends[..., 0],
-        "conf_high": ends[..., 1],
-    }

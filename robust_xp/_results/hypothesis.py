@@ -1,18 +1,20 @@
 """The result of `RegressionFit.test`."""
 
 from dataclasses import dataclass, field
+from typing import Generic
 
 import numpy as np
 
 from .._backend import Array, is_traced, public, register_result, to_host
 from .._inference.covariance import Errors
 from .._util.pickles import Versioned
+from .._util.types import A
 from .fit import STATIC
 
 
 @public
 @dataclass(frozen=True, eq=False)
-class Hypothesis(Versioned):
+class Hypothesis(Versioned, Generic[A]):
     """The test of q linear constraints, from `RegressionFit.test`.
 
     Attributes
@@ -28,18 +30,18 @@ class Hypothesis(Versioned):
         Each constraint's combination of the coefficients, and its standard error.
     """
 
-    statistic: Array
+    statistic: A
     df: int = field(metadata=STATIC)
-    denominator_df: Array
-    pvalue: Array
-    estimate: Array
-    stderr: Array
+    denominator_df: A
+    pvalue: A
+    estimate: A
+    stderr: A
     _each_df: Array
 
     def __post_init__(self) -> None:
         register_result(type(self))
 
-    def conf_int(self, level: float = 0.95) -> Array:
+    def conf_int(self, level: float = 0.95) -> A:
         """An interval for each `estimate` on its own, ``(..., q, 2)``."""
         return Errors(self.estimate, self.stderr, self._each_df).interval(level)
 

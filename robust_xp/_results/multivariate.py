@@ -1,42 +1,33 @@
 """The result of a regression with several responses."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .._backend import Array, invert, namespace, numerics, public, row_dot, to_library
-from .._data import Data, Labels, new_rows
-from .._inference.covariance import Errors, errors_of
+from .._backend import Array, invert, namespace, public, row_dot
+from .._data import Data
+from .._inference.covariance import Errors
+from .._inference.wald import Wald
 from .._losses.chi import chi2_quantile
-from .._record.estimator import Method
-from .._record.record import Details, FitRecord
-from .fit import STATIC, Fit, _map_fields
-from .frames import regression_coefficients
+from .._util.types import A, CovarianceKind
+from .fit import map_fits
+from .linear import LinearFit
 from .regression import RegressionFit
 from .scatter import ScatterFit
-from .summary import (
-    _across_members,
-    _coefficients,
-    _if_rough,
-    _numbers,
-    _outcome,
-    _refuse_traced,
-    _stack_summary,
-    _table,
-    _tuning,
-)
+from .summary import multivariate_summary
 from .table import Summary
 
 
 @public
-@dataclass(frozen=True, repr=False, eq=False)
-class MultivariateFit(Fit):
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class MultivariateFit(LinearFit[A]):
     """A robust regression of q responses, or a stack of them. ``fit[i]`` selects from a stack.
 
-    Every array has the stack's axes first. Omitted rows are NaN.
+    Every array has the stack's axes first. Omitted rows are NaN. Inference is for each response by
+    itself: `cov_params` is ``(..., q, k, k)``, and `test` gives q tests. A response that has no
+    standard errors, as after an exact fit, gets NaN.
 
     Attributes
     ----------
@@ -56,50 +47,21 @@ class MultivariateFit(Fit):
         Of the columns of X and Y together.
     """
 
-    params: Array
-    scale: Array
-    residual_covariance: Array
-    residuals: Array
-    fitted: Array
-    distances: Array
-    weights: Array
-    objective: Array
-    status: Array
-    n_iter: Array
-    initial: Any
-    _X: Array
-    _y: Array
-    _details: Details
-    _method: Method = field(metadata=STATIC)
-    _labels: Labels = field(metadata=STATIC)
+    scale: A
+    residual_covariance: A
+    residuals: A
+    fitted: A
+    distances: A
+    objective: A
+    n_iter: A
 
-    @property
-    def names(self) -> list[str]:
-        """The names of the rows of `params`."""
-        return ["intercept"] * self._fit_intercept + super().names
+    _has_response_axis: ClassVar[bool] = True
 
     @property
     def responses(self) -> list[str]:
         """The names of the columns of `params`: Y's own, or else "y0", "y1" and so on."""
         own = self._labels.response or (f"y{j}" for j in range(self.params.shape[-1]))
         return list(map(str, own))
-
-    @property
-    def coef(self) -> Array:
-        """The coefficients of the columns of X, ``(..., p, q)``."""
-        return self.params[..., int(self._fit_intercept) :, :]
-
-    @property
-    def intercept(self) -> Array:
-        """The intercepts ``(..., q)``; 0 if none were fitted."""
-        return self.params[..., 0, :] * int(self._fit_intercept) + 0.0
-
-    def predict(self, X: ArrayLike) -> Array:
-        """The fitted responses at the rows of `X`. A data frame's columns are matched by name."""
-        rows = new_rows(X, self.params, self._X.shape[-1], self._labels)
-        rows, coef, intercept = to_library([rows, self.coef, self.intercept])
-        with numerics(rows):
-            return rows @ coef + intercept[..., None, :]
 
     def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Any:
         """Which rows have residuals that, taken together, are too large for the normal model.
@@ -126,77 +88,55 @@ class MultivariateFit(Fit):
         widening = (of_one / limit(1)) ** (1 - share) * (of_row / limit(dim)) ** share
         return self._labelled(self.distances > (widening * limit(n_responses))[..., None])
 
-    def cov_params(self, kind: str | None = None, *, groups: Any = None) -> Array:
-        """The covariance of each response's column of `params`, ``(..., q, k, k)``.
+    def summary(self, *, kind: CovarianceKind | None = None, groups: Any = None) -> Summary:
+        """A table of the fit, which prints as text and shows as HTML in a notebook.
 
-        `kind` and `groups` are as in `RegressionFit.cov_params`. A response that has no standard
-        errors, as after an exact fit, gets NaN.
+        Parameters
+        ----------
+        kind : str, optional
+            The covariance, one of those that `cov_params` lists.
+        groups : (n,) labels, optional
+            Each row's cluster, for clustered errors.
         """
-        return self._by_response.cov_params(kind, groups=groups)
+        return multivariate_summary(self, kind, groups)
 
     @property
-    def stderr(self) -> Array:
-        """The standard errors of `params`, ``(..., k, q)``; see `cov_params`."""
-        return self._errors().stderr
-
-    @property
-    def tvalues(self) -> Array:
-        """`params` over `stderr`."""
-        return self._errors().tvalues()
-
-    @property
-    def pvalues(self) -> Array:
-        """Two-sided p-values of `tvalues`, each for one coefficient of one response."""
-        return self._errors().pvalues()
-
-    def conf_int(
-        self, level: float = 0.95, *, kind: str | None = None, groups: Any = None
-    ) -> Array:
-        """Student's confidence intervals for `params`, ``(..., k, q, 2)``."""
-        return self._errors(kind, groups).interval(level)
-
-    def summary(self) -> Summary:
-        """A table of the fit, which prints as text and shows as HTML in a notebook."""
-        _refuse_traced(self)
-        xp, stack = namespace(self.params), tuple(self.status.shape)
-        title = f"Multivariate regression {self._method.title}"
-        names = [f"{response}: {term}" for response in self.responses for term in self.names]
-        if stack:
-            estimates = _across_members(xp.reshape(self.params.mT, (*stack, -1)))
-            return _stack_summary(self, title, _table(names, estimates), [], [])
-        errors = Errors(*(xp.reshape(x.mT, (-1,)) for x in self._errors()))
-        scales = zip(self.responses, _numbers(self.scale), strict=True)
-        facts = *((f"scale of {name}", x) for name, x in scales), *_tuning(self), *_outcome(self)
-        table = _table(names, _coefficients(errors))
-        return Summary(title, table, facts, tuple(_if_rough(self._by_response)))
-
-    @property
-    def _fit_intercept(self) -> bool:
-        return self.params.shape[-2] > self._X.shape[-1]
-
-    @property
-    def _by_response(self) -> RegressionFit:
+    def _by_response(self) -> RegressionFit[Array]:
         """A stack with one more axis, whose members are the responses."""
         whole = for_each_response(self, self.params.shape[-1])
         return RegressionFit(
-            self.params.mT, self.scale, self.residuals.mT, self.fitted.mT,
-            whole.weights, whole.objective, whole.status, whole.n_iter,
-            marginals(self.initial, self._X.shape[-1]), whole._X, self._y.mT, whole._details,
-            self._method, replace(self._labels, response=None),
-        )  # fmt: skip
+            params=self.params.mT,
+            scale=self.scale,
+            residuals=self.residuals.mT,
+            fitted=self.fitted.mT,
+            weights=whole.weights,
+            objective=whole.objective,
+            status=whole.status,
+            n_iter=whole.n_iter,
+            initial=marginals(self.initial, self._X.shape[-1]),
+            _X=whole._X,
+            _y=self._y.mT,
+            _details=whole._details,
+            _method=self._method,
+            _labels=replace(self._labels, response=None),
+        )
 
-    def _errors(self, kind: str | None = None, groups: Any = None) -> Errors:
-        return Errors(*(x.mT for x in errors_of(self._by_response._record, kind, groups)))
+    def _covariance(self, kind: str | None, groups: object) -> Array:
+        return self._by_response._covariance(kind, groups)
 
-    @property
-    def _record(self) -> FitRecord:
-        return FitRecord(*self._shared_record())
+    def _compute_errors(self, kind: str | None, groups: object) -> Errors:
+        return Errors(*(x.mT for x in self._by_response._compute_errors(kind, groups)))
+
+    def _wald(
+        self, matrix: np.ndarray, values: np.ndarray, kind: str | None, groups: object
+    ) -> tuple[Wald, Array, Array, Array]:
+        return self._by_response._wald(matrix, values, kind, groups)
 
     def _coefficient_columns(self, level: float, **options: Any) -> dict[str, Array]:
         xp, stack = namespace(self.params), tuple(self.status.shape)
         names = np.meshgrid(*(np.array(x, object) for x in (self.names, self.responses)))
         terms, responses = (np.broadcast_to(x.ravel(), (*stack, x.size)) for x in names)
-        columns = regression_coefficients(self._by_response._record, level, **options)
+        columns = self._by_response._coefficient_columns(level, **options)
         numbers = {name: xp.reshape(x, (*stack, -1)) for name, x in columns.items()}
         return {"response": responses, "term": terms, **numbers}
 
@@ -225,7 +165,7 @@ def for_each_response(fit: Any, n_responses: int) -> Any:
         tail = tuple(x.shape[len(stack) :])
         return xp.broadcast_to(xp.reshape(x, (*stack, 1, *tail)), (*stack, n_responses, *tail))
 
-    return _map_fields(repeated, fit)
+    return map_fits(repeated, fit)
 
 
 def residual_root(joint: ScatterFit, n_columns: int) -> Array:

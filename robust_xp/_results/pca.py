@@ -1,7 +1,7 @@
 """The result of `pca`."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -9,17 +9,16 @@ from scipy import special
 
 from .._backend import Array, namespace, numerics, public, to_library
 from .._core.bulk import KEEP_SCORE, Bulk
-from .._data import Data, Labels, check_share, new_rows
-from .._record.estimator import Method
-from .._record.record import Details, FitRecord
-from .fit import STATIC, Fit
+from .._data import Data, check_share, new_rows
+from .._util.types import A
+from .fit import Fit
 from .summary import pca_summary
 from .table import Summary
 
 
 @public
-@dataclass(frozen=True, repr=False, eq=False)
-class PCAFit(Fit):
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class PCAFit(Fit[A]):
     """Robust principal components, or a stack of them. ``fit[i]`` selects from a stack.
 
     Every array has the stack's axes first. Omitted rows are NaN. In `to_frame`, "coefficients" has
@@ -45,29 +44,22 @@ class PCAFit(Fit):
         Integers, which compare with `Status`. It is `EXACT_FIT` if a component has no variance.
     """
 
-    center: Array
-    components: Array
-    explained_variance: Array
-    explained_variance_ratio: Array
-    scores: Array
-    score_distances: Array
-    orthogonal_distances: Array
-    weights: Array
-    status: Array
-    initial: Any
-    _X: Array
-    _details: Details
-    _method: Method = field(metadata=STATIC)
-    _labels: Labels = field(metadata=STATIC)
+    center: A
+    components: A
+    explained_variance: A
+    explained_variance_ratio: A
+    scores: A
+    score_distances: A
+    orthogonal_distances: A
 
-    def transform(self, X: ArrayLike) -> Array:
+    def transform(self, X: ArrayLike) -> A:
         """The scores of the rows of `X`. A frame's columns are matched by name."""
         rows = new_rows(X, self.center, self._X.shape[-1], self._labels)
         rows, center, components = to_library([rows, self.center, self.components])
         with numerics(rows):
             return (rows - center[..., None, :]) @ components.mT
 
-    def cutoffs(self, level: float = 0.975, simultaneous: bool = False) -> tuple[Array, Array]:
+    def cutoffs(self, level: float = 0.975, simultaneous: bool = False) -> tuple[A, A]:
         """The score distance and the orthogonal distance beyond which `outliers` flags a row.
 
         Each has half of the false alarms. The first is that of normal scores. The second takes the
@@ -104,10 +96,6 @@ class PCAFit(Fit):
     def summary(self) -> Summary:
         """A table of the components, which prints as text and shows as HTML in a notebook."""
         return pca_summary(self)
-
-    @property
-    def _record(self) -> FitRecord:
-        return FitRecord(*self._shared_record())
 
     @property
     def _component_names(self) -> list[str]:

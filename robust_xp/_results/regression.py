@@ -1,28 +1,28 @@
 """The result of every regression estimator."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from .._backend import Array, namespace, numerics, public, to_library
-from .._data import Data, Labels, check_choice, new_rows
+from .._backend import Array, namespace, numerics, public
+from .._checks.notes import notes_on
+from .._data import Data, check_choice
 from .._inference import covariance, diagnostics
-from .._inference.constraints import constraints
+from .._inference.covariance import Errors
 from .._inference.prediction_error import rfpe
-from .._inference.wald import linear_test
-from .._record.estimator import Method
-from .._record.record import Details, RegressionRecord
-from .fit import STATIC, Fit
-from .frames import regression_coefficients
-from .hypothesis import Hypothesis
+from .._inference.wald import Wald, linear_test
+from .._record.record import RegressionRecord
+from .._util.types import A, CovarianceKind
+from .linear import LinearFit
 from .summary import regression_summary
 from .table import Summary
 
 
 @public
-@dataclass(frozen=True, repr=False, eq=False)
-class RegressionFit(Fit):
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class RegressionFit(LinearFit[A]):
     """A robust regression, or a stack of them. ``fit[i]`` selects from a stack.
 
     Every array has the stack's axes first. Omitted rows are NaN.
@@ -46,42 +46,11 @@ class RegressionFit(Fit):
         The fit that this one was built on.
     """
 
-    params: Array
-    scale: Array
-    residuals: Array
-    fitted: Array
-    weights: Array
-    objective: Array
-    status: Array
-    n_iter: Array
-    initial: Any
-    _X: Array
-    _y: Array
-    _details: Details
-    _method: Method = field(metadata=STATIC)
-    _labels: Labels = field(metadata=STATIC)
-
-    @property
-    def names(self) -> list[str]:
-        """The names of `params`: "intercept", and the columns' own or else "x0", "x1" and so on."""
-        return ["intercept"] * self._fit_intercept + super().names
-
-    @property
-    def coef(self) -> Array:
-        """The coefficients of the columns of X, ``(..., p)``."""
-        return self.params[..., int(self._fit_intercept) :]
-
-    @property
-    def intercept(self) -> Array:
-        """The intercept; 0 if none was fitted."""
-        return self.params[..., 0] * int(self._fit_intercept) + 0.0
-
-    def predict(self, X: ArrayLike) -> Array:
-        """The fitted values at the rows of `X`. A data frame's columns are matched by name."""
-        rows = new_rows(X, self.params, self._X.shape[-1], self._labels)
-        rows, coef, intercept = to_library([rows, self.coef, self.intercept])
-        with numerics(rows):
-            return (rows @ coef[..., None])[..., 0] + intercept[..., None]
+    scale: A
+    residuals: A
+    fitted: A
+    objective: A
+    n_iter: A
 
     def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Any:
         """Which rows have a residual too large for the fitted normal model.
@@ -102,99 +71,16 @@ class RegressionFit(Fit):
             far = sizes > self._cutoff(level, simultaneous, 1)[..., None] * scale
         return self._labelled(xp.where(scale == 0, self.weights == 0, far))
 
-    def cov_params(self, kind: str | None = None, *, groups: Any = None) -> Array:
-        """The estimated covariance of `params`, ``(..., k, k)``.
-
-        The default kind is behind `stderr` and every interval and test. Where no covariance is
-        valid, as for raw LMS or an exact fit, one fit raises `ValueError` and a member of a stack
-        gets NaN. A coefficient that the rows with weight do not determine has infinite variance.
-
-        Parameters
-        ----------
-        kind : {"adjusted", "cluster", "sandwich", "iid", "normal", "least_squares", "density"}
-            "adjusted", the default, lets the errors' spread vary between rows, and holds in small
-            samples. "cluster" also lets rows depend on each other within `groups`. "sandwich" has
-            no correction for small samples; for MM it is that of R's ``lmrob``. "iid" takes the
-            spread as constant, and "normal" also takes the errors as normal. For a reweighted fit,
-            "least_squares" ignores that the data chose the rows to keep. For `cov_regression`,
-            "density" estimates the errors' density in place of taking it as normal.
-        groups : (n,) labels, optional
-            Each row's cluster, which all members of a stack share. It implies ``kind="cluster"``.
-
-        Examples
-        --------
-        >>> import robust_xp as rx
-        >>> calls = rx.datasets.telephone()
-        >>> fit = rx.mm_regression(calls.X, calls.y)
-        >>> (fit.cov_params("sandwich").diagonal() ** 0.5).round(4)
-        array([0.2481, 0.0043])
-        """
-        return covariance.cov_params(self._record, kind, groups)
-
-    @property
-    def stderr(self) -> Array:
-        """The standard errors of `params`, ``(..., k)``; see `cov_params`."""
-        return covariance.errors_of(self._record).stderr
-
-    @property
-    def tvalues(self) -> Array:
-        """`params` over `stderr`."""
-        return covariance.errors_of(self._record).tvalues()
-
-    @property
-    def pvalues(self) -> Array:
-        """Two-sided p-values of `tvalues`, from Student's t on each one's degrees of freedom."""
-        return covariance.errors_of(self._record).pvalues()
-
-    def conf_int(
-        self, level: float = 0.95, *, kind: str | None = None, groups: Any = None
-    ) -> Array:
-        """Student's intervals for `params`, ``(..., k, 2)``. See `cov_params` for the options."""
-        return covariance.errors_of(self._record, kind, groups).interval(level)
-
-    def test(
-        self, R: Any, value: ArrayLike = 0, *, kind: str | None = None, groups: Any = None
-    ) -> Hypothesis:
-        """Wald's test that ``R @ params = value``, with each contrast's estimate and interval.
-
-        Parameters
-        ----------
-        R : (q, k) or (k,) array, str or list of str
-            Text holds linear equations in `names`, between commas: ``"a - b = 0, c = 2 * d"``.
-            Names stand as they are, or between backticks. Without ``=``, an expression equals
-            `value`. A formula's term on its own, such as a factor, stands for all its columns.
-        value : float or (q,) array
-        kind, groups
-            As in `cov_params`.
-
-        Examples
-        --------
-        >>> import robust_xp as rx
-        >>> hbk = rx.datasets.hbk()
-        >>> result = rx.mm_regression(hbk.X, hbk.y).test("x0 - x1 = 0")
-        >>> result.estimate.round(2), bool(result.pvalue < 0.05)
-        (array([0.04]), False)
-        """
-        terms = {
-            term.label: [j + self._fit_intercept for j in term.columns]
-            for term in getattr(self._labels.design, "terms", ())
-        }
-        matrix, values = constraints(R, value, self.names, terms)
-        wald, *each = linear_test(self._record, matrix, values, kind, groups)
-        with numerics(self.scale):
-            pvalue = wald.pvalue(len(matrix))
-        return Hypothesis(wald.statistic, len(matrix), wald.df[()], pvalue, *each)
-
     def predict_interval(
         self,
         X: ArrayLike,
         *,
         kind: Literal["confidence", "prediction"] = "confidence",
         level: float = 0.95,
-        cov_kind: str | None = None,
+        cov_kind: CovarianceKind | None = None,
         groups: Any = None,
         var_weights: ArrayLike | None = None,
-    ) -> Array:
+    ) -> A:
         """Intervals at the m rows of `X`, ``(..., m, 2)``.
 
         A "confidence" interval is for the regression's value. A "prediction" interval is for a new
@@ -218,12 +104,12 @@ class RegressionFit(Fit):
         )
 
     @property
-    def scale_stderr(self) -> Array:
+    def scale_stderr(self) -> A:
         """The standard error of an S or MM fit's `scale` (Rousseeuw and Yohai, Theorem 3)."""
         return diagnostics.scale_stderr(self._record)
 
     @property
-    def studentized_residuals(self) -> Array:
+    def studentized_residuals(self) -> A:
         """Each residual over its own standard deviation, which allows for leverage, ``(..., n)``.
 
         For `cov_regression` they are Croux, Van Aelst and Dehon's (4.6), with a biweight A-estimate
@@ -232,7 +118,7 @@ class RegressionFit(Fit):
         return diagnostics.studentized_residuals(self._record)
 
     @property
-    def empirical_influence(self) -> Array:
+    def empirical_influence(self) -> A:
         """The influence function at each row, ``(..., n, k)``.
 
         Deleting a row moves `params` by about ``-1 / n`` times its values. It is defined for the
@@ -241,7 +127,7 @@ class RegressionFit(Fit):
         return diagnostics.empirical_influence(self._record)
 
     @property
-    def r_squared(self) -> Array:
+    def r_squared(self) -> A:
         """The share of the variance of y that the fit explains, among the rows with weight.
 
         It is ``v / (v + e)``, for the weighted variance v of the fitted values (about 0 if there is
@@ -251,7 +137,7 @@ class RegressionFit(Fit):
         return diagnostics.r_squared(self._record)
 
     @property
-    def rfpe(self) -> Array:
+    def rfpe(self) -> A:
         """The robust final prediction error of an MM, SMDM or M fit; lower is better.
 
         It is ``mean(rho) + k / n * mean(psi^2) / mean(psi')``, at the fit's own scale. Models can
@@ -259,7 +145,7 @@ class RegressionFit(Fit):
         """
         return rfpe(self._record, self.params.shape[-1])
 
-    def summary(self, *, kind: str | None = None, groups: Any = None) -> Summary:
+    def summary(self, *, kind: CovarianceKind | None = None, groups: Any = None) -> Summary:
         """A table of the fit, which prints as text and shows as HTML in a notebook.
 
         For a stack it gives quantiles across the members. See `cov_params` for the options.
@@ -267,16 +153,31 @@ class RegressionFit(Fit):
         return regression_summary(self, kind, groups)
 
     @property
-    def _fit_intercept(self) -> bool:
-        return self.params.shape[-1] > self._X.shape[-1]
-
-    @property
     def _record(self) -> RegressionRecord:
-        own = self.params, self.scale, self._scaled(self.residuals), self._scaled(self.fitted)
-        return RegressionRecord(*self._shared_record(), *own)  # type: ignore[call-arg]
+        return self._once("record", self._make_record)
 
-    def _coefficient_columns(self, level: float, **options: Any) -> dict[str, Array]:
-        return regression_coefficients(self._record, level, **options)
+    def _make_record(self) -> RegressionRecord:
+        return RegressionRecord(
+            **self._record_fields(),
+            params=self.params,
+            scale=self.scale,
+            residuals=self._scaled(self.residuals),
+            fitted=self._scaled(self.fitted),
+        )
+
+    def _covariance(self, kind: str | None, groups: object) -> Array:
+        return covariance.cov_params(self._record, kind, groups)
+
+    def _compute_errors(self, kind: str | None, groups: object) -> Errors:
+        return covariance.errors_of(self._record, kind, groups)
+
+    def _wald(
+        self, matrix: np.ndarray, values: np.ndarray, kind: str | None, groups: object
+    ) -> tuple[Wald, Array, Array, Array]:
+        return linear_test(self._record, matrix, values, kind, groups)
+
+    def _notes(self) -> list[str]:
+        return self._once("notes", lambda: notes_on(self._record))
 
     def _row_columns(self, level: float) -> dict[str, Array]:
         columns = {"fitted": self.fitted, "residual": self.residuals, "weight": self.weights}
@@ -284,10 +185,16 @@ class RegressionFit(Fit):
 
     def _data(self) -> Data:
         used = self._used_rows()
-        return Data(
-            self._X, self._y, used, self._fit_intercept, self._labels, self._freq_weights(used),
+        data = Data(
+            self._X,
+            self._y,
+            used,
+            self._fit_intercept,
+            self._labels,
+            freq_weights=self._freq_weights(used),
             var_weights=self._details.var_weights,
-        ).scaled()  # fmt: skip
+        )
+        return data.scaled()
 
     def _scaled(self, by_row: Array) -> Array:
         """Residuals or fitted values for errors of one variance, in which `scale` measures them."""

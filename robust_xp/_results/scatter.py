@@ -1,24 +1,24 @@
 """The result of every estimator of location and scatter."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from .._backend import Array, clamp, eye, is_surely_none, namespace, numerics, public, to_library
 from .._core.models import diagonal
-from .._data import Data, Labels, new_rows
+from .._data import Data, new_rows
 from .._inference.distances import f_ratios, normalized_distances
-from .._record.estimator import Method
-from .._record.record import Details, ScatterRecord
-from .fit import STATIC, Fit
+from .._record.record import ScatterRecord
+from .._util.types import A
+from .fit import Fit
 from .summary import scatter_summary
 from .table import Summary
 
 
 @public
-@dataclass(frozen=True, repr=False, eq=False)
-class ScatterFit(Fit):
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ScatterFit(Fit[A]):
     """A robust location and covariance, or a stack of them. ``fit[i]`` selects from a stack.
 
     Every array has the stack's axes first. Omitted rows are NaN.
@@ -42,23 +42,16 @@ class ScatterFit(Fit):
         The fit that this one was built on.
     """
 
-    location: Array
-    covariance: Array
-    distances: Array
-    weights: Array
-    objective: Array
-    status: Array
-    n_iter: Array
+    location: A
+    covariance: A
+    distances: A
+    objective: A
+    n_iter: A
     _whitener: Array
     _flat: Array
-    initial: Any
-    _X: Array
-    _details: Details
-    _method: Method = field(metadata=STATIC)
-    _labels: Labels = field(metadata=STATIC)
 
     @property
-    def correlation(self) -> Array:
+    def correlation(self) -> A:
         """The correlation matrix; NaN for a column with no variance."""
         xp = namespace(self.covariance)
         with numerics(self.covariance):
@@ -68,12 +61,12 @@ class ScatterFit(Fit):
             return xp.where(on_diagonal, xp.round(ratios), clamp(ratios, -1.0, 1.0))
 
     @property
-    def regularization(self) -> Array:
+    def regularization(self) -> A:
         """The weight of the diagonal target in the covariance of `mrcd`; 0 for other estimators."""
         zeros = namespace(self.objective).zeros_like(self.objective)
         return (self._details.own or {}).get("regularization", zeros)
 
-    def mahalanobis(self, X: ArrayLike) -> Array:
+    def mahalanobis(self, X: ArrayLike) -> A:
         """The distances, not squared, of the rows of `X`. A frame's columns are matched by name."""
         rows = new_rows(X, self.location, self._X.shape[-1], self._labels)
         with numerics(rows):
@@ -95,7 +88,7 @@ class ScatterFit(Fit):
         return self._labelled(self._remoteness() > cutoff[..., None])
 
     @property
-    def normalized_distances(self) -> Array:
+    def normalized_distances(self) -> A:
         """Maronna and Yohai's D, ``(..., n)``, in the order of the rows.
 
         They are the squared distances, rescaled so that their median is that of F on p and
@@ -104,7 +97,7 @@ class ScatterFit(Fit):
         return normalized_distances(self._record)
 
     @property
-    def f_ratios(self) -> Array:
+    def f_ratios(self) -> A:
         """Maronna and Yohai's R, ``(..., n)``, in the order of the rows.
 
         The i-th smallest of `normalized_distances` is divided by the ``i / (n + 1)`` quantile of
@@ -126,8 +119,17 @@ class ScatterFit(Fit):
 
     @property
     def _record(self) -> ScatterRecord:
-        own = self.location, self.covariance, self.distances, self._whitener, self._flat
-        return ScatterRecord(*self._shared_record(), *own)  # type: ignore[call-arg]
+        return self._once("record", self._make_record)
+
+    def _make_record(self) -> ScatterRecord:
+        return ScatterRecord(
+            **self._record_fields(),
+            location=self.location,
+            covariance=self.covariance,
+            distances=self.distances,
+            whitener=self._whitener,
+            flat=self._flat,
+        )
 
     def _coefficient_columns(self, level: float) -> dict[str, Array]:
         return {"estimate": self.location, "std_dev": diagonal(self.covariance) ** 0.5}

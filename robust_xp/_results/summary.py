@@ -1,18 +1,33 @@
 """The tables behind `summary()`. They bring a fit's numbers to the host."""
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._backend import Array, is_traced, to_host
-from .._checks.capture import BY_CHANCE, captured_since_start, is_beyond_chance
-from .._inference import covariance
-from .._inference.hausman import against_start, has_s_start
+from .._backend import Array, namespace, to_host
+from .._inference.covariance import Errors
 from .._inference.kinds import Kind, covariances_of, kind_of
 from .._inference.members import NoErrors
 from .._losses.chi import chi2_quantile
 from .._util.status import Status
+from .format import (
+    LEVEL,
+    Facts,
+    across_members,
+    capital,
+    coefficient_cells,
+    heading,
+    member_quantiles,
+    number,
+    numbers,
+    outcome_facts,
+    refuse_traced,
+    resolved,
+    span,
+    stack_summary,
+    table_of,
+    tuning_facts,
+)
 from .table import Summary
 
 if TYPE_CHECKING:
@@ -21,73 +36,50 @@ if TYPE_CHECKING:
     from .regression import RegressionFit
     from .scatter import ScatterFit
 
-    AnyFit = RegressionFit | MultivariateFit | ScatterFit | PCAFit
-
-_MOST_ROWS_NAMED = 20
 _MOST_CORRELATIONS = 8
-_LEVEL = 0.975
 _WIDE_CUTOFF = 2.0  # times that of large samples: outliers must then be very far to be flagged
 _ROWS_PER_COEFFICIENT = 5  # from here on, the default tests are known to hold their level
 _NO_FIT = "There is no fit: the data has missing values or collinear columns, or is out of range."
 
-Table = tuple[tuple[str, ...], ...]
-Facts = list[tuple[str, str]]
 
-
-def regression_summary(fit: "RegressionFit", kind: str | None, groups: Any) -> Summary:
-    _refuse_traced(fit)
-    names = ["intercept"] * fit._fit_intercept + fit._labels.column_names(fit._X.shape[-1])
-    title = fit._method.title
-    title = f"Regression {title}" if title.startswith("from") else f"{_capital(title)} regression"
-    if fit._labels.response is not None:
-        title += f" {'for' if ' from ' in title else 'of'} {fit._labels.response}"
+def regression_summary(fit: "RegressionFit[Array]", kind: str | None, groups: object) -> Summary:
+    refuse_traced(fit)
+    names, title = fit.names, heading(fit)
     if fit.status.ndim:
         return _regression_stack(fit, title, names, kind, groups)
 
-    columns = {"estimate": _numbers(fit.params)}
-    facts, notes = [("scale", _number(fit.scale))], []
+    columns = {"estimate": numbers(fit.params)}
+    facts, notes = [("scale", number(fit.scale))], []
     try:
-        errors = covariance.errors_of(fit._record, kind, groups)
+        errors = fit._errors(kind, groups)
     except NoErrors as reason:
         notes.append(str(reason))
     else:
         if np.isnan(float(fit.scale)):
             notes.append(_NO_FIT)
         else:
-            columns = _coefficients(errors)
+            columns = coefficient_cells(errors)
             facts = _scale_and_covariance(fit, kind_of(fit._record, kind, groups), errors.df)
             notes += _if_rough(fit)
         free = [name for name, x in zip(names, to_host(errors.stderr), strict=True) if np.isinf(x)]
         if free:
             what = "rows that kept weight do" if groups is None else "variation between groups does"
             notes.append(f"The {what} not determine {', '.join(free)}.")
-    facts += [("robust R-squared", _number(fit.r_squared)), *_tuning(fit), *_outcome(fit)]
-    notes += _doubts(fit)
-    return Summary(title, _table(names, columns), tuple(facts), tuple(notes))
+    facts += [("robust R-squared", number(fit.r_squared)), *tuning_facts(fit), *outcome_facts(fit)]
+    notes += fit._notes()
+    return Summary(title, table_of(names, columns), tuple(facts), tuple(notes))
 
 
-def _coefficients(errors: covariance.Errors) -> dict[str, list[str]]:
-    ends = to_host(errors.interval(0.95))
-    return {
-        "estimate": _resolved(errors.estimates, errors.stderr),
-        "std. error": _numbers(errors.stderr),
-        "t": _numbers(errors.tvalues()),
-        "p": [_pvalue(p) for p in to_host(errors.pvalues())],
-        "2.5%": _resolved(ends[:, 0], errors.stderr),
-        "97.5%": _resolved(ends[:, 1], errors.stderr),
-    }
-
-
-def _scale_and_covariance(fit: "RegressionFit", kind: Kind | None, df: Array) -> Facts:
-    scale = _number(fit.scale)
+def _scale_and_covariance(fit: "RegressionFit[Array]", kind: Kind | None, df: Array) -> Facts:
+    scale = number(fit.scale)
     assert kind is not None
-    if "m_scale" in fit._method.estimator.supports:
-        scale += f" (std. error {_number(fit.scale_stderr, 3)})"
-    span = _span(np.maximum(to_host(df), 1), "{:,.0f}")
-    return [("scale", scale), ("covariance", f"{kind.name}, {span} degrees of freedom")]
+    if fit._method.estimator.has_m_scale:
+        scale += f" (std. error {number(fit.scale_stderr, 3)})"
+    freedom = span(np.maximum(to_host(df), 1), "{:,.0f}")
+    return [("scale", scale), ("covariance", f"{kind.name}, {freedom} degrees of freedom")]
 
 
-def _if_rough(fit: "RegressionFit") -> list[str]:
+def _if_rough(fit: "RegressionFit[Array]") -> list[str]:
     counts, n_params = to_host(fit._record.copies).sum(axis=-1), fit.params.shape[-1]
     if not np.any((counts > 0) & (counts < _ROWS_PER_COEFFICIENT * n_params)):
         return []
@@ -97,62 +89,55 @@ def _if_rough(fit: "RegressionFit") -> list[str]:
     ]
 
 
-def _doubts(fit: "RegressionFit") -> list[str]:
-    """A disagreement with the S start, or else what the fit warned of when it was made."""
-    check = fit._method.estimator.check or captured_since_start
-    if np.isnan(to_host(fit.params)).all():
-        return []
-    return _if_far_from_start(fit) or list(filter(None, [check(fit._record)]))
-
-
-def _if_far_from_start(fit: "RegressionFit") -> list[str]:
-    if not has_s_start(fit._record):
-        return []
-    pvalues = to_host(against_start(fit._record).pvalue)
-    count = int(np.count_nonzero(pvalues < BY_CHANCE))
-    if not is_beyond_chance(count, pvalues.size):
-        return []
-    if pvalues.ndim:
-        which = f"{count:,} fits and their S starts disagree by more than chance (see hausman)"
-    else:
-        which = (
-            f"The fit and its S start disagree by more than chance (p {_pvalue(float(pvalues))})"
-        )
-    return [
-        f"{which}. A group of moderate outliers, or skewed errors, may pull the efficient fit. "
-        "Compare fit.initial, and follow the fit over efficiency with rx.monitor."
-    ]
-
-
 def _regression_stack(
-    fit: "RegressionFit", title: str, names: list[str], kind: str | None, groups: Any
+    fit: "RegressionFit[Array]", title: str, names: list[str], kind: str | None, groups: object
 ) -> Summary:
-    columns, notes = _across_members(fit.params), []
+    columns, notes = across_members(fit.params), []
     if kind_of(fit._record, kind, groups) is None:
         notes.append(str(covariances_of(fit._record)))
     else:
-        errors = covariance.errors_of(fit._record, kind, groups).stderr
-        columns["median std. error"] = _numbers(_quantiles(errors, len(names))[0])
+        errors = fit._errors(kind, groups).stderr
+        columns["median std. error"] = numbers(member_quantiles(errors, len(names))[0])
         notes += _if_rough(fit)
     facts = [
-        ("median scale", _number(_quantiles(fit.scale, 1)[0, 0])),
-        ("median robust R-squared", _number(_quantiles(fit.r_squared, 1)[0, 0])),
+        ("median scale", number(member_quantiles(fit.scale, 1)[0, 0])),
+        ("median robust R-squared", number(member_quantiles(fit.r_squared, 1)[0, 0])),
     ]
-    return _stack_summary(fit, title, _table(names, columns), facts, notes + _doubts(fit))
+    return stack_summary(fit, title, table_of(names, columns), facts, notes + fit._notes())
 
 
-def scatter_summary(fit: "ScatterFit") -> Summary:
-    _refuse_traced(fit)
+def multivariate_summary(
+    fit: "MultivariateFit[Array]", kind: str | None, groups: object
+) -> Summary:
+    refuse_traced(fit)
+    xp, stack = namespace(fit.params), tuple(fit.status.shape)
+    names = [f"{response}: {term}" for response in fit.responses for term in fit.names]
+    if stack:
+        estimates = across_members(xp.reshape(fit.params.mT, (*stack, -1)))
+        return stack_summary(fit, heading(fit), table_of(names, estimates), [], [])
+    errors = Errors(*(xp.reshape(x.mT, (-1,)) for x in fit._errors(kind, groups)))
+    scales = zip(fit.responses, numbers(fit.scale), strict=True)
+    facts = (
+        *((f"scale of {name}", x) for name, x in scales),
+        *tuning_facts(fit),
+        *outcome_facts(fit),
+    )
+    table = table_of(names, coefficient_cells(errors))
+    return Summary(heading(fit), table, facts, tuple(_if_rough(fit._by_response)))
+
+
+def scatter_summary(fit: "ScatterFit[Array]") -> Summary:
+    refuse_traced(fit)
     names = fit._labels.column_names(fit._X.shape[-1])
-    title = f"{_capital(fit._method.title)} location and scatter"
+    title = f"{capital(fit._method.title)} location and scatter"
     spread = np.sqrt(np.diagonal(to_host(fit.covariance), axis1=-2, axis2=-1))
     if fit.status.ndim:
-        columns = _across_members(fit.location)
-        columns["median std. dev."] = _numbers(_quantiles(spread, len(names))[0])
-        return _stack_summary(fit, title, _table(names, columns), [], [])
+        columns = across_members(fit.location)
+        columns["median std. dev."] = numbers(member_quantiles(spread, len(names))[0])
+        return stack_summary(fit, title, table_of(names, columns), [], [])
 
-    table = _table(
-        names, {"location": _resolved(fit.location, spread), "std. dev.": _numbers(spread)}
+    table = table_of(
+        names, {"location": resolved(fit.location, spread), "std. dev.": numbers(spread)}
     )
     notes = []
     if np.isnan(spread).any():
@@ -165,11 +150,11 @@ def scatter_summary(fit: "ScatterFit") -> Summary:
         notes.append("Most rows lie exactly on a hyperplane, so the covariance is singular.")
     if int(fit.status) == Status.OK:
         notes += _low_power(fit, len(names))
-    return Summary(title, table, (*_tuning(fit), *_outcome(fit)), tuple(notes))
+    return Summary(title, table, (*tuning_facts(fit), *outcome_facts(fit)), tuple(notes))
 
 
-def _low_power(fit: "ScatterFit", dim: int) -> list[str]:
-    cutoff, limit = float(fit._cutoff(_LEVEL, False, dim)), chi2_quantile(_LEVEL, dim) ** 0.5
+def _low_power(fit: "ScatterFit[Array]", dim: int) -> list[str]:
+    cutoff, limit = float(fit._cutoff(LEVEL, False, dim)), chi2_quantile(LEVEL, dim) ** 0.5
     if cutoff < _WIDE_CUTOFF * limit:
         return []
     return [
@@ -179,113 +164,17 @@ def _low_power(fit: "ScatterFit", dim: int) -> list[str]:
     ]
 
 
-def pca_summary(fit: "PCAFit") -> Summary:
-    _refuse_traced(fit)
+def pca_summary(fit: "PCAFit[Array]") -> Summary:
+    refuse_traced(fit)
     names, title = fit._component_names, "Robust principal components"
     if fit.status.ndim:
-        table = _table(names, _across_members(fit.explained_variance))
-        return _stack_summary(fit, f"{title}, by variance", table, [], [])
+        table = table_of(names, across_members(fit.explained_variance))
+        return stack_summary(fit, f"{title}, by variance", table, [], [])
     shares = to_host(fit.explained_variance_ratio)
     columns = {
-        "variance": _numbers(fit.explained_variance),
+        "variance": numbers(fit.explained_variance),
         "share": [f"{x:.1%}" for x in shares],
         "cumulative": [f"{x:.1%}" for x in shares.cumsum()],
     }
     notes = (_NO_FIT,) if np.isnan(shares).any() else ()
-    return Summary(title, _table(names, columns), tuple(_outcome(fit)), notes)
-
-
-def _refuse_traced(fit: "AnyFit") -> None:
-    if is_traced(fit.status):
-        raise TypeError("summary() needs the fit's values. Call it outside jax.jit and jax.vmap.")
-
-
-def _tuning(fit: "AnyFit") -> Facts:
-    facts = [] if fit._method.loss is None else [("loss", fit._method.loss.name)]
-    for name in ("breakdown", "efficiency"):
-        if (value := getattr(fit._details, name)) is not None:
-            facts.append((name, _span(to_host(value), "{:.3g}")))
-    return facts
-
-
-def _outcome(fit: "AnyFit") -> Facts:
-    n_rows, n_used = fit._X.shape[-2], int(to_host(fit._used_rows()).sum())
-    rows = f"{n_used:,} ({n_rows - n_used:,} omitted)" if 0 < n_used < n_rows else f"{n_rows:,}"
-    if (copies := fit._data().freq_weights) is not None:
-        rows += f", counting as {float(to_host(copies).sum()):,.10g}"
-    if fit._details.var_weights is not None:
-        rows += ", with variance weights"
-    flagged = np.flatnonzero(to_host(fit.outliers(_LEVEL)))
-    named = ", ".join(fit._labels.row_name(int(row)) for row in flagged[:_MOST_ROWS_NAMED])
-    more = f" and {flagged.size - _MOST_ROWS_NAMED:,} more" * (flagged.size > _MOST_ROWS_NAMED)
-    return [
-        ("status", Status(int(fit.status)).name),
-        ("rows", rows),
-        (f"flagged at {_LEVEL}", f"{flagged.size:,}: {named}{more}" if flagged.size else "none"),
-    ]
-
-
-def _stack_summary(
-    fit: "AnyFit", title: str, table: Table, facts: Facts, notes: list[str]
-) -> Summary:
-    data = fit._data()
-    copies = to_host(data.valid if data.freq_weights is None else data.freq_weights)
-    status, counts = to_host(fit.status), copies.sum(axis=-1)
-    tally = zip(*np.unique(status, return_counts=True), strict=True)
-    share = (to_host(fit.outliers(_LEVEL)) * copies).sum() / max(counts.sum(), 1)
-    facts = [
-        *facts,
-        *_tuning(fit),
-        ("status", ", ".join(f"{count:,} {Status(code).name}" for code, count in tally)),
-        ("rows", _span(counts[counts > 0] if counts.any() else counts, "{:,.0f}")),
-        (f"flagged at {_LEVEL}", f"{share:.1%} of rows"),
-    ]
-    notes = ["Quantiles are across the fits. For one fit, use fit[i].summary().", *notes]
-    title = f"{title}: a stack of {' x '.join(f'{size:,}' for size in status.shape)}"
-    return Summary(title, table, tuple(facts), tuple(notes))
-
-
-def _across_members(estimates: Array) -> dict[str, list[str]]:
-    quantiles = _quantiles(estimates, estimates.shape[-1])
-    return dict(zip(("median", "5%", "95%"), map(_numbers, quantiles), strict=True))
-
-
-def _quantiles(values: Array, width: int) -> np.ndarray:
-    """The median, 5% and 95% points of each of `width` columns, over the members that have one."""
-    columns = [x[np.isfinite(x)] for x in to_host(values).reshape(-1, width).T]
-    return np.array(
-        [np.quantile(x, [0.5, 0.05, 0.95]) if x.size else [np.nan] * 3 for x in columns]
-    ).T
-
-
-def _table(names: Iterable[str], columns: dict[str, list[str]]) -> Table:
-    return (("", *columns), *zip(names, *columns.values(), strict=True))
-
-
-def _span(values: np.ndarray, style: str) -> str:
-    low, high = style.format(values.min()), style.format(values.max())
-    return low if low == high else f"{low} to {high}"
-
-
-def _capital(text: str) -> str:
-    return text[:1].upper() + text[1:]
-
-
-def _number(value: Array, digits: int = 4) -> str:
-    return f"{float(value):#.{digits}g}".rstrip(".")
-
-
-def _numbers(values: Array) -> list[str]:
-    return [_number(value) for value in to_host(values)]
-
-
-def _resolved(values: Array, spreads: Array) -> list[str]:
-    """`values` with enough digits to show two of their `spreads`."""
-    with np.errstate(all="ignore"):
-        extra = np.log10(np.abs(to_host(values) / to_host(spreads)))
-    digits = np.clip(np.ceil(np.nan_to_num(extra, posinf=0)) + 2, 4, 15).astype(int)
-    return list(map(_number, to_host(values), digits))
-
-
-def _pvalue(value: float) -> str:
-    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+    return Summary(title, table_of(names, columns), tuple(outcome_facts(fit)), notes)

@@ -96,8 +96,9 @@ class RobustLDA(ClassifierMixin, BaseEstimator):
             for code in np.unique(codes[clean]):
                 centres[code, varies] = values[clean & (codes == code)][:, varies].mean(axis=0)
         if fit.status != rx.Status.OK:
+            status = rx.Status(int(fit.status)).name
             raise ValueError(
-                f"The pooled covariance has the status {rx.Status(fit.status).name}: most rows "
+                f"The pooled covariance has the status {status}: most rows "
                 "equal their class's centre, or the units of X are out of range."
             )
         self.result_, self.means_, self.outliers_ = fit, centres, np.zeros(len(values), bool)

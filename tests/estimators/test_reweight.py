@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import robust_xp as rx
-from robust_xp._results.fit import _map_fields
+from robust_xp._results.fit import map_fits
 from tests.helpers import backends
 from tests.helpers.backends import host
 from tests.helpers.catalogue import BY_NAME, contaminated, estimate, every, quietly
@@ -97,7 +97,7 @@ def test_backends(name, backend):
     table[1, -4:] = np.nan
     options = {"finite_sample": name == "s_scatter"}
     start = BY_NAME[name].on(table, nan_policy="omit")
-    fit = rx.reweight(_map_fields(backend.array, start), **options)
+    fit = rx.reweight(map_fits(backend.array, start), **options)
     assert backend.owns(fit.weights)
     assert_allclose(estimate(fit), estimate(rx.reweight(start, **options)))
     assert np.isnan(host(fit.weights)[1, -4:]).all()

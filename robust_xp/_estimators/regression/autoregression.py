@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, is_traced, namespace, public, to_host
+from ..._backend import Array, is_traced, namespace, to_host
 from ..._checks.additive import additive_outliers
 from ..._data import Labels, check_count, collected_warnings, to_arrays, warn
 from ..._data.frames import is_frame
 from ..._data.options import MAX_COLUMNS, WEIGHT_OPTIONS
 from ..._data.weights import read_weights
+from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import NanPolicy
 from .mm import mm_regression
 
 
-@public
+@public_estimator
 def autoregression(
     series: ArrayLike,
     order: int,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, full, namespace, public, row_dot, select, when
+from ..._backend import Array, clamp, full, namespace, row_dot, select, when
 from ..._calibration import Calibration, crowding
 from ..._checks.scatter import captured
 from ..._core.categories import place_free_categories
@@ -22,6 +22,7 @@ from ..._inference.kinds import Covariances
 from ..._losses import Loss
 from ..._record.estimator import Estimator
 from ..._record.record import Details, FitRecord, RegressionRecord
+from ..._results.calls import public_estimator
 from ..._results.fit import Fit
 from ..._results.regression import RegressionFit
 from ..._results.scatter import ScatterFit
@@ -41,7 +42,7 @@ _CATEGORY_WIDTH = 5  # in scales: about the biweight's cut-off, for placing a fr
 _TINY = 1e-30  # stands for a total weight of 0
 
 
-@public
+@public_estimator
 def cov_regression(
     X: ArrayLike,
     y: ArrayLike,
@@ -114,7 +115,7 @@ def _regression_from(data: Data, joint: ScatterFit, breakdown: float = 0.0) -> R
     """The regression that a fit to the columns of X and y together implies."""
     record = joint._record
     method = FROM_SCATTER.method(record.method.loss, f"from {record.method.title} covariance")
-    details = Details(data.flat(record.details.breakdown))
+    details = Details(breakdown=data.flat(record.details.breakdown))
     return reported(data, solution_from(data, joint), method, details, joint, breakdown)
 
 
@@ -278,6 +279,7 @@ FROM_SCATTER = Estimator(
     "cov_regression",
     "from a covariance",
     cov_regression,
+    heading=("Regression {title}", " for {response}"),
     calibration=Calibration(
         "cov_regression",
         _FROM_S,

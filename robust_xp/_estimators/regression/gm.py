@@ -4,7 +4,7 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, full, namespace, public, row_dot, select
+from ..._backend import Array, clamp, full, namespace, row_dot, select
 from ..._calibration import Calibration, variance_factor
 from ..._core.driver import blanked, solve_stack
 from ..._core.options import MAX_ITER
@@ -16,6 +16,7 @@ from ..._losses import resolve_loss
 from ..._losses.named import Hampel
 from ..._record.estimator import Estimator
 from ..._record.record import Details
+from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import NanPolicy, Seed
 from ..fitting import reported
@@ -33,7 +34,7 @@ _HUBER_C, _HAMPEL_C = 1.345, 8.0
 _LEAST_LEVERAGE = 1e-6  # of d^2, so that a row at the origin has a finite weight
 
 
-@public
+@public_estimator
 def gm_regression(
     X: ArrayLike,
     y: ArrayLike,
@@ -126,7 +127,7 @@ def gm_regression(
         lambda n: variance_factor(method.estimator.calibration, n, n_columns, breakdown)
     )
     solution = solution._replace(scale=solution.scale * factor**0.5)
-    details = Details(breakdown, c / factor**0.5, leverage_weights=weights)
+    details = Details(breakdown=breakdown, c=c / factor**0.5, leverage_weights=weights)
     return reported(data, solution, method, details, initial, breakdown)
 
 

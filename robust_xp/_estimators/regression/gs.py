@@ -14,7 +14,6 @@ from ..._backend import (
     gather,
     map_candidates,
     namespace,
-    public,
     row_dot,
     select,
     smallest,
@@ -39,6 +38,7 @@ from ..._inference.members import FlatFit
 from ..._losses import Loss, resolve_loss
 from ..._record.estimator import Estimator
 from ..._record.record import Details, FitRecord
+from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.status import Status
 from ..._util.types import NanPolicy, Seed
@@ -59,7 +59,7 @@ _LOG_C_BOUNDS = np.log([0.1, 1e6])
 _NORMAL_NODES = np.linspace(-7, 7, 701)
 
 
-@public
+@public_estimator
 def gs_regression(
     X: ArrayLike,
     y: ArrayLike,
@@ -129,7 +129,9 @@ def gs_regression(
     options["shared"] = options["shared"], pairs
     options["bytes_each"] += n_terms * (128 + 32 * data.n_params)
     solution = solve_stack(_solve, data, constants, loss=loss, **options)
-    details = Details(breakdown, c, efficiency, own={"location_c": constants.location_c})
+    details = Details(
+        breakdown=breakdown, c=c, efficiency=efficiency, own={"location_c": constants.location_c}
+    )
     return reported(data, solution, GS.method(loss), details, breakdown=breakdown)
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, namespace, public, select
+from ..._backend import Array, clamp, namespace, select
 from ..._calibration import Calibration
 from ..._core.driver import blanked, solve_stack
 from ..._core.options import MAX_ITER
@@ -15,6 +15,7 @@ from ..._inference.linearise import linearise_pairs
 from ..._inference.smoothed import rank_equation
 from ..._record.estimator import Estimator
 from ..._record.record import Details
+from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import NanPolicy, Seed
 from ..fitting import reported
@@ -34,7 +35,7 @@ from .lts import lts_fit
 _MOST_TRUST = 1e6  # stands for the infinite trust in a zero residual
 
 
-@public
+@public_estimator
 def hbr_regression(
     X: ArrayLike,
     y: ArrayLike,
@@ -104,7 +105,7 @@ def hbr_regression(
         bytes_each=n_terms * (256 + 48 * data.n_params),
         max_iter=max_iter,
     )
-    details = Details(breakdown, leverage_weights=leverage, own={"pair_factors": trust})
+    details = Details(breakdown=breakdown, leverage_weights=leverage, own={"pair_factors": trust})
     return reported(data, solution, HBR.method(), details, initial, breakdown)
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, namespace, public
+from ..._backend import Array, clamp, namespace
 from ..._calibration import Calibration
 from ..._core.driver import solve_stack
 from ..._core.options import MAX_ITER
@@ -13,6 +13,7 @@ from ..._data import Data, check_count, regression_data
 from ..._inference import equations, smoothed
 from ..._inference.kinds import Covariances
 from ..._record.estimator import AsStart, Estimator
+from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import NanPolicy, Seed
 from ..fitting import reported
@@ -23,7 +24,7 @@ from ._shared.solution import Solution, regression_solution
 _MOST_STRETCH_64, _MOST_STRETCH_32 = 1e6, 250.0  # beyond which the normal equations lose the bulk
 
 
-@public
+@public_estimator
 def lad_regression(
     X: ArrayLike,
     y: ArrayLike,

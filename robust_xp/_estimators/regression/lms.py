@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import public
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
 from ..._core.criteria import Criterion
@@ -16,6 +15,7 @@ from ..._data import Data, check_breakdown, regression_data
 from ..._inference.rejection import AFTER_REJECTION, trimmed_efficiency
 from ..._losses.chi import chi2_quantile
 from ..._record.estimator import AsStart, Estimator
+from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import NanPolicy, Seed
 from ..problem import Problem, Search, Setting, shared_search, solve_problem
@@ -23,7 +23,7 @@ from ._shared.solution import Solution
 from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
 
 
-@public
+@public_estimator
 def lms_regression(
     X: ArrayLike,
     y: ArrayLike,
@@ -124,6 +124,7 @@ LMS = Estimator(
 RAW_LMS = Estimator(
     "lms_raw",
     "raw LMS",
+    short_title="LMS",
     calibration=Calibration("lms_raw", crowding.trimmed_regression, corrects_scale=True),
     covariances="It converges at the rate n^(-1/3), to a limit that is not normal.",
     start=AsStart("lms", lms_fit),

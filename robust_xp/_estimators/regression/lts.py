@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from ..._backend import namespace, public, row_dot
+from ..._backend import namespace, row_dot
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
 from ..._core.criteria import Criterion, TrimmedSum
@@ -14,6 +14,7 @@ from ..._core.standardize import Standardized
 from ..._data import Data, check_breakdown, regression_data
 from ..._inference.rejection import AFTER_REJECTION, trimmed_efficiency
 from ..._record.estimator import AsStart, Estimator
+from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import NanPolicy, Seed
 from ...tuning import trimming_consistency_factor
@@ -22,7 +23,7 @@ from ._shared.solution import Solution
 from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
 
 
-@public
+@public_estimator
 def lts_regression(
     X: ArrayLike,
     y: ArrayLike,
@@ -129,6 +130,7 @@ LTS = Estimator(
 RAW_LTS = Estimator(
     "lts_raw",
     "raw LTS",
+    short_title="LTS",
     calibration=Calibration("lts_raw", crowding.trimmed_regression, corrects_scale=True),
     covariances="Its variance nears its limit too slowly for that to be of use.",
     start=AsStart("lts", lts_fit),

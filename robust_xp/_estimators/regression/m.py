@@ -6,7 +6,7 @@ from typing import Literal
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ..._backend import Array, clamp, full, namespace, public, repeat, select, solve, when
+from ..._backend import Array, clamp, full, namespace, repeat, select, solve, when
 from ..._calibration import Calibration
 from ..._checks.rounding import rounding_step
 from ..._core.criteria import Criterion, FixedScale, MScale
@@ -27,6 +27,7 @@ from ..._losses import Loss, resolve_loss
 from ..._losses.polynomial import PiecewisePolynomial
 from ..._record.estimator import Estimator
 from ..._record.record import Details
+from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import NanPolicy, Seed
 from ...tuning import tuning_constant
@@ -41,7 +42,7 @@ _LEAST_SLOPE = 0.25  # so that a scoring step is at most four steps of reweighti
 _CLIPPED_SQUARE = PiecewisePolynomial([1], [[0, 0, 1]], "clipped square")  # Huber's psi, squared
 
 
-@public
+@public_estimator
 def m_regression(
     X: ArrayLike,
     y: ArrayLike,
@@ -129,7 +130,9 @@ def m_regression(
     solution = solve_stack(_solve, data, inputs, loss=loss, n_steps=n_steps, max_iter=max_iter)
     method = M.method(loss, "one-step M" if n_steps == 1 else None)
     breakdown = per_member(data, initial._record.details.breakdown) if loss.bounded else 0.0
-    return reported(data, solution, method, Details(breakdown, c, efficiency), initial)
+    return reported(
+        data, solution, method, Details(breakdown=breakdown, c=c, efficiency=efficiency), initial
+    )
 
 
 def _clipped_mean(c: float) -> float:
@@ -233,5 +236,5 @@ M = Estimator(
     covariances=Covariances(
         {"iid": equations.m_iid, "normal": equations.at_normal, "sandwich": equations.m_sandwich}
     ),
-    supports=("deviance",),
+    objective="loss_at_fixed_scale",
 )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace, public, to_library
+from ..._backend import Array, namespace, to_library
 from ..._calibration import Calibration, crowding
 from ..._core.criteria import FixedScale, MScale
 from ..._core.descent import Optimum, descend
@@ -29,6 +29,7 @@ from ..._inference.kinds import Covariances
 from ..._losses import Loss
 from ..._record.estimator import Estimator
 from ..._record.record import Details, RegressionRecord
+from ..._results.calls import public_estimator
 from ..._results.fit import Fit
 from ..._results.regression import RegressionFit
 from ..._util.types import NanPolicy, Seed
@@ -42,7 +43,7 @@ from .s import S_OVER_N_TABLES, finish_s, s_problem
 _TUNING_ERROR = 1e-9  # of an efficiency, so that the S-estimator's own may be asked for
 
 
-@public
+@public_estimator
 def mm_regression(
     X: ArrayLike,
     y: ArrayLike,
@@ -132,7 +133,9 @@ def _problem(
     first = s_problem(data, loss, breakdown, dof_correction)
     s_method, s_details = first.phases[0]
     c = data.each(tuned(mm_constant, s_method.loss, breakdown, efficiency))
-    details = Details(s_details.breakdown, c, data.each(efficiency), scale_c=s_details.c)
+    details = Details(
+        breakdown=s_details.breakdown, c=c, efficiency=data.each(efficiency), scale_c=s_details.c
+    )
     return Problem(
         Search(MScale, SMOOTH, _finish, s_method.loss),
         first.max_rejected,
@@ -239,6 +242,8 @@ MM = Estimator(
         {"sandwich": equations.mm_sandwich, "iid": equations.m_iid, "normal": equations.at_normal},
         _initial_residuals,
     ),
-    supports=("m_scale", "bootstrap", "deviance"),
+    objective="loss_at_fixed_scale",
+    has_m_scale=True,
+    has_bootstrap=True,
     monitoring=_along_grid,
 )

@@ -13,7 +13,6 @@ from ..._backend import (
     is_traced,
     namespace,
     numerics,
-    public,
     row_dot,
     select,
     to_library,
@@ -28,6 +27,7 @@ from ..._data.options import check_size, shape_of
 from ..._losses import Loss
 from ..._record.estimator import Estimator
 from ..._record.record import Details
+from ..._results.calls import public_estimator
 from ..._results.multivariate import MultivariateFit, marginals, residual_root
 from ..._results.scatter import ScatterFit, mahalanobis
 from ..._util.status import Status
@@ -39,7 +39,7 @@ from .cov import FROM_SCATTER, joint_fit, solution_from
 _RIDGE = 64  # epsilons: it lets the correlations of responses in an exact relation be factored
 
 
-@public
+@public_estimator
 def multivariate_regression(
     X: ArrayLike,
     Y: ArrayLike,
@@ -207,15 +207,27 @@ def _joined(data: Data, responses: Array, joint: ScatterFit, each: Solution) -> 
     status = xp.where(is_exact & (status == int(Status.OK)), int(Status.EXACT_FIT), status)
     status = xp.where(usable, status, xp.max(xp.where(each.usable, 0, each.status), axis=-1))
     covariance = correlation * each.scale[..., :, None] * each.scale[..., None, :]
-    by_response = each.params.mT, each.scale, covariance, each.residuals.mT, each.fitted.mT
-    arrays = blanked(usable, (*by_response, distances, weights, each.objective[..., 0]))
+    arrays = {
+        "params": each.params.mT,
+        "scale": each.scale,
+        "residual_covariance": covariance,
+        "residuals": each.residuals.mT,
+        "fitted": each.fitted.mT,
+        "distances": distances,
+        "weights": weights,
+        "objective": each.objective[..., 0],
+    }
+    arrays = blanked(usable, arrays) | {"status": status, "n_iter": each.n_iter[..., 0]}
     record = joint._record
-    method = MULTIVARIATE.method(record.method.loss, f"from {record.method.title} covariance")
     return MultivariateFit(
-        *(x[()] if x.ndim == 0 else x for x in (*arrays, status, each.n_iter[..., 0])),
-        joint, data.X, joint._X[..., data.n_columns :],
-        Details(record.details.breakdown, freq_weights=data.freq_weights), method, data.labels,
-    )  # type: ignore[call-arg] # fmt: skip
+        **{name: x[()] if x.ndim == 0 else x for name, x in arrays.items()},
+        initial=joint,
+        _X=data.X,
+        _y=joint._X[..., data.n_columns :],
+        _details=Details(breakdown=record.details.breakdown, freq_weights=data.freq_weights),
+        _method=MULTIVARIATE.method(record.method.loss, f"from {record.method.title} covariance"),
+        _labels=data.labels,
+    )
 
 
 def _correlation(data: Data, joint: ScatterFit, standard: Array, weights: Array) -> Array:
@@ -240,6 +252,7 @@ MULTIVARIATE = Estimator(
     "multivariate_regression",
     "multivariate",
     multivariate_regression,
+    heading=("Multivariate regression {title}", ""),
     calibration=FROM_SCATTER.calibration,
     covariances=FROM_SCATTER.covariances,
     refuses=FROM_SCATTER.refuses,

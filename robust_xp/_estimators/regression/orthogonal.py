@@ -9,7 +9,6 @@ from ..._backend import (
     eye,
     inverse_cholesky,
     namespace,
-    public,
     row_dot,
     select,
 )
@@ -30,6 +29,7 @@ from ..._inference.smoothed import s_equation
 from ..._losses import Loss, resolve_loss
 from ..._record.estimator import Estimator
 from ..._record.record import Details, RegressionRecord
+from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.status import Status
 from ..._util.types import NanPolicy, Seed
@@ -41,7 +41,7 @@ _MOST_ERROR_SHARE = 0.95  # of the variance, along a direction in which errors s
 _VERTICAL = 100  # epsilons: y's share in a standardised normal, below which it is rounding error
 
 
-@public
+@public_estimator
 def orthogonal_regression(
     X: ArrayLike,
     y: ArrayLike,
@@ -104,7 +104,7 @@ def orthogonal_regression(
     inputs = s_max_rejected(data, breakdown, dof_correction=True), data.each(tuning["c"])
     options = search_options(data, SMOOTH, n_subsamples, max_iter, rng)
     solution = solve_stack(_solve, data, inputs, loss=loss, **options)
-    details = Details(breakdown, tuning["c"], tuning["efficiency"])
+    details = Details(breakdown=breakdown, c=tuning["c"], efficiency=tuning["efficiency"])
     return reported(data, solution, ORTHOGONAL.method(loss), details, breakdown=breakdown)
 
 

@@ -14,7 +14,6 @@ from ..._backend import (
     map_candidates,
     median,
     namespace,
-    public,
     row_dot,
     solve,
 )
@@ -26,6 +25,7 @@ from ..._core.subsets import all_subsets
 from ..._data import Data, regression_data
 from ..._record.estimator import AsStart, Estimator
 from ..._record.record import Details
+from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import NanPolicy
 from ..fitting import reported
@@ -36,7 +36,7 @@ from .lad import median_solution
 _MOST_HYPERPLANES, _MOST_SUBSET_ROWS = 10**9, 6_000_000
 
 
-@public
+@public_estimator
 def repeated_median_regression(
     X: ArrayLike,
     y: ArrayLike,
@@ -104,7 +104,7 @@ def repeated_median_fit(data: Data) -> RegressionFit:
         (indices(subsets, data.X), extensions),
         bytes_each=16 * _most_subsets(n_rows, size) * (size + 2),
     )
-    return reported(data, solution, REPEATED_MEDIAN.method(), Details(0.5), breakdown=0.5)
+    return reported(data, solution, REPEATED_MEDIAN.method(), Details(breakdown=0.5), breakdown=0.5)
 
 
 def _most_subsets(n_rows: int, size: int) -> int:

@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace, public
+from ..._backend import Array, namespace
 from ..._calibration import Calibration, crowding
 from ..._core.criteria import MScale
 from ..._core.descent import Optimum
@@ -16,13 +16,14 @@ from ..._inference.kinds import Covariances
 from ..._losses import Loss, resolve_loss
 from ..._record.estimator import AsStart, Estimator
 from ..._record.record import Details
+from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import NanPolicy, Seed
 from ..problem import Problem, Search, Setting, shared_search, solve_problem, tuned
 from ._shared.solution import Solution, regression_solution, response_unit
 
 
-@public
+@public_estimator
 def s_regression(
     X: ArrayLike,
     y: ArrayLike,
@@ -115,7 +116,11 @@ def _fit(
 def s_problem(data: Data, loss: str | Loss, breakdown: Setting, dof_correction: bool) -> Problem:
     loss = resolve_loss(loss, bounded=True)
     tuning = tuned(s_tuning, loss, breakdown)
-    details = Details(data.each(breakdown), data.each(tuning["c"]), data.each(tuning["efficiency"]))
+    details = Details(
+        breakdown=data.each(breakdown),
+        c=data.each(tuning["c"]),
+        efficiency=data.each(tuning["efficiency"]),
+    )
     return Problem(
         Search(MScale, SMOOTH, finish_s, loss),
         s_max_rejected(data, breakdown, dof_correction),
@@ -167,7 +172,9 @@ S = Estimator(
         influence=equations.mm_sandwich,  # the fit's own derivative, and not the steadied one
         equation=smoothed.s_equation,
     ),
-    supports=("m_scale", "bootstrap"),
+    objective="m_scale",
+    has_m_scale=True,
+    has_bootstrap=True,
     start=AsStart("s", _fit),
     monitoring=shared_search(s_problem),
 )
@@ -176,5 +183,7 @@ S_OVER_N = Estimator(
     "S",
     calibration=S_OVER_N_TABLES,
     covariances=S.covariances,
-    supports=S.supports,
+    objective="m_scale",
+    has_m_scale=True,
+    has_bootstrap=True,
 )

@@ -12,7 +12,6 @@ from ..._backend import (
     invert,
     iterate,
     namespace,
-    public,
     row_dot,
     select,
     weighted_moments,
@@ -32,6 +31,7 @@ from ..._inference.members import FlatFit
 from ..._losses import Loss, resolve_loss
 from ..._record.estimator import Estimator
 from ..._record.record import Details
+from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import NanPolicy, Seed
 from ..fitting import reported
@@ -45,7 +45,7 @@ _LQQ, _EFFICIENCY = resolve_loss("lqq"), 0.95
 _SPREAD_A, _SPREAD_B = 2 - 1 / _EFFICIENCY, 0.085948
 
 
-@public
+@public_estimator
 def smdm_regression(
     X: ArrayLike,
     y: ArrayLike,
@@ -116,7 +116,7 @@ def smdm_regression(
     solution, spreads = solve_stack(
         _solve, data, start_of(data, initial), high_breakdown=True, c=c, max_iter=max_iter
     )
-    details = Details(breakdown, c, _EFFICIENCY, own={"spreads": spreads})
+    details = Details(breakdown=breakdown, c=c, efficiency=_EFFICIENCY, own={"spreads": spreads})
     return reported(data, solution, SMDM.method(_LQQ), details, initial, breakdown)
 
 
@@ -194,6 +194,6 @@ SMDM = Estimator(
     covariances=Covariances(
         {"iid": _iid, "normal": equations.at_normal, "sandwich": equations.m_sandwich}
     ),
-    supports=("deviance",),
+    objective="loss_at_fixed_scale",
     check=captured_since_start,
 )

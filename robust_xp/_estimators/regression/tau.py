@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, namespace, public
+from ..._backend import Array, clamp, namespace
 from ..._calibration import Calibration
 from ..._checks.capture import captured
 from ..._core.criteria import TINY
@@ -24,6 +24,7 @@ from ..._inference.smoothed import blurred_slope
 from ..._losses import Loss, resolve_loss
 from ..._record.estimator import Estimator
 from ..._record.record import Details, FitRecord, RegressionRecord
+from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import NanPolicy, Seed
 from ..problem import Problem, Search, solve_problem
@@ -39,7 +40,7 @@ _BLUR = 1.0  # in scales, times (k / n)^(1/4)
 _RIVAL_SUBSETS = 20  # the deterministic starts do most to find a fit without far rows
 
 
-@public
+@public_estimator
 def tau_regression(
     X: ArrayLike,
     y: ArrayLike,
@@ -101,7 +102,12 @@ def tau_regression(
     data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
     loss = resolve_loss(loss, bounded=True)
     narrow, wide, mean_loss = tau_tuning(loss, breakdown, efficiency)
-    details = Details(*map(data.each, (breakdown, wide, efficiency, narrow)))
+    details = Details(
+        breakdown=data.each(breakdown),
+        c=data.each(wide),
+        efficiency=data.each(efficiency),
+        scale_c=data.each(narrow),
+    )
     problem = Problem(
         Search(TauScale, SMOOTH, _finish, loss, ((narrow / wide) ** 2,)),
         s_max_rejected(data, breakdown, dof_correction=True),

@@ -4,7 +4,7 @@ import math
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, median, namespace, public, solve
+from ..._backend import Array, median, namespace, solve
 from ..._calibration import Calibration
 from ..._core.driver import solve_stack
 from ..._core.standardize import Standardized
@@ -16,6 +16,7 @@ from ..._inference.linearise import Linearisation
 from ..._inference.members import FlatFit
 from ..._inference.smoothed import lad_equation, rank_equation
 from ..._record.estimator import Estimator
+from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import NanPolicy
 from ..fitting import reported
@@ -30,7 +31,7 @@ _BYTES_PER_PAIR = 64
 _BREAKDOWN = 1 - 0.5**0.5  # the share of bad rows that spoils half of the pairs
 
 
-@public
+@public_estimator
 def theil_sen_regression(
     X: ArrayLike,
     y: ArrayLike,

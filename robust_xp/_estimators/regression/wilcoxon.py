@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace, public
+from ..._backend import Array, namespace
 from ..._calibration import Calibration
 from ..._core.driver import solve_stack
 from ..._core.options import MAX_ITER
@@ -12,6 +12,7 @@ from ..._core.standardize import Standardized
 from ..._data import check_count, regression_data
 from ..._record.estimator import Estimator
 from ..._record.record import Details
+from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import NanPolicy
 from ..fitting import reported
@@ -23,7 +24,7 @@ from .hbr import HBR
 from .lad import median_solution
 
 
-@public
+@public_estimator
 def wilcoxon_regression(
     X: ArrayLike,
     y: ArrayLike,
@@ -88,7 +89,7 @@ def wilcoxon_regression(
 def unweighted_pairs(solution: Solution, breakdown: float = 0.0) -> Details:
     """The details with which the estimating equation of HBR gives every pair full weight."""
     ones = 1 + 0 * solution.weights
-    return Details(breakdown, leverage_weights=ones, own={"pair_factors": ones})
+    return Details(breakdown=breakdown, leverage_weights=ones, own={"pair_factors": ones})
 
 
 def _solve(standardized: Standardized, factor: Array, pairs: Pairs, *, max_iter: int) -> Solution:

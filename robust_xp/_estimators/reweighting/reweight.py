@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeVar
 
 from scipy import special
 
-from ..._backend import Array, is_traced, namespace, public, when
+from ..._backend import Array, is_traced, namespace, when
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
 from ..._core.driver import blanked, solve_stack
@@ -19,6 +19,7 @@ from ..._inference.rejection import AFTER_REJECTION
 from ..._losses.chi import chi2_quantile
 from ..._record.estimator import Estimator, Method
 from ..._record.record import Details
+from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._results.scatter import ScatterFit
 from ..._util.status import Status
@@ -38,7 +39,7 @@ AnyFit = TypeVar("AnyFit", RegressionFit, ScatterFit)
 _ESTIMATES = ("params", "scale", "residuals", "fitted", "weights", "objective")
 
 
-@public
+@public_estimator
 def reweight(
     fit: AnyFit,
     *,
@@ -115,7 +116,7 @@ def reweight(
     xp = namespace(breakdown)
     had_fit = xp.any(data.flat(fit._record.used, 1), axis=-1)
     solution = solution._replace(status=xp.where(had_fit, solution.status, data.flat(fit.status)))
-    return reported(data, solution, method, Details(breakdown, cutoff), fit)
+    return reported(data, solution, method, Details(breakdown=breakdown, c=cutoff), fit)
 
 
 def _refit_regression(
@@ -163,7 +164,7 @@ def _data_of(fit: RegressionFit | ScatterFit) -> Data:
 
 
 def _method(fit: RegressionFit | ScatterFit, finite_sample: bool, is_smooth: bool) -> Method:
-    first = fit._record.method.title.removeprefix("raw ")
+    first = fit._method.estimator.short_title or fit._method.title
     if is_smooth:
         is_regression = isinstance(fit, RegressionFit)
         record = smooth.BISQUARE_REGRESSION if is_regression else smooth.BISQUARE_SCATTER

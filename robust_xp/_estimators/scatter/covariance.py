@@ -12,7 +12,6 @@ from ..._backend import (
     is_surely_none,
     iterate,
     namespace,
-    public,
     select,
     when,
 )
@@ -29,6 +28,7 @@ from ..._projection.outlyingness import projection_options, row_outlyingness
 from ..._projection.univariate import ModifiedMad
 from ..._record.estimator import Estimator
 from ..._record.record import Details
+from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
 from ..._subpopulations.clumps import clump_rows
 from ..._subpopulations.growth import KEEP_LEVEL, consistency, grown, squared_distance_cutoff
@@ -49,7 +49,7 @@ CLEAR_GAP = 0.02  # a split with no more of the rows between its groups needs no
 SHRUNK = 6  # a fit that rejects one in so many of the other rows may have shrunk onto a clump
 
 
-@public
+@public_estimator
 def covariance(
     X: ArrayLike,
     *,
@@ -111,7 +111,7 @@ def covariance_of(data: Data, rng: Seed) -> ScatterFit:
     statistic, options = projection_options(data, "auto", N_DIRECTIONS, "mad", rng)
     half = data.by_count(lambda n: crowding.coverage(n, data.n_columns, 0.5))
     solution = solve_stack(_solve, data, (statistic, half), **options)
-    return reported(data, solution, COVARIANCE.method(), Details(0.5), breakdown=0.5)
+    return reported(data, solution, COVARIANCE.method(), Details(breakdown=0.5), breakdown=0.5)
 
 
 class _Member(NamedTuple):

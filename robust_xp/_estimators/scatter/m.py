@@ -19,7 +19,6 @@ from ..._backend import (
     iterate,
     median,
     namespace,
-    public,
     select,
 )
 from ..._calibration import Calibration, variance_factor
@@ -33,6 +32,7 @@ from ..._inference.from_scatter import FROM_STUDENT_SCATTER
 from ..._losses.chi import chi2_quantile
 from ..._record.estimator import Estimator
 from ..._record.record import Details
+from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
 from ..._util.types import NanPolicy
 from ..fitting import reported
@@ -43,7 +43,7 @@ _STALL = 100  # tolerances, within which a step that stops shrinking is rounding
 _LEFT_BEHIND = 1e3  # typical squared distances, past which a row is off a collapsing fit
 
 
-@public
+@public_estimator
 def m_covariance(
     X: ArrayLike,
     *,

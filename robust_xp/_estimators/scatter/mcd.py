@@ -5,7 +5,7 @@ from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace, public
+from ..._backend import Array, namespace
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
 from ..._checks.scatter import captured
@@ -20,6 +20,7 @@ from ..._data import Data, check_breakdown, check_count, scatter_data
 from ..._inference.from_scatter import FROM_REWEIGHTED_SCATTER
 from ..._inference.rejection import trimmed_efficiency
 from ..._record.estimator import Estimator
+from ..._results.calls import public_estimator
 from ..._results.fit import Fit
 from ..._results.scatter import ScatterFit
 from ..._util.types import NanPolicy, Seed
@@ -31,7 +32,7 @@ from ._shared.solution import Solution
 from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
 
 
-@public
+@public_estimator
 def mcd(
     X: ArrayLike,
     *,
@@ -168,6 +169,7 @@ MCD = Estimator(
 RAW_MCD = Estimator(
     "mcd_raw",
     "raw MCD",
+    short_title="MCD",
     calibration=RAW_MCD_TABLES,
     reweighted=MCD,
     efficiency=trimmed_efficiency,

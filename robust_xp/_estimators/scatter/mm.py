@@ -5,7 +5,7 @@ from functools import lru_cache, partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace, public, select, tree_map
+from ..._backend import Array, namespace, select, tree_map
 from ..._calibration import Calibration, crowding
 from ..._checks.scatter import captured
 from ..._core.criteria import FixedScale, MScale
@@ -19,6 +19,7 @@ from ..._inference.from_scatter import FROM_SMOOTH_SCATTER
 from ..._losses import Loss
 from ..._record.estimator import Estimator
 from ..._record.record import Details
+from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
 from ..._util.types import NanPolicy, Seed
 from ...tuning import loss_properties, tuning_constant
@@ -30,7 +31,7 @@ from .s import s_problem, s_solution, smooth_solution
 _SHAPE_EFFICIENCY = 0.95  # by default
 
 
-@public
+@public_estimator
 def mm_covariance(
     X: ArrayLike,
     *,
@@ -98,7 +99,7 @@ def _problem(
         _tuning, s_method.loss, data.n_columns, breakdown, efficiency, shape_efficiency
     )
     c = namespace(s_details.c).maximum(s_details.c, data.each(nominal))
-    details = Details(s_details.breakdown, c, data.each(attained))
+    details = Details(breakdown=s_details.breakdown, c=c, efficiency=data.each(attained))
     return Problem(
         Search(MScale, SMOOTH, _finish, s_method.loss),
         first.max_rejected,

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import public
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
 from ..._checks.scatter import captured
@@ -18,6 +17,7 @@ from ..._inference.from_scatter import FROM_REWEIGHTED_SCATTER
 from ..._inference.rejection import trimmed_efficiency
 from ..._losses.chi import chi2_quantile
 from ..._record.estimator import Estimator
+from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
 from ..._util.types import NanPolicy, Seed
 from ..problem import Problem, Search, Setting, shared_search, solve_problem
@@ -25,7 +25,7 @@ from ._shared.solution import Solution
 from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
 
 
-@public
+@public_estimator
 def mve(
     X: ArrayLike,
     *,
@@ -116,6 +116,7 @@ MVE = Estimator(
 RAW_MVE = Estimator(
     "mve_raw",
     "raw MVE",
+    short_title="MVE",
     calibration=RAW_MVE_TABLES,
     reweighted=MVE,
     efficiency=trimmed_efficiency,

@@ -19,7 +19,6 @@ from ..._backend import (
     iterate,
     map_candidates,
     namespace,
-    public,
     row_dot,
     select,
     solve,
@@ -37,6 +36,7 @@ from ..._projection.directions import LEAST_LENGTH, make_directions, plan_direct
 from ..._projection.univariate import ModifiedMad
 from ..._record.estimator import Estimator
 from ..._record.record import Details, FitRecord, ScatterRecord
+from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
 from ..._util.status import Status
 from ..._util.types import NanPolicy, Seed
@@ -54,7 +54,7 @@ MAX_STEPS = 100  # about 10 are usual
 STEP_LENGTHS = 2.0 ** np.arange(6, -10, -1)
 
 
-@public
+@public_estimator
 def projection_covariance(
     X: ArrayLike,
     *,
@@ -124,7 +124,9 @@ def projection_covariance(
     status = data.flat(start.status)
     status = namespace(status).where(status == int(Status.NON_FINITE), status, solution.status)
     solution = solution._replace(status=status)
-    return reported(data, solution, PROJECTION.method(), Details(0.5), start, breakdown=0.5)
+    return reported(
+        data, solution, PROJECTION.method(), Details(breakdown=0.5), start, breakdown=0.5
+    )
 
 
 def _checked_count(dim: int, count: int | None) -> int:

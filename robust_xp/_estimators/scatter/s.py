@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, public, when
+from ..._backend import Array, when
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
 from ..._checks.scatter import captured
@@ -21,6 +21,7 @@ from ..._inference.from_scatter import FROM_SMOOTH_SCATTER
 from ..._losses import Loss, resolve_loss
 from ..._record.estimator import Estimator
 from ..._record.record import Details
+from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
 from ..._util.types import NanPolicy, Seed
 from ...tuning import tuning_constant
@@ -29,7 +30,7 @@ from ._shared.rocke import is_starved, widened, wider_losses
 from ._shared.solution import Solution, scatter_solution
 
 
-@public
+@public_estimator
 def s_covariance(
     X: ArrayLike,
     *,
@@ -109,7 +110,9 @@ def s_problem(data: Data, loss: str | Loss, breakdown: Setting) -> Problem:
         return tuning_constant(loss, dim=dim, breakdown=shares)[places].reshape(asked.shape)
 
     efficiency = tuned(s_tuning, loss, breakdown, dim)["efficiency"]
-    details = Details(data.each(breakdown), data.by_count(constant), data.each(efficiency))
+    details = Details(
+        breakdown=data.each(breakdown), c=data.by_count(constant), efficiency=data.each(efficiency)
+    )
     return Problem(
         Search(MScale, SMOOTH, _finish, loss),
         data.by_count(lambda n: attainable(n) * n),

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace, public
+from ..._backend import Array, namespace
 from ..._calibration import Calibration
 from ..._checks.scatter import captured
 from ..._core.driver import blanked, solve_stack
@@ -18,6 +18,7 @@ from ..._projection.univariate import ModifiedMad
 from ..._projection.weights import WEIGHTS
 from ..._record.estimator import Estimator
 from ..._record.record import Details, ScatterRecord
+from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
 from ..._util.types import NanPolicy, Seed
 from ..fitting import reported
@@ -28,7 +29,7 @@ from ._shared.solution import Solution, scatter_solution
 _OUTLYINGNESS_MARGIN = 1.25
 
 
-@public
+@public_estimator
 def stahel_donoho(
     X: ArrayLike,
     *,
@@ -101,7 +102,7 @@ def stahel_donoho(
     statistic, options = projection_options(data, directions, n_directions, univariate, rng)
     options.update(weight=weight, q=_positive("q", q), consistency=bool(consistency))
     solution, outlyingness = solve_stack(_solve, data, (statistic, data.each(c)), **options)
-    details = Details(0.5, c, own={"outlyingness": outlyingness})
+    details = Details(breakdown=0.5, c=c, own={"outlyingness": outlyingness})
     return reported(data, solution, STAHEL_DONOHO.method(), details, breakdown=0.5)
 
 

@@ -19,7 +19,6 @@ from ..._backend import (
     map_members,
     median,
     namespace,
-    public,
     row_sum,
     select,
 )
@@ -32,6 +31,7 @@ from ..._data import check_breakdown, check_count, check_share, scatter_data
 from ..._data.options import Width
 from ..._record.estimator import Estimator
 from ..._record.record import Details
+from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit, mahalanobis
 from ..._util.types import NanPolicy
 from ...tuning import trimming_consistency_factor
@@ -49,7 +49,7 @@ _MOST_SWAPS = 50  # each costs a factorisation, and the last gain little
 _NOISE = 64  # epsilons, within which two values count as equal
 
 
-@public
+@public_estimator
 def mrcd(
     X: ArrayLike,
     *,
@@ -129,7 +129,7 @@ def mrcd(
         bytes_each=48 * dim * dim + 400 * dim * data.n_rows,
         max_iter=max_iter,
     )
-    return reported(data, solution, MRCD.method(), Details(breakdown, own=own))
+    return reported(data, solution, MRCD.method(), Details(breakdown=breakdown, own=own))
 
 
 def _solve(

@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, eigenvectors, eye, full, namespace, public, select, tree_map
+from ..._backend import Array, clamp, eigenvectors, eye, full, namespace, select, tree_map
 from ..._core.driver import solve_stack
 from ..._core.models import ScatterModel
 from ..._core.scales import tau_location_scale
@@ -12,6 +12,7 @@ from ..._data.options import Width
 from ..._losses.chi import chi2_quantile
 from ..._record.estimator import Estimator
 from ..._record.record import Details, ScatterRecord
+from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
 from ..._util.types import NanPolicy
 from ...tuning import trimming_consistency_factor
@@ -35,7 +36,7 @@ _NOISE = 64  # epsilons: a smaller scale, in units of the last step's, is roundi
 _NORMAL_MAD = 0.6745  # in standard deviations
 
 
-@public
+@public_estimator
 def ogk(
     X: ArrayLike,
     *,
@@ -94,7 +95,11 @@ def ogk(
     phases, flagging = solve_stack(
         _solve, data, bytes_each=bytes_each, high_breakdown=True, reweight=reweight
     )
-    raw, last, details = phases[0], phases[-1], Details(0.5, own={"normal_distances": flagging})
+    raw, last, details = (
+        phases[0],
+        phases[-1],
+        Details(breakdown=0.5, own={"normal_distances": flagging}),
+    )
     if not reweight:
         return reported(data, raw, RAW_OGK.method(), details)
     initial = raw.as_fit(data, RAW_OGK.method(), details, None)
@@ -187,4 +192,6 @@ def normal_distances(fit: ScatterRecord) -> Array:
 
 
 OGK = Estimator("ogk", "reweighted OGK", ogk, remoteness=normal_distances, any_width=True)
-RAW_OGK = Estimator("ogk_raw", "raw OGK", remoteness=normal_distances, any_width=True)
+RAW_OGK = Estimator(
+    "ogk_raw", "raw OGK", short_title="OGK", remoteness=normal_distances, any_width=True
+)

@@ -13,7 +13,6 @@ from ..._backend import (
     indices,
     map_members,
     namespace,
-    public,
     row_dot,
     tree_map,
     when,
@@ -24,12 +23,13 @@ from ..._data import Data, check_count, inner_fit, scatter_data
 from ..._data.options import Width
 from ..._record.estimator import Estimator, Method
 from ..._record.record import Details
+from ..._results.calls import public_estimator
 from ..._results.fit import Fit
 from ..._results.pca import PCAFit
 from ..._results.scatter import mahalanobis
 from ..._util.status import Status
 from ..._util.types import NanPolicy, Seed
-from ..fitting import reported, stacked_details
+from ..fitting import fit_fields, reported
 from ..scatter.covariance import COVARIANCE_CUTOFFS, covariance_of
 from ._shared.components import N_DIRECTIONS, Axes, axes_of_covariance, deleted_distances, robpca
 from ._shared.moments import centred
@@ -42,7 +42,7 @@ _NOISE, _NOISE_PER_OFFSET = 64, 4  # epsilons in a distance: from arithmetic, an
 _FLAT_WIDTH = 4  # in rounding errors: how far from an exact fit a row is still on it
 
 
-@public
+@public_estimator
 def pca(
     X: ArrayLike,
     n_components: int | None = None,
@@ -115,7 +115,7 @@ def pca(
         bytes_each=8 * n_rows * (12 * dim + N_DIRECTIONS),
         k=k,
     )
-    return reported(data, solution, PCA.method(), Details(0.5, own=laws), breakdown=0.5)
+    return reported(data, solution, PCA.method(), Details(breakdown=0.5, own=laws), breakdown=0.5)
 
 
 class _Scatter(NamedTuple):
@@ -154,8 +154,7 @@ class _Solution(NamedTuple):
     collinear_columns: Array
 
     def as_fit(self, data: Data, method: Method, details: Details, initial: Fit | None) -> PCAFit:
-        arrays, details = tree_map(data.stacked, self[:9]), stacked_details(data, details)
-        return PCAFit(*arrays, initial, data.X, details, method, data.labels)  # type: ignore[call-arg]
+        return PCAFit(**fit_fields(self, data, method, details, initial))
 
 
 def _solve(

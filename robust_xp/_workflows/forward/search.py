@@ -142,7 +142,7 @@ def forward_search(
         level=float(level),
     )
     record = FORWARD_REGRESSION if law.is_regression else FORWARD_SCATTER
-    fit = reported(data, solution, record.method(), Details(0.5), start, 0.5)
+    fit = reported(data, solution, record.method(), Details(breakdown=0.5), start, 0.5)
     return ForwardSearch(*tree_map(data.stacked, arrays), fit, float(level))
 
 

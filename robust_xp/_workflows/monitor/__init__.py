@@ -8,6 +8,7 @@ from typing import Any
 from ..._backend import is_traced, public, to_host
 from ..._backend.progress import Progress
 from ..._record.estimator import estimator_of
+from ..._results.calls import call_of, with_call
 from ..._results.fit import Fit
 from .grid import OPTIONS, Grid
 from .path import GridPath
@@ -65,10 +66,13 @@ def monitor(estimator: Callable[..., Fit], *data: Any, **options: Any) -> Monito
     grid = _find_grid(options)
     arguments = _arguments(estimator, data, options, grid)
     path, record = GridPath(grid, estimator, data, options, monitor), estimator_of(estimator)
+    call = call_of(estimator, options | {grid.option: grid.values})
     with Progress(None):  # its many stages may each be too short for a bar
         if record is None or record.monitoring is None:
-            return monitoring(grid, path.one_by_one())
-        return monitoring(grid, record.monitoring(path, arguments))
+            fits = path.one_by_one()
+        else:
+            fits = record.monitoring(path, arguments)
+        return monitoring(grid, with_call(fits, call))
 
 
 def _find_grid(options: dict[str, Any]) -> Grid:

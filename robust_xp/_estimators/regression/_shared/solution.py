@@ -12,7 +12,6 @@ from ...._backend import (
     row_dot,
     select,
     solve,
-    tree_map,
     when,
 )
 from ...._core.categories import undetermined
@@ -26,7 +25,7 @@ from ...._record.estimator import Method
 from ...._record.record import Details
 from ...._results.fit import Fit
 from ...._results.regression import RegressionFit
-from ...fitting import stacked_details
+from ...fitting import fit_fields
 
 ON_PLANE = 16  # a squared residual within so many rounding floors lies on an exact fit
 LEAST_FREEDOM = 0.01  # a projector on the undetermined coefficients is rounding error below this
@@ -50,11 +49,12 @@ class Solution(NamedTuple):
     def as_fit(
         self, data: Data, method: Method, details: Details, initial: Fit | None
     ) -> RegressionFit:
-        arrays, details = tree_map(data.stacked, self[:8]), stacked_details(data, details)
+        fields, given = fit_fields(self, data, method, details, initial), data.as_given
         if data.unscaled is not None:
-            data = data.unscaled
-            arrays = (*arrays[:2], *_unscaled(data, arrays[0], arrays[2], arrays[3]), *arrays[4:])
-        return RegressionFit(*arrays, initial, data.own_X, data.y, details, method, data.labels)  # type: ignore[call-arg]
+            fields["residuals"], fields["fitted"] = _unscaled(
+                given, fields["params"], fields["residuals"], fields["fitted"]
+            )
+        return RegressionFit(**fields, _y=given.y)
 
 
 def _unscaled(data: Data, params: Array, residuals: Array, fitted: Array) -> tuple[Array, Array]:

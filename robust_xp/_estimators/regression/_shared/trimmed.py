@@ -35,7 +35,7 @@ def trimmed_problem(
             * variance_factor(raw.calibration, n, data.n_params - 1, breakdown)
         )
     )
-    details, rejection = Details(data.each(breakdown)), None
+    details, rejection = Details(breakdown=data.each(breakdown)), None
     phases = [(raw.method(), details)]
     if reweight:
         assert raw.reweighted is not None

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ...._backend import Array, full, invert, map_tiles, namespace, select, tree_map
+from ...._backend import Array, full, invert, map_tiles, namespace, select
 from ...._core.driver import blanked, status_of
 from ...._core.models import ScatterModel, diagonal
 from ...._core.standardize import Standardized, involved
@@ -12,7 +12,7 @@ from ...._record.estimator import Method
 from ...._record.record import Details
 from ...._results.fit import Fit
 from ...._results.scatter import ScatterFit, mahalanobis
-from ...fitting import stacked_details
+from ...fitting import fit_fields
 
 _TIED_VARIANCE = 4  # times what rounding could give: a column with no more is constant
 _AT_CENTRE = 1e-4  # in spreads: a tied column's location this near its median is that median
@@ -37,8 +37,8 @@ class Solution(NamedTuple):
     def as_fit(
         self, data: Data, method: Method, details: Details, initial: Fit | None
     ) -> ScatterFit:
-        arrays, details = tree_map(data.stacked, self[:9]), stacked_details(data, details)
-        return ScatterFit(*arrays, initial, data.own_X, details, method, data.labels)  # type: ignore[call-arg]
+        fields = fit_fields(self, data, method, details, initial)
+        return ScatterFit(_whitener=fields.pop("whitener"), _flat=fields.pop("flat"), **fields)
 
 
 @Stage

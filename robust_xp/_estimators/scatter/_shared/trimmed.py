@@ -37,7 +37,7 @@ def trimmed_problem(
             consistency(covered(n), n, dim) * variance_factor(raw.calibration, n, dim, breakdown)
         )
     )
-    details, rejection = Details(data.each(breakdown)), None
+    details, rejection = Details(breakdown=data.each(breakdown)), None
     phases = [(raw.method(), details)]
     if reweight:
         assert raw.reweighted is not None

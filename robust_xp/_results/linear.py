@@ -1,0 +1,74 @@
+"""What every fit with a linear predictor has: an intercept, and a coefficient for each column."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from numpy.typing import ArrayLike
+
+from .._backend import Array, namespace, numerics, public, to_library
+from .._data import new_rows
+from .._util.types import A
+from .coefficients import CoefficientFit
+
+
+@public
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class LinearFit(CoefficientFit[A]):
+    """A fit whose `params` are the intercept, if there is one, and then the coefficients of X."""
+
+    _y: Array
+
+    _has_response_axis: ClassVar[bool] = False  # whether `params` is (..., k, q), not (..., k)
+
+    @property
+    def names(self) -> list[str]:
+        """The names of `params`: "intercept", and the columns' own or else "x0", "x1" and so on."""
+        columns = self._labels.column_names(self._X.shape[-1])
+        return ["intercept", *columns] if self._fit_intercept else columns
+
+    @property
+    def coef(self) -> A:
+        """The coefficients of the columns of X: `params` without the intercept."""
+        return self._at_terms(slice(int(self._fit_intercept), None))
+
+    @property
+    def intercept(self) -> A:
+        """The intercept; 0 if none was fitted, and NaN if there is no fit."""
+        first = self._at_terms(0)
+        if not self._fit_intercept:
+            xp = namespace(first)
+            first = xp.where(xp.isnan(first), first, xp.zeros_like(first))
+        return first[()] if first.ndim == 0 else first
+
+    def predict(self, X: ArrayLike) -> A:
+        """The fitted values at new rows.
+
+        Parameters
+        ----------
+        X : (..., m, p) array or data frame
+            A frame's columns are matched by name.
+        """
+        return self._linear_predictor(X)
+
+    def _linear_predictor(self, X: ArrayLike) -> Array:
+        rows = new_rows(X, self.params, self._X.shape[-1], self._labels)
+        rows, coef, intercept = to_library([rows, self.coef, self.intercept])
+        with numerics(rows):
+            if self._has_response_axis:
+                return rows @ coef + intercept[..., None, :]
+            return (rows @ coef[..., None])[..., 0] + intercept[..., None]
+
+    def _at_terms(self, index: int | slice) -> Array:
+        params: Array = self.params
+        return params[..., index, :] if self._has_response_axis else params[..., index]
+
+    @property
+    def _fit_intercept(self) -> bool:
+        params: Array = self.params
+        return params.shape[-2 if self._has_response_axis else -1] > self._X.shape[-1]
+
+    def _terms(self) -> dict[str, list[int]]:
+        return {
+            term.label: [j + self._fit_intercept for j in term.columns]
+            for term in getattr(self._labels.design, "terms", ())
+        }
