@@ -4,7 +4,6 @@ A call only counts its work. One thread, which lives while calls are running, dr
 short call pays for no bar, and a single long fit still shows its clock.
 """
 
-import contextlib
 import contextvars
 import os
 import sys
@@ -12,6 +11,7 @@ import threading
 import time
 from typing import Any, Self
 
+from .pool import start_thread
 from .settings import settings
 
 _SECONDS_BEFORE_A_BAR = 3.0
@@ -90,10 +90,8 @@ class _Watcher:
     def watch(self, progress: Progress) -> None:
         with self.lock:
             self.running.add(progress)
-            if not self._is_awake:
-                self._is_awake = True
-                with contextlib.suppress(RuntimeError):  # where there are no threads, no bar
-                    threading.Thread(target=self._run, daemon=True).start()
+            if not self._is_awake:  # if no thread can start, there is no bar
+                self._is_awake = start_thread(self._run, daemon=True) is not None
 
     def _run(self) -> None:
         while True:

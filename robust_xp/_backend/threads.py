@@ -6,12 +6,12 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from .arrays import Array, is_jax, is_numpy, is_traced
+from .pool import Pool
 from .settings import settings
 
 _this_thread = threading.local()
@@ -40,16 +40,13 @@ def workers(like: Array) -> Iterator[None]:
     if is_inside or is_traced(like) or not on_cpu(like):
         yield
         return
-    pool = _this_thread.pool = ThreadPoolExecutor(
+    pool = _this_thread.pool = Pool(
         settings.n_threads, initializer=lambda: setattr(_this_thread, "is_worker", True)
     )
     try:
         # BLAS's own threads gain little on such thin products, and spin on the cores afterwards.
-        with single_threaded_blas():
-            try:
-                yield
-            finally:
-                pool.shutdown(cancel_futures=True)
+        with single_threaded_blas(), pool:
+            yield
     finally:
         _this_thread.pool = None
 

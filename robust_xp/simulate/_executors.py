@@ -7,10 +7,11 @@ import queue
 import uuid
 import warnings
 from collections.abc import Generator, Iterator, Mapping
-from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError
 from pathlib import Path
 from typing import Any
 
+from .._backend.pool import Pool
 from .._backend.settings import Block, block_settings, settings
 from .._backend.threads import single_threaded_blas
 from ._chunks import Chunk, Methods, Task, compute, sample_for
@@ -91,7 +92,7 @@ def _computed_here(
 
     is_ours = all(map(is_built_in, scenarios.values()))
     count = min(settings.n_threads, _MOST_DRAWN_AT_ONCE) if is_ours else 1
-    with ThreadPoolExecutor(count) as pool:
+    with Pool(count) as pool:
         while batch := list(itertools.islice(tasks, count)):
             others = pool.map(sample, batch[1:])
             for task, drawn in zip(batch, [sample(batch[0]), *others], strict=True):

@@ -7,6 +7,7 @@
 #include <string_view>
 
 #include "array.hpp"
+#include "gil.hpp"
 #include "threads.hpp"
 
 namespace robust {
@@ -36,16 +37,18 @@ class Call {
   void for_each_member(double cycles, F stage) {
     const Array handed_back = output("handed_back");
     const int n_threads = integer("n_threads");
+    auto run = [&](int member) {
+      try {
+        stage(member);
+        handed_back.set(member, false);
+      } catch (HandBack) {
+        handed_back.set(member, true);
+      }
+    };
     try {
-      nb::gil_scoped_release released;
-      Team team(n_threads, has_signal);
-      Team::for_each(handed_back.size(), cycles, [&](int member) {
-        try {
-          stage(member);
-          handed_back.set(member, false);
-        } catch (HandBack) {
-          handed_back.set(member, true);
-        }
+      without_gil([&](auto has_signal) {
+        Team team(n_threads, has_signal);
+        Team::for_each(handed_back.size(), cycles, run);
       });
     } catch (Interrupted) {
       throw nb::python_error();
@@ -53,11 +56,6 @@ class Call {
   }
 
  private:
-  static bool has_signal() {
-    nb::gil_scoped_acquire acquired;
-    return PyErr_CheckSignals() != 0;
-  }
-
   Array view(const char* name, int flags) {
     const nb::object object = arguments_[name];
     Array array;

@@ -4,6 +4,7 @@
 // This file is compiled once for each instruction set, into a module of that name.
 #include "alarm.hpp"
 #include "arguments.hpp"
+#include "processor.hpp"
 #include "pursuit.hpp"
 #include "search.hpp"
 #include "solutions.hpp"
@@ -280,16 +281,13 @@ void define_constants(nb::dict values) {
 // The instruction sets beyond the baseline that this processor has, from the narrowest.
 nb::list extensions() {
   nb::list found;
-#if defined(__x86_64__)
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) {
-    return found;
+  const Processor processor = this_processor();
+  if (processor.has_avx2) {
+    found.append("avx2");
   }
-  found.append("avx2");
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-      __builtin_cpu_supports("avx512vl")) {
+  if (processor.has_avx512) {
     found.append("avx512");
   }
-#endif
   return found;
 }
 
@@ -299,6 +297,8 @@ nb::list extensions() {
 #define ROBUST_XP_MODULE(name, module) NB_MODULE(name, module)
 
 ROBUST_XP_MODULE(MODULE_NAME, module) {
+  // A daemon thread that is in a stage at exit still holds its function, which is no leak.
+  nanobind::set_leak_warnings(false);
   module.def("define_constants", robust::define_constants);
   module.def("extensions", robust::extensions);
   module.def("standardize", robust::standardize_stack);

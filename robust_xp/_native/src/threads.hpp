@@ -6,9 +6,14 @@
 #include <chrono>
 #include <exception>
 #include <functional>
+#include <new>
 #include <system_error>
 #include <thread>
 #include <vector>
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
 
 #include "memory.hpp"
 
@@ -18,11 +23,25 @@ namespace robust {
 struct HandBack {};
 struct Interrupted {};
 
+// Whether a limit on the address space (`ulimit -v`) leaves room for another thread's stack and
+// heap. glibc aborts the process if a new thread cannot allocate its thread-local variables.
+inline bool has_room_for_a_thread() {
+#ifdef __linux__
+  constexpr size_t bytes = size_t{128} << 20;
+  void* reserved = mmap(nullptr, bytes, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  if (reserved == MAP_FAILED) {
+    return false;
+  }
+  munmap(reserved, bytes);
+#endif
+  return true;
+}
+
 class Team {
  public:
   // `is_interrupted` is called now and then, on the thread that makes the team.
-  Team(int n_threads, bool (*is_interrupted)())
-      : n_threads_(n_threads), is_interrupted_(is_interrupted), outer_(current_) {
+  Team(int n_threads, std::function<bool()> is_interrupted)
+      : n_threads_(n_threads), is_interrupted_(std::move(is_interrupted)), outer_(current_) {
     current_ = this;
   }
   Team(const Team&) = delete;
@@ -99,12 +118,24 @@ class Team {
     return n_threads_ > 1 && count > 1 && count * cycles > least;
   }
 
-  void share(int count, std::function<void(int)> task) {
+  bool start_worker() {
+    if (!has_room_for_a_thread()) {
+      return false;
+    }
     try {
-      while (int(workers_.size()) + 1 < std::min(n_threads_, count)) {
-        workers_.emplace_back([this] { serve(); });
-      }
-    } catch (const std::system_error&) {  // fewer threads give the same result
+      workers_.emplace_back([this] { serve(); });
+      return true;
+    } catch (const std::system_error&) {
+      return false;
+    } catch (const std::bad_alloc&) {
+      return false;
+    }
+  }
+
+  void share(int count, std::function<void(int)> task) {
+    // Fewer threads give the same result, so one that cannot start is no error.
+    while (can_grow_ && int(workers_.size()) + 1 < std::min(n_threads_, count)) {
+      can_grow_ = start_worker();
     }
     Job job{count, std::move(task)};
     job_ = &job;
@@ -150,11 +181,12 @@ class Team {
 
   static inline thread_local Team* current_ = nullptr;
   const int n_threads_;
-  bool (*const is_interrupted_)();
+  const std::function<bool()> is_interrupted_;
   Team* const outer_;  // a signal handler may fit too
   const std::thread::id leader_ = std::this_thread::get_id();
   Clock::time_point last_check_ = Clock::now();
   std::vector<std::thread> workers_;
+  bool can_grow_ = true;
   std::atomic<Job*> job_{nullptr};
   std::atomic<int> n_working_{0};
   std::atomic<bool> is_open_{false}, is_over_{false}, is_stopped_{false};
