@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state, get_tags
 from sklearn.utils.validation import validate_data
 
+from .._backend import Array
 from .._data import Labels
 from .._data.frames import Labelled, as_table, check_alignment, is_frame, read_frame
 from .._data.options import Width, check_size, shape_of
@@ -103,7 +104,7 @@ def check_order(X: Any, y: Any, name: str = "y") -> None:
         check_alignment(Labels(rows=rows), Labels(rows=others), name)
 
 
-def named(estimator: BaseEstimator, values: np.ndarray, original: Any) -> Labelled:
+def named(estimator: BaseEstimator, values: np.ndarray, original: object) -> Array:
     """Validated `values` with the names of the frame they came from, for messages and tables."""
     names, rows = getattr(estimator, "feature_names_in_", None), None
     if is_frame(original):

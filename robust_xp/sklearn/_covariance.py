@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 import robust_xp as rx
 
+from .._backend import Array
 from .._calibration.crowding import coverage
 from .._core.options import MAX_ITER
 from .._data import Labels, warn
@@ -27,7 +28,7 @@ class _Covariance(EmpiricalCovariance):
         self._fit_rows(named(self, values, X), frequencies(sample_weight, X, len(values)))
         return self
 
-    def _fit_rows(self, X: Labelled, weights: np.ndarray | None) -> None:
+    def _fit_rows(self, X: Array, weights: np.ndarray | None) -> None:
         self._fit_moments(X, weights)
         if self.assume_centered:
             self.covariance_ += np.outer(self.location_, self.location_)
@@ -35,7 +36,7 @@ class _Covariance(EmpiricalCovariance):
         self.precision_ = self._precision() if self.store_precision else None
         self.dist_ = self._squared_distances(X.values)
 
-    def _fit_moments(self, X: Labelled, weights: np.ndarray | None) -> None:
+    def _fit_moments(self, X: Array, weights: np.ndarray | None) -> None:
         copies, n_columns = copies_of(weights, len(X.values)), X.values.shape[1]
         if 2 < copies.sum() < n_columns + 2:
             fit, self.weights_ = _regularized(X, copies)
@@ -55,7 +56,7 @@ class _Covariance(EmpiricalCovariance):
         check_is_fitted(self)
         return self._squared_distances(validated_new(self, X))
 
-    def _estimate(self, X: Labelled, weights: np.ndarray | None) -> rx.ScatterFit:
+    def _estimate(self, X: Array, weights: np.ndarray | None) -> rx.ScatterFit:
         raise NotImplementedError
 
     def _function_options(self, *without: str) -> dict[str, Any]:
@@ -74,7 +75,7 @@ class _Covariance(EmpiricalCovariance):
             return self.result_.mahalanobis(X) ** 2
 
 
-def _regularized(X: Labelled, copies: np.ndarray) -> tuple[rx.ScatterFit, np.ndarray]:
+def _regularized(X: Array, copies: np.ndarray) -> tuple[rx.ScatterFit, np.ndarray]:
     """The fit to wide data, and the rows' weights in it. So few rows are cheap to repeat."""
     rows = np.repeat(np.arange(len(copies)), np.ceil(copies).astype(int))
     labels = X.labels if len(rows) == len(copies) and copies.all() else Labels(X.labels.columns)
@@ -125,7 +126,7 @@ class SCovariance(_Covariance):
         self.max_iter = max_iter
         self.random_state = random_state
 
-    def _estimate(self, X: Labelled, weights: np.ndarray | None) -> rx.ScatterFit:
+    def _estimate(self, X: Array, weights: np.ndarray | None) -> rx.ScatterFit:
         return rx.s_covariance(X, freq_weights=weights, **self._function_options())
 
 
@@ -142,7 +143,7 @@ class RobustCovariance(_Covariance):
         super().__init__(store_precision=store_precision, assume_centered=assume_centered)
         self.random_state = random_state
 
-    def _estimate(self, X: Labelled, weights: np.ndarray | None) -> rx.ScatterFit:
+    def _estimate(self, X: Array, weights: np.ndarray | None) -> rx.ScatterFit:
         return rx.covariance(X, freq_weights=weights, **self._function_options())
 
 
@@ -176,7 +177,7 @@ class StahelDonoho(_Covariance):
         self.n_directions = n_directions
         self.random_state = random_state
 
-    def _estimate(self, X: Labelled, weights: np.ndarray | None) -> rx.ScatterFit:
+    def _estimate(self, X: Array, weights: np.ndarray | None) -> rx.ScatterFit:
         return rx.stahel_donoho(X, freq_weights=weights, **self._function_options())
 
 
@@ -217,13 +218,13 @@ class MCD(_Covariance):
         self.n_subsamples = n_subsamples
         self.random_state = random_state
 
-    def _estimate(self, X: Labelled, weights: np.ndarray | None) -> rx.ScatterFit:
+    def _estimate(self, X: Array, weights: np.ndarray | None) -> rx.ScatterFit:
         options = self._function_options("support_fraction", "contamination", "level", "scatter")
         total = copies_of(weights, len(X.values)).sum()
         options["breakdown"] = self._breakdown(total, X.values.shape[1])
         return rx.mcd(X, freq_weights=weights, **options)
 
-    def _fit_rows(self, X: Labelled, weights: np.ndarray | None) -> None:
+    def _fit_rows(self, X: Array, weights: np.ndarray | None) -> None:
         super()._fit_rows(X, weights)
         raw = self.result_ and self.result_.initial
         covered = np.nan_to_num(raw.weights) if raw else self.weights_

@@ -2,10 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..._backend import Array, is_traced, namespace, to_host
 from ..._checks.additive import additive_outliers
@@ -15,20 +13,20 @@ from ..._data.options import MAX_COLUMNS, WEIGHT_OPTIONS
 from ..._data.weights import read_weights
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
-from ..._util.types import NanPolicy
+from ..._util.types import Input, NanPolicy, T
 from .mm import mm_regression
 
 
 @public_estimator
 def autoregression(
-    series: ArrayLike,
+    series: Input[T],
     order: int,
     *,
-    estimator: Callable[..., RegressionFit] = mm_regression,
+    estimator: Callable[..., RegressionFit[Array]] = mm_regression,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
-    **options: Any,
-) -> RegressionFit:
+    **options: object,
+) -> RegressionFit[T]:
     """An autoregression: each value of a series is regressed on the `order` values before it.
 
     The model is ``x[t] = intercept + sum(coef[j] x[t - 1 - j]) + error``.
@@ -43,14 +41,17 @@ def autoregression(
     series : (..., n) array or Series
         Equally spaced values, the oldest first. Leading axes are a stack of series.
     order : int
+        The number of lags.
     estimator : callable
-        Any of the library's regression functions.
+        The regression function that fits each value on its lags.
     fit_intercept : bool
+        Whether the model has an intercept.
     nan_policy : {"raise", "omit", "propagate"}, optional
-        As in `s_regression`. "omit" leaves out every row that holds a missing value, as response
-        or as lag. The gap is not closed, so no value gets the wrong lag.
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates. "omit"
+        leaves out every row that holds a missing value, as response or as lag. The gap is not
+        closed, so no value gets the wrong lag.
     **options
-        For the estimator.
+        Passed to `estimator`.
 
     Returns
     -------
@@ -110,7 +111,7 @@ def autoregression(
     return _relabelled(fit, Labels(names, labels.columns and labels.columns[0], rows))
 
 
-def _as_series(series: ArrayLike) -> tuple[Array, Labels]:
+def _as_series(series: object) -> tuple[Array, Labels]:
     (values,), (labels,) = to_arrays(series=series)
     if values.ndim == 0:
         raise ValueError("The series must have at least one axis, but is a single number.")
@@ -137,7 +138,7 @@ def _check_complete(values: Array, labels: Labels) -> None:
     )
 
 
-def _relabelled(fit: RegressionFit, labels: Labels) -> RegressionFit:
+def _relabelled(fit: RegressionFit, labels: Labels) -> RegressionFit[Array]:
     initial = fit.initial
     if isinstance(initial, RegressionFit):
         initial = _relabelled(initial, labels)

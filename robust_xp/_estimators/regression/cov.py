@@ -28,7 +28,7 @@ from ..._results.regression import RegressionFit
 from ..._results.scatter import ScatterFit
 from ..._subpopulations.growth import squared_residual_cutoff
 from ..._util.status import Status
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, LossName, NanPolicy, Seed, T
 from ..fitting import is_unusable, reported
 from ..problem import Path
 from ..scatter.covariance import COVARIANCE_CUTOFFS
@@ -44,20 +44,20 @@ _TINY = 1e-30  # stands for a total weight of 0
 
 @public_estimator
 def cov_regression(
-    X: ArrayLike,
-    y: ArrayLike,
+    X: Input[T],
+    y: Input[T],
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
     var_weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
-    loss: str | Loss = "biweight",
+    loss: LossName | Loss = "biweight",
     breakdown: float = 0.5,
-    scatter: Callable[..., ScatterFit] | None = None,
+    scatter: Callable[..., ScatterFit[Array]] | None = None,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
     rng: Seed = 0,
-) -> RegressionFit:
+) -> RegressionFit[T]:
     """Regression from a robust location m and covariance S of the predictors u and the response.
 
     The slopes are ``inv(S_uu) S_uy`` and the intercept is ``m_y - slopes' m_u``. The estimator has
@@ -67,15 +67,34 @@ def cov_regression(
 
     Parameters
     ----------
-    X, y, fit_intercept, nan_policy
-        As in `s_regression`. Without an intercept, ``S + m m'`` takes the place of S.
+    X : (..., n, p) array or data frame
+        The predictors. Leading axes are a stack of data sets, and a 1-D array is one column.
+    y : (..., n) array
+        The response. Its leading axes broadcast against those of `X`.
+    fit_intercept : bool
+        Whether the model has an intercept. Without one, ``S + m m'`` takes the place of the scatter
+        S, for the location m.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    var_weights : None
+        Not supported: passing any raises an error.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
+    loss : {"biweight", "optimal", "hampel", "lqq", "tanh"} or Loss
+        A bounded loss from `robust_xp.losses`. "bisquare" is another name for "biweight".
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5.
     scatter : callable, optional
-        Any estimator of location and scatter; by default `s_covariance`, as in the paper.
-        `covariance` is more efficient, and finds clusters of outliers that the default absorbs.
-    loss, breakdown, n_subsamples, max_iter, rng
-        Passed on to `scatter`, where they are not at their defaults.
-    var_weights, freq_weights
-        As in `s_regression`, but `var_weights` are refused.
+        An estimator of location and scatter; by default `s_covariance`. `covariance` is more
+        efficient, and finds clusters of outliers that the default absorbs. It gets those of `loss`,
+        `breakdown`, `n_subsamples`, `max_iter` and `rng` that are not at their defaults.
+    n_subsamples : int, optional
+        Random subsets to try, beside the deterministic starts; 500 by default. Every subset is
+        tried if there are no more than that.
+    max_iter : int
+        The most steps that an iteration may take.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------
@@ -111,7 +130,7 @@ def cov_regression(
     return _regression_from(data, joint, breakdown)
 
 
-def _regression_from(data: Data, joint: ScatterFit, breakdown: float = 0.0) -> RegressionFit:
+def _regression_from(data: Data, joint: ScatterFit, breakdown: float = 0.0) -> RegressionFit[Array]:
     """The regression that a fit to the columns of X and y together implies."""
     record = joint._record
     method = FROM_SCATTER.method(record.method.loss, f"from {record.method.title} covariance")
@@ -135,7 +154,7 @@ def solution_from(data: Data, joint: ScatterFit) -> Solution:
 
 def joint_fit(
     data: Data, scatter: Callable[..., ScatterFit], given: dict[str, Any], rng: Seed
-) -> ScatterFit:
+) -> ScatterFit[Array]:
     if not callable(scatter):
         raise TypeError(f"scatter must be a function such as rx.mcd, not {scatter!r}.")
     accepted = inspect.signature(scatter).parameters
@@ -257,7 +276,7 @@ def _along_grid(path: Path, arguments: dict[str, Any]) -> Fit:
     scatter = s_covariance if arguments["scatter"] is None else arguments["scatter"]
 
     @wraps(scatter)
-    def monitored(rows: Array, **options: Any) -> Any:
+    def monitored(rows: Array, **options: object) -> Any:
         return path.monitor(scatter, rows, **options)
 
     given = {name: arguments[name] for name in _DEFAULTS} | {"breakdown": path.values}

@@ -18,7 +18,7 @@ from ..._record.estimator import Estimator
 from ..._record.record import Details
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, NanPolicy, Seed, T
 from ..fitting import reported
 from ._shared.initial import Start, start_in_model, start_of
 from ._shared.krasker_welsch import Schweppe, krasker_welsch_constant, solve_with_scale
@@ -36,8 +36,8 @@ _LEAST_LEVERAGE = 1e-6  # of d^2, so that a row at the origin has a finite weigh
 
 @public_estimator
 def gm_regression(
-    X: ArrayLike,
-    y: ArrayLike,
+    X: Input[T],
+    y: Input[T],
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
@@ -48,7 +48,7 @@ def gm_regression(
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
     rng: Seed = 0,
-) -> RegressionFit:
+) -> RegressionFit[T]:
     """A generalised M-estimator of regression, in which no row has more than a bounded influence.
 
     All kinds start from the raw LTS fit, and weigh the rows by the distances d of X from its MCD.
@@ -57,8 +57,19 @@ def gm_regression(
 
     Parameters
     ----------
-    X, y, fit_intercept, nan_policy, n_subsamples, max_iter, rng
-        As in `s_regression`.
+    X : (..., n, p) array or data frame
+        The predictors. Leading axes are a stack of data sets, and a 1-D array is one column.
+    y : (..., n) array
+        The response. Its leading axes broadcast against those of `X`.
+    fit_intercept : bool
+        Whether the model has an intercept.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    var_weights : (..., n) array, optional
+        A row's error variance is proportional to 1 over its weight, as with R's ``weights``.
+        Residuals keep the units of y. A weight of 0 omits the row.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
     kind : {"mallows", "schweppe", "krasker_welsch"}
         "mallows" takes one scoring step on ``sum(w psi(r / s) x)``, with Hampel's psi at 1.5, 3 and
         8. "schweppe" takes one Newton step on ``sum(w psi(r / (s w)) x)``, with Huber's psi at
@@ -66,9 +77,15 @@ def gm_regression(
         efficiency, together with that of the residuals' M-scale. Its breakdown point is low, and
         falls as columns are added.
     breakdown : float
-        That of the LTS and the MCD.
-    var_weights, freq_weights
-        As in `s_regression`.
+        The share of bad rows that the fit withstands, up to 0.5. It is that of the LTS and MCD fits
+        that it starts from.
+    n_subsamples : int, optional
+        Random subsets to try, beside the deterministic starts; 500 by default. Every subset is
+        tried if there are no more than that.
+    max_iter : int
+        The most steps that an iteration may take.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------

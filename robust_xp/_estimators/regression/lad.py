@@ -15,7 +15,7 @@ from ..._inference.kinds import Covariances
 from ..._record.estimator import AsStart, Estimator
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, NanPolicy, Seed, T
 from ..fitting import reported
 from ._shared.l1_solver import least_absolute
 from ._shared.residuals import huber_weights, scale_factor, typical_residual, with_median_intercept
@@ -26,15 +26,15 @@ _MOST_STRETCH_64, _MOST_STRETCH_32 = 1e6, 250.0  # beyond which the normal equat
 
 @public_estimator
 def lad_regression(
-    X: ArrayLike,
-    y: ArrayLike,
+    X: Input[T],
+    y: Input[T],
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
     var_weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
     max_iter: int = MAX_ITER,
-) -> RegressionFit:
+) -> RegressionFit[T]:
     """Least absolute deviations: minimise ``sum(|r|)``. It is also called L1 or median regression.
 
     It resists outliers in y, but one far row of X can carry it away. It is 64% efficient at normal
@@ -42,10 +42,21 @@ def lad_regression(
 
     Parameters
     ----------
-    X, y, fit_intercept, nan_policy, max_iter
-        As in `s_regression`.
-    var_weights, freq_weights
-        As in `s_regression`.
+    X : (..., n, p) array or data frame
+        The predictors. Leading axes are a stack of data sets, and a 1-D array is one column.
+    y : (..., n) array
+        The response. Its leading axes broadcast against those of `X`.
+    fit_intercept : bool
+        Whether the model has an intercept.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    var_weights : (..., n) array, optional
+        A row's error variance is proportional to 1 over its weight, as with R's ``weights``.
+        Residuals keep the units of y. A weight of 0 omits the row.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
+    max_iter : int
+        The most steps that an iteration may take.
 
     Returns
     -------
@@ -75,7 +86,7 @@ def lad_regression(
     )
 
 
-def lad_fit(data: Data, max_iter: int = MAX_ITER) -> RegressionFit:
+def lad_fit(data: Data, max_iter: int = MAX_ITER) -> RegressionFit[Array]:
     solution = solve_stack(
         _solve,
         data,
@@ -127,7 +138,7 @@ def median_solution(
 
 def _as_start(
     data: Data, breakdown: float, n_subsamples: int | None, max_iter: int, rng: Seed
-) -> RegressionFit:
+) -> RegressionFit[Array]:
     return lad_fit(data, max_iter)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._backend import Array
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
 from ..._core.criteria import Criterion
@@ -17,7 +18,7 @@ from ..._losses.chi import chi2_quantile
 from ..._record.estimator import AsStart, Estimator
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, NanPolicy, Seed, T
 from ..problem import Problem, Search, Setting, shared_search, solve_problem
 from ._shared.solution import Solution
 from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
@@ -25,8 +26,8 @@ from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
 
 @public_estimator
 def lms_regression(
-    X: ArrayLike,
-    y: ArrayLike,
+    X: Input[T],
+    y: Input[T],
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
@@ -36,7 +37,7 @@ def lms_regression(
     reweight: bool = True,
     n_subsamples: int | None = None,
     rng: Seed = 0,
-) -> RegressionFit:
+) -> RegressionFit[T]:
     """Least median of squares: minimise the h-th smallest squared residual.
 
     The objective is ``sort(r^2)[h - 1]``.
@@ -46,12 +47,29 @@ def lms_regression(
 
     Parameters
     ----------
-    X, y, fit_intercept, nan_policy, breakdown, reweight, rng
-        As in `lts_regression`, which also defines h.
+    X : (..., n, p) array or data frame
+        The predictors. Leading axes are a stack of data sets, and a 1-D array is one column.
+    y : (..., n) array
+        The response. Its leading axes broadcast against those of `X`.
+    fit_intercept : bool
+        Whether the model has an intercept.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    var_weights : (..., n) array, optional
+        A row's error variance is proportional to 1 over its weight, as with R's ``weights``.
+        Residuals keep the units of y. A weight of 0 omits the row.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5. With ``m = (n + k + 1) // 2``, it
+        sets ``h = floor(2m - n + 2 (n - m) (1 - breakdown))``.
+    reweight : bool
+        Finish with least squares on the rows within 2.24 scales of the raw fit.
     n_subsamples : int, optional
-        3,000 by default.
-    var_weights, freq_weights
-        As in `s_regression`.
+        Random subsets to try; 3,000 by default. Every subset is tried if there are no more than
+        that.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------
@@ -86,7 +104,7 @@ def lms_fit(
     max_iter: int,
     rng: Seed,
     reweight: bool = False,
-) -> RegressionFit:
+) -> RegressionFit[Array]:
     return solve_problem(data, _problem(data, breakdown, reweight), n_subsamples, max_iter, rng)
 
 

@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from ..._backend import namespace, row_dot
+from ..._backend import Array, namespace, row_dot
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
 from ..._core.criteria import Criterion, TrimmedSum
@@ -16,7 +16,7 @@ from ..._inference.rejection import AFTER_REJECTION, trimmed_efficiency
 from ..._record.estimator import AsStart, Estimator
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, NanPolicy, Seed, T
 from ...tuning import trimming_consistency_factor
 from ..problem import Problem, Search, Setting, shared_search, solve_problem
 from ._shared.solution import Solution
@@ -25,8 +25,8 @@ from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
 
 @public_estimator
 def lts_regression(
-    X: ArrayLike,
-    y: ArrayLike,
+    X: Input[T],
+    y: Input[T],
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
@@ -37,7 +37,7 @@ def lts_regression(
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
     rng: Seed = 0,
-) -> RegressionFit:
+) -> RegressionFit[T]:
     """Least trimmed squares: minimise the sum of the h smallest squared residuals.
 
     The objective is ``sum(sort(r^2)[:h])``.
@@ -47,12 +47,30 @@ def lts_regression(
 
     Parameters
     ----------
-    X, y, fit_intercept, nan_policy, breakdown, n_subsamples, max_iter, rng
-        As in `s_regression`.
+    X : (..., n, p) array or data frame
+        The predictors. Leading axes are a stack of data sets, and a 1-D array is one column.
+    y : (..., n) array
+        The response. Its leading axes broadcast against those of `X`.
+    fit_intercept : bool
+        Whether the model has an intercept.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    var_weights : (..., n) array, optional
+        A row's error variance is proportional to 1 over its weight, as with R's ``weights``.
+        Residuals keep the units of y. A weight of 0 omits the row.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5.
     reweight : bool
         Finish with least squares on the rows within 2.24 scales of the raw fit.
-    var_weights, freq_weights
-        As in `s_regression`.
+    n_subsamples : int, optional
+        Random subsets to try, beside the deterministic starts; 500 by default. Every subset is
+        tried if there are no more than that.
+    max_iter : int
+        The most steps that an iteration may take.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------
@@ -91,7 +109,7 @@ def lts_fit(
     max_iter: int,
     rng: Seed,
     reweight: bool = False,
-) -> RegressionFit:
+) -> RegressionFit[Array]:
     return solve_problem(data, _problem(data, breakdown, reweight), n_subsamples, max_iter, rng)
 
 

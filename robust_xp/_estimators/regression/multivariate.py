@@ -31,7 +31,7 @@ from ..._results.calls import public_estimator
 from ..._results.multivariate import MultivariateFit, marginals, residual_root
 from ..._results.scatter import ScatterFit, mahalanobis
 from ..._util.status import Status
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, LossName, NanPolicy, Seed, T
 from ..scatter.s import s_covariance
 from ._shared.solution import Solution
 from .cov import FROM_SCATTER, joint_fit, solution_from
@@ -41,20 +41,20 @@ _RIDGE = 64  # epsilons: it lets the correlations of responses in an exact relat
 
 @public_estimator
 def multivariate_regression(
-    X: ArrayLike,
-    Y: ArrayLike,
+    X: Input[T],
+    Y: Input[T],
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
     var_weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
-    loss: str | Loss = "biweight",
+    loss: LossName | Loss = "biweight",
     breakdown: float = 0.5,
-    scatter: Callable[..., ScatterFit] | None = None,
+    scatter: Callable[..., ScatterFit[Array]] | None = None,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
     rng: Seed = 0,
-) -> MultivariateFit:
+) -> MultivariateFit[T]:
     """Regression of several responses, from a robust location and covariance S of X and Y together.
 
     The coefficients are ``B = inv(S_xx) S_xy``, and the errors' covariance is
@@ -65,13 +65,35 @@ def multivariate_regression(
     Parameters
     ----------
     X : (..., n, p) array or data frame
+        The predictors. Leading axes are a stack of data sets, and a 1-D array is one column.
     Y : (..., n, q) array or data frame
         The responses. The leading axes broadcast against those of `X`, and a 1-D array is one
         column. There must be at least ``p + q + 2`` rows, and at most 500 columns in all.
-    fit_intercept, nan_policy, loss, breakdown, scatter, n_subsamples, max_iter, rng
-        As in `cov_regression`. A row with any missing response counts as missing.
-    var_weights, freq_weights
-        As in `s_regression`, but `var_weights` are refused.
+    fit_intercept : bool
+        Whether the model has an intercept. Without one, ``S + m m'`` takes the place of the scatter
+        S, for the location m.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates. A row
+        with any missing response counts as missing.
+    var_weights : None
+        Not supported: passing any raises an error.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
+    loss : {"biweight", "optimal", "hampel", "lqq", "tanh"} or Loss
+        A bounded loss from `robust_xp.losses`. "bisquare" is another name for "biweight".
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5.
+    scatter : callable, optional
+        An estimator of location and scatter; by default `s_covariance`. `covariance` is more
+        efficient, and finds clusters of outliers that the default absorbs. It gets those of `loss`,
+        `breakdown`, `n_subsamples`, `max_iter` and `rng` that are not at their defaults.
+    n_subsamples : int, optional
+        Random subsets to try, beside the deterministic starts; 500 by default. Every subset is
+        tried if there are no more than that.
+    max_iter : int
+        The most steps that an iteration may take.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------
@@ -146,8 +168,8 @@ def _is_dependent(joint: ScatterFit, usable: Array, collinear_columns: Array) ->
 
 
 def _checked(
-    X: ArrayLike,
-    Y: ArrayLike,
+    X: Input[Array],
+    Y: Input[Array],
     fit_intercept: bool,
     nan_policy: NanPolicy | None,
     *weights: ArrayLike | None,
@@ -188,7 +210,9 @@ def _with_all_but_the_last(data: Data, responses: Array) -> Data:
     )
 
 
-def _joined(data: Data, responses: Array, joint: ScatterFit, each: Solution) -> MultivariateFit:
+def _joined(
+    data: Data, responses: Array, joint: ScatterFit, each: Solution
+) -> MultivariateFit[Array]:
     """One fit from the solutions of `each` response, which are on the stack's last axis."""
     xp, usable = namespace(responses), namespace(responses).all(each.usable, axis=-1)
     weights = xp.min(each.weights, axis=-2)

@@ -27,7 +27,7 @@ from ..._record.estimator import AsStart, Estimator
 from ..._record.record import Details
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
-from ..._util.types import NanPolicy
+from ..._util.types import Input, NanPolicy, T
 from ..fitting import reported
 from ._shared.residuals import scale_factor, with_median_intercept
 from ._shared.solution import Solution
@@ -38,14 +38,14 @@ _MOST_HYPERPLANES, _MOST_SUBSET_ROWS = 10**9, 6_000_000
 
 @public_estimator
 def repeated_median_regression(
-    X: ArrayLike,
-    y: ArrayLike,
+    X: Input[T],
+    y: Input[T],
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
     var_weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
-) -> RegressionFit:
+) -> RegressionFit[T]:
     """Siegel's (1982) repeated median, computed exactly. Its breakdown point is one half.
 
     For one predictor, the slope is ``median_i(median_j((y_j - y_i) / (x_j - x_i)))``.
@@ -60,10 +60,19 @@ def repeated_median_regression(
 
     Parameters
     ----------
-    X, y, fit_intercept, nan_policy
-        As in `s_regression`.
-    var_weights, freq_weights
-        As in `s_regression`, but `freq_weights` are refused.
+    X : (..., n, p) array or data frame
+        The predictors. Leading axes are a stack of data sets, and a 1-D array is one column.
+    y : (..., n) array
+        The response. Its leading axes broadcast against those of `X`.
+    fit_intercept : bool
+        Whether the model has an intercept.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    var_weights : (..., n) array, optional
+        A row's error variance is proportional to 1 over its weight, as with R's ``weights``.
+        Residuals keep the units of y. A weight of 0 omits the row.
+    freq_weights : None
+        Not supported: passing any raises an error.
 
     Returns
     -------
@@ -91,7 +100,7 @@ def repeated_median_regression(
     )
 
 
-def repeated_median_fit(data: Data) -> RegressionFit:
+def repeated_median_fit(data: Data) -> RegressionFit[Array]:
     n_rows, size = data.n_rows, data.n_params - 1
     REPEATED_MEDIAN.check_weights(data)
     _check_size(data)

@@ -18,27 +18,27 @@ from ..._record.estimator import AsStart, Estimator
 from ..._record.record import Details
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, LossName, NanPolicy, Seed, T
 from ..problem import Problem, Search, Setting, shared_search, solve_problem, tuned
 from ._shared.solution import Solution, regression_solution, response_unit
 
 
 @public_estimator
 def s_regression(
-    X: ArrayLike,
-    y: ArrayLike,
+    X: Input[T],
+    y: Input[T],
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
     var_weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
-    loss: str | Loss = "biweight",
+    loss: LossName | Loss = "biweight",
     breakdown: float = 0.5,
     dof_correction: bool = True,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
     rng: Seed = 0,
-) -> RegressionFit:
+) -> RegressionFit[T]:
     """The S-estimator of regression.
 
     It minimises the scale s that solves ``sum(rho(r / s)) = breakdown * (n - k)``, where k is the
@@ -52,15 +52,16 @@ def s_regression(
     y : (..., n) array
         The response. Its leading axes broadcast against those of `X`.
     fit_intercept : bool
+        Whether the model has an intercept.
     nan_policy : {"raise", "omit", "propagate"}, optional
         What rows with NaN or inf do. By default one data set raises, and a stack propagates.
     var_weights : (..., n) array, optional
-        A row's error variance is proportional to 1 over its weight, as with R's ``weights``. The
-        fit is that of the rows times the roots of their weights; residuals keep the units of y.
+        A row's error variance is proportional to 1 over its weight, as with R's ``weights``.
+        Residuals keep the units of y. A weight of 0 omits the row.
     freq_weights : (..., n) array, optional
-        How many times each row counts. A weight of 0, of either kind, omits the row.
-    loss : str or Loss
-        A bounded loss; see `robust_xp.losses`.
+        How many times each row counts. A weight of 0 omits the row.
+    loss : {"biweight", "optimal", "hampel", "lqq", "tanh"} or Loss
+        A bounded loss from `robust_xp.losses`. "bisquare" is another name for "biweight".
     breakdown : float
         The share of bad rows that the fit withstands, up to 0.5.
     dof_correction : bool
@@ -69,9 +70,9 @@ def s_regression(
         Random subsets to try, beside the deterministic starts; 500 by default. Every subset is
         tried if there are no more than that.
     max_iter : int
-        The most steps of one iteration.
+        The most steps that an iteration may take.
     rng : int, Generator or None
-        Whatever `numpy.random.default_rng` takes.
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------
@@ -108,7 +109,7 @@ def _fit(
     rng: Seed,
     loss: str | Loss = "biweight",
     dof_correction: bool = True,
-) -> RegressionFit:
+) -> RegressionFit[Array]:
     problem = s_problem(data, loss, breakdown, dof_correction)
     return solve_problem(data, problem, n_subsamples, max_iter, rng)
 

@@ -1,7 +1,7 @@
 """SMDM regression: an MM fit, a scale that allows for the design, and one more M step."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,7 +33,7 @@ from ..._record.estimator import Estimator
 from ..._record.record import Details
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, NanPolicy, Seed, T
 from ..fitting import reported
 from ._shared.initial import Start, start_in_model, start_of
 from ._shared.solution import Solution, regression_solution
@@ -47,8 +47,8 @@ _SPREAD_A, _SPREAD_B = 2 - 1 / _EFFICIENCY, 0.085948
 
 @public_estimator
 def smdm_regression(
-    X: ArrayLike,
-    y: ArrayLike,
+    X: Input[T],
+    y: Input[T],
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
@@ -58,7 +58,7 @@ def smdm_regression(
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
     rng: Seed = 0,
-) -> RegressionFit:
+) -> RegressionFit[T]:
     """Koller and Stahel's SMDM-estimator, which keeps its efficiency with few rows a coefficient.
 
     It is R's ``lmrob(setting = "KS2014")``. An MM fit with the "lqq" loss and 95% efficiency
@@ -71,10 +71,28 @@ def smdm_regression(
 
     Parameters
     ----------
-    X, y, fit_intercept, nan_policy, breakdown, n_subsamples, max_iter, rng
-        As in `s_regression`.
-    var_weights, freq_weights
-        As in `s_regression`.
+    X : (..., n, p) array or data frame
+        The predictors. Leading axes are a stack of data sets, and a 1-D array is one column.
+    y : (..., n) array
+        The response. Its leading axes broadcast against those of `X`.
+    fit_intercept : bool
+        Whether the model has an intercept.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    var_weights : (..., n) array, optional
+        A row's error variance is proportional to 1 over its weight, as with R's ``weights``.
+        Residuals keep the units of y. A weight of 0 omits the row.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5.
+    n_subsamples : int, optional
+        Random subsets to try, beside the deterministic starts; 500 by default. Every subset is
+        tried if there are no more than that.
+    max_iter : int
+        The most steps that an iteration may take.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------
@@ -104,8 +122,8 @@ def smdm_regression(
     options |= {"var_weights": var_weights, "freq_weights": freq_weights}
     with inner_fit():
         initial = mm_regression(
-            X,
-            y,
+            cast(Array, X),
+            cast(Array, y),
             loss=_LQQ,
             breakdown=breakdown,
             n_subsamples=n_subsamples,

@@ -26,7 +26,7 @@ from ..._record.estimator import Estimator
 from ..._record.record import Details, FitRecord, RegressionRecord
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, LossName, NanPolicy, Seed, T
 from ..problem import Problem, Search, solve_problem
 from ._shared.solution import Solution
 from .mm import mm_constant
@@ -42,20 +42,20 @@ _RIVAL_SUBSETS = 20  # the deterministic starts do most to find a fit without fa
 
 @public_estimator
 def tau_regression(
-    X: ArrayLike,
-    y: ArrayLike,
+    X: Input[T],
+    y: Input[T],
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
     var_weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
-    loss: str | Loss = "optimal",
+    loss: LossName | Loss = "optimal",
     breakdown: float = 0.5,
     efficiency: float = 0.95,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
     rng: Seed = 0,
-) -> RegressionFit:
+) -> RegressionFit[T]:
     """The tau-estimator of regression, which is both high-breakdown and efficient.
 
     It minimises ``tau^2 = s^2 sum(rho(r / s)) / (b (n - k))``. Here s is the M-scale of the same
@@ -66,14 +66,33 @@ def tau_regression(
 
     Parameters
     ----------
-    X, y, fit_intercept, nan_policy, breakdown, n_subsamples, max_iter, rng
-        As in `s_regression`.
-    loss : str or Loss
-        A bounded loss. At one efficiency, "optimal" allows far less bias than "biweight".
+    X : (..., n, p) array or data frame
+        The predictors. Leading axes are a stack of data sets, and a 1-D array is one column.
+    y : (..., n) array
+        The response. Its leading axes broadcast against those of `X`.
+    fit_intercept : bool
+        Whether the model has an intercept.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    var_weights : (..., n) array, optional
+        A row's error variance is proportional to 1 over its weight, as with R's ``weights``.
+        Residuals keep the units of y. A weight of 0 omits the row.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
+    loss : {"biweight", "optimal", "hampel", "lqq", "tanh"} or Loss
+        A bounded loss from `robust_xp.losses`. "bisquare" is another name for "biweight". At one
+        efficiency, "optimal" allows far less bias than "biweight".
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5.
     efficiency : float
         The efficiency at normal errors. A higher one allows more bias from outliers.
-    var_weights, freq_weights
-        As in `s_regression`.
+    n_subsamples : int, optional
+        Random subsets to try, beside the deterministic starts; 500 by default. Every subset is
+        tried if there are no more than that.
+    max_iter : int
+        The most steps that an iteration may take.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------

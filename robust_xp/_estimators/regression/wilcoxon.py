@@ -14,7 +14,7 @@ from ..._record.estimator import Estimator
 from ..._record.record import Details
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
-from ..._util.types import NanPolicy
+from ..._util.types import Input, NanPolicy, T
 from ..fitting import reported
 from ._shared.l1_solver import least_absolute
 from ._shared.pairs import Pairs, all_pairs, checked_terms, pair_model, pair_weights
@@ -26,15 +26,15 @@ from .lad import median_solution
 
 @public_estimator
 def wilcoxon_regression(
-    X: ArrayLike,
-    y: ArrayLike,
+    X: Input[T],
+    y: Input[T],
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
     var_weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
     max_iter: int = MAX_ITER,
-) -> RegressionFit:
+) -> RegressionFit[T]:
     """Rank regression with Wilcoxon scores: minimise ``sum(|r_i - r_j|)`` over pairs of rows.
 
     The slopes are 95% efficient at normal errors, and need neither a scale nor symmetric errors.
@@ -46,10 +46,21 @@ def wilcoxon_regression(
 
     Parameters
     ----------
-    X, y, fit_intercept, nan_policy, max_iter
-        As in `s_regression`.
-    var_weights, freq_weights
-        As in `s_regression`.
+    X : (..., n, p) array or data frame
+        The predictors. Leading axes are a stack of data sets, and a 1-D array is one column.
+    y : (..., n) array
+        The response. Its leading axes broadcast against those of `X`.
+    fit_intercept : bool
+        Whether the model has an intercept.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    var_weights : (..., n) array, optional
+        A row's error variance is proportional to 1 over its weight, as with R's ``weights``.
+        Residuals keep the units of y. A weight of 0 omits the row.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
+    max_iter : int
+        The most steps that an iteration may take.
 
     Returns
     -------

@@ -45,7 +45,7 @@ def reweight(
     *,
     level: float = 0.975,
     finite_sample: bool = False,
-    weight: Literal["hard", "bisquare"] = "hard",
+    weight: Literal["hard", "biweight", "bisquare"] = "hard",
 ) -> AnyFit:
     """The classical estimate from the rows that a robust fit does not reject.
 
@@ -57,14 +57,16 @@ def reweight(
     Parameters
     ----------
     fit : RegressionFit or ScatterFit
+        The robust fit whose residuals or distances choose the rows.
     level : float
+        The share of normal rows that are kept.
     finite_sample : bool
         For a scatter fit, use the threshold of Maronna and Yohai's (1995) reweighted S and MVE:
         ``(1 + 15 / (n - p))^2 median(d^2) chi2(level) / chi2(0.5)``. It is wider for small n.
-    weight : {"hard", "bisquare"}
-        "bisquare" is ``(1 - d^2 / threshold)^2`` within the threshold. It rejects the same rows,
-        and no row's weight jumps. It is less efficient at the same `level`, and has no standard
-        errors and no small-sample factor.
+    weight : {"hard", "biweight", "bisquare"}
+        "hard" is 1 within the threshold. "biweight", or "bisquare", is ``(1 - d^2 / threshold)^2``
+        there. It rejects the same rows, and no row's weight jumps. It is less efficient at the same
+        `level`, and has no standard errors and no small-sample factor.
 
     Returns
     -------
@@ -93,8 +95,8 @@ def reweight(
         raise TypeError(
             f"reweight takes a RegressionFit or a ScatterFit, not {type(fit).__name__}."
         )
-    check_choice("weight", weight, ("hard", "bisquare"))
-    is_smooth = weight == "bisquare"
+    check_choice("weight", weight, ("hard", "biweight", "bisquare"))
+    is_smooth = weight != "hard"
     level, data = check_share("level", level), _data_of(fit)
     breakdown = data.flat(fit._record.details.breakdown)
     method = _method(fit, finite_sample, is_smooth)

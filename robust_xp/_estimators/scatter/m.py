@@ -34,7 +34,7 @@ from ..._record.estimator import Estimator
 from ..._record.record import Details
 from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
-from ..._util.types import NanPolicy
+from ..._util.types import Input, NanPolicy, T
 from ..fitting import reported
 from ._shared.solution import Solution, scatter_solution
 
@@ -45,7 +45,7 @@ _LEFT_BEHIND = 1e3  # typical squared distances, past which a row is off a colla
 
 @public_estimator
 def m_covariance(
-    X: ArrayLike,
+    X: Input[T],
     *,
     nan_policy: NanPolicy | None = None,
     freq_weights: ArrayLike | None = None,
@@ -53,7 +53,7 @@ def m_covariance(
     df: float | None = None,
     consistency: bool = True,
     max_iter: int = MAX_ITER,
-) -> ScatterFit:
+) -> ScatterFit[T]:
     """An M-estimator of multivariate location and scatter.
 
     It solves ``m = sum(w x) / sum(w)`` and ``S ~ sum(w (x - m)(x - m)')``, where w falls with a
@@ -64,8 +64,12 @@ def m_covariance(
 
     Parameters
     ----------
-    X, nan_policy, max_iter
-        As in `s_covariance`.
+    X : (..., n, p) array or data frame
+        The data. Leading axes are a stack of data sets, and a 1-D array is one column.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
     kind : {"cauchy", "student", "tyler"}
         "student" is maximum likelihood for the multivariate t, in which a row has the weight
         ``df / (df + d^2)``, and "cauchy" is that with ``df=1``. "tyler" finds the location and
@@ -76,8 +80,8 @@ def m_covariance(
     consistency : bool
         Rescale the matrix so that it estimates the covariance of normal data. False gives the t
         distribution's own scatter matrix, for which `outliers` does not hold its level.
-    freq_weights
-        As in `s_covariance`.
+    max_iter : int
+        The most steps that an iteration may take.
 
     Returns
     -------

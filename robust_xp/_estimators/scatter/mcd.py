@@ -23,7 +23,7 @@ from ..._record.estimator import Estimator
 from ..._results.calls import public_estimator
 from ..._results.fit import Fit
 from ..._results.scatter import ScatterFit
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, NanPolicy, Seed, T
 from ...tuning import trimming_consistency_factor
 from ..fitting import report_fit
 from ..problem import Path, Problem, Search, Setting, phased_fit, solve_problem
@@ -34,7 +34,7 @@ from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
 
 @public_estimator
 def mcd(
-    X: ArrayLike,
+    X: Input[T],
     *,
     nan_policy: NanPolicy | None = None,
     freq_weights: ArrayLike | None = None,
@@ -43,7 +43,7 @@ def mcd(
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
     rng: Seed = 0,
-) -> ScatterFit:
+) -> ScatterFit[T]:
     """The minimum covariance determinant: the h rows whose covariance has the least determinant.
 
     The objective is ``det(cov(X[H]))``, over the sets H of h rows.
@@ -53,16 +53,24 @@ def mcd(
 
     Parameters
     ----------
-    X, nan_policy, breakdown, max_iter, rng
-        As in `s_covariance`.
+    X : (..., n, p) array or data frame
+        The data. Leading axes are a stack of data sets, and a 1-D array is one column.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5.
+    reweight : bool
+        Finish with the mean and covariance of the rows within the raw fit's 97.5% ellipsoid.
     n_subsamples : int, optional
         Random subsets to try, beside deterministic starts; 500 by default. With 0 the fit does not
         depend on `rng` or the order of the rows, and DetMCD's six starts join the others. It is
         then not exactly affine equivariant.
-    reweight : bool
-        Finish with the mean and covariance of the rows within the raw fit's 97.5% ellipsoid.
-    freq_weights
-        As in `s_covariance`.
+    max_iter : int
+        The most steps that an iteration may take.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------
@@ -109,7 +117,7 @@ def mcd(
     )
     fit = phased_fit(data, problem.phases, solutions)
     report_fit(data, solutions[-1], fit, problem.breakdown)
-    return cast(ScatterFit, fit)
+    return cast(ScatterFit[Array], fit)
 
 
 def _is_zero(n_subsamples: object) -> bool:

@@ -21,7 +21,7 @@ from ..._record.estimator import Estimator
 from ..._record.record import Details
 from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, LossName, NanPolicy, Seed, T
 from ...tuning import loss_properties, tuning_constant
 from ..problem import Problem, Search, Setting, shared_search, solve_problem, tuned
 from ._shared.rocke import is_starved, wider_losses
@@ -33,18 +33,18 @@ _SHAPE_EFFICIENCY = 0.95  # by default
 
 @public_estimator
 def mm_covariance(
-    X: ArrayLike,
+    X: Input[T],
     *,
     nan_policy: NanPolicy | None = None,
     freq_weights: ArrayLike | None = None,
-    loss: str | Loss = "biweight",
+    loss: LossName | Loss = "biweight",
     breakdown: float = 0.5,
     efficiency: float | None = None,
     shape_efficiency: float | None = None,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
     rng: Seed = 0,
-) -> ScatterFit:
+) -> ScatterFit[T]:
     """The MM-estimator of multivariate location and scatter.
 
     It keeps the determinant of the S-estimate, and descends from there to the location and shape
@@ -53,12 +53,28 @@ def mm_covariance(
 
     Parameters
     ----------
-    X, nan_policy, loss, breakdown, n_subsamples, max_iter, rng
-        As in `s_covariance`.
-    efficiency, shape_efficiency : float, optional
-        The normal efficiency of the location, or of the shape. The default is 0.95 for the shape.
-    freq_weights
-        As in `s_covariance`.
+    X : (..., n, p) array or data frame
+        The data. Leading axes are a stack of data sets, and a 1-D array is one column.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
+    loss : {"biweight", "optimal", "hampel", "lqq", "tanh", "rocke"} or Loss
+        A bounded loss from `robust_xp.losses`. "bisquare" is another name for "biweight".
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5. If any p rows would by themselves
+        be an exact fit, it is lowered to ``(n - p) / 2n``, with a warning.
+    efficiency : float, optional
+        The efficiency of the location at normal data. Give this or `shape_efficiency`.
+    shape_efficiency : float, optional
+        The efficiency of the shape at normal data; 0.95 if neither efficiency is given.
+    n_subsamples : int, optional
+        Random subsets to try, beside the deterministic starts; 500 by default. Every subset is
+        tried if there are no more than that.
+    max_iter : int
+        The most steps that an iteration may take.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------

@@ -19,7 +19,7 @@ from ..._losses.chi import chi2_quantile
 from ..._record.estimator import Estimator
 from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, NanPolicy, Seed, T
 from ..problem import Problem, Search, Setting, shared_search, solve_problem
 from ._shared.solution import Solution
 from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
@@ -27,7 +27,7 @@ from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
 
 @public_estimator
 def mve(
-    X: ArrayLike,
+    X: Input[T],
     *,
     nan_policy: NanPolicy | None = None,
     freq_weights: ArrayLike | None = None,
@@ -35,7 +35,7 @@ def mve(
     reweight: bool = True,
     n_subsamples: int | None = None,
     rng: Seed = 0,
-) -> ScatterFit:
+) -> ScatterFit[T]:
     """The minimum volume ellipsoid that covers h rows.
 
     It minimises ``det(S)``, subject to ``(x - m)' inv(S) (x - m) <= 1`` for h rows.
@@ -45,12 +45,22 @@ def mve(
 
     Parameters
     ----------
-    X, nan_policy, breakdown, reweight, rng
-        As in `mcd`, which also defines h.
+    X : (..., n, p) array or data frame
+        The data. Leading axes are a stack of data sets, and a 1-D array is one column.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5. With ``m = (n + p + 1) // 2``, it
+        sets ``h = floor(2m - n + 2 (n - m) (1 - breakdown))``.
+    reweight : bool
+        Finish with the mean and covariance of the rows within the raw fit's 97.5% ellipsoid.
     n_subsamples : int, optional
-        3,000 by default.
-    freq_weights
-        As in `s_covariance`.
+        Random subsets to try; 3,000 by default. Every subset is tried if there are no more than
+        that.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------

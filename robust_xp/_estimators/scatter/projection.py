@@ -39,7 +39,7 @@ from ..._record.record import Details, FitRecord, ScatterRecord
 from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
 from ..._util.status import Status
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, NanPolicy, Seed, T
 from ..fitting import reported
 from ._shared.solution import Solution, scatter_solution
 from .covariance import covariance_of
@@ -56,13 +56,13 @@ STEP_LENGTHS = 2.0 ** np.arange(6, -10, -1)
 
 @public_estimator
 def projection_covariance(
-    X: ArrayLike,
+    X: Input[T],
     *,
     nan_policy: NanPolicy | None = None,
     freq_weights: ArrayLike | None = None,
     n_directions: int | None = None,
     rng: Seed = 0,
-) -> ScatterFit:
+) -> ScatterFit[T]:
     """The projection estimator of scatter.
 
     It is the V that minimises ``max |log(a'Va / s(a'X)^2)|`` over directions a, where s is the
@@ -76,11 +76,18 @@ def projection_covariance(
 
     Parameters
     ----------
-    X, nan_policy, freq_weights, rng
-        As in `s_covariance`, with at most 25 columns.
+    X : (..., n, p) array or data frame
+        The data. Leading axes are a stack of data sets, and a 1-D array is one column. At most 25
+        columns.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
     n_directions : int, optional
         Half are normals of hyperplanes through p rows, and half point from one row to another. By
         default 1,000, or ``3 p (p + 1)`` if that is more.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------

@@ -23,7 +23,7 @@ from ..._record.estimator import Estimator
 from ..._record.record import Details
 from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, LossName, NanPolicy, Seed, T
 from ...tuning import tuning_constant
 from ..problem import Problem, Search, Setting, shared_search, solve_problem, tuned
 from ._shared.rocke import is_starved, widened, wider_losses
@@ -32,16 +32,16 @@ from ._shared.solution import Solution, scatter_solution
 
 @public_estimator
 def s_covariance(
-    X: ArrayLike,
+    X: Input[T],
     *,
     nan_policy: NanPolicy | None = None,
     freq_weights: ArrayLike | None = None,
-    loss: str | Loss = "biweight",
+    loss: LossName | Loss = "biweight",
     breakdown: float = 0.5,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
     rng: Seed = 0,
-) -> ScatterFit:
+) -> ScatterFit[T]:
     """The S-estimator of multivariate location and scatter.
 
     It minimises the determinant of the covariance, subject to ``mean(rho(d)) = breakdown`` for the
@@ -52,22 +52,23 @@ def s_covariance(
     Parameters
     ----------
     X : (..., n, p) array or data frame
-        Leading axes are a stack of data sets, and a 1-D array is one column.
+        The data. Leading axes are a stack of data sets, and a 1-D array is one column.
     nan_policy : {"raise", "omit", "propagate"}, optional
         What rows with NaN or inf do. By default one data set raises, and a stack propagates.
     freq_weights : (..., n) array, optional
         How many times each row counts. A weight of 0 omits the row.
-    loss : str or Loss
-        A bounded loss; see `robust_xp.losses`.
+    loss : {"biweight", "optimal", "hampel", "lqq", "tanh", "rocke"} or Loss
+        A bounded loss from `robust_xp.losses`. "bisquare" is another name for "biweight".
     breakdown : float
         The share of bad rows that the fit withstands, up to 0.5. If any p rows would by themselves
         be an exact fit, it is lowered to ``(n - p) / 2n``, with a warning.
     n_subsamples : int, optional
-        Random subsets to try, beside the deterministic starts; 500 by default.
+        Random subsets to try, beside the deterministic starts; 500 by default. Every subset is
+        tried if there are no more than that.
     max_iter : int
-        The most steps of one iteration.
+        The most steps that an iteration may take.
     rng : int, Generator or None
-        Whatever `numpy.random.default_rng` takes.
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------

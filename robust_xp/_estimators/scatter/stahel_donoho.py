@@ -20,7 +20,7 @@ from ..._record.estimator import Estimator
 from ..._record.record import Details, ScatterRecord
 from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Directions, Input, NanPolicy, Seed, T, Univariate
 from ..fitting import reported
 from ._shared.solution import Solution, scatter_solution
 
@@ -31,27 +31,31 @@ _OUTLYINGNESS_MARGIN = 1.25
 
 @public_estimator
 def stahel_donoho(
-    X: ArrayLike,
+    X: Input[T],
     *,
     nan_policy: NanPolicy | None = None,
     freq_weights: ArrayLike | None = None,
     weight: Literal["huber", "rational", "soft", "hard"] = "huber",
     q: float = 2,
     c: float | None = None,
-    directions: str | ArrayLike = "auto",
+    directions: Directions | Input[Array] = "auto",
     n_directions: int | None = None,
-    univariate: Literal["mad", "student"] = "mad",
+    univariate: Univariate = "mad",
     consistency: bool = True,
     rng: Seed = 0,
-) -> ScatterFit:
+) -> ScatterFit[T]:
     """The Stahel-Donoho estimator of location and scatter.
 
     It is the mean and covariance with weights ``w(r / c)``, where r is a row's `outlyingness`.
 
     Parameters
     ----------
-    X, nan_policy, rng
-        As in `s_covariance`.
+    X : (..., n, p) array or data frame
+        The data. Leading axes are a stack of data sets, and a 1-D array is one column.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
     weight : {"huber", "rational", "soft", "hard"}
         ``min(1, u^-q)``, ``1 / (1 + u^q)``, ``max(1 - u^q, 0)``, or 1 up to ``u = 1`` and then 0.
     q : float
@@ -72,8 +76,8 @@ def stahel_donoho(
     consistency : bool
         Scale the covariance so that the median squared distance is that of chi-square. False gives
         the weighted covariance as it is.
-    freq_weights
-        As in `s_covariance`.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------

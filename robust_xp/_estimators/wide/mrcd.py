@@ -33,7 +33,7 @@ from ..._record.estimator import Estimator
 from ..._record.record import Details
 from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit, mahalanobis
-from ..._util.types import NanPolicy
+from ..._util.types import Input, NanPolicy, T
 from ...tuning import trimming_consistency_factor
 from ..fitting import reported
 from ..scatter._shared.six_starts import start_distances
@@ -51,14 +51,14 @@ _NOISE = 64  # epsilons, within which two values count as equal
 
 @public_estimator
 def mrcd(
-    X: ArrayLike,
+    X: Input[T],
     *,
     breakdown: float = 0.25,
     regularization: float | None = None,
     max_iter: int = MAX_ITER,
     nan_policy: NanPolicy | None = None,
     freq_weights: ArrayLike | None = None,
-) -> ScatterFit:
+) -> ScatterFit[T]:
     """The minimum regularised covariance determinant, for any number of columns.
 
     It minimises ``det(rho T + (1 - rho) c cov(X[H]))`` over the sets H of
@@ -76,10 +76,12 @@ def mrcd(
         The weight rho of the target, between 0 and 1. By default it is about the least that holds
         the condition number to 50, in units of the target. It shrinks strong correlations even
         when rows are plenty.
-    max_iter, nan_policy
-        As in `s_covariance`.
-    freq_weights
-        Refused; repeat the rows instead.
+    max_iter : int
+        The most steps that an iteration may take.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    freq_weights : None
+        Not supported: passing any raises an error. Repeat the rows instead.
 
     Returns
     -------

@@ -14,7 +14,7 @@ from ..._record.estimator import Estimator
 from ..._record.record import Details, ScatterRecord
 from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
-from ..._util.types import NanPolicy
+from ..._util.types import Input, NanPolicy, T
 from ...tuning import trimming_consistency_factor
 from ..fitting import reported
 from ..scatter._shared.pairwise import pairwise_correlations
@@ -38,12 +38,12 @@ _NORMAL_MAD = 0.6745  # in standard deviations
 
 @public_estimator
 def ogk(
-    X: ArrayLike,
+    X: Input[T],
     *,
     reweight: bool = True,
     nan_policy: NanPolicy | None = None,
     freq_weights: ArrayLike | None = None,
-) -> ScatterFit:
+) -> ScatterFit[T]:
     """The orthogonalised Gnanadesikan-Kettenring estimator: quick, and with no search.
 
     Two scaled columns have the covariance ``(s(x + y)^2 - s(x - y)^2) / 4``, where s is the
@@ -62,10 +62,10 @@ def ogk(
         ``d^2 <= median(d^2) chi2(0.9) / chi2(0.5)``, made consistent at the normal. With
         ``n <= 2 p`` those may be too few for a covariance, so the raw fit stands. That is the
         matrix of R's ``covOGK`` with ``scaleTau2``.
-    nan_policy
-        As in `s_covariance`.
-    freq_weights
-        As in `s_covariance`.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
 
     Returns
     -------

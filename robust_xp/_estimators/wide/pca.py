@@ -28,7 +28,7 @@ from ..._results.fit import Fit
 from ..._results.pca import PCAFit
 from ..._results.scatter import mahalanobis
 from ..._util.status import Status
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, NanPolicy, Seed, T
 from ..fitting import fit_fields, reported
 from ..scatter.covariance import COVARIANCE_CUTOFFS, covariance_of
 from ._shared.components import N_DIRECTIONS, Axes, axes_of_covariance, deleted_distances, robpca
@@ -44,13 +44,13 @@ _FLAT_WIDTH = 4  # in rounding errors: how far from an exact fit a row is still 
 
 @public_estimator
 def pca(
-    X: ArrayLike,
+    X: Input[T],
     n_components: int | None = None,
     *,
     nan_policy: NanPolicy | None = None,
     freq_weights: ArrayLike | None = None,
     rng: Seed = 0,
-) -> PCAFit:
+) -> PCAFit[T]:
     """Principal components that outlying rows cannot turn, for any number of columns.
 
     A row is ``center + scores @ components`` and a remainder, whose length is its orthogonal
@@ -70,10 +70,12 @@ def pca(
     n_components : int, optional
         At most p and ``n - 2``. By default 10, or p if that is less; for wide data, no more than
         ``n // 5``. `robust_xp.plot.scree` helps to choose.
-    nan_policy, rng
-        As in `s_covariance`.
-    freq_weights
-        As in `s_covariance`.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------
@@ -153,7 +155,9 @@ class _Solution(NamedTuple):
     usable: Array
     collinear_columns: Array
 
-    def as_fit(self, data: Data, method: Method, details: Details, initial: Fit | None) -> PCAFit:
+    def as_fit(
+        self, data: Data, method: Method, details: Details, initial: Fit | None
+    ) -> PCAFit[Array]:
         return PCAFit(**fit_fields(self, data, method, details, initial))
 
 

@@ -20,7 +20,7 @@ def named_start(
     max_iter: int,
     rng: Seed,
     high_breakdown: bool = False,
-) -> RegressionFit:
+) -> RegressionFit[Array]:
     """The fit of the estimator that `initial` names. The fit built on it reports its status."""
     choices = starts(high_breakdown)
     check_choice("initial", name, choices)

@@ -48,7 +48,7 @@ class Solution(NamedTuple):
 
     def as_fit(
         self, data: Data, method: Method, details: Details, initial: Fit | None
-    ) -> RegressionFit:
+    ) -> RegressionFit[Array]:
         fields, given = fit_fields(self, data, method, details, initial), data.as_given
         if data.unscaled is not None:
             fields["residuals"], fields["fitted"] = _unscaled(

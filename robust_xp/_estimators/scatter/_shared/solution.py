@@ -36,7 +36,7 @@ class Solution(NamedTuple):
 
     def as_fit(
         self, data: Data, method: Method, details: Details, initial: Fit | None
-    ) -> ScatterFit:
+    ) -> ScatterFit[Array]:
         fields = fit_fields(self, data, method, details, initial)
         return ScatterFit(_whitener=fields.pop("whitener"), _flat=fields.pop("flat"), **fields)
 
