@@ -21,23 +21,28 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def routed(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def routed(
+    function: Callable[Arguments, Result], gives_text: bool = False
+) -> Callable[Arguments, Result]:
     """A user's call, by the fastest route that gives results in the library of its input."""
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         modules = sys.modules
         if "torch._dynamo" in modules:
-            return _untraced_route()(function, arguments, options)
+            return _untraced_route()(function, arguments, options, gives_text)
         if "jax" in modules or "torch" in modules or "cupy" in modules:
-            return _route(function, arguments, options)
+            return _route(function, arguments, options, gives_text)
         return function(*arguments, **options)
 
     return call
 
 
 def _route(
-    function: Callable[..., Result], arguments: tuple[Any, ...], options: dict[str, Any]
+    function: Callable[..., Result],
+    arguments: tuple[Any, ...],
+    options: dict[str, Any],
+    gives_text: bool,
 ) -> Result:
     if "rng" in options:
         options["rng"] = host_seed(options["rng"])
@@ -46,7 +51,7 @@ def _route(
         return function(*arguments, **options)
     if settings.compiled and (is_jax(like) or is_torch(like)):
         try:
-            through_numpy = HostCall(arguments, options)
+            through_numpy = HostCall(arguments, options, gives_text)
         except NotShared:
             pass
         else:

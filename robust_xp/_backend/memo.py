@@ -27,3 +27,7 @@ class Memo:
         if "jax" not in sys.modules or not any(map(is_traced, leaves(value))):
             kept[key] = value
         return value
+
+    def _keep_in(self, original: "Memo") -> None:
+        """Let what this short-lived view of `original` computes last as long as `original`."""
+        object.__setattr__(self, "_kept", original._once("kept by its views", dict))

@@ -13,6 +13,8 @@ from .calls import routed
 Public = TypeVar("Public", bound=Callable[..., Any])
 
 _SPECIAL_METHODS = ("__getitem__", "__repr__", "__str__", "_repr_html_")
+_GIVE_TEXT = ("summary",)
+_PASS_ON = ("refit", "options")  # they compute nothing, and a fit's library must not decide theirs
 
 
 def public(definition: Public) -> Public:
@@ -30,8 +32,8 @@ def public(definition: Public) -> Public:
     return call
 
 
-def _entry_point(function: Callable[..., Any]) -> Any:
-    run = routed(function)
+def _entry_point(function: Callable[..., Any], gives_text: bool = False) -> Any:
+    run = routed(function, gives_text)
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
@@ -47,10 +49,10 @@ def _entry_point(function: Callable[..., Any]) -> Any:
 
 def _wrap_methods(cls: type) -> None:
     for name, member in list(vars(cls).items()):
-        if name.startswith("_") and name not in _SPECIAL_METHODS:
+        if (name.startswith("_") and name not in _SPECIAL_METHODS) or name in _PASS_ON:
             continue
         if isinstance(member, FunctionType):
-            setattr(cls, name, _entry_point(member))
+            setattr(cls, name, _entry_point(member, name in _GIVE_TEXT))
         elif isinstance(member, property) and member.fget is not None:
             setattr(cls, name, member.getter(routed(member.fget)))
         elif isinstance(member, functools.cached_property):

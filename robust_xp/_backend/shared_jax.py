@@ -9,12 +9,19 @@ from .sharding import is_tracing
 
 is_transforming = is_tracing
 
+# Of one array. NumPy summarises a fit of this size sooner than JAX compiles the summary.
+_MOST_COPIED_BYTES = 16 * 2**20
 
-def numpy_view(x: Array) -> np.ndarray | None:
-    """None unless `x` has values, all on one CPU device."""
+
+def _is_on_cpu(x: Array) -> bool:
+    return x.device.platform == "cpu"
+
+
+def numpy_view(x: Array, may_copy: bool) -> np.ndarray | None:
+    """None unless `x` has values, all on one device: a CPU, unless they may be copied."""
     if is_traced(x) or not isinstance(x.sharding, jax.sharding.SingleDeviceSharding):
         return None
-    if x.device.platform != "cpu":
+    if not (_is_on_cpu(x) or (may_copy and x.nbytes <= _MOST_COPIED_BYTES)):
         return None
     if is_float(x) and x.dtype.itemsize < 4:  # NumPy has no bfloat16
         return np.asarray(x).astype(np.float32)

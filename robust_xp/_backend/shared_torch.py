@@ -27,8 +27,11 @@ def explain_vmap(error: RuntimeError) -> None:
         raise RuntimeError(_NO_VMAP) from error
 
 
-def numpy_view(x: torch.Tensor) -> np.ndarray | None:
-    """None unless `x` is a plain, dense tensor on the CPU, of which no derivative is wanted."""
+def numpy_view(x: torch.Tensor, may_copy: bool) -> np.ndarray | None:
+    """None unless `x` is a plain, dense tensor on the CPU, of which no derivative is wanted.
+
+    PyTorch compiles nothing, so a copy from an accelerator would not pay even if it `may_copy`.
+    """
     is_plain = type(x) in (torch.Tensor, torch.nn.Parameter) and not x.is_nested
     if not (is_plain and x.is_cpu and x.layout == torch.strided) or is_transforming():
         return None

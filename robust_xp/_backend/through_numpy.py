@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .arrays import Array, is_array, is_jax, is_numpy, is_torch
+from .memo import Memo
 
 Class = TypeVar("Class", bound=type)
 
@@ -44,12 +45,18 @@ class NotShared(Exception):
 
 
 class HostCall:
-    """A call with NumPy's views of its arguments. It raises `NotShared` if there can be none."""
+    """A call with NumPy's views of its arguments. It raises `NotShared` if there can be none.
 
-    def __init__(self, arguments: tuple[Any, ...], options: dict[str, Any]) -> None:
+    A call that `gives_text` ends on the host anyway, so it may copy small arrays from a device.
+    """
+
+    def __init__(
+        self, arguments: tuple[Any, ...], options: dict[str, Any], gives_text: bool
+    ) -> None:
+        self._may_copy = gives_text
         self._data: list[Array] = []  # the arrays that decide the result's library and dtype
         self._views: dict[int, object] = {}  # by the id of what they view
-        self._originals: dict[int, object] = {}  # by the id of the view
+        self._originals: dict[int, Any] = {}  # by the id of the view
         self._given = arguments, options
         self._arguments = [self._argument(x, True) for x in arguments]
         self._options = {k: self._argument(x, k not in _LABEL_OPTIONS) for k, x in options.items()}
@@ -58,6 +65,9 @@ class HostCall:
         self._library = _library(self._data[0])
         if self._library.is_transforming():
             raise NotShared
+        for view in self._views.values():
+            if isinstance(view, Memo):
+                view._keep_in(self._originals[id(view)])
         floats = [x.dtype.itemsize for x in self._data if self._library.is_float(x)]
         self._is_single = max(floats, default=self._library.default_float_size()) <= 4
 
@@ -89,7 +99,7 @@ class HostCall:
     def _view(self, is_data: bool, x: Array) -> np.ndarray:
         if is_numpy(x):
             return x
-        view = _library(x).numpy_view(x)
+        view = _library(x).numpy_view(x, self._may_copy)
         if view is None:
             raise NotShared
         view.flags.writeable = False

@@ -1,13 +1,16 @@
 """From checked data to an estimator's solver, one tile of the stack at a time."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from .._backend import Array, full, map_members, namespace, select, tree_map
+from .._backend.shapes import as_one_program, padded_length, shares_programs
 from .._data import Data
 from .._util.status import Status
 from .continuous import ContinuousModel, is_surely_continuous
 from .models import MomentModel
+from .padding import padded, unpadded
 from .standardize import Sample, Standardized, standardize
 
 Result = TypeVar("Result")
@@ -25,6 +28,7 @@ def solve_stack(
     bytes_each: int = 0,
     high_breakdown: bool = False,
     model_type: type[MomentModel] | None = None,
+    may_pad: bool = False,
     **options: Any,
 ) -> Result:
     """``solver(standardized, inputs, shared, **options)``, joined over all tiles.
@@ -34,23 +38,33 @@ def solve_stack(
     the memory that the solver needs for one member, beyond a few copies of its data. A
     `high_breakdown` solver can reject any number of far rows, so it gets a crowd of them as it is.
     `model_type` is by default regression if there is a response, and otherwise scatter.
+    `may_pad` says that nothing but `data` has an axis of rows or fixes their number, so that nearby
+    shapes can share a compiled program.
     """
     y = None if data.y is None else data.flat(data.y, 1)
     valid = None if data.valid is None else data.flat(data.valid, 1)
     weights = None if data.freq_weights is None else data.flat(data.freq_weights, 1)
     if high_breakdown and model_type is None and is_surely_continuous(data):
         model_type = ContinuousModel
-    return map_members(
+    members = Sample(data.flat(data.X, 2), y, valid, weights), inputs
+    is_padded, n_rows = may_pad and shares_programs(data.X), data.n_rows
+    if is_padded:
+        n_members, n_rows = padded_length(data.n_members), padded_length(n_rows)
+        members = as_one_program(padded, data.X, *members, n_members=n_members, n_rows=n_rows)
+        bytes_each = math.ceil(bytes_each * n_rows / data.n_rows)
+    result = map_members(
         _run_tile,
-        (Sample(data.flat(data.X, 2), y, valid, weights), inputs),
+        members,
         shared,
-        bytes_each=max(
-            bytes_each, _BYTES_PER_ENTRY * data.n_rows * (data.n_columns + _EXTRA_COLUMNS)
-        ),
+        bytes_each=max(bytes_each, _BYTES_PER_ENTRY * n_rows * (data.n_columns + _EXTRA_COLUMNS)),
         solver=solver,
         standardizing=(data.fit_intercept, high_breakdown, model_type),
         **options,
     )
+    if not is_padded:
+        return result
+    sizes = {"n_members": data.n_members, "n_rows": data.n_rows, "n_padded_rows": n_rows}
+    return as_one_program(unpadded, data.X, result, **sizes)
 
 
 def _run_tile(

@@ -62,7 +62,7 @@ def solve_problem(
     """The last stage's fit, after the call's error or warning."""
     options = search_options(data, problem.search.plan, n_subsamples, max_iter, rng)
     inputs = problem.max_rejected, problem.constants
-    solutions = solve_stack(solve_tile, data, inputs, task=problem.search, **options)
+    solutions = solve_stack(solve_tile, data, inputs, may_pad=True, task=problem.search, **options)
     fit = phased_fit(data, problem.phases, solutions)
     report_fit(data, solutions[-1], fit, problem.breakdown)
     return fit

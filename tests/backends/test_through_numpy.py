@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import robust_xp as rx
 from robust_xp._backend import is_array, public
+from robust_xp._inference import covariance
 from robust_xp._workflows.groups import results as group_results
 from tests.helpers import backends
 from tests.helpers.backends import host
@@ -236,3 +237,28 @@ def test_torch_compile_does_not_trace_a_fit(torch):
     with pytest.warns(rx.FitWarning) as caught:
         rx.mm_regression(X, X[:, 0])
     assert caught[0].filename == __file__
+
+
+def test_a_refit_follows_its_new_data(shared):
+    fit = rx.mm_regression(shared.array(X.astype(np.float32)), Y)
+    assert_array_equal(fit.refit(X, Y).params, rx.mm_regression(X, Y).params, strict=True)
+    assert shared.owns(fit.refit(shared.array(X), Y).params)
+
+
+def test_a_fit_keeps_what_it_computed_and_shares_it_with_no_result(torch, monkeypatch):
+    fit = rx.mm_regression(torch.asarray(X), Y)
+    expected = fit.stderr.clone()
+    fit.stderr.zero_()
+    monkeypatch.setattr(covariance, "covariance_of", None)
+    assert torch.equal(fit.stderr, expected)
+
+
+def test_a_small_summary_on_an_accelerator_compiles_nothing(monkeypatch, caplog):
+    with backends.load("jax", compiled=True) as backend:
+        jax = pytest.importorskip("jax")
+        fit = rx.mm_regression(backend.array(X), Y)
+        monkeypatch.setattr("robust_xp._backend.shared_jax._is_on_cpu", lambda x: False)
+        assert seen(fit.params) != "numpy"
+        with jax.log_compiles():
+            assert str(fit.summary()) == str(rx.mm_regression(X, Y).summary())
+    assert "Compiling" not in caplog.text

@@ -110,7 +110,7 @@ def covariance(
 def covariance_of(data: Data, rng: Seed) -> ScatterFit:
     statistic, options = projection_options(data, "auto", N_DIRECTIONS, "mad", rng)
     half = data.by_count(lambda n: crowding.coverage(n, data.n_columns, 0.5))
-    solution = solve_stack(_solve, data, (statistic, half), **options)
+    solution = solve_stack(_solve, data, (statistic, half), may_pad=True, **options)
     return reported(data, solution, COVARIANCE.method(), Details(breakdown=0.5), breakdown=0.5)
 
 
