@@ -28,6 +28,7 @@ nav:
       - The main estimators: methods.md
       - Other estimators: other-estimators.md
       - Losses and tuning: losses.md
+      - Your own estimator: extending.md
       - Small-sample calibration: calibration.md
   - Research:
       - Simulation: simulation.md
@@ -43,6 +44,7 @@ nav:
       - Plots: reference/plot.md
       - Simulation: reference/simulate.md
       - Asymptotic bias: reference/bias.md
+      - Your own estimator: reference/extend.md
       - scikit-learn: reference/sklearn.md
       - Data sets: reference/datasets.md
   - The project:

@@ -49,6 +49,7 @@ from ._results.multivariate import MultivariateFit
 from ._results.pca import PCAFit
 from ._results.regression import RegressionFit
 from ._results.scatter import ScatterFit
+from ._util.pickles import _restore as _restore
 from ._util.pickles import publish as _publish
 from ._util.status import FitWarning, Status
 from ._workflows.forward import ForwardSearch, forward_search
@@ -58,6 +59,7 @@ from .tuning import loss_properties, tuning_constant
 
 if _typing.TYPE_CHECKING:
     from . import bias as bias
+    from . import extend as extend
     from . import plot as plot
     from . import simulate as simulate
     from . import sklearn as sklearn
@@ -134,10 +136,11 @@ __all__ = [
 ]
 _publish(globals())
 
-_LOADED_WHEN_USED = ("bias", "plot", "simulate", "sklearn")
+_LOADED_WHEN_USED = ("bias", "extend", "plot", "simulate", "sklearn")
 
+if not _typing.TYPE_CHECKING:  # or a checker would take any name for a member
 
-def __getattr__(name: str) -> object:
-    if name in _LOADED_WHEN_USED:
-        return _importlib.import_module(f".{name}", __name__)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __getattr__(name: str) -> object:
+        if name in _LOADED_WHEN_USED:
+            return _importlib.import_module(f".{name}", __name__)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,5 +1,5 @@
 """The estimators, one to a file: its public function, its record and its solver."""
 
-from . import compiled
+from . import compiled, users
 
-__all__ = ["compiled"]
+__all__ = ["compiled", "users"]

@@ -67,6 +67,8 @@ class Estimator:
         ``(breakdown, dim, dof)`` to the normal efficiency, if that is not in the fit's details.
     remoteness
         What a scatter's `outliers` holds against its cut-off, if not the distances.
+    states_breakdown
+        Whether its breakdown point is known, and so is shown in summaries.
     any_width
         Whether a scatter may have more columns than rows.
     refuses
@@ -94,6 +96,7 @@ class Estimator:
     reweighted: "Estimator | None" = None
     efficiency: Callable[[Array, int, int], Array] | None = None
     remoteness: "Callable[[ScatterRecord], Array] | None" = None
+    states_breakdown: bool = True
     any_width: bool = False
     refuses: Mapping[str, str] = field(default_factory=dict)
     check: "Callable[[FitRecord], str | None] | None" = None

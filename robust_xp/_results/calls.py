@@ -3,7 +3,7 @@
 import copy
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -25,15 +25,19 @@ _HELD_AS_ARRAYS = ("breakdown", "efficiency")
 _FLOAT32_ROUNDING = 1e-6
 
 
-def public_estimator(definition: Function) -> Function:
-    """`@public`, for a function whose fit keeps its options and can be refitted."""
+def public_estimator(definition: Function, data: Sequence[str] = ()) -> Function:
+    """`@public`, for a function whose fit keeps its options and can be refitted.
+
+    `data` names the parameters that are no options, if it does not use the usual names.
+    """
     parameters = inspect.signature(definition).parameters
     positional = [name for name, x in parameters.items() if x.kind is x.POSITIONAL_OR_KEYWORD]
     follows_initial = positional[:1] == ["fit"]
 
     @functools.wraps(definition)
     def estimate(*arguments: Any, **options: Any) -> Any:
-        given = _without_arrays(dict(zip(positional, arguments, strict=False), **options))
+        named = dict(zip(positional, arguments, strict=False), **options)
+        given = _without_arrays({name: x for name, x in named.items() if name not in data})
         return with_call(definition(*arguments, **options), Call(marked, given, 0, follows_initial))
 
     marked = public(estimate)
@@ -128,7 +132,7 @@ def refitted(fit: "Fit[Array]", data: tuple[object, ...], changes: dict[str, Any
 def _check_weights_fit(
     options: dict[str, Any], changes: dict[str, Any], fit: "Fit[Array]", X: object
 ) -> None:
-    shape = shape_of(X.values if isinstance(X, Labelled) else X)
+    shape = shape_of(X) or np.shape(X)  # type: ignore[call-overload]
     n_rows = shape[-2] if len(shape) > 1 else sum(shape)
     for name in WEIGHT_OPTIONS:
         if name not in changes and options.get(name) is not None and n_rows != fit._X.shape[-2]:

@@ -44,7 +44,7 @@ def coefficient_cells(errors: Errors) -> dict[str, list[str]]:
 
 def tuning_facts(fit: Fit[Array]) -> Facts:
     facts = [] if fit._method.loss is None else [("loss", fit._method.loss.name)]
-    for name in ("breakdown", "efficiency"):
+    for name in ("breakdown", "efficiency") if fit._method.estimator.states_breakdown else ():
         if (value := getattr(fit._details, name)) is not None:
             facts.append((name, span(to_host(value), "{:.3g}")))
     return facts

@@ -1,16 +1,20 @@
 """The format of saved objects, and everything that is needed to open older ones.
 
-Version 2 names classes by their public paths and estimators by the names of their records, and has
-its version in the state. Version 1 is unmarked, and names the private modules of release 0.1.0.
+Version 3 rebuilds each object from its public name by `robust_xp._restore`, and a fit holds its
+call. Version 2 names classes by their public paths. Both name estimators by their records' names,
+and have the version in the state. Version 1 is unmarked, and names release 0.1.0's private modules.
 """
 
+import copyreg
+import functools
+import importlib
 import sys
 from collections.abc import Mapping
 from importlib.machinery import ModuleSpec
-from types import FunctionType, ModuleType
-from typing import Any
+from types import ModuleType
+from typing import Any, cast
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Versioned:
@@ -37,15 +41,30 @@ def current_state(state: dict[str, Any]) -> dict[str, Any]:
     return _fit_from_version_1(state) if isinstance(state.get("_method"), _Method1) else state
 
 
-def publish(namespace: Mapping[str, Any]) -> None:
-    """Let pickles name the classes in a public module's ``__all__`` by that module."""
-    for name in namespace["__all__"]:
-        cls = namespace[name]
-        if isinstance(cls, type) and "._" in cls.__module__:
-            private, cls.__module__ = cls.__module__, namespace["__name__"]
-            for member in vars(cls).values():  # or doctest would take the methods for imports
-                if isinstance(member, FunctionType) and member.__module__ == private:
-                    member.__module__ = cls.__module__
+def publish(members: Mapping[str, Any]) -> None:
+    """Let pickles name the classes of a public module by that module, wherever their files move."""
+    module = members["__name__"]
+    for name in members["__all__"]:
+        if isinstance(cls := members[name], type) and "._" in cls.__module__:
+            copyreg.pickle(cls, functools.partial(_reduced, module, name))
+
+
+def _reduced(module: str, name: str, instance: object) -> Any:
+    make, arguments, *rest = cast(tuple[Any, ...], instance.__reduce_ex__(4))
+    if make is type(instance):
+        return _restore, (module, name, True, *arguments), *rest
+    if make is copyreg.__newobj__:  # type: ignore[attr-defined]
+        return _restore, (module, name, False, *arguments[1:]), *rest
+    return make, arguments, *rest
+
+
+def _restore(module: str, name: str, is_called: bool, *arguments: object) -> object:
+    """An instance of a public class, made by calling it or else blank, for its state to fill."""
+    cls = getattr(importlib.import_module(module), name)
+    return cls(*arguments) if is_called else cls.__new__(cls, *arguments)
+
+
+_restore.__module__ = "robust_xp"
 
 
 class _Method1:

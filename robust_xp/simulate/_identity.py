@@ -119,6 +119,8 @@ class _Describer:
     def _definition(self, value: Any) -> Any:
         is_class = isinstance(value, type)
         module = value.__module__ if is_class else value.__globals__.get("__name__")
+        if not is_class and is_ours(module) and not is_ours(value.__module__):
+            return self.describe(inspect.unwrap(value))  # a user's function under our decorator
         if _is_installed(module):
             if is_class or is_ours(module):
                 return public_name(value)

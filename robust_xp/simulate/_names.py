@@ -11,7 +11,7 @@ _PREFIXES = {
     "robust_xp.losses": "robust_xp",
     **{
         f"robust_xp.{x}": f"robust_xp.{x}"
-        for x in ("bias", "datasets", "plot", "simulate", "sklearn")
+        for x in ("bias", "datasets", "extend", "plot", "simulate", "sklearn")
     },
 }
 

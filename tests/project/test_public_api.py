@@ -16,7 +16,7 @@ import robust_xp as rx
 
 PINS = Path(__file__).parents[1] / "public_api.txt"
 REFERENCE = Path(__file__).parents[2] / "docs" / "reference"
-MODULES = ["bias", "datasets", "losses", "plot", "simulate", "sklearn", "tuning"]
+MODULES = ["bias", "datasets", "extend", "losses", "plot", "simulate", "sklearn", "tuning"]
 
 
 def exported(module):
@@ -88,6 +88,14 @@ def test_whatever_takes_arrays_is_marked_public():
             assert all(hasattr(x, "__wrapped__") for k, x in methods if k[0] != "_"), name
         elif inspect.isfunction(value) and name not in take_no_array:
             assert hasattr(value, "__wrapped__"), name
+
+
+def test_the_source_of_every_public_name_can_be_read():
+    pytest.importorskip("sklearn")
+    for module in rx, rx.losses, rx.simulate, rx.sklearn:
+        for name, value in exported(module).items():
+            if inspect.isclass(value) or inspect.isfunction(value):
+                assert f" {name}" in inspect.getsource(value)
 
 
 def test_no_other_module_is_public():

@@ -1,6 +1,8 @@
 """M regression from a robust start, at that start's scale or with one of its own."""
 
+import math
 from functools import partial
+from numbers import Real
 from typing import Literal
 
 from numpy.typing import ArrayLike
@@ -32,6 +34,7 @@ from ..._results.regression import RegressionFit
 from ..._util.types import NanPolicy, Seed
 from ...tuning import tuning_constant
 from ..fitting import reported
+from ._shared.given import given_start
 from ._shared.initial import Start, named_start, per_member, start_in_model, start_of
 from ._shared.joint_scale import descend_with_scale
 from ._shared.residuals import MEDIAN_TO_SCALE, orthonormal_change
@@ -53,8 +56,8 @@ def m_regression(
     freq_weights: ArrayLike | None = None,
     loss: str | Loss = "huber",
     efficiency: float = 0.95,
-    initial: str | RegressionFit | None = None,
-    scale: Literal["initial", "proposal2"] = "initial",
+    initial: str | RegressionFit | ArrayLike | None = None,
+    scale: Literal["initial", "proposal2"] | float = "initial",
     n_steps: int | None = None,
     max_iter: int = MAX_ITER,
     rng: Seed = 0,
@@ -75,9 +78,11 @@ def m_regression(
         Any loss of `robust_xp.losses` but Rocke's.
     efficiency : float
         The efficiency at normal errors.
-    initial : {"lad", "s", "lms", "lts", "repeated_median"} or RegressionFit, optional
-        The start, or a fit to the same data. The default is "lad".
-    scale : {"initial", "proposal2"}
+    initial : {"lad", "s", "lms", "lts", "repeated_median"}, RegressionFit or array, optional
+        The start: an estimator, by default "lad"; a fit to the same data; or values of `params`,
+        whose scale is then their normalised median absolute residual.
+    scale : {"initial", "proposal2"} or float
+        "initial" holds s at the start's scale, and a number holds it at that value.
         "proposal2" is Huber's Proposal 2, for his loss: s is estimated with the coefficients, from
         ``sum(psi(r / s)^2) = (n - k) E[psi(Z)^2]`` for a standard normal Z. It is more efficient
         than the start's scale, but about a quarter of outliers on one side can carry it away.
@@ -117,16 +122,24 @@ def m_regression(
     loss, efficiency = resolve_loss(loss), check_share("efficiency", efficiency)
     c, max_iter = tuning_constant(loss, efficiency=efficiency), check_count("max_iter", max_iter)
     n_steps = None if n_steps is None else check_count("n_steps", n_steps)
-    check_choice("scale", scale, ("initial", "proposal2"))
+    if isinstance(scale, bool) or not isinstance(scale, Real):
+        check_choice("scale", scale, ("initial", "proposal2"))
+    elif not 0 < float(scale) < math.inf:
+        raise ValueError(f"A scale that is held fixed must be positive and finite, not {scale!r}.")
     if scale == "proposal2" and (loss != resolve_loss("huber") or n_steps is not None):
         raise ValueError("scale='proposal2' needs loss='huber', and no n_steps.")
     data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
-    if not isinstance(initial, RegressionFit):
+    if isinstance(initial, str | None):
         initial = named_start("lad" if initial is None else initial, data, 0.5, None, MAX_ITER, rng)
+    elif not isinstance(initial, RegressionFit):
+        initial = given_start(data, initial)
+    start = start_of(data, initial)
+    if not isinstance(scale, str):
+        start = start._replace(scale=data.each(float(scale)))
     clipped = None
     if scale == "proposal2":
         clipped = data.by_count(lambda n: (n - data.n_params) * _clipped_mean(c))
-    inputs = start_of(data, initial), data.each(c), clipped
+    inputs = start, data.each(c), clipped
     solution = solve_stack(_solve, data, inputs, loss=loss, n_steps=n_steps, max_iter=max_iter)
     method = M.method(loss, "one-step M" if n_steps == 1 else None)
     breakdown = per_member(data, initial._record.details.breakdown) if loss.bounded else 0.0

@@ -36,6 +36,7 @@ from ..._util.types import NanPolicy, Seed
 from ...tuning import tuning_constant
 from ..fitting import reported
 from ..problem import Path, Problem, Search, Setting, solve_problem, tuned
+from ._shared.given import given_start
 from ._shared.initial import initial_params, named_start, start_of
 from ._shared.solution import Solution, regression_solution, to_model
 from .s import S_OVER_N_TABLES, finish_s, s_problem
@@ -55,7 +56,7 @@ def mm_regression(
     loss: str | Loss = "biweight",
     breakdown: float = 0.5,
     efficiency: float = 0.95,
-    initial: str | RegressionFit = "s",
+    initial: str | RegressionFit | ArrayLike = "s",
     dof_correction: bool = True,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
@@ -73,8 +74,9 @@ def mm_regression(
         As in `s_regression`.
     efficiency : float
         The efficiency at normal errors. A higher one allows more bias from outliers.
-    initial : {"s", "lms", "lts", "repeated_median"} or RegressionFit
-        The first stage, or a fit to the same data.
+    initial : {"s", "lms", "lts", "repeated_median"}, RegressionFit or array
+        The start: an estimator, a fit to the same data, or values of `params`. The breakdown point
+        is no higher than the start's.
     var_weights, freq_weights
         As in `s_regression`.
 
@@ -111,11 +113,13 @@ def mm_regression(
         return solve_problem(data, problem, n_subsamples, max_iter, rng)
 
     max_iter, converged = check_count("max_iter", max_iter), None
-    if not isinstance(initial, RegressionFit):
+    if isinstance(initial, str | None):
         initial = named_start(
             initial, data, breakdown, n_subsamples, max_iter, rng, high_breakdown=True
         )
         converged = start_of(data, initial).converged  # no other call reports on it
+    elif not isinstance(initial, RegressionFit):
+        initial = given_start(data, initial)
     method, details = problem.phases[-1]
     inputs = initial_params(data, initial), converged, problem.max_rejected, problem.constants
     solution = solve_stack(_solve_from_fit, data, inputs, loss=method.loss, max_iter=max_iter)
