@@ -12,6 +12,7 @@ import numpy as np
 
 from . import solvers
 from .arrays import Array, arange, constant, eye, is_jax, is_numpy, is_torch, namespace
+from .fusion import Fusable
 from .loops import for_each_index
 
 
@@ -88,6 +89,7 @@ def _gauss_jordan(augmented: Array) -> tuple[Array, Array]:
     return _entries_last(solution), xp.sum(xp.log(pivots), axis=0)
 
 
+@Fusable
 def solve(matrices: Array, vectors: Array) -> Array:
     """The solution of each system ``(..., k, k)`` for its vector ``(..., k)``."""
     xp = namespace(matrices)
@@ -147,6 +149,7 @@ def _sweep_in_place(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return _entries_last(a), np.log(pivots).sum(axis=0)
 
 
+@Fusable
 def inverse_cholesky(matrices: Array) -> Array:
     """The lower triangular W with ``W A W' = I``; it has NaN if A is not positive definite."""
     xp = namespace(matrices)
@@ -185,7 +188,7 @@ def _inverse_cholesky_in_place(matrices: np.ndarray) -> np.ndarray:
     return _entries_last(a)
 
 
-def _generic(like: Array) -> Array:
+def generic_vector(like: Array) -> Array:
     """A fixed vector that no structure in the data is likely to be orthogonal to."""
     return constant(np.sin(np.arange(1, like.shape[-1] + 1) ** 2), like)
 
@@ -195,7 +198,7 @@ def null_vectors(rows: Array) -> Array:
     xp = namespace(rows)
     n_rows, size = rows.shape[-2:]
     eps = float(xp.finfo(rows.dtype).eps)
-    generic = _generic(rows)
+    generic = generic_vector(rows)
     if size > (12 if is_jax(rows) else 24):
         rows = rows / xp.sqrt(xp.sum(rows * rows, axis=-1, keepdims=True))
         gram = rows @ rows.mT + 64 * eps * eye(n_rows, rows)
@@ -231,4 +234,4 @@ def eigenvectors(matrices: Array) -> Array:
     xp = namespace(matrices)
     vectors = xp.linalg.eigh(xp.where(xp.isfinite(matrices), matrices, 0.0))[1].mT
     # Libraries differ in the signs they give.
-    return xp.where(vectors @ _generic(vectors)[:, None] < 0, -vectors, vectors)
+    return xp.where(vectors @ generic_vector(vectors)[:, None] < 0, -vectors, vectors)

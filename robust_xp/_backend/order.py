@@ -3,6 +3,7 @@
 import numpy as np
 
 from .arrays import Array, arange, clamp, full, is_jax, is_numpy, namespace
+from .fusion import Fusable
 from .selection import neighbours
 from .threads import on_cpu
 
@@ -11,8 +12,22 @@ RANK_SLACK = 1e-3
 _MOST_SORTED_BY_XLA = 2048  # values: so few sort as soon as they are counted, and compile sooner
 
 
+@Fusable
 def sort(x: Array) -> Array:
     return np.sort(x) if is_numpy(x) else namespace(x).sort(x, axis=-1, stable=False)
+
+
+@Fusable
+def ascending_places(x: Array, count: int, stable: bool) -> Array:
+    """Where each row's `count` smallest values are, in order. If `stable`, ties go to the first."""
+    return namespace(x).argsort(x, axis=-1, stable=stable)[..., : min(count, x.shape[-1])]
+
+
+@Fusable
+def at_ranks(x: Array, ranks: tuple[Array | int, ...]) -> tuple[Array, ...]:
+    """Each row's value at each of the `ranks`, by sorting."""
+    ordered = sort(x)
+    return tuple(_at_rank(ordered, k) for k in ranks)
 
 
 def kth_smallest(x: Array, k: Array | int) -> Array:
@@ -25,7 +40,7 @@ def kth_smallest(x: Array, k: Array | int) -> Array:
     k = _one_rank(k)
     if isinstance(k, int) and is_numpy(x):
         return neighbours(x, k, k)[0]
-    return _at_rank(sort(x), k)
+    return at_ranks(x, (k,))[0]
 
 
 def _counts_bits(x: Array) -> bool:
@@ -87,8 +102,8 @@ def midpoint(x: Array, low: Array | int, high: Array | int) -> Array:
         first, second = neighbours(x, low, high)
         return first / 2 + second / 2
     if not _counts_bits(x):
-        x = sort(x)
-        return _at_rank(x, low) / 2 + _at_rank(x, high) / 2
+        first, second = at_ranks(x, (low, high))
+        return first / 2 + second / 2
     first = _kth_by_bits(x, low)
     reached = x <= first[..., None]
     tied = xp.count_nonzero(reached, axis=-1) > xp.reshape(
@@ -104,7 +119,7 @@ def value_at_weight(x: Array, weights: Array, amount: Array) -> Array:
     `x` is ``(members, ..., n)``, `weights` ``(members, n)``, and `amount` spans the leading axes.
     """
     xp = namespace(x)
-    order = xp.argsort(x, axis=-1, stable=False)
+    order = ascending_places(x, x.shape[-1], stable=False)
     weights = xp.reshape(weights, (x.shape[0], *(1,) * (x.ndim - 2), -1))
     weights = xp.take_along_axis(xp.broadcast_to(weights, x.shape), order, axis=-1)
     cumulative = xp.cumulative_sum(weights, axis=-1)
@@ -163,7 +178,7 @@ def smallest(x: Array, count: int) -> Array:
         keys |= np.arange(x.shape[-1])
         keys.sort()
         return keys[..., :count] & 0xFFFFFFFF
-    return xp.argsort(x, axis=-1, stable=True)[..., : min(count, x.shape[-1])]
+    return ascending_places(x, count, stable=True)
 
 
 def gather(x: Array, positions: Array, axis: int = 1) -> Array:

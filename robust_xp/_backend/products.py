@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .arrays import Array, constant, indices, is_jax, is_numpy, namespace
+from .fusion import Fusable
 from .order import gather
 from .tiles import map_candidates, map_tiles
 
@@ -73,6 +74,7 @@ def pair_products(columns: Array) -> Array:
     )
 
 
+@Fusable
 def weighted_moments(columns: Array, weights: Array, products: Array | None = None) -> Array:
     """The sum of ``w z z'`` over rows, for each candidate's weights ``(members, K, n)``."""
     xp = namespace(columns)
@@ -104,6 +106,7 @@ def _moments_by_blocks(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return map_tiles(partial_sums, starts, axis=0, bytes_each=block_bytes).sum(axis=0)
 
 
+@Fusable
 def squared_norms(matrices: Array, columns: Array) -> Array:
     """``|A z|^2`` for every row and each candidate's A ``(members, K, m, q)``."""
     xp = namespace(columns)
@@ -129,6 +132,7 @@ def quadratic_forms(matrices: Array, products: Array) -> Array:
     return xp.permute_dims(packed, (1, 2, 0)) @ products
 
 
+@Fusable
 def subset_moments(columns: Array, subsets: Array) -> Array:
     """The sum of ``z z'`` over each subset of rows; `subsets` is ``(members or 1, K, size)``."""
     xp = namespace(columns)

@@ -12,6 +12,7 @@ from . import (
     compiled,
     criteria,
     descent,
+    kernels,
     plans,
     rows,
     screening,
@@ -22,7 +23,7 @@ from . import (
 )
 from .models import moments, regression, scatter
 
-__all__ = ["compiled"]
+__all__ = ["compiled", "kernels"]
 
 share_constants(moments, regression, scatter, rows, standardize, criteria, starts, categories)
 share_constants(screening, descent, trimming, plans, search)

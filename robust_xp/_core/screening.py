@@ -13,6 +13,7 @@ from .._backend import (
     smallest,
     when,
 )
+from .._native import Stage
 from .categories import nonsingular_subsets
 from .criteria import Criterion
 from .models import Model, MomentModel
@@ -94,10 +95,16 @@ def _first_scores(
 
     def score(members: tuple[MomentModel, MomentModel, Criterion, Array], subsets: Array) -> Array:
         source, sampled, criterion, reference = members
-        return criterion.rough_score(sampled.squares(source.fit_subsets(subsets)), reference)
+        return rough_scores(sampled, criterion, source.fit_subsets(subsets), reference)
 
     members = source, sampled, criterion, reference
     return ranked(map_candidates(score, members, subsets, bytes_each=_candidate_bytes(sampled)))
+
+
+@Stage
+def rough_scores(model: Model, criterion: Criterion, params: Array, reference: Array) -> Array:
+    """Each candidate's rough score. A kernel finds it without storing the squares."""
+    return criterion.rough_score(model.squares(params), reference)
 
 
 def _in_full_precision(

@@ -1,13 +1,13 @@
 """The choice between a function's array code and its compiled stage."""
 
 import functools
-import types
 from collections.abc import Callable
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from .._backend import Array, tree_map
+from .._backend.fusion import Fusable
 from .._backend.settings import settings
 from .._backend.threads import free_threads
 from .._backend.trees import first_leaf
@@ -19,12 +19,11 @@ Result = TypeVar("Result")
 _SERVED = (np.dtype(np.float64), np.dtype(np.float32))
 
 
-class Stage(Generic[Arguments, Result]):
-    """A function of a stack, defined in array code, that may have a compiled form too."""
+class Stage(Fusable[Arguments, Result]):
+    """A function of a stack, defined in array code, that may have a compiled form or a kernel."""
 
     def __init__(self, definition: Callable[Arguments, Result]) -> None:
-        functools.update_wrapper(self, definition)
-        self._definition = definition
+        super().__init__(definition)
         self._compiled: Callable[..., tuple[Result, Array] | None] | None = None
         self._shared: int | None = None
 
@@ -40,9 +39,6 @@ class Stage(Generic[Arguments, Result]):
 
         return register
 
-    def __get__(self, instance: object, owner: type | None = None) -> Any:
-        return self if instance is None else types.MethodType(self, instance)
-
     def __call__(self, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         found = None
         if self._compiled is not None and _serves(first_leaf(arguments[0])):
@@ -50,13 +46,13 @@ class Stage(Generic[Arguments, Result]):
         n_left = 0 if found is None else np.count_nonzero(found[1])
         if found is None or n_left == found[1].size:
             del found
-            return self._definition(*arguments, **options)
+            return super().__call__(*arguments, **options)
         if not n_left:
             return found[0]
         left = np.flatnonzero(found[1])
         take = functools.partial(tree_map, lambda x: x[left] if x.shape[0] > 1 else x)
         own: Any = [x if i == self._shared else take(x) for i, x in enumerate(arguments)]
-        rest = self._definition(*own, **take(options))
+        rest = self.definition(*own, **take(options))
         return tree_map(functools.partial(_merged, left), found[0], rest)
 
 

@@ -5,8 +5,8 @@ is an offset that no location-invariant statistic sees.
 """
 
 from .._native import share_constants
-from . import compiled, directions, outlyingness, pursuit
+from . import compiled, directions, kernels, outlyingness, pursuit
 
-__all__ = ["compiled"]
+__all__ = ["compiled", "kernels"]
 
 share_constants(directions, pursuit, outlyingness)

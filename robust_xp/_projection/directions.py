@@ -24,6 +24,7 @@ from .._core.standardize import Standardized
 from .._core.subsets import Draws, Seed, all_subsets, draw_subsets, member_subsets, valid_rows
 from .._data import Data, check_breakdown, check_choice, check_count, check_share, new_rows
 from .._data.options import MAX_SUBSAMPLE_ROWS, MAX_SUBSAMPLES
+from .._native import Stage
 
 # Random subsets, the ends and the pattern of blocks, or the directions themselves.
 DirectionPlan: TypeAlias = Draws | tuple[Array, Array] | Array
@@ -146,15 +147,16 @@ def make_directions(standardized: Standardized, scheme: str, plan: Array) -> Arr
         padded = xp.concat([0 * plan[:, :1], plan], axis=-1)
         return xp.broadcast_to(padded, (standardized.count.shape[0], *padded.shape))
     if scheme != "blocks":
-        return _normals(standardized.model.columns, member_subsets(standardized, plan)[0])
+        return subset_normals(standardized.model.columns, member_subsets(standardized, plan)[0])
     ends, pattern = plan
     count = standardized.count[:1] if standardized.sample.valid is None else standardized.count
     ranks = (xp.minimum(ends, count[:, None]) - 2 * pattern.shape[1])[..., None, None] + pattern
     ranks = xp.reshape(xp.where(ranks < 0, 0, ranks), (count.shape[0], -1, pattern.shape[1]))
-    return _normals(standardized.model.columns, valid_rows(standardized, ranks))
+    return subset_normals(standardized.model.columns, valid_rows(standardized, ranks))
 
 
-def _normals(columns: Array, subsets: Array) -> Array:
+@Stage
+def subset_normals(columns: Array, subsets: Array) -> Array:
     """The normal of a hyperplane through each subset of p rows."""
     xp = namespace(columns)
     size = columns.shape[1]

@@ -136,13 +136,15 @@ class Views(NamedTuple):
         def off_the_flat(values: Array, flat: Array, columns: Array) -> Array:
             # A row's rounding error grows with its size.
             size = xp.sqrt(clamp(xp.mean(columns * columns, axis=1), 1.0))
-            return xp.where(_largest_score(flat, columns) > size, xp.inf, values)
+            return xp.where(largest_score(flat, columns) > size, xp.inf, values)
 
-        values = _largest_score(self.regular, columns)
+        values = largest_score(self.regular, columns)
         return when(self.has_flat, off_the_flat, values, self.flat, columns)
 
 
-def _largest_score(views: Array, columns: Array) -> Array:
+@Stage
+def largest_score(views: Array, columns: Array) -> Array:
+    """Each row's largest ``|v'z|`` over the `views` v."""
     xp = namespace(views)
 
     def largest(views: Array, rows: Array) -> Array:
@@ -152,9 +154,11 @@ def _largest_score(views: Array, columns: Array) -> Array:
     return map_candidates(largest, views, columns.mT, bytes_each=8 * views.shape[1])
 
 
-def _views(standardized: Standardized, statistic: ModifiedMad, directions: Array) -> Views:
-    xp = namespace(directions)
-    columns, directions = standardized.model.columns, unit_directions(directions)
+@Stage
+def centres_and_spreads(
+    columns: Array, rows: Rows, statistic: ModifiedMad, directions: Array
+) -> tuple[Array, Array]:
+    """The location and scale of the rows' projections on each direction."""
 
     def centre_and_spread(
         members: tuple[ModifiedMad, Array, Rows], directions: Array
@@ -162,10 +166,14 @@ def _views(standardized: Standardized, statistic: ModifiedMad, directions: Array
         statistic, columns, rows = members
         return statistic(directions @ columns, rows)
 
-    members = statistic, columns, standardized.rows
-    centre, spread = map_candidates(
-        centre_and_spread, members, directions, bytes_each=24 * columns.shape[-1]
-    )
+    members = statistic, columns, rows
+    return map_candidates(centre_and_spread, members, directions, bytes_each=24 * columns.shape[-1])
+
+
+def _views(standardized: Standardized, statistic: ModifiedMad, directions: Array) -> Views:
+    xp = namespace(directions)
+    columns, directions = standardized.model.columns, unit_directions(directions)
+    centre, spread = centres_and_spreads(columns, standardized.rows, statistic, directions)
     floor = row_dot(xp.abs(directions), standardized.model.noise[:, None, :])
     tied = (spread <= floor) & (floor > 0)
     centred = xp.concat([-centre[..., None], directions[..., 1:]], axis=-1)

@@ -81,8 +81,8 @@ def current():
 
 
 @contextlib.contextmanager
-def counting():
-    _tallies.append(Tally())
+def counting(tally=None):
+    _tallies.append(tally or Tally())
     try:
         yield _tallies[-1]
     finally:

@@ -2,20 +2,23 @@
 
 A name must exist in CuPy and a call must fit its signature. Host arrays are no operands, the
 solvers never raise, and nothing turns into NumPy unasked. There are two devices, and a launch must
-be on the current one. Launches and waits are counted as in `counting`. No CUDA kernel runs, so this
-says nothing of their rounding or their speed.
+be on the current one. Launches and waits are counted as in `counting`. This project's kernels run
+in their host build, and none of CuPy's own run, so this says nothing of a GPU's rounding or speed.
 """
 
 import contextlib
 import functools
 import inspect
+import itertools
 import sys
 import threading
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
 
-from tests.helpers import counting
+from robust_xp._native.cuda import KERNELS
+from robust_xp._native.cuda.launching import C_TYPES
+from tests.helpers import counting, cuda_on_host
 
 MEMORY = SimpleNamespace(free=[2**30, 2**30], pooled=0, used=0, limit=0)
 _ON_HOST = {*counting.METADATA, "issubdtype", "broadcast_shapes", "promote_types", "ndim", "shape"}
@@ -222,6 +225,20 @@ def _unchecked(function, spoilt):
     return each
 
 
+class RawModule:
+    def __init__(self, *, code, options):
+        self._library = cuda_on_host.build(code, options)
+
+    def get_function(self, name):
+        def kernel(grid, block, args, *, shared_mem=0):
+            def run(*args):
+                cuda_on_host.launch(self._library, name, *grid, *block, shared_mem, args)
+
+            _launch(f"kernel {name}", run, args, {})
+
+        return kernel
+
+
 def _stopped_cholesky(a):
     """The factor of the leading block that has one, and the rest as it was."""
     factor = np.tril(a)
@@ -275,6 +292,8 @@ def install():
     cupy = _mirror(real, np, {})
     cupy.__path__, cupy.__version__, cupy.__spec__ = [], real.__version__, real.__spec__
     cupy.ndarray, cupy.is_available, cupy.asnumpy = ndarray, lambda: True, ndarray.get
+    assert hasattr(real.RawModule, "get_function")
+    cupy.RawModule = RawModule
     cupy.linalg = sys.modules["cupy.linalg"] = _mirror(real.linalg, np.linalg, _SOLVERS)
     cupy.fft = sys.modules["cupy.fft"] = _mirror(real.fft, np.fft, {})
     runtime = _submodule(
@@ -297,4 +316,8 @@ def install():
     sys.modules["cupy"] = cupy
     for name in [x for x in sys.modules if x.startswith("array_api_compat.cupy")]:
         del sys.modules[name]
+    # Each kernel's check waits for the device, so they are done before anything is counted.
+    for kernel, dtype in itertools.product(KERNELS, C_TYPES):
+        for index in range(len(MEMORY.free)):
+            kernel.fault(index, dtype)
     return cupy

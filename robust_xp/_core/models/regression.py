@@ -53,6 +53,7 @@ class RegressionModel(MomentModel):
     def residuals(self, params: Array) -> Array:
         return params @ self.columns
 
+    @Stage
     def squares(self, params: Array) -> Array:
         residuals = params @ self.columns
         residuals *= residuals
