@@ -5,4 +5,6 @@ import sys
 from robust_xp import _native
 
 print("Compiled stages:", ", ".join(_native.available()) or "none")
+if _native.failure():
+    sys.exit(_native.failure())
 sys.exit(bool(_native.available()) == ("--absent" in sys.argv))

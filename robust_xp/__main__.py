@@ -80,9 +80,11 @@ def _targets(libraries: Sequence[str]) -> Iterator[Target]:
     print(f"robust_xp {rx.__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(", ".join(f"{x} {version(x)}" for x in ("numpy", "scipy", "array-api-compat")))
     yield Target("numpy", Device("array code", np.float64, np.asarray), compiled=False)
-    if (instructions := _native.instruction_set()) is None:
+    if not _native.available():
         print("Compiled stages: not loaded, so NumPy runs the array code")
+        print(_native.failure() or "They were not built. The install needs GCC or Clang for that.")
     else:
+        instructions = _native.instruction_set()
         print(f"Compiled stages: loaded, with {instructions} (of {', '.join(_native.available())})")
         yield Target("numpy", Device("compiled stages", np.float64, np.asarray))
     for library in map(find_library, (name for name in LIBRARIES if name in libraries)):

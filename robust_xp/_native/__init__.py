@@ -4,7 +4,16 @@ A stage serves NumPy arrays in float64 and float32. It does the ordinary members
 hands back any that needs rare treatment, for the array code to do.
 """
 
-from .loading import available, instruction_set, share_constants, using
+from .loading import available, failure, instruction_set, share_constants, using
 from .stage import Stage, blank, run
 
-__all__ = ["Stage", "available", "blank", "instruction_set", "run", "share_constants", "using"]
+__all__ = [
+    "Stage",
+    "available",
+    "blank",
+    "failure",
+    "instruction_set",
+    "run",
+    "share_constants",
+    "using",
+]

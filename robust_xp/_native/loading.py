@@ -5,13 +5,20 @@ import contextvars
 import functools
 import importlib
 import importlib.util
+import sys
+import threading
+import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from types import ModuleType
 
 import numpy as np
 
+from .._data.warning import user_frame
+
 _constants: dict[str, object] = {}
 _chosen = contextvars.ContextVar[str | None]("instruction_set", default=None)
+_first_warning = threading.Lock()  # taken by the one call that warns, and never released
 
 
 def share_constants(*modules: ModuleType) -> None:
@@ -36,16 +43,43 @@ def available() -> tuple[str, ...]:
     """The instruction sets that were built and that this processor has, from the narrowest."""
     try:
         baseline = importlib.import_module("._baseline", __package__)
-    except ImportError:  # installed without a compiler
+    except ImportError:  # not built, or `failure` says why not
         return ()
     wider = [x for x in baseline.extensions() if importlib.util.find_spec(f"._{x}", __package__)]
     return ("baseline", *wider)
 
 
+@functools.cache
+def failure() -> str | None:
+    """Why the compiled stages failed to build or to load.
+
+    It is None if they are loaded, and if the install found no compiler.
+    """
+    try:
+        importlib.import_module("._baseline", __package__)
+    except ModuleNotFoundError:
+        # tools/build_backend.py leaves the file. An editable install has more than one folder.
+        for folder in sys.modules[str(__package__)].__path__:
+            if (file := Path(folder, "build_failure.txt")).is_file():
+                return f"The build failed. {file.read_text('utf-8')}"
+    except ImportError as error:
+        return f"They were built, but do not load: {error}"
+    return None
+
+
 def instruction_set() -> str | None:
-    """The one in use, or None if there are no compiled stages."""
-    names = available()
-    return _chosen.get() or (names[-1] if names else None)
+    """The one in use, or None if there are no compiled stages. A `failure` warns, once."""
+    if names := available():
+        return _chosen.get() or names[-1]
+    if failure() and _first_warning.acquire(blocking=False):
+        warnings.warn(
+            "robust_xp's compiled stages failed to build or to load, so fits use the slower array "
+            "code. `python -m robust_xp` shows the reason. `rx.configure(compiled=False)` chooses "
+            "the array code without this warning.",
+            RuntimeWarning,
+            stacklevel=user_frame()[1],
+        )
+    return None
 
 
 @contextlib.contextmanager
