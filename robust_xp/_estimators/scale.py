@@ -21,6 +21,7 @@ from .._core import scales
 from .._core.criteria import Criterion, MScale
 from .._core.rows import weight_of
 from .._data import Labels, check_breakdown, check_choice, to_arrays, warn
+from .._data.options import check_size, shape_of
 from .._data.weights import in_dtype, read_weights
 from .._losses import Loss, resolve_loss
 from .._util.types import NanPolicy
@@ -203,7 +204,9 @@ def _along_last_axis(
 ) -> Array:
     if nan_policy is not None:
         check_choice("nan_policy", nan_policy, ("raise", "omit", "propagate"))
+    check_size(shape_of(x)[-1:], "x")
     (values,), (labels,) = to_arrays(x=x)
+    check_size(tuple(values.shape[-1:]), "x")
     if values.ndim == 0 or 0 in values.shape:
         raise ValueError(f"x needs at least one value on each axis, but has shape {values.shape}.")
     if labels.columns is not None and values.ndim == 2 and values.shape[0] > values.shape[1]:

@@ -1,7 +1,6 @@
 """Columns that are linear combinations of earlier ones."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 # A column is aliased if what is left of it is within this many rounding errors of its relation.
 # R's 1e-7 of its length would also drop a cubic in calendar years, which the estimators can fit.
@@ -18,8 +17,10 @@ def aliased_columns(
 
     `coarse` marks columns that have only the precision of float32.
     """
-    if not X.shape[1] or _is_clearly_independent(X, has_intercept):
+    if not X.size or _is_clearly_independent(X, has_intercept):
         return ()
+    from scipy.linalg import solve_triangular  # which is slow to import
+
     table, sizes, _ = _balanced(X, has_intercept)
     if coarse is not None:
         sizes[int(has_intercept) :] *= np.where(coarse, _COARSENESS, 1)

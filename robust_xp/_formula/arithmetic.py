@@ -8,15 +8,18 @@ import ast
 import datetime
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sized
+from numbers import Real
 from types import CodeType
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-_OPERATORS: dict[str, Callable[..., Any]] = {
+from .._backend import Array
+from .._data.options import MAX_COLUMNS
+
+_OPERATORS: dict[str, Callable[..., Array]] = {
     "Add": operator.add,
     "Sub": operator.sub,
     "Mult": operator.mul,
@@ -27,7 +30,7 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "USub": operator.neg,
     "UAdd": operator.pos,
 }
-_COMPARISONS: dict[str, Callable[..., Any]] = {
+_COMPARISONS: dict[str, Callable[..., Array]] = {
     "Eq": operator.eq,
     "NotEq": operator.ne,
     "Lt": operator.lt,
@@ -38,11 +41,11 @@ _COMPARISONS: dict[str, Callable[..., Any]] = {
 _DAY = np.timedelta64(1, "D")
 
 
-def log(x: Any, base: Any = None) -> Any:
+def log(x: Array, base: float | None = None) -> Array:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
-def exp10(x: Any) -> Any:
+def exp10(x: Array) -> Array:
     return 10.0**x
 
 
@@ -56,19 +59,33 @@ FROM_R = {"TRUE": True, "FALSE": False, "pi": np.pi} | {
 _OF_NUMBERS = [log, exp10] + [
     TRANSFORMS[name] for name in ("bs", "cc", "cr", "center", "poly", "scale", "standardize")
 ]
+# The arguments after x of the transforms that make many columns, as far as they set the count.
+_SIZES = {
+    "bs": ("df", "knots", "degree"),
+    "cc": ("df", "knots"),
+    "cr": ("df", "knots"),
+    "poly": ("degree",),
+    "hashed": ("levels",),
+}
+_SPARE = 2  # knots or degrees of freedom that a constraint and the intercept may take away
+_MOST_BITS = 1024  # of a float64
 
 
 @functools.lru_cache(maxsize=1024)
 def compiled(code: str, as_in_r: bool) -> CodeType:
     """`code`, to be evaluated with the names from `helpers`."""
     tree = _Rewriter(as_in_r).visit(ast.parse(code, mode="eval"))
+    assert isinstance(tree, ast.Expression)
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
-def helpers(state: dict[int, Any], scope: dict[str, Any], as_in_r: bool) -> dict[str, Any]:
+def helpers(state: dict[int, object], scope: dict[str, object], as_in_r: bool) -> dict[str, object]:
     """`state` keeps what transforms such as scale() learn, by their place in the code."""
 
-    def call(place: int, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
+    def call(
+        place: int, function: Callable[..., object], /, *arguments: Array, **keywords: object
+    ) -> object:
+        _check_width(function, arguments, keywords)
         if as_in_r:
             arguments = tuple(_as_argument(function, x) for x in arguments)
         if getattr(function, "__is_stateful_transform__", False):
@@ -78,11 +95,24 @@ def helpers(state: dict[int, Any], scope: dict[str, Any], as_in_r: bool) -> dict
     return {"_call_": call, "_calculate_": _calculate, "_compare_": _compare, "_logic_": _logic}
 
 
-def is_time(x: Any) -> bool:
+def _check_width(
+    function: object, arguments: tuple[object, ...], keywords: dict[str, object]
+) -> None:
+    """Refuse a basis such as bs(x, df=1000) before it is built."""
+    names = next((names for key, names in _SIZES.items() if function is TRANSFORMS[key]), ())
+    given = dict(zip(names, arguments[1:], strict=False)) | keywords
+    for name in names:
+        size = given.get(name)
+        size = len(size) if name == "knots" and isinstance(size, Sized) else size
+        if isinstance(size, Real) and float(size) > MAX_COLUMNS + _SPARE:
+            raise ValueError(f"{name} asks for {size:,} columns, but the limit is {MAX_COLUMNS}.")
+
+
+def is_time(x: object) -> bool:
     return _kind(x) in ("M", "m") or isinstance(x, datetime.date | datetime.timedelta)
 
 
-def in_days(x: Any) -> Any:
+def in_days(x: Array) -> Array:
     """Durations in days, and dates in days since 1970 as in R. Anything else stays as it is."""
     if not is_time(x):
         return x
@@ -100,7 +130,7 @@ class _Rewriter(ast.NodeTransformer):
     def __init__(self, as_in_r: bool) -> None:
         self.as_in_r, self.n_calls = as_in_r, 0
 
-    def visit(self, node: ast.AST) -> Any:
+    def visit(self, node: ast.AST) -> ast.AST:
         node = self.generic_visit(node)
         if isinstance(node, ast.Call):
             self.n_calls += 1
@@ -132,21 +162,24 @@ def _helper(
     return ast.Call(ast.Name(name, ast.Load()), [ast.Constant(first), *others], keywords or [])
 
 
-def _kind(x: Any) -> str | None:
+def _kind(x: object) -> str | None:
     return getattr(getattr(x, "dtype", None), "kind", None)
 
 
-def _as_timestamp(x: Any) -> Any:
+def _as_timestamp(x: Array) -> Array:
     return pd.Timestamp(x) if isinstance(x, datetime.date | np.datetime64) else x
 
 
-def _widened(x: Any, dtype: type) -> Any:
+def _widened(x: Array, dtype: type) -> Array:
     is_narrow = _kind(x) in ("b", "i", "u") and not isinstance(x, np.timedelta64)
     return x.astype(dtype) if is_narrow else x
 
 
-def _calculate(name: str, *operands: Any) -> Any:
+def _calculate(name: str, *operands: Array) -> Array:
     operands = tuple(_widened(x, float if name in ("Mult", "Pow") else np.int64) for x in operands)
+    match name, operands:  # Python would work out 9^9^9 to its last digit
+        case "Pow", (int(base), int(power)) if (base.bit_length() - 1) * power > _MOST_BITS:
+            raise OverflowError("the power is too large for a float")
     if name == "Mult" and any(_kind(x) == "O" and isinstance(x[0], str) for x in operands):
         raise TypeError("text cannot be multiplied")
     try:
@@ -157,16 +190,16 @@ def _calculate(name: str, *operands: Any) -> Any:
         return _OPERATORS[name](*map(in_days, operands))
 
 
-def _mixes_zones(operands: tuple[Any, ...]) -> bool:
+def _mixes_zones(operands: tuple[Array, ...]) -> bool:
     dates = [x for x in operands if _kind(x) == "M" or isinstance(x, datetime.date)]
     return len({_zone(x) is None for x in dates}) > 1
 
 
-def _zone(x: Any) -> datetime.tzinfo | None:
+def _zone(x: object) -> datetime.tzinfo | None:
     return getattr(getattr(x, "dtype", None), "tz", None) or getattr(x, "tzinfo", None)
 
 
-def _compare(name: str, *sides: Any) -> Any:
+def _compare(name: str, *sides: Array) -> Array:
     if any(_kind(x) == "M" for x in sides):
         zone = _zone(sides[0]) or _zone(sides[1])
         sides = tuple(
@@ -183,7 +216,7 @@ def _compare(name: str, *sides: Any) -> Any:
     return _blanked(result, undefined)
 
 
-def _logic(name: str, *operands: Any) -> Any:
+def _logic(name: str, *operands: Array) -> Array:
     truths = [x != 0 if _kind(x) else bool(x) for x in operands]
     if name in ("Not", "Invert"):
         result = np.logical_not(truths[0])
@@ -192,14 +225,14 @@ def _logic(name: str, *operands: Any) -> Any:
     return _blanked(result, [np.isnan(x) for x in operands if _kind(x) == "f"])
 
 
-def _blanked(truths: Any, undefined: list[Any]) -> Any:
+def _blanked(truths: Array, undefined: list[Array]) -> Array:
     for rows in undefined:
         if np.any(rows):
             truths = truths * np.where(rows, np.nan, 1.0)
     return truths
 
 
-def _as_argument(function: Any, x: Any) -> Any:
+def _as_argument(function: object, x: Array) -> Array:
     if isinstance(function, np.ufunc):
         if function.__name__.startswith(("logical", "bitwise", "invert")):
             return x

@@ -8,46 +8,16 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from .._data.frames import as_table, holds_numbers, is_frame, present_values, select
-from .design import Column
+from .._data.frames import holds_numbers, present_values
+from .stored import Column
+
+Series = nw.Series[Any]
 
 SEVERAL_ZONES = "several"  # in place of the zone of a column whose times each have their own
 _MEAN_MONTH = np.timedelta64(2_629_746, "s")
 
 
-def read_table(data: Any) -> tuple[nw.DataFrame[Any], Any]:
-    """A narwhals frame, and its row labels if it has any."""
-    if isinstance(data, pd.Series) and not isinstance(data.index, pd.RangeIndex):
-        data = data.to_dict()  # one row of a frame
-    elif isinstance(data, pd.Series):
-        data = dict(enumerate(data))
-    elif hasattr(data, "_asdict"):
-        data = data._asdict()
-    elif isinstance(data, np.ndarray) and data.dtype.names:
-        data = {name: data[name] for name in data.dtype.names}
-    elif isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
-        return as_table(pd.DataFrame(data), "The data"), None
-    if isinstance(data, Mapping):
-        labelled = any(isinstance(column, pd.Series) for column in data.values())
-        columns = {name: _for_pandas(column) for name, column in data.items()}
-        if not any(np.ndim(column) for column in columns.values()):
-            columns = {name: [value] for name, value in columns.items()}
-        frame = pd.DataFrame(columns)
-        return as_table(frame, "The data"), frame.index if labelled else None
-    table = as_table(data, "The data") if is_frame(data) else None
-    if not isinstance(table, nw.DataFrame):
-        raise TypeError(
-            f"A formula needs a data frame or a dict of columns, not {type(data).__name__}."
-        )
-    return table, nw.maybe_get_index(table)
-
-
-def read_columns(table: nw.DataFrame[Any], names: Iterable[Hashable]) -> dict[Hashable, Column]:
-    names = tuple(names)
-    return dict(zip(names, map(read_column, select(table, names, "The data")), strict=True))
-
-
-def read_column(series: nw.Series[Any]) -> Column:
+def read_column(series: Series) -> Column:
     """Numbers, truths, dates, durations or objects, whichever of its many dtypes holds them."""
     if series.dtype == nw.Enum or series.dtype == nw.Categorical:
         return _categories(series)
@@ -114,7 +84,32 @@ def as_series(column: Column, rows: np.ndarray | None = None) -> pd.Series:
     return series if column.zone == SEVERAL_ZONES else series.dt.tz_convert(column.zone)
 
 
-def _categories(series: nw.Series[Any]) -> Column:
+class SeriesAt(dict[Hashable, pd.Series]):
+    """The columns at a mask of complete rows. Series are slow to make, so each waits for a use."""
+
+    def __init__(self, columns: Mapping[Hashable, Column], rows: np.ndarray) -> None:
+        self.columns, self.rows, self.n_rows = columns, rows, int(np.count_nonzero(rows))
+
+    def __missing__(self, name: Hashable) -> pd.Series:
+        return self.setdefault(name, as_series(self.columns[name], self.rows))
+
+    def numbers(self, name: Hashable) -> np.ndarray | None:
+        """A column as floats, if it holds numbers or truths."""
+        column = self.columns[name]
+        if column.levels is not None or column.values.dtype.kind not in "biuf":
+            return None
+        values = column.values.astype(float, copy=False)
+        return values if len(values) == self.n_rows else values[self.rows[column.present]]
+
+    def take(self, names: Iterable[Hashable], places: np.ndarray) -> "SeriesAt":
+        """Some columns at these places among the rows, with the categories that they have here."""
+        rows = np.flatnonzero(self.rows)[places]
+        part = SeriesAt({x: self.columns[x].take(rows) for x in names}, np.ones(len(rows), bool))
+        part.update({x: self[x].iloc[places].reset_index(drop=True) for x in part.columns})
+        return part
+
+
+def _categories(series: Series) -> Column:
     native = series.to_native()
     if isinstance(getattr(native, "dtype", None), pd.CategoricalDtype):
         codes, levels = native.cat.codes.to_numpy(), native.cat.categories
@@ -132,19 +127,7 @@ def _categories(series: nw.Series[Any]) -> Column:
     return Column(present, values, levels, nw.is_ordered_categorical(series))
 
 
-def _length_of_interval(interval: Any) -> np.timedelta64:
+def _length_of_interval(interval: pd.DateOffset) -> np.timedelta64:
     """Of PyArrow's months, days and nanoseconds."""
     rest = np.timedelta64(interval.days, "D") + np.timedelta64(interval.nanoseconds // 1000, "us")
     return interval.months * _MEAN_MONTH + rest
-
-
-def _for_pandas(column: Any) -> Any:
-    """An entry of a dict, in a form that pandas reads without losing its nulls, levels or zone."""
-    if not is_frame(column) or type(column).__module__.startswith("pandas"):
-        return column.item() if isinstance(column, np.ndarray) and not column.ndim else column
-    series = as_table(column, "The data")
-    if not isinstance(series, nw.Series):
-        return column.as_py() if hasattr(column, "as_py") else column
-    read = read_column(series)
-    values = as_series(read).set_axis(np.flatnonzero(read.present))
-    return values.reindex(range(len(series))).array

@@ -1,27 +1,27 @@
 """From the values of a formula's variables to the columns of X."""
 
-import functools
 import math
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Collection, Sequence
 
-import formulaic
 import numpy as np
-import pandas as pd
 
 from .._data.options import MAX_COLUMNS
 from .._data.text import doubt_about
 from .._util.spelling import listed
-from .design import Design, complete_rows
+from .blocks import Block, merged, new_parts
+from .columns import SeriesAt
 from .factors import Factor, codes_of, coding, levels_of
+from .stored import Stored, complete_rows
 from .syntax import Variable, parse
-from .variables import Numbers, context_of, describe, evaluate, series_at
+from .variables import Numbers, context_of, describe, evaluate
 
 _LEVELS_EXAMINED = 2000  # at each end of a factor's order, where stray cells sort
+# An interaction of k factors has 2^k parts. With two levels each, 9 pass the limit on columns.
+_MOST_FACTORS_IN_A_TERM = 9
+_MOST_PARTS = 2 * 3**_MOST_FACTORS_IN_A_TERM  # twice those of all the interactions of so many
 
 Values = dict[Variable, Numbers | Factor]
-# Variables to multiply out, each with whether it lacks the column that lower terms supply.
-Block = tuple[tuple[Variable, bool], ...]
 
 
 class Encoding:
@@ -31,18 +31,21 @@ class Encoding:
     is finite too.
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Stored) -> None:
         names = list(dict.fromkeys([*design.columns, *design.available]))
         self.parsed = parse(design.text, names, design.available, design.as_in_r)
         if not design.as_in_r and not all(
             name in design.columns for _, name in self.parsed.response.columns
         ):  # the x of "y - x" was not stored, and predictions need no response
-            self.parsed = self.parsed._replace(response=Variable("response", "0.0", ()))
+            response = Variable("response", "0.0", ())
+            others = dict.fromkeys(x for term in self.parsed.terms for x in term.variables)
+            self.parsed = self.parsed._replace(response=response, variables=(response, *others))
         self.context = context_of(design, self.parsed.variables)
         self.terms = [term for term in self.parsed.terms if term.label not in design.removed]
         self.predictors = list(dict.fromkeys(x for term in self.terms for x in term.variables))
         self.complete = complete_rows(design.columns, design.n_rows)
-        if not self.complete.any():
+        self.series = SeriesAt(design.columns, self.complete)
+        if not self.series.n_rows:
             empty = [name for name, column in design.columns.items() if not column.values.size]
             cause = f" These are empty: {listed(empty)}." if empty else ""
             raise ValueError(
@@ -50,14 +53,12 @@ class Encoding:
                 f"{cause if design.n_rows else ' The data has no rows.'}"
             )
 
-        self.series = series_at(design.columns, self.complete)
-        for name, series in self.series.items():
-            if isinstance(series.dtype, pd.CategoricalDtype):
-                self.series[name] = series.cat.remove_unused_categories()
+        for name, column in design.columns.items():
+            if column.levels is not None:
+                self.series[name] = self.series[name].cat.remove_unused_categories()
         self.states: dict[Variable, dict[int, object]] = {x: {} for x in self.parsed.variables}
-        n_complete = int(self.complete.sum())
-        self.values = self.evaluate(self.parsed.variables, self.series, n_complete)
-        self.finite = finite_rows(self.values, n_complete)
+        self.values = self.evaluate(self.parsed.variables, self.series)
+        self.finite = finite_rows(self.values, self.series.n_rows)
         self.used = self.complete.copy()
         self.used[self.complete] = self.finite
         self.levels = {
@@ -67,26 +68,35 @@ class Encoding:
         }
         self.y = self._response(design)
         self.blocks = self._blocks()
-        self._check_width()
         self.X, self.names, self.owners = self.multiply_out(self.values, self.finite)
 
-    def evaluate(
-        self, variables: list[Variable], series: Mapping[Hashable, pd.Series], n_rows: int
-    ) -> Values:
-        return {x: evaluate(x, series, n_rows, self.context, self.states[x]) for x in variables}
+    def evaluate(self, variables: Sequence[Variable], series: SeriesAt) -> Values:
+        values: Values = {}
+        n_columns = 0  # at least, from variables such as splines that have several
+        for x in variables:
+            values[x] = value = evaluate(x, series, self.context, self.states[x])
+            if isinstance(value, Numbers) and (n_columns := n_columns + len(value.names) - 1):
+                check_columns(n_columns, "at least ")
+        return values
+
+    def columns_without(self, aliased: Collection[int]) -> list[int]:
+        return [j for j in range(len(self.names)) if j not in aliased]
 
     def multiply_out(
         self, values: Values, rows: np.ndarray
     ) -> tuple[np.ndarray, list[str], list[int]]:
         """The columns at a mask of `rows`, their names, and the place of each one's term."""
-        coded = functools.cache(lambda x, reduced: self._coded(x, values[x], rows, reduced))
-        n_rows = np.count_nonzero(rows)
+        n_rows = int(np.count_nonzero(rows))
+        coded = {
+            (j, reduced): self._coded(self.predictors[j], values, rows, n_rows, reduced)
+            for j, reduced in dict.fromkeys(x for y in self.blocks for block in y for x in block)
+        }
         parts, names, owners = [np.empty((0, n_rows))], [], []
         for place, (term, blocks) in enumerate(zip(self.terms, self.blocks, strict=True)):
             for first, *others in blocks:
-                part, labels = coded(*first)
+                part, labels = coded[first]
                 for other in others:  # the first variable varies fastest, as in R
-                    columns, more = coded(*other)
+                    columns, more = coded[other]
                     labels = [f"{left}:{right}" for right in more for left in labels]
                     with np.errstate(all="ignore"):
                         part = (columns[:, None, :] * part).reshape(len(labels), n_rows)
@@ -118,7 +128,7 @@ class Encoding:
             f"{self.doubt(widest) or advice}"
         )
 
-    def _response(self, design: Design) -> np.ndarray:
+    def _response(self, design: Stored) -> np.ndarray:
         value = self.values[self.parsed.response]
         if isinstance(value, Factor) or len(value.names) != 1:
             doubts = [
@@ -127,42 +137,42 @@ class Encoding:
             ]
             message = f"The left side of {design.text!r} must be one column of numbers."
             raise ValueError(" ".join([message, *doubts]).strip())
-        return value.values[self.finite, 0]
+        return value.values[:, 0][self.finite]
 
     def _spans_intercept(self, variable: Variable) -> bool:
         value = self.values[variable]
         return value.spans_intercept if isinstance(value, Factor) else value.redundant is not None
 
+    def _width(self, variable: Variable) -> int:
+        value = self.values[variable]
+        return len(self.levels[variable] if isinstance(value, Factor) else value.names)
+
     def _blocks(self) -> list[list[Block]]:
-        spanning = tuple(map(self._spans_intercept, self.predictors))
-        if not any(spanning):
-            return [[tuple((x, False) for x in term.variables)] for term in self.terms]
+        """The blocks of each term, if their columns are within the limit."""
         places = {variable: j for j, variable in enumerate(self.predictors)}
-        terms = tuple(tuple(places[x] for x in term.variables) for term in self.terms)
-        return [
-            [tuple((self.predictors[j], reduced) for j, reduced in block) for block in blocks]
-            for blocks in _full_rank_blocks(terms, spanning, self.parsed.has_intercept)
-        ]
-
-    def _check_width(self) -> None:
-        def width(variable: Variable, reduced: bool) -> int:
-            value = self.values[variable]
-            return (
-                len(self.levels[variable] if isinstance(value, Factor) else value.names) - reduced
-            )
-
-        blocks = [block for blocks in self.blocks for block in blocks]
-        total = sum(math.prod(width(*part) for part in block) for block in blocks)
-        if total > MAX_COLUMNS:
+        terms = [[places[x] for x in term.variables] for term in self.terms]
+        widths = list(map(self._width, self.predictors))
+        spanning = list(map(self._spans_intercept, self.predictors))
+        if not any(spanning):
+            total = sum(math.prod([widths[j] for j in term]) for term in terms)
+            check_columns(total, advice=self.describe_widest_factor)
+            return [[tuple([(j, False) for j in term])] for term in terms]
+        orders = [sum(spanning[j] for j in term) for term in terms]
+        if max(orders) > _MOST_FACTORS_IN_A_TERM or sum(2**k for k in orders) > _MOST_PARTS:
             raise ValueError(
-                f"The formula gives {total:,} columns, but the limit is {MAX_COLUMNS}."
-                f"{self.describe_widest_factor()}"
+                f"The formula has interactions of up to {max(orders)} factors, which are too many "
+                f"for the limit of {MAX_COLUMNS} columns."
             )
+        parts = new_parts(terms, spanning, self.parsed.has_intercept)
+        sizes = (math.prod(widths[j] - reduced for j, reduced in x) for y in parts for x in y)
+        check_columns(sum(sizes), advice=self.describe_widest_factor)
+        return list(map(merged, parts))
 
     def _coded(
-        self, variable: Variable, value: Numbers | Factor, rows: np.ndarray, reduced: bool
+        self, variable: Variable, values: Values, rows: np.ndarray, n_rows: int, reduced: bool
     ) -> tuple[np.ndarray, list[str]]:
-        """One variable's columns, as the rows of a matrix, and their names."""
+        """One variable's columns at the `n_rows` of a mask, as a matrix's rows, and their names."""
+        value = values[variable]
         learnt = self.values[variable]
         if isinstance(value, Factor) and isinstance(learnt, Factor):
             levels = self.levels[variable]
@@ -170,33 +180,25 @@ class Encoding:
             return matrix.T[:, codes_of(value, levels, rows, describe(variable))], names
         if isinstance(value, Factor) or isinstance(learnt, Factor) or value.names != learnt.names:
             raise ValueError(f"The term {variable.label} gives other columns than in the fit.")
-        columns = value.values.T if rows.all() else value.values[rows].T
+        columns = value.values.T if n_rows == len(rows) else value.values[rows].T
         if not reduced or value.redundant is None:
             return columns, value.names
         names = [name for j, name in enumerate(value.names) if j != value.redundant]
         return np.delete(columns, value.redundant, axis=0), names
 
 
+def check_columns(count: int, bound: str = "", advice: Callable[[], str] = str) -> None:
+    if count > MAX_COLUMNS:
+        raise ValueError(
+            f"The formula gives {bound}{count:,} columns, but the limit is {MAX_COLUMNS}.{advice()}"
+        )
+
+
 def finite_rows(values: Values, n_rows: int) -> np.ndarray:
     finite = np.ones(n_rows, bool)
-    for value in values.values():
+    for variable, value in values.items():
         if isinstance(value, Factor):
             finite &= value.values.codes >= 0
-        else:
+        elif not variable.is_column:  # a column is finite where it is present
             finite &= np.isfinite(value.values).all(axis=1)
     return finite
-
-
-@functools.lru_cache(maxsize=64)
-def _full_rank_blocks(
-    terms: tuple[tuple[int, ...], ...], spanning: tuple[bool, ...], has_intercept: bool
-) -> list[list[list[tuple[int, bool]]]]:
-    """formulaic's choice of where a factor needs all its levels, found on a table of two rows."""
-    two = pd.Series([0.0, 1.0])
-    table = {f"v{j}": two.astype("category") if spans else two for j, spans in enumerate(spanning)}
-    texts = ["1"] * has_intercept + [":".join(f"v{j}" for j in term) for term in terms]
-    spec = formulaic.model_matrix(texts, pd.DataFrame(table), context={}).model_spec
-    return [
-        [[(int(x.factor.expr[1:]), x.reduced) for x in block.factors] for block in blocks]
-        for _, blocks, _ in spec.structure[has_intercept:]
-    ]

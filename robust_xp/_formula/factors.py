@@ -3,9 +3,9 @@
 import dataclasses
 import datetime
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from numbers import Number
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,14 +20,18 @@ class Factor(NamedTuple):
     """A variable that has levels. `is_declared` if the formula says so, with C()."""
 
     values: pd.Categorical
-    contrasts: Any = None
-    levels: list[Any] | None = None
+    contrasts: object = None
+    levels: list[Hashable] | None = None
     spans_intercept: bool = True
     is_declared: bool = False
 
 
 def declare_factor(
-    data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
+    data: object,
+    contrasts: object = None,
+    *,
+    levels: Iterable[Hashable] | None = None,
+    spans_intercept: bool = True,
 ) -> Factor:
     """A formula's C()."""
     values = pd.Categorical(getattr(data, "__wrapped__", data))
@@ -35,7 +39,7 @@ def declare_factor(
     return Factor(values, contrasts, levels, spans_intercept, is_declared=True)
 
 
-def levels_of(factor: Factor, used: np.ndarray) -> list[Any]:
+def levels_of(factor: Factor, used: np.ndarray) -> list[Hashable]:
     """The levels that the `used` rows have, in their order."""
     categories = factor.values.categories
     seen = categories[np.bincount(factor.values.codes[used], minlength=len(categories)) > 0]
@@ -47,7 +51,7 @@ def levels_of(factor: Factor, used: np.ndarray) -> list[Any]:
     return [level for j, level in enumerate(factor.levels) if j in kept]
 
 
-def codes_of(factor: Factor, levels: list[Any], used: np.ndarray, what: str) -> np.ndarray:
+def codes_of(factor: Factor, levels: list[Hashable], used: np.ndarray, what: str) -> np.ndarray:
     """The place of each `used` row's value among `levels`."""
     categories, codes = factor.values.categories.to_list(), factor.values.codes[used]
     places = np.array(match_levels(categories, levels), int)
@@ -60,7 +64,7 @@ def codes_of(factor: Factor, levels: list[Any], used: np.ndarray, what: str) -> 
     return places[codes]
 
 
-def match_levels(values: Sequence[Any], levels: Sequence[Any]) -> list[int]:
+def match_levels(values: Sequence[Hashable], levels: Sequence[Hashable]) -> list[int]:
     """The place of each value among `levels`, or -1. 4, 4.0 and "4" find one another."""
     exact = {level: j for j, level in enumerate(levels)}
     places = [exact.get(value, -1) for value in values]
@@ -79,7 +83,7 @@ def match_levels(values: Sequence[Any], levels: Sequence[Any]) -> list[int]:
 
 
 def coding(
-    factor: Factor, levels: list[Any], label: str, reduced: bool
+    factor: Factor, levels: list[Hashable], label: str, reduced: bool
 ) -> tuple[np.ndarray, list[str]]:
     """A matrix with a row for each level, and the names of its columns."""
     names = _level_names(levels)
@@ -96,23 +100,28 @@ def coding(
                 f"{suggestion(contrasts.base, levels)}"
             )
         contrasts = dataclasses.replace(contrasts, base=names[place])
-    encoded = encode_contrasts(
-        pd.Series(names, dtype=object), contrasts, levels=names, reduced_rank=reduced
-    )
-    metadata = encoded.__formulaic_metadata__
-    template = metadata.get_format()
-    fields = metadata.column_names
-    matrix = np.asarray(encoded.__wrapped__, float).reshape(len(levels), len(fields))
+    try:
+        encoded = encode_contrasts(
+            pd.Series(names, dtype=object), contrasts, levels=names, reduced_rank=reduced
+        )
+        metadata = encoded.__formulaic_metadata__
+        template, fields = metadata.get_format(), metadata.column_names
+        matrix = np.asarray(encoded.__wrapped__, float).reshape(len(levels), len(fields))
+    except Exception as error:  # the formula may pass any object
+        raise ValueError(
+            f"The contrasts of {label} do not apply to its levels, {listed(levels)}. "
+            f"{type(error).__name__}: {error}"
+        ) from error
     return matrix, [template.format(name=label, field=field) for field in fields]
 
 
-def _level_names(levels: list[Any]) -> list[Any]:
+def _level_names(levels: list[Hashable]) -> list[Hashable]:
     if all(isinstance(x, pd.Timestamp) and x == x.normalize() for x in levels):
         return [x.date().isoformat() for x in levels]
     return levels
 
 
-def _as_number(value: Any) -> float | None:
+def _as_number(value: object) -> float | None:
     if isinstance(value, str) and value.lower() in ("true", "false"):
         return float(value.lower() == "true")
     try:
@@ -122,13 +131,13 @@ def _as_number(value: Any) -> float | None:
     return number if number is not None and abs(number) < 2**53 else None
 
 
-def _as_single(value: Any) -> float | None:
+def _as_single(value: object) -> float | None:
     """A fraction, as float32 rounds it."""
     number = _as_number(value)
     return None if number is None or number.is_integer() else float(np.float32(number))
 
 
-def _as_time(value: Any) -> Any:
+def _as_time(value: object) -> Hashable:
     try:
         if isinstance(value, str):
             value = datetime.datetime.fromisoformat(value)

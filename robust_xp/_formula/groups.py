@@ -4,9 +4,8 @@ Most groups share the whole table's design. One that lacks a level, or any group
 means or knots from the rows, gets the design that it would have alone.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -19,8 +18,9 @@ from .._workflows.groups.batches import fit_groups, outcome, statuses_of
 from .._workflows.groups.results import GroupFits
 from .._workflows.groups.source import Source
 from .._workflows.groups.stacks import Batch
-from .design import Design, complete_rows
+from .design import Design
 from .factors import Factor
+from .stored import complete_rows
 from .variables import is_surely_rowwise
 
 
@@ -36,13 +36,13 @@ class GroupDesigns:
     def of_group(self, group: int, rows: np.ndarray) -> Design:
         return replace(self.design.take(rows), aliased=self.aliased.get(group, self.design.aliased))
 
-    def of_stack(self, batches: list[Batch]) -> tuple[list[Batch], Any]:
+    def of_stack(self, batches: list[Batch]) -> tuple[list[Batch], Callable[[object], np.ndarray]]:
         others = {int(group) for batch in self.stand_ins for group in batch.members}
         alike = [batch for batch in batches if batch.members[0] not in others]
         return alike + self.stand_ins, self.design if self.is_shared else _refuse_new_rows
 
 
-def _refuse_new_rows(data: Any) -> None:
+def _refuse_new_rows(data: object) -> np.ndarray:
     raise ValueError("Each group has its own means or knots. Use result[key].predict.")
 
 

@@ -2,24 +2,25 @@
 
 import ast
 import builtins
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sized
 from types import ModuleType
-from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
 from .._data import Labels
-from .._data.options import check_size
+from .._data.options import MAX_COLUMNS, check_size
 from .._data.text import doubt_about
 from .._data.totals import totals_note
 from .._util.spelling import listed, missing_column, suggestion
 from .arithmetic import FROM_R
-from .columns import SEVERAL_ZONES, read_columns
-from .design import Design, complete_rows
-from .encoding import finite_rows
-from .syntax import Variable, parse, response_of, written_name
+from .columns import SEVERAL_ZONES
+from .design import Design
+from .encoding import check_columns, finite_rows
+from .stored import complete_rows
+from .syntax import Product, Variable, parse, response_of, written_name
+from .table import Table
 from .variables import as_declared
 
 _HABITS_FROM_R = {
@@ -33,30 +34,33 @@ _HABITS_FROM_R = {
 
 
 def learn(
-    text: str, table: nw.DataFrame[Any], scope: Mapping[str, Any], reserved: Collection[Hashable]
+    text: str, table: Table, scope: Mapping[str, object], reserved: Collection[Hashable]
 ) -> Design:
     """`scope` has the caller's names, and "." skips the `reserved` columns."""
-    check_size((len(table), 1))
-    names: list[Hashable] = list(table.columns)
+    check_size((table.n_rows, 1))
+    names = table.names
     skipped = {*reserved, *(name for _, name in response_of(text, names).columns)}
     available = [name for name in names if name not in skipped]
-    variables = parse(text, names, available).variables
+    parsed = parse(text, names, available)
+    variables = parsed.variables
+    if len(parsed.terms) > MAX_COLUMNS:
+        check_columns(_count_numeric(parsed.terms, table), "at least ")
     read = {name for variable in variables for _, name in variable.columns}
-    columns = read_columns(table, [name for name in names if name in read])
+    columns = table.read([name for name in names if name in read])
     objects, modules = {}, {}
-    for variable in variables:
+    for variable in (x for x in variables if not x.is_column):
         for name in sorted(variable.other_names - TRANSFORMS.keys()):
             if name not in scope or variable.code == name:
-                if name in getattr(nw.maybe_get_index(table), "names", ()):
+                if name in getattr(nw.maybe_get_index(table.frame), "names", ()):
                     raise ValueError(f"{name!r} is the frame's index. Use data.reset_index().")
                 _check_known(name, variable, names, scope)
-            elif isinstance(scope[name], ModuleType):
-                modules[name] = scope[name].__name__
-            elif _length(scope[name]) == len(table):
+            elif isinstance(module := scope[name], ModuleType):
+                modules[name] = module.__name__
+            elif _length(scope[name]) == table.n_rows:
                 raise ValueError(f"{name!r} is not a column of the data. Add it to the frame.")
             else:
                 objects[name] = scope[name]
-        if "lag" in variable.other_names and not complete_rows(columns, len(table)).all():
+        if "lag" in variable.other_names and not complete_rows(columns, table.n_rows).all():
             raise ValueError("lag() would skip the rows with missing values. Add it as a column.")
         for identifier, column in variable.columns:
             if columns[column].zone == SEVERAL_ZONES and f"{identifier}." in variable.code:
@@ -64,11 +68,26 @@ def learn(
                     f"The times of column {column!r} are in several zones, so {variable.label} has "
                     "no one clock to read. Convert them to one zone."
                 )
-    return Design(text, available, columns, len(table), objects, modules)
+    return Design(text, available, columns, table.n_rows, objects, modules)
+
+
+def _count_numeric(terms: Collection[Product], table: Table) -> int:
+    """The terms that read only numbers. Each has a column, which a factor of one level lacks."""
+    numeric = {name for name, dtype in table.frame.schema.items() if dtype.is_numeric()}
+
+    def is_numeric(variable: Variable) -> bool:
+        return "C" not in variable.other_names and all(x in numeric for _, x in variable.columns)
+
+    return sum(all(map(is_numeric, term.variables)) for term in terms)
 
 
 def refuse_missing(design: Design, labels: Labels, weighed: np.ndarray) -> None:
     """Raise for the first `weighed` row that is missing, naming the column or the term at fault."""
+    if (
+        all(len(x.values) == design.n_rows for x in design.columns.values())
+        and len(design.encoding.y) == design.n_rows
+    ):
+        return
     missing = weighed & ~complete_rows(design.columns, design.n_rows)
     if missing.any():
         row = int(missing.argmax())
@@ -131,10 +150,11 @@ def notes_on(design: Design) -> list[str]:
 
 
 def _compared_columns(variable: Variable) -> list[Hashable]:
-    comparisons = [] if variable.is_column else variable.nodes
+    if variable.is_column:
+        return []
     sides = {
         side.id
-        for node in comparisons
+        for node in variable.nodes
         if isinstance(node, ast.Compare)
         for side in (node.left, *node.comparators)
         if isinstance(side, ast.Name)
@@ -143,7 +163,7 @@ def _compared_columns(variable: Variable) -> list[Hashable]:
 
 
 def _check_known(
-    name: str, variable: Variable, columns: list[Hashable], scope: Mapping[str, Any]
+    name: str, variable: Variable, columns: list[Hashable], scope: Mapping[str, object]
 ) -> None:
     if variable.code != name and (name in FROM_R or hasattr(builtins, name)):
         return
@@ -160,8 +180,12 @@ def _check_known(
     raise ValueError(f"`{name}` is not present in the data.{hint}")
 
 
-def _length(value: Any) -> int | None:
+def _length(value: object) -> int | None:
     try:
-        return None if isinstance(value, str | Mapping) else len(value)
-    except TypeError:
+        return (
+            len(value)
+            if isinstance(value, Sized) and not isinstance(value, str | Mapping)
+            else None
+        )
+    except TypeError:  # such as an array with no axis
         return None

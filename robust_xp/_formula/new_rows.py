@@ -1,7 +1,6 @@
 """New rows, encoded as the fit's rows were, whatever dtypes they arrive in."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -11,24 +10,25 @@ from .._data import warn
 from .._data.frames import is_frame
 from .._util.spelling import listed
 from .aliases import breaks_relation
-from .columns import SEVERAL_ZONES, as_series, read_column, read_columns, read_table
-from .design import Column, Design, complete_rows, spread
+from .columns import SEVERAL_ZONES, SeriesAt, as_series, read_column
 from .encoding import Encoding, finite_rows
 from .factors import Factor, match_levels
+from .stored import Column, Stored, complete_rows, spread
 from .syntax import Variable
-from .variables import Numbers, declared_column, is_surely_rowwise, series_at
+from .table import read_table
+from .variables import Numbers, declared_column, is_surely_rowwise
 
 
-def predictors_at(design: Design, data: Any) -> np.ndarray:
-    encoding = design.encoding
+def predictors_at(design: Stored, encoding: Encoding, data: object) -> np.ndarray:
+    kept = encoding.columns_without(design.aliased)
     needed = {name for variable in encoding.predictors for _, name in variable.columns}
     is_one_row = isinstance(data, pd.Series) and data.name in data.index
     if is_frame(data) and not is_one_row and isinstance(name := getattr(data, "name", 0), str):
         data = {name: data} if needed == {name} else data
-    table = read_table(data)[0]
-    columns = read_columns(table, [name for name in design.columns if name in needed])
-    columns = {name: _conformed(design, name, column) for name, column in columns.items()}
-    rows = complete_rows(columns, len(table))
+    table = read_table(data)
+    columns = table.read([name for name in design.columns if name in needed])
+    columns = {name: _conformed(design, encoding, name, column) for name, column in columns.items()}
+    rows = complete_rows(columns, table.n_rows)
     if _is_the_fitted_table(columns, design):
         # Rows that only lack a response must not move a mean that a term takes.
         rows = encoding.complete.copy() if _across_rows(encoding) else rows
@@ -39,34 +39,34 @@ def predictors_at(design: Design, data: Any) -> np.ndarray:
             "of the frame."
         )
     if not rows.any():
-        return np.full((len(table), len(design.kept)), np.nan)
+        return np.full((table.n_rows, len(kept)), np.nan)
     if not rows.all() and any("lag" in x.other_names for x in encoding.predictors):
         raise ValueError("lag() would skip the rows with missing values. Add it as a column.")
     n_complete = int(rows.sum())
-    values = encoding.evaluate(encoding.predictors, series_at(columns, rows), n_complete)
+    values = encoding.evaluate(encoding.predictors, SeriesAt(columns, rows))
     rows[rows] = finite = finite_rows(values, n_complete)
     X = encoding.multiply_out(values, finite)[0]
     if design.aliased:
-        _warn_if_undetermined(design, X, np.flatnonzero(rows))
-    return spread(X[:, design.kept], rows)
+        _warn_if_undetermined(design, encoding, X, np.flatnonzero(rows))
+    return spread(X[:, kept], rows)
 
 
-def _conformed(design: Design, name: Hashable, new: Column) -> Column:
+def _conformed(design: Stored, encoding: Encoding, name: Hashable, new: Column) -> Column:
     """`new` in the dtype, levels, unit and zone of the fit's column."""
     old = design.columns[name]
     if not new.values.size:
         return old._replace(present=new.present, values=old.values[:0])
     if old.values.dtype == object:
-        return _as_levels(old, new, design.encoding.series[name])
+        return _as_levels(old, new, encoding.series[name])
     if new.levels is not None:
         plain = read_column(nw.from_native(pd.Series(new.values), series_only=True))
         new = _within(new, plain)
     if old.values.dtype.kind in "Mm":
         return _as_times(design, name, new)
     if new.values.dtype.kind not in "biuf":
-        readers = [x for x in design.encoding.predictors if name in dict(x.columns).values()]
+        readers = [x for x in encoding.predictors if name in dict(x.columns).values()]
         if all(map(declared_column, readers)):
-            return _as_levels(old, new, design.encoding.series[name])
+            return _as_levels(old, new, encoding.series[name])
         raise TypeError(f"Column {name!r} must hold numbers, as it did in the fit.")
     if old.values.dtype == bool and np.isin(new.values, (0, 1)).all():
         return new._replace(values=new.values.astype(bool))
@@ -91,7 +91,7 @@ def _as_levels(old: Column, new: Column, fitted: pd.Series) -> Column:
     return Column(new.present, values[codes], levels, old.ordered)
 
 
-def _as_times(design: Design, name: Hashable, new: Column) -> Column:
+def _as_times(design: Stored, name: Hashable, new: Column) -> Column:
     old = design.columns[name]
     are_dates = old.values.dtype.kind == "M"
     what = (
@@ -123,7 +123,7 @@ def _as_times(design: Design, name: Hashable, new: Column) -> Column:
     return Column(new.present, values, zone=old.zone)
 
 
-def _is_the_fitted_table(columns: dict[Hashable, Column], design: Design) -> bool:
+def _is_the_fitted_table(columns: dict[Hashable, Column], design: Stored) -> bool:
     return bool(columns) and all(
         np.array_equal(column.present, design.columns[name].present)
         and np.array_equal(column.values, design.columns[name].values)
@@ -141,12 +141,9 @@ def _across_rows(encoding: Encoding) -> Variable | None:
         whole = _comparable(encoding.values[variable])
         singles = np.unique(np.linspace(0, every[-1], 5).astype(int))[:, None]
         for rows in *singles, every[:2], every[-3:], every[: len(every) // 2 + 1]:
-            series = {
-                name: encoding.series[name].iloc[rows].reset_index(drop=True)
-                for _, name in variable.columns
-            }
+            series = encoding.series.take((name for _, name in variable.columns), rows)
             try:
-                part = _comparable(encoding.evaluate([variable], series, len(rows))[variable])
+                part = _comparable(encoding.evaluate([variable], series)[variable])
             except ValueError:  # such as bins whose edges have moved
                 return variable
             if not _agree(part, whole[rows]):
@@ -165,9 +162,10 @@ def _agree(part: np.ndarray, expected: np.ndarray) -> bool:
     return np.allclose(part, expected, rtol=1e-9, atol=1e-9 * size, equal_nan=True)
 
 
-def _warn_if_undetermined(design: Design, X: np.ndarray, rows: np.ndarray) -> None:
-    encoding = design.encoding
-    broken = breaks_relation(encoding.X, X, design.aliased, design.has_intercept)
+def _warn_if_undetermined(
+    design: Stored, encoding: Encoding, X: np.ndarray, rows: np.ndarray
+) -> None:
+    broken = breaks_relation(encoding.X, X, design.aliased, encoding.parsed.has_intercept)
     if broken.any():
         warn(
             f"The data do not determine the prediction at the new rows {listed(rows[broken])}, "

@@ -6,7 +6,6 @@ from typing import Any, overload
 
 from .._backend import public
 from .._data import Labels, collected_warnings, warn
-from .._data.frames import select
 from .._data.options import ROW_OPTIONS
 from .._data.partition import partition
 from .._data.warning import user_frame
@@ -51,7 +50,7 @@ def formula(
         Fit each group of rows as it would be fitted alone; see `by_group`.
     **options
         For the estimator. With ``nan_policy="omit"``, a row is left out if it is missing in a
-        column that the formula uses, or if a term is not finite there.
+        column that the formula uses or in the weights, or if a term is not finite there.
 
     Returns
     -------
@@ -67,10 +66,10 @@ def formula(
     array([0.26, 3.01])
     """
     require("formulaic", "formula")
-    from .columns import read_table
     from .groups import fit_by_group
     from .learning import check_enough_rows, learn, notes_on, refuse_missing
-    from .weights import learnt_from, weighed_rows
+    from .table import read_table
+    from .weights import learnt_from, omit_missing_weights, weighed_rows
 
     if not isinstance(formula, str):
         raise TypeError("The first argument must be text such as 'y ~ x', and the second the data.")
@@ -79,21 +78,24 @@ def formula(
     check_keywords(estimator, options, own=["estimator", "by"])
     if "fit_intercept" not in (keywords_of(estimator) or ["fit_intercept"]):
         raise TypeError("estimator must be a regression function, which takes fit_intercept.")
-    table, rows = read_table(data)
+    table = read_table(data)
+    rows = table.rows
     named = {key: options[key] for key in ROW_OPTIONS if isinstance(options.get(key), str)}
-    for key, series in zip(named, select(table, tuple(named.values()), "The data"), strict=True):
+    for key, series in zip(named, table.series(list(named.values())), strict=True):
         options[key] = series.to_native()
 
     keys = () if by is None else tuple(by) if isinstance(by, list) else (by,)
     if not all(isinstance(key, Hashable) for key in keys) or (by is not None and not keys):
         raise TypeError("by must be the name of a column, or a list of names.")
-    labels = select(table, keys, "The data")
+    labels = table.series(keys)
 
     caller = user_frame()[0]
     scope = ChainMap(caller.f_locals, caller.f_globals)
     design = learn(formula, table, scope, reserved=[*named.values(), *keys])
     nan_policy = options.get("nan_policy", getattr(estimator, "keywords", {}).get("nan_policy"))
-    weighed = weighed_rows(options, len(table), Labels(rows=rows))
+    if nan_policy == "omit":
+        design = omit_missing_weights(design, options)
+    weighed = weighed_rows(options, table.n_rows, Labels(rows=rows))
     if nan_policy == "raise" or (nan_policy is None and by is None):
         refuse_missing(design, Labels(rows=rows), weighed)
     design = learnt_from(design.dealiased(), weighed, options.get("freq_weights") is None)
@@ -108,5 +110,5 @@ def formula(
             if notes or of_fit:
                 warn(" ".join(notes + of_fit))
     with collected_warnings() as doubts:
-        parts = partition(labels, len(table), Labels(rows=rows), nan_policy == "omit")
+        parts = partition(labels, table.n_rows, Labels(rows=rows), nan_policy == "omit")
     return fit_by_group(design, source_of(estimator, data, options, ["by"]), parts, notes + doubts)

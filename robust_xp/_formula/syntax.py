@@ -1,23 +1,23 @@
 """From the text of a formula to its variables and terms.
 
 Each variable is cut out of the text and becomes Python code, in which a column has a made-up
-identifier. formulaic sees only placeholders, so no name can be taken for part of the grammar.
+identifier. The algebra sees only placeholders, so no name can be taken for part of the grammar.
 """
 
 import ast
+import contextlib
 import functools
-import math
 import re
 from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
-import formulaic
-
 from .._data.options import MAX_COLUMNS
+from .algebra import InvalidTerms, TooManyTerms, expand
 
 _QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _IN_CODE = re.compile(rf"\bQ\(\s*({_QUOTED})\s*\)|{_QUOTED}|[\w.]+|%%|%/%|!=|&&?|\|\|?|[!^]")
 _IN_TERMS = re.compile(r"%in%|`[^`]*`|[\w.]+|\{")
+_TRAILER = re.compile(r"\s*[(\[]|\.\w[\w.]*")
 _IDENTIFIER = re.compile(r"_column(\d+)_")
 # Python's and, or and not bind as loosely as R's &, | and !.
 _POWERS_AND_REMAINDERS = {"^": "**", "%%": "%", "%/%": "//"}
@@ -37,12 +37,14 @@ class Variable(NamedTuple):
         return _IDENTIFIER.fullmatch(self.code) is not None
 
     @property
-    def nodes(self) -> list[ast.AST]:
-        return list(ast.walk(ast.parse(self.code, mode="eval")))
+    def nodes(self) -> tuple[ast.AST, ...]:
+        return _nodes(self.code)
 
     @property
     def other_names(self) -> set[str]:
         """The functions and constants that it reads."""
+        if self.is_column:
+            return set()
         nodes = self.nodes
         names = [node for node in nodes if isinstance(node, ast.Name)]
         bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
@@ -53,6 +55,11 @@ class Variable(NamedTuple):
         """`text` with the names of the columns in place of their identifiers."""
         names = dict(self.columns)
         return _IDENTIFIER.sub(lambda match: quoted(names.get(match[0], match[0])), text)
+
+
+@functools.lru_cache(maxsize=256)
+def _nodes(code: str) -> tuple[ast.AST, ...]:
+    return tuple(ast.walk(ast.parse(code, mode="eval")))
 
 
 class Product(NamedTuple):
@@ -71,12 +78,7 @@ class Parsed(NamedTuple):
     terms: tuple[Product, ...]
     has_intercept: bool
     notes: tuple[str, ...]  # about parts of the text that have no effect
-
-    @property
-    def variables(self) -> list[Variable]:
-        """The response, and then each predictor once."""
-        predictors = (variable for term in self.terms for variable in term.variables)
-        return list(dict.fromkeys([self.response, *predictors]))
+    variables: tuple[Variable, ...]  # the response, and then each predictor once
 
 
 def quoted(name: Hashable) -> str:
@@ -85,13 +87,51 @@ def quoted(name: Hashable) -> str:
 
 
 def response_of(text: str, names: Sequence[Hashable]) -> Variable:
-    return _Reader(text, names, as_in_r=True).variable(_sides(text)[0])
+    read = _response_of if _can_be_cached(names) else _response_of.__wrapped__
+    return read(text, tuple(names))
 
 
 def parse(
     text: str, names: Sequence[Hashable], available: Sequence[Hashable], as_in_r: bool = True
 ) -> Parsed:
     """A formula on a table with the columns `names`, of which "." stands for those `available`."""
+    read = _parse if _can_be_cached(names) else _parse.__wrapped__
+    return read(text, tuple(names), tuple(available), as_in_r)
+
+
+def respelled(
+    text: str, variables: Sequence[Variable], names: Sequence[Hashable], as_in_r: bool
+) -> str:
+    """`text` with the label of each of the `variables` in it, as I(x ** 2) for I(x^2)."""
+    reader, labels = _Reader(text, names, as_in_r), {variable.label for variable in variables}
+    parts, end = [], 0
+    while match := _IN_TERMS.search(text, end):
+        parts.append(text[end : match.start()])
+        end, spelling = match.end(), match[0]
+        with contextlib.suppress(ValueError):  # the reader of `text` says what is wrong with it
+            for stop in reversed(reader.ends(text, match)):  # poly(x, 2)[1] is not a variable
+                source = text[match.start() : stop]
+                if source[-1] in ")]}" and (label := reader.variable(source).label) in labels:
+                    end, spelling = stop, label
+                    break
+        parts.append(spelling)
+    return "".join([*parts, text[end:]])
+
+
+def _can_be_cached(names: Sequence[Hashable]) -> bool:
+    """A cache would take the names 1, 1.0 and True for one another."""
+    return set(map(type, names)) <= {str}
+
+
+@functools.lru_cache(maxsize=64)
+def _response_of(text: str, names: tuple[Hashable, ...]) -> Variable:
+    return _Reader(text, names, as_in_r=True).variable(_sides(text)[0])
+
+
+@functools.lru_cache(maxsize=64)
+def _parse(
+    text: str, names: tuple[Hashable, ...], available: tuple[Hashable, ...], as_in_r: bool
+) -> Parsed:
     left, right = _sides(text)
     reader = _Reader(text, names, as_in_r)
     response = reader.variable(left)
@@ -100,15 +140,16 @@ def parse(
     has_dot = re.search(r"(?<!\d)\.(?!\d)", skeleton) is not None
     dot = [reader.placeholder(reader.column(name)) for name in available if has_dot]
     variables = {key: variable for variable, key in reader.placeholders.values()}
-    _refuse_vast_powers(text, skeleton, len(dot))
     try:
-        expanded = _expand(skeleton, tuple(dot))
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        cause = str(error).partition("\n")[0]
-        cause = re.sub(r"\bv\d+\b", lambda match: variables[match[0]].label, cause)
+        expanded = expand(skeleton, dot)
+    except InvalidTerms as error:
+        cause = re.sub(r"\bv\d+\b", lambda match: variables[match[0]].label, str(error))
         raise ValueError(f"{text!r} is not a valid formula. {cause}") from None
-    if expanded is None:
-        raise ValueError(f"A formula must have the form 'response ~ terms', not {text!r}.")
+    except TooManyTerms as error:
+        raise ValueError(
+            f"{text!r} {error}, but the limit is {MAX_COLUMNS} columns. Use fewer columns, or "
+            "interactions of a lower order."
+        ) from None
 
     terms, notes = [], []
     for keys, multiplier in expanded:
@@ -128,36 +169,9 @@ def parse(
     for variable, key in written.values():
         if key not in used and not variable.columns:
             notes.append(f"{variable.label!r} is not a column, so taking it out changes nothing.")
-    return Parsed(response, tuple(terms), any(not keys for keys, _ in expanded), tuple(notes))
-
-
-@functools.lru_cache(maxsize=64)
-def _expand(skeleton: str, dot: tuple[str, ...]) -> list[tuple[tuple[str, ...], float]] | None:
-    """The placeholders and the multiplier of each term, or None if there are several parts."""
-    context = {"__formulaic_variables_available__": dot}
-    terms = formulaic.Formula.from_spec(f"y ~ {skeleton}", context=context).rhs
-    if not isinstance(terms, formulaic.formula.SimpleFormula):
-        return None
-    return [
-        (
-            tuple(factor.expr for factor in term.factors if factor.expr[0] == "v"),
-            math.prod(float(factor.expr) for factor in term.factors if factor.expr[0] != "v"),
-        )
-        for term in terms
-    ]
-
-
-def _refuse_vast_powers(text: str, skeleton: str, n_in_dot: int) -> None:
-    """Such as .^5 of a wide table, whose terms would take hours to list."""
-    for base, power in re.findall(r"(\([^()]*\)|\.)\s*(?:\^|\*\*)\s*(\d+)", skeleton):
-        count = len(set(re.findall(r"v\d+", base)))
-        count = max(n_in_dot - count, 0) if "." in base else count
-        n_terms = sum(math.comb(count, k) for k in range(1, min(int(power), count) + 1))
-        if n_terms > 10 * MAX_COLUMNS:
-            raise ValueError(
-                f"{text!r} has {n_terms:,} terms, but the limit is {MAX_COLUMNS} columns. Lower "
-                "the power, or apply it to fewer columns."
-            )
+    has_intercept = any(not keys for keys, _ in expanded)
+    distinct = dict.fromkeys([response, *(x for term in terms for x in term.variables)])
+    return Parsed(response, tuple(terms), has_intercept, tuple(notes), tuple(distinct))
 
 
 def _sides(text: str) -> tuple[str, str]:
@@ -206,12 +220,16 @@ class _Reader:
             elif re.fullmatch(r"[0-9.]+", match[0]):
                 parts.append(match[0])
             else:
-                end = self._closing(terms, match.start()) if match[0] == "{" else end
-                while more := re.compile(r"\s*[(\[]|\.\w[\w.]*").match(terms, end):
-                    is_bracket = more[0][-1] in "(["
-                    end = self._closing(terms, more.end() - 1) if is_bracket else more.end()
+                end = self.ends(terms, match)[-1]
                 parts.append(f" {self.placeholder(self.variable(terms[match.start() : end]))} ")
         return "".join([*parts, terms[end:]])
+
+    def ends(self, text: str, start: re.Match[str]) -> list[int]:
+        """Where the name or braces at `start` end, and each call, index and attribute after."""
+        ends = [self._closing(text, start.start()) if start[0] == "{" else start.end()]
+        while more := _TRAILER.match(text, ends[-1]):
+            ends.append(self._closing(text, more.end() - 1) if more[0][-1] in "([" else more.end())
+        return ends
 
     def variable(self, source: str) -> Variable:
         source = source.strip()
@@ -258,7 +276,13 @@ class _Reader:
                     return ".".join([f"_column{self.spellings[name]}_", *parts[count:]])
             return operators.get(token, token)
 
-        return ast.unparse(ast.parse(f"({_IN_CODE.sub(translate, source)})", mode="eval"))
+        try:
+            return ast.unparse(ast.parse(f"({_IN_CODE.sub(translate, source)})", mode="eval"))
+        except (RecursionError, MemoryError):  # the second is from Python's parser
+            raise ValueError(
+                f"The term {source[:40]}... chains more operations than Python can read, which is "
+                "about 300. Compute it as a column of the data."
+            ) from None
 
     def _closing(self, text: str, opening: int) -> int:
         """The place after the bracket that closes the one at `opening`."""
@@ -274,5 +298,5 @@ def _unknown(name: str) -> str:
 
 
 def written_name(identifier: str) -> str:
-    head, _, digits = identifier.partition("_unknown_")
-    return identifier if head else bytes.fromhex(digits).decode()
+    match = re.fullmatch(r"_unknown_((?:[0-9a-f]{2})*)", identifier)
+    return bytes.fromhex(match[1]).decode(errors="replace") if match else identifier

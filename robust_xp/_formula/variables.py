@@ -2,8 +2,8 @@
 
 import ast
 import importlib
-from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -12,11 +12,12 @@ from formulaic import ModelSpec
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.cast import as_columns
 
+from .._backend import Array
 from .._data.text import doubt_about
 from . import arithmetic
-from .columns import as_series, read_column
-from .design import Column, Design
+from .columns import SeriesAt, as_series, read_column
 from .factors import Factor, declare_factor
+from .stored import Stored
 from .syntax import Variable, quoted
 
 
@@ -28,15 +29,19 @@ class Numbers(NamedTuple):
     redundant: int | None = None
 
 
+class UnusableTerm(TypeError, ValueError):
+    """A term's value has the wrong type or length, which is also a fault of the formula's text."""
+
+
 class Context(NamedTuple):
     """What the code of a design's variables runs in."""
 
-    scope: dict[str, Any]  # functions and constants
+    scope: dict[str, object]  # functions and constants
     as_in_r: bool
     integers: set[str | None]  # columns that stay integers in every term
 
 
-def context_of(design: Design, variables: list[Variable]) -> Context:
+def context_of(design: Stored, variables: Sequence[Variable]) -> Context:
     modules = {alias: importlib.import_module(name) for alias, name in design.modules.items()}
     corrected = arithmetic.CORRECTED if design.as_in_r else {}
     known = arithmetic.FROM_R | TRANSFORMS | corrected | {"C": declare_factor}
@@ -44,20 +49,18 @@ def context_of(design: Design, variables: list[Variable]) -> Context:
     return Context(known | design.objects | modules, design.as_in_r, integers)
 
 
-def series_at(columns: Mapping[Hashable, Column], rows: np.ndarray) -> dict[Hashable, pd.Series]:
-    return {name: as_series(column, rows) for name, column in columns.items()}
-
-
 def evaluate(
     variable: Variable,
-    series: Mapping[Hashable, pd.Series],
-    n_rows: int,
+    series: SeriesAt,
     context: Context,
-    state: dict[int, Any],
+    state: dict[int, object],
 ) -> Numbers | Factor:
     """`variable` on complete rows. Transforms use the `state` they find, and otherwise fill it."""
     if variable.is_column:
-        return _classified(series[variable.columns[0][1]], variable.label, n_rows, False)
+        name = variable.columns[0][1]
+        if (numbers := series.numbers(name)) is not None:
+            return Numbers(numbers[:, None], [variable.label])
+        return _classified(series[name], variable.label, series.n_rows, False)
     scope, as_in_r, integers = context
     scope = scope | {
         identifier: _for_code(series[name], identifier in (declared_column(variable), *integers))
@@ -77,7 +80,14 @@ def evaluate(
             f"The term {variable.label} cannot be evaluated. {type(error).__name__}: "
             f"{variable.spelled(str(error))}" + "".join(f". {x}" for x in doubts if x)
         ) from error
-    return _classified(value, variable.label, n_rows, as_in_r)
+    try:
+        return _classified(value, variable.label, series.n_rows, as_in_r)
+    except UnusableTerm:
+        raise
+    except Exception as error:  # the code may return any object
+        raise UnusableTerm(
+            f"The term {variable.label} gives neither numbers nor levels for the rows: {error}"
+        ) from error
 
 
 def declared_column(variable: Variable) -> str | None:
@@ -99,7 +109,7 @@ def as_declared(variable: Variable) -> str:
     return f"C({quoted(variable.columns[0][1]) if variable.is_column else variable.label})"
 
 
-def is_surely_rowwise(variable: Variable, scope: dict[str, Any]) -> bool:
+def is_surely_rowwise(variable: Variable, scope: dict[str, object]) -> bool:
     """Whether the code shows that a row's value depends on no other row."""
     harmless = [declare_factor, TRANSFORMS["I"], abs, *arithmetic.CORRECTED.values()]
     for node in [] if variable.is_column else variable.nodes:
@@ -123,7 +133,7 @@ def _for_code(series: pd.Series, keeps_integers: bool) -> pd.Series:
     return series.copy()  # which the code cannot change for other terms
 
 
-def _classified(value: Any, label: str, n_rows: int, reads_objects: bool) -> Numbers | Factor:
+def _classified(value: Array, label: str, n_rows: int, reads_objects: bool) -> Numbers | Factor:
     metadata = getattr(value, "__formulaic_metadata__", None)
     if metadata is not None and metadata.encoder is not None:  # such as hashed()
         spec = ModelSpec(formula=[], output="pandas")
@@ -148,7 +158,7 @@ def _classified(value: Any, label: str, n_rows: int, reads_objects: bool) -> Num
     return Numbers(_as_floats(series, label)[:, None], [label])
 
 
-def _several_columns(value: Any, label: str, n_rows: int) -> Numbers:
+def _several_columns(value: object, label: str, n_rows: int) -> Numbers:
     columns = as_columns(value)
     metadata = getattr(columns, "__formulaic_metadata__", None)
     template = "{name}[{field}]" if metadata is None else metadata.get_format()
@@ -163,7 +173,7 @@ def _several_columns(value: Any, label: str, n_rows: int) -> Numbers:
 def _as_floats(series: pd.Series, label: str) -> np.ndarray:
     series = arithmetic.in_days(series)
     if series.dtype.kind not in "biuf":
-        raise TypeError(
+        raise UnusableTerm(
             f"The term {label} holds {series.dtype} values, not real numbers. Convert it."
         )
     return series.to_numpy(float, na_value=np.nan)
@@ -171,4 +181,6 @@ def _as_floats(series: pd.Series, label: str) -> np.ndarray:
 
 def _check_length(length: int, n_rows: int, label: str) -> None:
     if length != n_rows:
-        raise ValueError(f"The term {label} has {length:,} values, but there are {n_rows:,} rows.")
+        raise UnusableTerm(
+            f"The term {label} has {length:,} values, but there are {n_rows:,} rows."
+        )

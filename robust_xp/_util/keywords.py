@@ -1,7 +1,9 @@
 """The options that a function takes, and advice on one that it lacks."""
 
+import functools
 import inspect
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from types import FunctionType
 from typing import Any
 
 from .spelling import suggestion
@@ -18,6 +20,14 @@ _SYNONYMS = {
 
 def keywords_of(estimator: Any) -> list[str] | None:
     """The options that a function takes, or None if it may take any."""
+    # Reading a signature takes a tenth as long as a small fit. Other callables may be unhashable.
+    read = _keywords_of if isinstance(estimator, FunctionType) else _keywords_of.__wrapped__
+    known = read(estimator)
+    return None if known is None else list(known)
+
+
+@functools.lru_cache(maxsize=64)
+def _keywords_of(estimator: Callable[..., object]) -> list[str] | None:
     try:
         parameters = inspect.signature(estimator).parameters.values()
     except ValueError:

@@ -265,3 +265,26 @@ def test_terms_of_single_rows_predict_one_row_of_a_frame(data, terms):
 def test_habits_from_r_get_advice(data, term, advice):
     with pytest.raises(ValueError, match=advice):
         rx.formula(f"y ~ {term}", data)
+
+
+@pytest.mark.parametrize("kind", ["var_weights", "freq_weights"])
+@pytest.mark.parametrize("by", [None, "half"])
+def test_a_row_without_a_weight_is_missing(data, kind, by):
+    places = np.arange(len(data))
+    table = data.assign(w=1.0 + places % 3, half=places % 2)
+    table.loc[table.index[[3, 8]], "w"] = np.nan
+    table.loc[table.index[3], "y"] = np.nan
+    options = {kind: "w", "by": by}
+    fit = rx.formula("y ~ center(x)", table, nan_policy="omit", **options)
+    deleted = rx.formula("y ~ center(x)", table.dropna(), **options)
+    assert_allclose(fit.to_frame().estimate, deleted.to_frame().estimate, rtol=1e-5)
+    assert np.flatnonzero(fit.to_frame("rows").residual.isna()).tolist() == [3, 8]
+    with pytest.raises(ValueError, match=f"{kind} must be finite"):
+        rx.formula("y ~ x", table, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"nan_policy": "omit"}, {"by": "x"}])
+@pytest.mark.parametrize("kind", ["var_weights", "freq_weights"])
+def test_an_empty_table_with_weights_has_no_rows(kind, options):
+    with pytest.raises(ValueError, match="The data has no rows"):
+        rx.formula("y ~ x", {"x": [], "y": [], "w": []}, **{kind: "w"}, **options)
