@@ -8,15 +8,17 @@ on the host and take NumPy arrays.
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from ._backend import Array
 from ._losses import resolve_loss
 from ._losses.base import Loss
 from ._losses.chi import checked_dim, chi2_quantile, moment_below
+from ._util.types import A, Floats
 
 __all__ = [
     "LossProperties",
@@ -28,7 +30,7 @@ __all__ = [
 
 
 @dataclass(frozen=True)
-class LossProperties:
+class LossProperties(Generic[A]):
     """What a tuning constant gives at the normal model.
 
     Attributes
@@ -43,12 +45,23 @@ class LossProperties:
         The efficiency for a diagonal element; when ``dim=1``, for the scale.
     """
 
-    breakdown: Any
-    efficiency: Any
-    shape_efficiency: Any
-    scale_efficiency: Any
+    breakdown: A
+    efficiency: A
+    shape_efficiency: A
+    scale_efficiency: A
 
 
+@overload
+def tuning_constant(
+    loss: str | Loss = "biweight",
+    *,
+    dim: int = 1,
+    breakdown: float | None = None,
+    efficiency: float | None = None,
+    shape_efficiency: float | None = None,
+    scale_efficiency: float | None = None,
+) -> float: ...
+@overload
 def tuning_constant(
     loss: str | Loss = "biweight",
     *,
@@ -57,12 +70,22 @@ def tuning_constant(
     efficiency: ArrayLike | None = None,
     shape_efficiency: ArrayLike | None = None,
     scale_efficiency: ArrayLike | None = None,
-) -> Any:
+) -> Floats: ...
+def tuning_constant(
+    loss: str | Loss = "biweight",
+    *,
+    dim: int = 1,
+    breakdown: ArrayLike | None = None,
+    efficiency: ArrayLike | None = None,
+    shape_efficiency: ArrayLike | None = None,
+    scale_efficiency: ArrayLike | None = None,
+) -> Array:
     """The constant c that gives a loss the breakdown point or the efficiency asked for.
 
     Parameters
     ----------
     loss : str or Loss
+        A loss from `robust_xp.losses`, or its name.
     dim : int
         The number of variables; 1 for regression.
     breakdown, efficiency, shape_efficiency, scale_efficiency : float or array
@@ -97,8 +120,21 @@ def tuning_constant(
     return _scalar_or_array(np.reshape(constants, wanted.shape))
 
 
-def loss_properties(loss: str | Loss, c: ArrayLike, *, dim: int = 1) -> LossProperties:
+@overload
+def loss_properties(loss: str | Loss, c: float, *, dim: int = 1) -> LossProperties[float]: ...
+@overload
+def loss_properties(loss: str | Loss, c: ArrayLike, *, dim: int = 1) -> LossProperties[Floats]: ...
+def loss_properties(loss: str | Loss, c: ArrayLike, *, dim: int = 1) -> LossProperties[Array]:
     """The breakdown point and efficiencies of a loss with tuning constant `c`.
+
+    Parameters
+    ----------
+    loss : str or Loss
+        A loss from `robust_xp.losses`, or its name.
+    c : float or array
+        The tuning constant, in standard deviations.
+    dim : int
+        The number of variables; 1 for regression.
 
     Examples
     --------
@@ -117,8 +153,27 @@ def loss_properties(loss: str | Loss, c: ArrayLike, *, dim: int = 1) -> LossProp
     return LossProperties(**{name: _scalar_or_array(value) for name, value in values.items()})
 
 
-def truncated_moment(order: ArrayLike, c: ArrayLike, *, dim: int = 1, lower: ArrayLike = 0) -> Any:
+@overload
+def truncated_moment(order: float, c: float, *, dim: int = 1, lower: float = 0) -> float: ...
+@overload
+def truncated_moment(
+    order: ArrayLike, c: ArrayLike, *, dim: int = 1, lower: ArrayLike = 0
+) -> Floats: ...
+def truncated_moment(
+    order: ArrayLike, c: ArrayLike, *, dim: int = 1, lower: ArrayLike = 0
+) -> Array:
     """``E[d^order; lower < d <= c]``, where d is the length of a standard normal vector.
+
+    Parameters
+    ----------
+    order : float or array
+        The power of d.
+    c : float or array
+        The upper limit of d.
+    dim : int
+        The number of variables; 1 for regression.
+    lower : float or array
+        The lower limit of d.
 
     Examples
     --------
@@ -133,10 +188,21 @@ def truncated_moment(order: ArrayLike, c: ArrayLike, *, dim: int = 1, lower: Arr
     return _scalar_or_array(moment_below(order, c, dim) - moment_below(order, lower, dim))
 
 
-def trimming_consistency_factor(coverage: ArrayLike, *, dim: int = 1) -> Any:
+@overload
+def trimming_consistency_factor(coverage: float, *, dim: int = 1) -> float: ...
+@overload
+def trimming_consistency_factor(coverage: ArrayLike, *, dim: int = 1) -> Floats: ...
+def trimming_consistency_factor(coverage: ArrayLike, *, dim: int = 1) -> Array:
     """The factor that makes the covariance of the central share `coverage` of normal data right.
 
     It is ``coverage / P(chi2(dim + 2) <= q)``, with q the `coverage` quantile of ``chi2(dim)``.
+
+    Parameters
+    ----------
+    coverage : float or array
+        The share of rows that are kept, above 0 and at most 1.
+    dim : int
+        The number of variables; 1 for regression.
 
     Examples
     --------
@@ -149,7 +215,7 @@ def trimming_consistency_factor(coverage: ArrayLike, *, dim: int = 1) -> Any:
 
 
 @functools.lru_cache(maxsize=1024)
-def _trimming_factor(coverage: ArrayLike, dim: int) -> Any:
+def _trimming_factor(coverage: ArrayLike, dim: int) -> Array:
     share = np.asarray(coverage, dtype=float)
     if not np.all((share > 0) & (share <= 1)):
         raise ValueError(f"coverage must be above 0 and at most 1, not {coverage!r}.")
@@ -271,5 +337,5 @@ def _find_roots(
     return trial
 
 
-def _scalar_or_array(values: np.ndarray) -> Any:
+def _scalar_or_array(values: np.ndarray) -> Array:
     return float(values) if np.ndim(values) == 0 else values

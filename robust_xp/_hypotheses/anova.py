@@ -1,7 +1,7 @@
 """One test for each term of a regression."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Generic
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .._results.regression import RegressionFit
 from .._results.table import Summary
 from .._util.extras import require
 from .._util.pickles import Versioned
-from .._util.types import CovarianceKind
+from .._util.types import A, CovarianceKind, Groups
 
 if TYPE_CHECKING:
     import pandas
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 @public
 @dataclass(frozen=True, eq=False)
-class Anova(Versioned):
+class Anova(Versioned, Generic[A]):
     """The result of `anova`, for m terms. It prints as a table.
 
     Attributes
@@ -35,9 +35,9 @@ class Anova(Versioned):
 
     terms: tuple[str, ...] = field(metadata=STATIC)
     df: tuple[int, ...] = field(metadata=STATIC)
-    statistic: Array
-    denominator_df: Array
-    pvalue: Array
+    statistic: A
+    denominator_df: A
+    pvalue: A
 
     def __post_init__(self) -> None:
         register_result(type(self))
@@ -76,7 +76,9 @@ class Anova(Versioned):
 
 
 @public
-def anova(fit: RegressionFit, *, kind: CovarianceKind | None = None, groups: Any = None) -> Anova:
+def anova(
+    fit: RegressionFit[A], *, kind: CovarianceKind | None = None, groups: Groups | None = None
+) -> Anova[A]:
     """Wald's test of each term of a formula fit, in which a factor's columns count as one.
 
     A term is tested after all others but the interactions that contain it ("type II"). So the
@@ -86,8 +88,11 @@ def anova(fit: RegressionFit, *, kind: CovarianceKind | None = None, groups: Any
     Parameters
     ----------
     fit : RegressionFit
-    kind, groups
-        As in `RegressionFit.cov_params`.
+        One fit or a stack.
+    kind : str, optional
+        The covariance, one of those that `RegressionFit.cov_params` lists.
+    groups : (n,) labels, optional
+        Each row's cluster, for clustered errors.
 
     Returns
     -------
@@ -119,7 +124,7 @@ def anova(fit: RegressionFit, *, kind: CovarianceKind | None = None, groups: Any
     return Anova(tuple(term.label for term in terms), tuple(x.df for x in tests), *columns)
 
 
-def terms_of(fit: RegressionFit) -> list[Term]:
+def terms_of(fit: RegressionFit[Array]) -> list[Term]:
     """The terms that have columns: a formula's, or else one for each column."""
     if not isinstance(fit, RegressionFit):
         raise TypeError(f"fit must be a RegressionFit, not {type(fit).__name__}.")
@@ -134,7 +139,7 @@ def containing(term: Term, terms: list[Term]) -> list[Term]:
     return [other for other in terms if term.variables < other.variables]
 
 
-def _constraints(fit: RegressionFit, term: Term, terms: list[Term]) -> np.ndarray:
+def _constraints(fit: RegressionFit[Array], term: Term, terms: list[Term]) -> np.ndarray:
     """The coefficients that the term would have without those that contain it."""
     skip, n_params = int(fit._fit_intercept), fit.params.shape[-1]
     matrix = np.eye(n_params)

@@ -1,6 +1,7 @@
 """The fast and robust bootstrap of Salibian-Barrera and Zamar (2002)."""
 
 from dataclasses import dataclass
+from typing import Generic
 
 import numpy as np
 
@@ -32,7 +33,7 @@ from .._record.estimator import titles_of
 from .._record.record import RegressionRecord
 from .._results.regression import RegressionFit
 from .._util.pickles import Versioned
-from .._util.types import Seed
+from .._util.types import A, Seed
 
 _MOST_COUNTS = 2_000_000_000  # rows times resamples, at one byte each
 _MOST_REPLICATES = 500_000_000  # members times resamples times coefficients
@@ -41,7 +42,7 @@ _COUNTS_AT_ONCE = 2**22
 
 @public
 @dataclass(frozen=True, repr=False, eq=False)
-class Bootstrap(Versioned):
+class Bootstrap(Versioned, Generic[A]):
     """The result of `bootstrap`.
 
     Attributes
@@ -52,15 +53,21 @@ class Bootstrap(Versioned):
         The standard deviation of each over the resamples.
     """
 
-    params: Array
-    stderr: Array
+    params: A
+    stderr: A
     _deviations: Array  # (..., k, resamples)
 
     def __post_init__(self) -> None:
         register_result(type(self))
 
-    def conf_int(self, level: float = 0.95) -> Array:
-        """Percentile intervals, ``(..., k, 2)``."""
+    def conf_int(self, level: float = 0.95) -> A:
+        """Percentile intervals, ``(..., k, 2)``.
+
+        Parameters
+        ----------
+        level : float
+            The chance that an interval covers its coefficient.
+        """
         tail = (1 - check_share("level", level)) / 2
         xp, last = namespace(self.params), self._deviations.shape[-1] - 1
         ordered, ends = sort(self._deviations), []
@@ -83,7 +90,7 @@ class Bootstrap(Versioned):
 
 
 @public
-def bootstrap(fit: RegressionFit, *, n_resamples: int = 2000, rng: Seed = 0) -> Bootstrap:
+def bootstrap(fit: RegressionFit[A], *, n_resamples: int = 2000, rng: Seed = 0) -> Bootstrap[A]:
     """The fast and robust bootstrap of an S or MM regression.
 
     A resample keeps the fit's weights, so outliers stay out however often they are drawn. It takes
@@ -101,8 +108,9 @@ def bootstrap(fit: RegressionFit, *, n_resamples: int = 2000, rng: Seed = 0) -> 
     fit : RegressionFit
         From `s_regression` or `mm_regression`.
     n_resamples : int
+        The number of resamples.
     rng : int, Generator or None
-        Whatever `numpy.random.default_rng` takes.
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------
@@ -127,7 +135,7 @@ def bootstrap(fit: RegressionFit, *, n_resamples: int = 2000, rng: Seed = 0) -> 
     return _bootstrap(fit._record, n_resamples, rng)
 
 
-def _bootstrap(fit: RegressionRecord, n_resamples: int, rng: Seed) -> Bootstrap:
+def _bootstrap(fit: RegressionRecord, n_resamples: int, rng: Seed) -> Bootstrap[A]:
     if not fit.estimator.has_bootstrap:
         which = titles_of(lambda e: e.has_bootstrap, "and")
         raise ValueError(

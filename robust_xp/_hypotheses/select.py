@@ -3,19 +3,20 @@
 from dataclasses import replace
 from typing import Any
 
-from .._backend import indices, namespace, numerics, public
+from .._backend import Array, indices, namespace, numerics, public
 from .._data import Labels, inner_fit
 from .._formula.design import Term
 from .._inference.members import is_single
 from .._inference.prediction_error import rfpe
 from .._results.regression import RegressionFit
 from .._util.keywords import keywords_of
+from .._util.types import A
 from .anova import containing, terms_of
 from .compare import refitted_at_scale
 
 
 @public
-def select(fit: RegressionFit, **options: Any) -> RegressionFit:
+def select(fit: RegressionFit[A], **options: object) -> RegressionFit[A]:
     """Remove terms one by one, for as long as that lowers the robust final prediction error.
 
     Every model is judged at the scale of `fit`, and on its rows. A factor goes as a whole, and a
@@ -73,7 +74,7 @@ def select(fit: RegressionFit, **options: Any) -> RegressionFit:
         best = fits[place]
 
 
-def _options_of(fit: RegressionFit) -> dict[str, Any]:
+def _options_of(fit: RegressionFit[Array]) -> dict[str, Any]:
     """The fit's own options, with the name of its start in place of a fit or coefficients."""
     record = fit._record
     start = record.initial and record.initial.estimator.start
@@ -90,7 +91,9 @@ def _options_of(fit: RegressionFit) -> dict[str, Any]:
     return {name: x for name, x in known.items() if name in accepted and x} | options
 
 
-def _without(fit: RegressionFit, term: Term, options: dict[str, Any]) -> RegressionFit:
+def _without(
+    fit: RegressionFit[Array], term: Term, options: dict[str, Any]
+) -> RegressionFit[Array]:
     record, labels = fit._record, fit._labels
     estimator, design = record.estimator.function, labels.design
     assert estimator is not None
@@ -108,12 +111,14 @@ def _without(fit: RegressionFit, term: Term, options: dict[str, Any]) -> Regress
     return _relabelled(smaller, replace(labels, columns=names, design=design))
 
 
-def _relabelled(fit: RegressionFit, labels: Labels) -> RegressionFit:
-    initial = fit.initial and _relabelled(fit.initial, labels)
+def _relabelled(fit: RegressionFit[Array], labels: Labels) -> RegressionFit[Array]:
+    initial = fit.initial
+    if isinstance(initial, RegressionFit):
+        initial = _relabelled(initial, labels)
     return replace(fit, initial=initial, _labels=labels)
 
 
-def _error_at_scale(smaller: RegressionFit, full: RegressionFit) -> float:
+def _error_at_scale(smaller: RegressionFit[Array], full: RegressionFit[Array]) -> float:
     record = full._record
     with numerics(full.scale):
         residuals = record.data.y - refitted_at_scale(smaller._record, record)

@@ -45,6 +45,15 @@ def n_subsamples_needed(dim: int, *, breakdown: float = 0.5, probability: float 
     It is the least number among which, with the given probability, at least `dim` subsamples of
     `dim` rows are free of outliers (Maronna and Yohai 1995, Section 4.2).
 
+    Parameters
+    ----------
+    dim : int
+        The number of columns.
+    breakdown : float
+        The share of rows that are outliers.
+    probability : float
+        The chance that enough subsamples are clean.
+
     Examples
     --------
     >>> import robust_xp as rx

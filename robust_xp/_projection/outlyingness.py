@@ -5,6 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._backend import (
     Array,
@@ -25,6 +26,7 @@ from .._core.subsets import Seed
 from .._data import Data, check_choice, new_rows, report, scatter_data
 from .._losses.chi import chi2_quantile
 from .._native import Stage
+from .._util.types import Directions, Input, NanPolicy, T, Univariate
 from .directions import DirectionPlan, make_directions, plan_directions, unit_directions
 from .pursuit import cluster_directions, sample_size
 from .univariate import UNIVARIATE, ModifiedMad
@@ -38,16 +40,16 @@ _BOUND_POWER = 0.4  # of the largest float, so that a sum of squares stays finit
 
 @public
 def outlyingness(
-    X: Array,
-    points: Array | None = None,
+    X: Input[T],
+    points: Input[T] | None = None,
     *,
-    nan_policy: str | None = None,
-    freq_weights: Array | None = None,
-    directions: str | Array = "auto",
+    nan_policy: NanPolicy | None = None,
+    freq_weights: ArrayLike | None = None,
+    directions: Directions = "auto",
     n_directions: int | None = None,
-    univariate: str = "mad",
+    univariate: Univariate = "mad",
     rng: Seed = 0,
-) -> Array:
+) -> T:
     """How far each point is from the bulk of `X`, in the projection where it is farthest.
 
     It is the maximum over directions a of ``|a'y - location(a'X)| / scale(a'X)``. If most rows lie
@@ -55,12 +57,26 @@ def outlyingness(
 
     Parameters
     ----------
-    X, nan_policy, directions, n_directions, univariate, rng
-        As in `stahel_donoho`.
+    X : (..., n, p) array or data frame
+        The data. Leading axes are a stack of data sets, and a 1-D array is one column.
     points : (..., m, p) array or data frame, optional
         Where to evaluate it; by default at the rows of `X`. Leading axes broadcast.
-    freq_weights
-        As in `s_covariance`.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
+    directions : {"auto", "subsample", "all", "blocks", "grid", "sphere"} or (K, p) array
+        The directions to project on. "subsample" takes the normals of hyperplanes through random
+        sets of p rows, and "auto" adds directions towards clusters of outliers. "all" takes every
+        set of p rows, and "blocks" every set within blocks of 2p rows. "grid" is evenly spaced, for
+        p = 2, and "sphere" is uniformly random.
+    n_directions : int, optional
+        The number of directions; 1,000 by default, and 200 on a grid.
+    univariate : {"mad", "student"}
+        The location and scale of a projection: the median and a MAD modified for p, or Student's
+        maximum likelihood. Both are consistent at the normal.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------

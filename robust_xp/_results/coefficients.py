@@ -11,7 +11,7 @@ from .._inference.constraints import constraints
 from .._inference.covariance import Errors
 from .._inference.members import NoErrors
 from .._inference.wald import Wald
-from .._util.types import A, CovarianceKind
+from .._util.types import A, CovarianceKind, Groups
 from .fit import Fit
 from .hypothesis import Hypothesis
 
@@ -27,7 +27,7 @@ class CoefficientFit(Fit[A]):
 
     params: A
 
-    def cov_params(self, kind: CovarianceKind | None = None, *, groups: Any = None) -> A:
+    def cov_params(self, kind: CovarianceKind | None = None, *, groups: Groups | None = None) -> A:
         """The estimated covariance of `params`, ``(..., k, k)``.
 
         The default kind is behind `stderr` and every interval and test. Where no covariance is
@@ -72,7 +72,11 @@ class CoefficientFit(Fit[A]):
         return self._errors().pvalues()
 
     def conf_int(
-        self, level: float = 0.95, *, kind: CovarianceKind | None = None, groups: Any = None
+        self,
+        level: float = 0.95,
+        *,
+        kind: CovarianceKind | None = None,
+        groups: Groups | None = None,
     ) -> A:
         """Student's confidence intervals for `params`, with their two ends on a last axis.
 
@@ -89,11 +93,11 @@ class CoefficientFit(Fit[A]):
 
     def test(
         self,
-        R: Any,
+        R: ArrayLike,
         value: ArrayLike = 0,
         *,
         kind: CovarianceKind | None = None,
-        groups: Any = None,
+        groups: Groups | None = None,
     ) -> Hypothesis[A]:
         """Wald's test that ``R @ params = value``, with each contrast's estimate and interval.
 
@@ -104,8 +108,11 @@ class CoefficientFit(Fit[A]):
             Names stand as they are, or between backticks. Without ``=``, an expression equals
             `value`. A formula's term on its own, such as a factor, stands for all its columns.
         value : float or (q,) array
-        kind, groups
-            As in `cov_params`.
+            What the hypothesis says that ``R @ params`` is.
+        kind : str, optional
+            The covariance, one of those that `cov_params` lists.
+        groups : (n,) labels, optional
+            Each row's cluster, for clustered errors.
 
         Examples
         --------

@@ -19,7 +19,7 @@ from .._record.estimator import Method, estimator_named
 from .._record.record import Details, FitRecord
 from .._util.pickles import FORMAT, current_state
 from .._util.status import Status
-from .._util.types import A, CovarianceKind
+from .._util.types import A, CovarianceKind, Groups
 from .calls import options_of, refitted
 from .frames import Table, fit_frame
 
@@ -138,7 +138,7 @@ class Fit(Memo, Generic[A]):
         *,
         level: float | None = None,
         kind: CovarianceKind | None = None,
-        groups: Any = None,
+        groups: Groups | None = None,
     ) -> "pandas.DataFrame":
         """The fit as a pandas frame. A stack adds the column ``member``, or one for each axis.
 
@@ -152,8 +152,10 @@ class Fit(Memo, Generic[A]):
             ``distance``, then ``weight`` and ``outlier``.
         level : float, optional
             Of the intervals, by default 0.95; or of `outliers`, by default 0.975.
-        kind, groups
-            A regression's covariance, as in `cov_params`.
+        kind : str, optional
+            A regression's covariance, one of those that `cov_params` lists.
+        groups : (n,) labels, optional
+            Each row's cluster, for clustered errors.
 
         Examples
         --------
@@ -166,8 +168,16 @@ class Fit(Memo, Generic[A]):
         """
         return fit_frame(self, table, level, kind=kind, groups=groups)
 
-    def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Any:
-        """Which rows the fitted model rejects."""
+    def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Array:
+        """Which rows the fitted model rejects.
+
+        Parameters
+        ----------
+        level : float
+            The share of clean rows that should pass.
+        simultaneous : bool
+            Take `level` as the chance that all clean rows pass.
+        """
         raise NotImplementedError
 
     def _coefficient_columns(self, level: float) -> dict[str, Array]:
@@ -227,7 +237,7 @@ class Fit(Memo, Generic[A]):
         position = xp.where(position < 0, 0.0, position)
         return xp.exp((at_quarter + position * (at_half - at_quarter)) / 2)
 
-    def _labelled(self, flags: Array) -> Any:
+    def _labelled(self, flags: Array) -> Array:
         return with_row_labels(flags, self._labels, "outlier")
 
     def _brief(self, **shown: Array) -> str:

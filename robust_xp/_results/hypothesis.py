@@ -42,7 +42,13 @@ class Hypothesis(Versioned, Generic[A]):
         register_result(type(self))
 
     def conf_int(self, level: float = 0.95) -> A:
-        """An interval for each `estimate` on its own, ``(..., q, 2)``."""
+        """An interval for each `estimate` on its own, ``(..., q, 2)``.
+
+        Parameters
+        ----------
+        level : float
+            The chance that an interval covers its combination of the coefficients.
+        """
         return Errors(self.estimate, self.stderr, self._each_df).interval(level)
 
     def __repr__(self) -> str:

@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import overload
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from .._backend import Array, namespace, numerics, public, to_library
 from .._core.bulk import KEEP_SCORE, Bulk
 from .._data import Data, check_share, new_rows
-from .._util.types import A
+from .._util.types import A, Floats
 from .fit import Fit
 from .summary import pca_summary
 from .table import Summary
@@ -53,7 +54,13 @@ class PCAFit(Fit[A]):
     orthogonal_distances: A
 
     def transform(self, X: ArrayLike) -> A:
-        """The scores of the rows of `X`. A frame's columns are matched by name."""
+        """The scores of the rows of `X`.
+
+        Parameters
+        ----------
+        X : (..., m, p) array or data frame
+            The new rows. A frame's columns are matched by name.
+        """
         rows = new_rows(X, self.center, self._X.shape[-1], self._labels)
         rows, center, components = to_library([rows, self.center, self.components])
         with numerics(rows):
@@ -64,6 +71,13 @@ class PCAFit(Fit[A]):
 
         Each has half of the false alarms. The first is that of normal scores. The second takes the
         clean rows' orthogonal distances, to the power 2/3, to be normal.
+
+        Parameters
+        ----------
+        level : float
+            The share of clean rows that should pass.
+        simultaneous : bool
+            Take `level` as the chance that all clean rows pass.
         """
         level, data = check_share("level", level), self._data()
         k = self.components.shape[-2]
@@ -79,11 +93,23 @@ class PCAFit(Fit[A]):
         across = xp.where(score <= KEEP_SCORE, within, without)
         return self._cutoff(level, simultaneous, k), across if across.ndim else across[()]
 
-    def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Any:
+    @overload
+    def outliers(
+        self: "PCAFit[Floats]", level: float = 0.975, simultaneous: bool = False
+    ) -> NDArray[np.bool_]: ...
+    @overload
+    def outliers(self, level: float = 0.975, simultaneous: bool = False) -> A: ...
+    def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Array:
         """Which rows are too far along the components, or too far from them.
 
-        A share `level` of clean rows passes both `cutoffs`. With `simultaneous`, `level` is the
-        chance that all of them do.
+        A row passes if it is within both `cutoffs`.
+
+        Parameters
+        ----------
+        level : float
+            The share of clean rows that should pass.
+        simultaneous : bool
+            Take `level` as the chance that all clean rows pass.
 
         Returns
         -------

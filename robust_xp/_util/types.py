@@ -12,6 +12,7 @@ Floats: TypeAlias = NDArray[np.floating]
 class _Array(Protocol):
     """An array of NumPy, JAX, CuPy or PyTorch, but not a list or a frame."""
 
+    def __array__(self) -> np.ndarray: ...
     def __dlpack__(self) -> object: ...
 
 
@@ -34,6 +35,7 @@ _Item = TypeVar("_Item", contravariant=True)
 class _Frame(Protocol):
     """A frame or a column of pandas, Polars or xarray."""
 
+    def __array__(self) -> np.ndarray: ...
     def to_numpy(self) -> object: ...
 
 
@@ -51,10 +53,15 @@ if MYPY:
 else:
     Input: TypeAlias = T | ArrayLike
 
+# `ArrayLike` without its text, which would let a mistyped name pass beside a `Literal`.
+Numbers: TypeAlias = _Array | _Frame | Sequence[float] | Sequence[Sequence[float]]
+Groups: TypeAlias = ArrayLike | _Frame | Sequence[object]  # the rows' labels, or columns' names
+
 LossName = Literal["biweight", "bisquare", "optimal", "hampel", "lqq", "tanh", "huber", "rocke"]
 HighBreakdownStart = Literal["s", "lms", "lts", "repeated_median"]
 Start = Literal["lad", HighBreakdownStart]
-Directions = Literal["auto", "subsample", "all", "blocks", "grid", "sphere"]
+Directions: TypeAlias = Literal["auto", "subsample", "all", "blocks", "grid", "sphere"] | Numbers
+Weight = Literal["huber", "rational", "soft", "hard"]
 Univariate = Literal["mad", "student"]
 
 NanPolicy = Literal["raise", "omit", "propagate"]

@@ -4,11 +4,12 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._backend import Array
 from .._data import check_choice
 from ._krasker_welsch import KraskerWelsch
 from ._numerics import FAR
@@ -32,6 +33,15 @@ class Model(Protocol):
         """The largest bias, and then the coordinates of the point that causes it."""
 
 
+ModelName = Literal[
+    "stahel_donoho",
+    "mve",
+    "tyler",
+    "projection_covariance",
+    "s_regression",
+    "mm_regression",
+    "krasker_welsch",
+]
 _MODELS: dict[str, Any] = {
     "stahel_donoho": StahelDonoho,
     "mve": MVE,
@@ -56,11 +66,11 @@ class Maximum:
         may be a limit, approached as they grow to these values.
     """
 
-    bias: Any
-    at: tuple[Any, ...]
+    bias: Array
+    at: tuple[Array, ...]
 
 
-def curve(estimator: str, epsilon: float, /, *point: ArrayLike, **options: Any) -> Any:
+def curve(estimator: ModelName, epsilon: float, /, *point: ArrayLike, **options: Any) -> Array:
     """The asymptotic bias when a share `epsilon` of standard normal data is moved to one point.
 
     For scatter, the point lies at `distance` from the centre, and the bias is the condition number
@@ -83,13 +93,13 @@ def curve(estimator: str, epsilon: float, /, *point: ArrayLike, **options: Any) 
             The number of variables or predictors. All estimators need it but S and MM regression
             and the projection estimator, whose bias does not depend on it.
         weight, q, c
-            As in `robust_xp.stahel_donoho`.
+            For Stahel-Donoho: the weight function of ``outlyingness / c``, and its power.
         known_center : bool
             For Stahel-Donoho, the MVE and the projection estimator. True, the default, takes the
             centre as known, as Maronna and Yohai do. False estimates it, as this library's
             estimators do.
         loss, breakdown
-            For S and MM regression, as in `robust_xp.mm_regression`.
+            For S and MM regression: the bounded loss, and the breakdown point.
         efficiency : float
             For MM and Krasker-Welsch regression; 0.95 by default.
         minimum : {"local", "global"}
@@ -142,15 +152,20 @@ def curve(estimator: str, epsilon: float, /, *point: ArrayLike, **options: Any) 
     return _plain(bias)
 
 
-def maximum(estimator: str, epsilon: ArrayLike, /, **options: Any) -> Maximum:
+def maximum(estimator: ModelName, epsilon: ArrayLike, /, **options: Any) -> Maximum:
     """The largest asymptotic bias that a point mass of share `epsilon` can cause.
 
     Parameters
     ----------
-    estimator, **options
-        As in `curve`.
+    estimator : str
+        ``"stahel_donoho"``, ``"mve"``, ``"tyler"`` or ``"projection_covariance"`` for scatter, and
+        ``"s_regression"``, ``"mm_regression"`` or ``"krasker_welsch"`` for regression.
     epsilon : float or array
         The shares of contamination, each at least 0 and below 0.5.
+    **options
+        The model's options, which `curve` lists: `dim`, the number of variables; `weight`, `q` and
+        `c` for Stahel-Donoho; `known_center`; and `loss`, `breakdown`, `efficiency` and `minimum`
+        for regression.
 
     Returns
     -------
@@ -193,5 +208,5 @@ def _lookup(
     return functools.partial(model, **options), model.coordinates
 
 
-def _plain(values: np.ndarray) -> Any:
+def _plain(values: np.ndarray) -> Array:
     return values if np.ndim(values) else float(values)

@@ -39,8 +39,10 @@ def sensitivity_curve(
     estimator : callable
         Takes a stack as ``estimator(X)`` or ``estimator(X, y)``. Bind its options with
         `functools.partial`.
-    X : array of shape (..., n, p)
-    y : array of shape (..., n), for regression
+    X : (..., n, p) array
+        The data, or a regression's predictors.
+    y : (..., n) array, optional
+        A regression's response.
     X0 : array of shape (..., p)
         The points to add. If `X` is 1-D, `X0` has no last axis either: each value is a point.
     y0 : array, for regression

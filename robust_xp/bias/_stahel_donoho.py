@@ -14,6 +14,7 @@ from scipy.interpolate import CubicSpline
 from .._data import check_choice, check_share
 from .._losses.chi import chi2_quantile, moment_below
 from .._projection.weights import WEIGHTS
+from .._util.types import Weight
 from ._numerics import FAR, Function, bisect, gauss, peak, polar_angles, radius_range
 from ._options import check_dim, check_epsilon, check_positive
 
@@ -167,7 +168,7 @@ class StahelDonoho:
 
 
 def optimal_c(
-    epsilon: float, *, dim: int, weight: str = "huber", q: float = 2, known_center: bool = True
+    epsilon: float, *, dim: int, weight: Weight = "huber", q: float = 2, known_center: bool = True
 ) -> float:
     """The constant c that gives the Stahel-Donoho estimator its least maximum bias.
 
@@ -178,8 +179,16 @@ def optimal_c(
     ----------
     epsilon : float
         The share of contamination, above 0 and below 0.5.
-    dim, weight, q, known_center
-        As in `curve`.
+    dim : int
+        The number of variables.
+    weight : {"huber", "rational", "soft", "hard"}
+        A row's weight at ``u = outlyingness / c``: ``min(1, u^-q)``, ``1 / (1 + u^q)``,
+        ``max(1 - u^q, 0)``, or 1 up to ``u = 1`` and then 0.
+    q : float
+        The power in `weight`. The first two weights need at least 2 to keep far rows from inflating
+        the covariance.
+    known_center : bool
+        Take the centre as known, as Maronna and Yohai do. False estimates it.
 
     References
     ----------

@@ -1,13 +1,7 @@
 """Matplotlib figures of fits, of monitoring and of losses. They need the ``plot`` extra.
 
 Each function draws on `ax`, or on a new figure, and returns the axes. Those that show rows take one
-fit, not a stack, and have these options:
-
-level : float
-    Rows are flagged as by ``fit.outliers(level)``.
-max_labels : int
-    The most flagged rows to label, farthest first. A label is the row's name if the data had an
-    index, and otherwise its position from 0.
+fit, not a stack.
 
 Where far values would flatten the rest, the axis turns logarithmic in a shaded zone. A value that
 still does not fit is a triangle in a grey margin, and the key gives its size.

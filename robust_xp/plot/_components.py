@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._backend import public, to_host
+from .._backend import Array, public, to_host
 from .._results.pca import PCAFit
 from ._canvas import (
     BLUE,
@@ -25,13 +25,24 @@ _MOST_SHARES_SHOWN = 12  # more labels than this would overlap
 
 @public
 def pca_distances(
-    fit: PCAFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
+    fit: PCAFit[Array], *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
     """Orthogonal distances against score distances: the outlier map of `robust_xp.pca`.
 
     Good leverage points are far along the components, and orthogonal outliers are far from them.
     Bad leverage points are both, and would turn classical components most. With a component for
     each column no row is off their span, so the score distances are drawn row by row.
+
+    Parameters
+    ----------
+    fit : PCAFit
+        One fit, not a stack.
+    level : float
+        Rows are flagged as by ``fit.outliers(level)``.
+    max_labels : int
+        The most flagged rows to label, farthest first, by their index or else their position.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Examples
     --------
@@ -69,10 +80,17 @@ def pca_distances(
 
 
 @public
-def scree(fit: PCAFit, *, ax: Axes | None = None) -> Axes:
+def scree(fit: PCAFit[Array], *, ax: Axes | None = None) -> Axes:
     """The robust variance of each component, marked with the share explained up to it.
 
     Keep the components before the curve levels off.
+
+    Parameters
+    ----------
+    fit : PCAFit
+        One fit, not a stack.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Examples
     --------

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import public, to_host
+from .._backend import Array, public, to_host
 from .._results.regression import RegressionFit
 from .._results.scatter import ScatterFit
 from .._workflows.forward import ForwardSearch
@@ -30,10 +30,17 @@ _SIZE = "Rows in the subset"
 
 
 @public
-def forward_statistic(search: ForwardSearch, *, ax: Axes | None = None) -> Axes:
+def forward_statistic(search: ForwardSearch[Array], *, ax: Axes | None = None) -> Axes:
     """The statistic of `robust_xp.forward_search` at each step, within its envelopes.
 
     A peak comes just before outliers enter. A fall after it shows that they mask each other.
+
+    Parameters
+    ----------
+    search : ForwardSearch
+        One search, not a stack.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Examples
     --------
@@ -65,12 +72,21 @@ def forward_statistic(search: ForwardSearch, *, ax: Axes | None = None) -> Axes:
 
 @public
 def forward_trajectories(
-    search: ForwardSearch, *, max_labels: int = 20, ax: Axes | None = None
+    search: ForwardSearch[Array], *, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
     """Each row's scaled residual, or distance, along `robust_xp.forward_search`.
 
     The outliers stand out. Of them and of the others at most 200 are drawn, evenly spread from the
     nearest to the farthest.
+
+    Parameters
+    ----------
+    search : ForwardSearch
+        One search, not a stack.
+    max_labels : int
+        The most flagged rows to label, farthest first, by their index or else their position.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Examples
     --------
@@ -109,7 +125,7 @@ def forward_trajectories(
     return finish(ax, _SIZE, "Residual / scale" if is_regression else "Distance from the subset")
 
 
-def _rows_of(search: ForwardSearch) -> Rows:
+def _rows_of(search: ForwardSearch[Array]) -> Rows:
     if not isinstance(search, ForwardSearch):
         raise TypeError(
             f"This plot needs the result of rx.forward_search, not {type(search).__name__}."

@@ -45,8 +45,16 @@ def monitoring(
 
     Parameters
     ----------
+    path : Monitoring
+        The result of `robust_xp.monitor`.
     member : int or tuple
         Which data set to show, if a stack was monitored.
+    level : float
+        Rows are flagged as by each fit's ``outliers(level)``.
+    max_labels : int
+        The most flagged rows to label, farthest first, by their index or else their position.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Examples
     --------

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._backend import median, public, to_host
+from .._backend import Array, median, public, to_host
 from .._results.regression import RegressionFit
 from .._results.scatter import ScatterFit
 from ._canvas import (
@@ -29,9 +29,20 @@ _SHORTEST_RUN, _MOST_RUNS = 12, 20  # of the running median: steady, yet able to
 
 @public
 def fitted_line(
-    fit: RegressionFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
+    fit: RegressionFit[Array], *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
     """The data of a regression on one predictor, with the fitted line beside least squares.
+
+    Parameters
+    ----------
+    fit : RegressionFit
+        One fit, not a stack.
+    level : float
+        Rows are flagged as by ``fit.outliers(level)``.
+    max_labels : int
+        The most flagged rows to label, farthest first, by their index or else their position.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Examples
     --------
@@ -79,12 +90,23 @@ def _least_squares(
 
 @public
 def residuals(
-    fit: RegressionFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
+    fit: RegressionFit[Array], *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
     """Each row's residual over the scale, with individual and simultaneous bands.
 
     A share `level` of clean rows lies within the individual band. The chance that all of them lie
     within the simultaneous one is `level`. An exact fit has plain residuals and no bands.
+
+    Parameters
+    ----------
+    fit : RegressionFit
+        One fit, not a stack.
+    level : float
+        Rows are flagged as by ``fit.outliers(level)``.
+    max_labels : int
+        The most flagged rows to label, farthest first, by their index or else their position.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Examples
     --------
@@ -105,12 +127,23 @@ def residuals(
 
 @public
 def residuals_vs_fitted(
-    fit: RegressionFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
+    fit: RegressionFit[Array], *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
     """Scaled residuals against fitted values, with the bands of `residuals` and running medians.
 
     Medians that leave zero suggest a curve that the model lacks, and a funnel suggests unequal
     variances. Each median is that of a run of rows with neighbouring fitted values.
+
+    Parameters
+    ----------
+    fit : RegressionFit
+        One fit, not a stack.
+    level : float
+        Rows are flagged as by ``fit.outliers(level)``.
+    max_labels : int
+        The most flagged rows to label, farthest first, by their index or else their position.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Examples
     --------
@@ -142,7 +175,7 @@ def residuals_vs_fitted(
 
 def _draw_residuals(
     ax: Axes,
-    fit: RegressionFit,
+    fit: RegressionFit[Array],
     rows: Rows,
     x: np.ndarray,
     across: Span,
@@ -163,9 +196,9 @@ def _draw_residuals(
 
 @public
 def outlier_map(
-    fit: RegressionFit,
+    fit: RegressionFit[Array],
     *,
-    scatter: ScatterFit | None = None,
+    scatter: ScatterFit[Array] | None = None,
     level: float = 0.975,
     max_labels: int = 20,
     ax: Axes | None = None,
@@ -177,9 +210,17 @@ def outlier_map(
 
     Parameters
     ----------
+    fit : RegressionFit
+        One fit, not a stack.
     scatter : ScatterFit, optional
         A fit to the same rows, which gives the distances. By default it is the `mcd` of the
         predictors, without those, such as dummies, in which one value fills half the rows.
+    level : float
+        Rows are flagged as by ``fit.outliers(level)``.
+    max_labels : int
+        The most flagged rows to label, farthest first, by their index or else their position.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Examples
     --------
@@ -217,7 +258,7 @@ def outlier_map(
     return finish(ax, "Robust distance of the predictors", name)
 
 
-def scaled_residuals(fit: RegressionFit, rows: Rows) -> tuple[np.ndarray, str]:
+def scaled_residuals(fit: RegressionFit[Array], rows: Rows) -> tuple[np.ndarray, str]:
     values, scale = rows.of(fit._record.residuals), float(to_host(fit.scale))
     if scale == 0:
         return np.where(rows.flagged, values, 0.0), EXACT_RESIDUAL

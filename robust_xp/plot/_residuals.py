@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._backend import public, to_host
+from .._backend import Array, public, to_host
 from .._results.regression import RegressionFit
 from .._util.extras import require
 from ._canvas import (
@@ -34,7 +34,7 @@ _GRID = np.linspace(-_CENTRAL, _CENTRAL, 601)
 
 @public
 def diagnostics(
-    fit: RegressionFit,
+    fit: RegressionFit[Array],
     *,
     level: float = 0.975,
     max_labels: int = 20,
@@ -42,7 +42,17 @@ def diagnostics(
 ) -> np.ndarray:
     """Four panels: `studentized_residuals`, `distances`, `residual_density` and `normal_qq`.
 
-    `ax` is four axes in any arrangement, and they are returned as an array.
+    Parameters
+    ----------
+    fit : RegressionFit
+        One fit, not a stack.
+    level : float
+        Rows are flagged as by ``fit.outliers(level)``.
+    max_labels : int
+        The most flagged rows to label, farthest first, by their index or else their position.
+    ax : four matplotlib.axes.Axes, optional
+        Where to draw, in any arrangement; by default on a new figure. They are returned as an
+        array.
 
     References
     ----------
@@ -78,9 +88,20 @@ def diagnostics(
 
 @public
 def studentized_residuals(
-    fit: RegressionFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
+    fit: RegressionFit[Array], *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
     """Each row's studentized residual. Those outside the normal band at `level` are flagged.
+
+    Parameters
+    ----------
+    fit : RegressionFit
+        One fit, not a stack.
+    level : float
+        The share of normal residuals that lie within the band.
+    max_labels : int
+        The most flagged rows to label, farthest first, by their index or else their position.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Examples
     --------
@@ -101,11 +122,18 @@ def studentized_residuals(
 
 
 @public
-def residual_density(fit: RegressionFit, *, ax: Axes | None = None) -> Axes:
+def residual_density(fit: RegressionFit[Array], *, ax: Axes | None = None) -> Axes:
     """The density of the residuals within three scales, and its symmetric unimodal version.
 
     The two are close if the errors are symmetric and unimodal, as the estimators assume. The kernel
     is Gaussian, and likelihood cross-validation chooses its bandwidth.
+
+    Parameters
+    ----------
+    fit : RegressionFit
+        One fit, not a stack.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Examples
     --------
@@ -152,12 +180,23 @@ def _kernel_density(values: np.ndarray, copies: np.ndarray) -> np.ndarray:
 
 @public
 def normal_qq(
-    fit: RegressionFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
+    fit: RegressionFit[Array], *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
     """The residuals within three scales, against normal quantiles.
 
     The quantiles are those of the normal cut at the same three scales, so normal errors follow the
     diagonal to its ends.
+
+    Parameters
+    ----------
+    fit : RegressionFit
+        One fit, not a stack.
+    level : float
+        Rows are flagged as by ``fit.outliers(level)``.
+    max_labels : int
+        The most flagged rows to label, farthest first, by their index or else their position.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Examples
     --------
@@ -180,13 +219,13 @@ def normal_qq(
     return finish(ax, "Normal quantile", "Residual / scale")
 
 
-def _central(fit: RegressionFit, rows: Rows) -> tuple[Rows, np.ndarray]:
+def _central(fit: RegressionFit[Array], rows: Rows) -> tuple[Rows, np.ndarray]:
     values = scaled_residuals(fit, rows)[0]
     central = (np.abs(values) <= _CENTRAL) & (to_host(fit.scale) > 0)
     return rows.where(central), values[central]
 
 
-def _key_left_out(ax: Axes, fit: RegressionFit, shown: np.ndarray) -> None:
+def _key_left_out(ax: Axes, fit: RegressionFit[Array], shown: np.ndarray) -> None:
     if count := np.count_nonzero(to_host(fit._record.used)) - shown.size:
         key_note(ax, f"{count:,} beyond {_CENTRAL:g} scales left out")
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from .._backend import (
     Array,
     as_float,
@@ -50,11 +52,18 @@ class _MeanCovariance:
 
 
 @on_input_device
-def least_squares(X: Any, y: Any) -> Any:
-    """Least squares with an intercept, for ``X (..., n, p)`` and ``y (..., n)``.
+def least_squares(X: ArrayLike, y: ArrayLike) -> Any:
+    """Least squares with an intercept.
 
     The result has `params`, `scale`, `residuals`, `stderr`, ``conf_int(level)`` and
     ``outliers(level, simultaneous)``, with normal cut-offs. It is NaN for collinear columns.
+
+    Parameters
+    ----------
+    X : (..., n, p) array
+        The predictors. Leading axes are a stack of data sets.
+    y : (..., n) array
+        The response.
 
     Examples
     --------
@@ -79,11 +88,16 @@ def least_squares(X: Any, y: Any) -> Any:
 
 
 @on_input_device
-def mean_covariance(X: Any) -> Any:
-    """The sample mean and covariance, with divisor n - 1, of ``X (..., n, p)``.
+def mean_covariance(X: ArrayLike) -> Any:
+    """The sample mean and covariance, with divisor n - 1.
 
     The result has `location`, `covariance`, `distances` and ``outliers(level, simultaneous)``,
     with chi-square cut-offs.
+
+    Parameters
+    ----------
+    X : (..., n, p) array
+        The data. Leading axes are a stack of data sets.
 
     Examples
     --------

@@ -7,7 +7,7 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -88,43 +88,93 @@ def bias(index: Index = None) -> Measure:
 
 
 def mse(index: Index = None) -> Measure:
-    """The mean squared error, averaged over the parameters at `index`; see `bias`."""
+    """The mean squared error, averaged over the parameters at `index`.
+
+    Parameters
+    ----------
+    index : int or slice, optional
+        Which entries of the fit's `params` (the intercept is 0) or `location`. By default all the
+        slopes, or the whole location.
+    """
     return Measure(BuiltIn("mse", _mean_square, _indexed(index)))
 
 
 def median_error(index: Index = None) -> Measure:
-    """The median of the squared length of the error in the parameters at `index`; see `bias`."""
+    """The median of the squared length of the error in the parameters at `index`.
+
+    Parameters
+    ----------
+    index : int or slice, optional
+        Which entries of the fit's `params` (the intercept is 0) or `location`. By default all the
+        slopes, or the whole location.
+    """
     return Measure(BuiltIn("median_error", _squared_length, _indexed(index)), "median")
 
 
-def nonsphericity(summary: str = "median") -> Measure:
+def nonsphericity(summary: Literal["median", "mean", "max"] = "median") -> Measure:
     """The error in a covariance's shape, ``log((trace(W) / p)^p / det(W))``.
 
-    W is the estimate in coordinates where the true covariance is the identity. `summary` is
-    ``"median"``, ``"mean"`` or ``"max"``. A singular estimate counts as infinite.
+    W is the estimate in coordinates where the true covariance is the identity. A singular
+    estimate counts as infinite.
+
+    Parameters
+    ----------
+    summary : {"median", "mean", "max"}
+        How to summarise it over the replications.
     """
     return Measure(BuiltIn("nonsphericity", _nonsphericity, {}), summary)
 
 
-def condition_number(summary: str = "median") -> Measure:
-    """The largest eigenvalue of W over its smallest, with W and `summary` as in `nonsphericity`."""
+def condition_number(summary: Literal["median", "mean", "max"] = "median") -> Measure:
+    """The largest eigenvalue of a covariance over its smallest, where the truth is the identity.
+
+    Parameters
+    ----------
+    summary : {"median", "mean", "max"}
+        How to summarise it over the replications.
+    """
     return Measure(BuiltIn("condition_number", _condition_number, {}), summary)
 
 
 def coverage(level: float = 0.95, index: Index = None) -> Measure:
-    """The share of the intervals ``fit.conf_int(level)`` at `index` that hold the truth."""
+    """The share of the intervals ``fit.conf_int(level)`` at `index` that hold the truth.
+
+    Parameters
+    ----------
+    level : float
+        The intervals' nominal coverage.
+    index : int or slice, optional
+        Which entries of the fit's `params` (the intercept is 0) or `location`. By default all the
+        slopes, or the whole location.
+    """
     options = {"level": check_share("level", level), **_indexed(index)}
     return Measure(BuiltIn("coverage", _covered, options))
 
 
 def detection_rate(level: float = 0.975, simultaneous: bool = False) -> Measure:
-    """The share of the bad rows that ``fit.outliers(level, simultaneous)`` flags."""
+    """The share of the bad rows that ``fit.outliers(level, simultaneous)`` flags.
+
+    Parameters
+    ----------
+    level : float
+        The share of clean rows that should pass.
+    simultaneous : bool
+        Take `level` as the chance that all clean rows pass.
+    """
     options = {"level": check_share("level", level), "simultaneous": bool(simultaneous)}
     return Measure(BuiltIn("detection_rate", functools.partial(_flagged, bad=True), options))
 
 
 def false_alarm_rate(level: float = 0.975, simultaneous: bool = False) -> Measure:
-    """The share of the good rows that ``fit.outliers(level, simultaneous)`` flags."""
+    """The share of the good rows that ``fit.outliers(level, simultaneous)`` flags.
+
+    Parameters
+    ----------
+    level : float
+        The share of clean rows that should pass.
+    simultaneous : bool
+        Take `level` as the chance that all clean rows pass.
+    """
     options = {"level": check_share("level", level), "simultaneous": bool(simultaneous)}
     return Measure(BuiltIn("false_alarm_rate", functools.partial(_flagged, bad=False), options))
 
@@ -132,7 +182,14 @@ def false_alarm_rate(level: float = 0.975, simultaneous: bool = False) -> Measur
 def efficiency(baseline: str, measure: Measure | Callable[..., Array] | None = None) -> Measure:
     """The `measure` of the estimator named `baseline`, over that of each estimator.
 
-    The default measure is `mse`. The standard error allows for the samples being shared.
+    The standard error allows for the samples being shared.
+
+    Parameters
+    ----------
+    baseline : str
+        The name of the estimator to compare with.
+    measure : Measure or function, optional
+        What to compare; by default `mse`.
 
     Examples
     --------

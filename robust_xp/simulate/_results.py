@@ -124,6 +124,7 @@ class Results(Versioned):
             A numeric parameter of the scenarios, to draw curves against: one for each estimator and
             each setting of the other parameters. By default each scenario gets a row of points.
         ax : matplotlib.axes.Axes, optional
+            Where to draw; by default on a new figure.
 
         Returns
         -------

@@ -6,12 +6,13 @@ import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from .._backend import Array, to_host
 from .._data import check_choice, check_count
+from .._util.types import Seed
 
 Scenario = Callable[[np.random.Generator, int], Any]
 
@@ -46,14 +47,14 @@ class Sample:
 
 
 def regression(
-    rng: Any,
+    rng: Seed,
     size: int,
     *,
     n: int,
     p: int,
     df: float | None = None,
     contamination: float = 0.0,
-    outliers: str = "vertical",
+    outliers: Literal["vertical", "leverage"] = "vertical",
     shift: float = 10.0,
     spread: float = 1.0,
     slope: float = 1.0,
@@ -63,6 +64,7 @@ def regression(
     Parameters
     ----------
     rng : Generator or int
+        The source of the random draws, or its seed.
     size : int
         The number of data sets.
     n, p : int
@@ -74,9 +76,12 @@ def regression(
     outliers : {"vertical", "leverage"}
         A vertical outlier has its response near `shift`. A bad leverage point has every predictor
         near `shift`, and its response near ``slope * shift``.
-    shift, slope : float
+    shift : float
+        The centre of a vertical outlier's response, or of a leverage point's predictors.
     spread : float
         The standard deviation of the bad values. 0 is a point mass.
+    slope : float
+        A leverage point's response, over `shift`.
 
     Examples
     --------
@@ -99,7 +104,7 @@ def regression(
 
 
 def multivariate(
-    rng: Any,
+    rng: Seed,
     size: int,
     *,
     n: int,
@@ -113,11 +118,19 @@ def multivariate(
 
     Parameters
     ----------
-    rng, size, n, p, contamination
-        As in `regression`.
+    rng : Generator or int
+        The source of the random draws, or its seed.
+    size : int
+        The number of data sets.
+    n : int
+        The number of rows.
+    p : int
+        The number of columns.
     df : float, optional
         Rows are multivariate Student with these degrees of freedom (1 is Cauchy). Normal by
         default.
+    contamination : float
+        ``floor(contamination * n)`` rows, in random positions, are bad.
     shift : float
         The cluster's distance from 0.
     spread : float
@@ -215,7 +228,7 @@ def _levels(name: str, value: Any) -> list[Any]:
 
 
 def _draws(
-    rng: Any, size: int, n: int, width: int, contamination: float, df: float | None
+    rng: Seed, size: int, n: int, width: int, contamination: float, df: float | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Normal rows, which of them are bad, and the factors that make the rows Student.
 

@@ -17,6 +17,14 @@ from ._arguments import FLOATS, RandomState, keywords, named, validated, validat
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """`robust_xp.pca`, in place of scikit-learn's ``PCA``.
 
+    Parameters
+    ----------
+    n_components : int, optional
+        The number of components, at most p and ``n - 2``. By default 10, or p if that is less; for
+        wide data, no more than ``n // 5``.
+    random_state : int, RandomState, Generator or None
+        The seed of the random draws.
+
     Attributes
     ----------
     components_ : (k, p) ndarray
@@ -40,7 +48,15 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Fit the rows of `X`; `y` is ignored."""
+        """Find the components.
+
+        Parameters
+        ----------
+        X : (n, p) array or data frame
+            The training rows.
+        y : None
+            Ignored.
+        """
         values = validated(self, X, width=WIDTH)
         self.result_ = fit = rx.pca(named(self, values, X), **keywords(self))
         self.components_, self.mean_ = fit.components.copy(), fit.center.copy()
@@ -50,12 +66,24 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return self
 
     def transform(self, X: ArrayLike) -> np.ndarray:
-        """The scores of the rows of `X`."""
+        """The scores of the rows of `X`.
+
+        Parameters
+        ----------
+        X : (n, p) array or data frame
+            The rows, with the columns of the training data.
+        """
         check_is_fitted(self)
         return (validated_new(self, X) - self.mean_) @ self.components_.T
 
     def inverse_transform(self, X: ArrayLike) -> np.ndarray:
-        """The points in the span of the components that have the scores `X`."""
+        """The points in the span of the components that have the scores `X`.
+
+        Parameters
+        ----------
+        X : (n, k) array
+            The scores.
+        """
         check_is_fitted(self)
         return check_array(X, dtype=FLOATS) @ self.components_ + self.mean_
 

@@ -16,6 +16,7 @@ from .._calibration.crowding import coverage
 from .._core.options import MAX_ITER
 from .._data import Labels, warn
 from .._data.frames import Labelled
+from .._util.types import Directions, LossName, Univariate, Weight
 from ..losses import Loss
 from ._arguments import RandomState, keywords, named, validated, validated_new
 from ._weights import copies_of, frequencies
@@ -23,7 +24,17 @@ from ._weights import copies_of, frequencies
 
 class _Covariance(EmpiricalCovariance):
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit the rows of `X`, each of which counts `sample_weight` times; `y` is ignored."""
+        """Estimate the location and covariance.
+
+        Parameters
+        ----------
+        X : (n, p) array or data frame
+            The training rows.
+        y : None
+            Ignored.
+        sample_weight : (n,) array, optional
+            How many times each row counts.
+        """
         values = validated(self, X)
         self._fit_rows(named(self, values, X), frequencies(sample_weight, X, len(values)))
         return self
@@ -52,7 +63,13 @@ class _Covariance(EmpiricalCovariance):
         return self._precision() if self.precision_ is None else self.precision_
 
     def mahalanobis(self, X: ArrayLike) -> np.ndarray:
-        """The squared distances of the rows of `X`; infinite off the hyperplane of an exact fit."""
+        """The squared distances of the rows of `X`; infinite off the hyperplane of an exact fit.
+
+        Parameters
+        ----------
+        X : (n, p) array or data frame
+            The rows, with the columns of the training data.
+        """
         check_is_fitted(self)
         return self._squared_distances(validated_new(self, X))
 
@@ -79,7 +96,8 @@ def _regularized(X: Array, copies: np.ndarray) -> tuple[rx.ScatterFit, np.ndarra
     """The fit to wide data, and the rows' weights in it. So few rows are cheap to repeat."""
     rows = np.repeat(np.arange(len(copies)), np.ceil(copies).astype(int))
     labels = X.labels if len(rows) == len(copies) and copies.all() else Labels(X.labels.columns)
-    fit = rx.mrcd(Labelled(X.values[rows], labels))
+    repeated: Array = Labelled(X.values[rows], labels)
+    fit = rx.mrcd(repeated)
     warn(
         f"Too few rows: {X.values.shape[1]} columns need {X.values.shape[1] + 2}, but there are "
         f"{copies.sum():g}. The fit is the regularised rx.mrcd, and ignores this class's options."
@@ -96,6 +114,17 @@ class SCovariance(_Covariance):
         Whether to keep `precision_`.
     assume_centered : bool
         Report a location of 0, and the fitted distribution's second moments about it.
+    loss : {"biweight", "optimal", "hampel", "lqq", "tanh", "rocke"} or Loss
+        A bounded loss from `robust_xp.losses`. "bisquare" is another name for "biweight".
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5.
+    n_subsamples : int, optional
+        Random subsets to try, beside the deterministic starts; 500 by default. Every subset is
+        tried if there are no more than that.
+    max_iter : int
+        The most steps that an iteration may take.
+    random_state : int, RandomState, Generator or None
+        The seed of the random draws.
 
     Attributes
     ----------
@@ -113,7 +142,7 @@ class SCovariance(_Covariance):
         *,
         store_precision: bool = True,
         assume_centered: bool = False,
-        loss: str | Loss = "biweight",
+        loss: LossName | Loss = "biweight",
         breakdown: float = 0.5,
         n_subsamples: int | None = None,
         max_iter: int = MAX_ITER,
@@ -131,7 +160,17 @@ class SCovariance(_Covariance):
 
 
 class RobustCovariance(_Covariance):
-    """The recommended estimator, `robust_xp.covariance`, with `SCovariance`'s attributes."""
+    """The recommended estimator, `robust_xp.covariance`, with `SCovariance`'s attributes.
+
+    Parameters
+    ----------
+    store_precision : bool
+        Whether to keep `precision_`.
+    assume_centered : bool
+        Report a location of 0, and the fitted distribution's second moments about it.
+    random_state : int, RandomState, Generator or None
+        The seed of the random draws.
+    """
 
     def __init__(
         self,
@@ -151,6 +190,36 @@ class StahelDonoho(_Covariance):
     """The Stahel-Donoho estimator.
 
     It has the options of `robust_xp.stahel_donoho` and `SCovariance`'s attributes.
+
+    Parameters
+    ----------
+    store_precision : bool
+        Whether to keep `precision_`.
+    assume_centered : bool
+        Report a location of 0, and the fitted distribution's second moments about it.
+    weight : {"huber", "rational", "soft", "hard"}
+        A row's weight at ``u = outlyingness / c``: ``min(1, u^-q)``, ``1 / (1 + u^q)``,
+        ``max(1 - u^q, 0)``, or 1 up to ``u = 1`` and then 0.
+    q : float
+        The power in `weight`. The first two weights need at least 2 to keep far rows from inflating
+        the covariance.
+    c : float, optional
+        The outlyingness at which weights fall. By default it is the root of the 95% quantile of
+        chi-square with p degrees of freedom.
+    directions : {"auto", "subsample", "all", "blocks", "grid", "sphere"} or (K, p) array
+        The directions to project on. "subsample" takes the normals of hyperplanes through random
+        sets of p rows, and "auto" adds directions towards clusters of outliers. "all" takes every
+        set of p rows, and "blocks" every set within blocks of 2p rows. "grid" is evenly spaced, for
+        p = 2, and "sphere" is uniformly random.
+    univariate : {"mad", "student"}
+        The location and scale of a projection: the median and a MAD modified for p, or Student's
+        maximum likelihood. Both are consistent at the normal.
+    consistency : bool
+        Scale the covariance so that the median squared distance is that of chi-square.
+    n_directions : int, optional
+        The number of directions; 1,000 by default, and 200 on a grid.
+    random_state : int, RandomState, Generator or None
+        The seed of the random draws.
     """
 
     def __init__(
@@ -158,11 +227,11 @@ class StahelDonoho(_Covariance):
         *,
         store_precision: bool = True,
         assume_centered: bool = False,
-        weight: str = "huber",
+        weight: Weight = "huber",
         q: float = 2,
         c: float | None = None,
-        directions: str | ArrayLike = "auto",
-        univariate: str = "mad",
+        directions: Directions = "auto",
+        univariate: Univariate = "mad",
         consistency: bool = True,
         n_directions: int | None = None,
         random_state: RandomState = 0,
@@ -188,9 +257,22 @@ class MCD(_Covariance):
 
     Parameters
     ----------
+    store_precision : bool
+        Whether to keep `precision_`.
+    assume_centered : bool
+        Report a location of 0, and the fitted distribution's second moments about it.
     support_fraction : float, optional
         The share of rows that the raw fit covers, from 0.5 to 1, in place of `breakdown`. The fit
         covers at least ``(n + p + 1) // 2`` rows, which gives the highest breakdown point.
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5.
+    reweight : bool
+        Finish with the mean and covariance of the rows within the raw fit's 97.5% ellipsoid.
+    n_subsamples : int, optional
+        Random subsets to try, beside the deterministic starts; 500 by default. With 0 the fit does
+        not depend on `random_state`.
+    random_state : int, RandomState, Generator or None
+        The seed of the random draws.
 
     Attributes
     ----------

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from sklearn.utils import Tags
 
 import robust_xp as rx
 
+from .._backend import Array
 from .._data import check_share
 from .._data.frames import Labelled
 from .._estimators.regression._shared.residuals import MEDIAN_TO_SCALE
@@ -49,14 +50,30 @@ class RobustOutlierDetector(OutlierMixin, MCD):
 
     Parameters
     ----------
+    store_precision : bool
+        Whether to keep `precision_`.
+    assume_centered : bool
+        Report a location of 0, and the fitted distribution's second moments about it.
+    support_fraction : float, optional
+        The share of rows that the raw fit covers, from 0.5 to 1, in place of `breakdown`. The fit
+        covers at least ``(n + p + 1) // 2`` rows, which gives the highest breakdown point.
     contamination : float or "auto"
         The share of the training rows to flag, up to 0.5. With "auto" the cut-off is that of
         `ScatterFit.outliers`, so the number flagged depends on the data.
     level : float
         With "auto", the share of clean normal rows that passes.
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5.
+    reweight : bool
+        Finish with the mean and covariance of the rows within the raw fit's 97.5% ellipsoid.
+    n_subsamples : int, optional
+        Random subsets to try, beside the deterministic starts; 500 by default. With 0 the fit does
+        not depend on `random_state`.
     scatter : callable, optional
         An estimator to use in place of the MCD, whose own options must then keep their defaults.
         `robust_xp.covariance` finds clusters of outliers that the MCD absorbs.
+    random_state : int, RandomState, Generator or None
+        The seed of the random draws.
 
     Attributes
     ----------
@@ -72,7 +89,7 @@ class RobustOutlierDetector(OutlierMixin, MCD):
     14
     """
 
-    scatter: Callable[..., rx.ScatterFit] | None = None  # for pickles that hold none
+    scatter: Callable[..., rx.ScatterFit[Array]] | None = None  # for pickles that hold none
     _joint: np.ndarray | None = None  # the columns of `result_`, if not all
 
     def __init__(
@@ -81,12 +98,12 @@ class RobustOutlierDetector(OutlierMixin, MCD):
         store_precision: bool = True,
         assume_centered: bool = False,
         support_fraction: float | None = None,
-        contamination: float | str = 0.1,
+        contamination: float | Literal["auto"] = 0.1,
         level: float = 0.975,
         breakdown: float = 0.5,
         reweight: bool = True,
         n_subsamples: int | None = None,
-        scatter: Callable[..., rx.ScatterFit] | None = None,
+        scatter: Callable[..., rx.ScatterFit[Array]] | None = None,
         random_state: RandomState = 0,
     ) -> None:
         super().__init__(
@@ -170,17 +187,45 @@ class RobustOutlierDetector(OutlierMixin, MCD):
         return tags
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
-        """Minus the squared distances."""
+        """Minus the squared distances.
+
+        Parameters
+        ----------
+        X : (n, p) array or data frame
+            The rows, with the columns of the training data.
+        """
         return -self.mahalanobis(X)
 
     def decision_function(self, X: ArrayLike) -> np.ndarray:
-        """`score_samples` less `offset_`, which is negative for outliers."""
+        """`score_samples` less `offset_`, which is negative for outliers.
+
+        Parameters
+        ----------
+        X : (n, p) array or data frame
+            The rows, with the columns of the training data.
+        """
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """-1 for outliers, and 1 for the other rows."""
+        """-1 for outliers, and 1 for the other rows.
+
+        Parameters
+        ----------
+        X : (n, p) array or data frame
+            The rows, with the columns of the training data.
+        """
         return np.where(self.decision_function(X) >= 0, 1, -1)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """The accuracy of `predict` against the labels `y`."""
+        """The accuracy of `predict` against the labels `y`.
+
+        Parameters
+        ----------
+        X : (n, p) array or data frame
+            The rows, with the columns of the training data.
+        y : (n,) array
+            The true labels: -1 for outliers, and 1 for the other rows.
+        sample_weight : (n,) array, optional
+            How many times each row counts.
+        """
         return accuracy_score(y, self.predict(X), sample_weight=sample_weight)

@@ -37,6 +37,8 @@ class RobustLDA(ClassifierMixin, BaseEstimator):
     ----------
     priors : (classes,) array, optional
         The classes' probabilities; by default their shares of the rows.
+    random_state : int, RandomState, Generator or None
+        The seed of the random draws.
 
     Attributes
     ----------
@@ -70,7 +72,15 @@ class RobustLDA(ClassifierMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Fit the rows of `X`, whose classes are `y`."""
+        """Fit the rows of `X`, whose classes are `y`.
+
+        Parameters
+        ----------
+        X : (n, p) array or data frame
+            The training rows.
+        y : (n,) labels
+            Each row's class.
+        """
         check_order(X, y)
         values, labels = validated(self, X, y, width=WIDTH)
         check_classification_targets(labels)
@@ -114,23 +124,47 @@ class RobustLDA(ClassifierMixin, BaseEstimator):
         return self
 
     def decision_function(self, X: ArrayLike) -> np.ndarray:
-        """The log odds of the second of two classes; or a score for each of more."""
+        """The log odds of the second of two classes; or a score for each of more.
+
+        Parameters
+        ----------
+        X : (n, p) array or data frame
+            The rows, with the columns of the training data.
+        """
         check_is_fitted(self)
         scores = validated_new(self, X) @ self.coef_.T + self.intercept_
         return scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict_log_proba(self, X: ArrayLike) -> np.ndarray:
-        """The logarithms of `predict_proba`."""
+        """The logarithms of `predict_proba`.
+
+        Parameters
+        ----------
+        X : (n, p) array or data frame
+            The rows, with the columns of the training data.
+        """
         scores = self.decision_function(X)
         scores = np.column_stack([np.zeros_like(scores), scores]) if scores.ndim == 1 else scores
         return special.log_softmax(scores, axis=1)
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
-        """Each class's probability, if the classes are normal and the row is no outlier."""
+        """Each class's probability, if the classes are normal and the row is no outlier.
+
+        Parameters
+        ----------
+        X : (n, p) array or data frame
+            The rows, with the columns of the training data.
+        """
         return np.exp(self.predict_log_proba(X))
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """The most probable class of each row."""
+        """The most probable class of each row.
+
+        Parameters
+        ----------
+        X : (n, p) array or data frame
+            The rows, with the columns of the training data.
+        """
         best = self.predict_log_proba(X).argmax(axis=1)
         return self.classes_[best]
 

@@ -11,8 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 import robust_xp as rx
 
+from .._backend import Array
 from .._core.options import MAX_ITER
 from .._data import inner_fit
+from .._util.types import HighBreakdownStart, LossName
 from ..losses import Loss
 from ._arguments import (
     RandomState,
@@ -32,7 +34,17 @@ class _Regressor(RegressorMixin, BaseEstimator):
     fit_intercept: bool
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit the rows of `X` to `y`. A row counts `sample_weight` times."""
+        """Fit the regression.
+
+        Parameters
+        ----------
+        X : (n, p) array or data frame
+            The training rows.
+        y : (n,) array
+            The response.
+        sample_weight : (n,) array, optional
+            How many times each row counts.
+        """
         check_order(X, y)
         values, y = validated(self, X, y, y_numeric=True)
         weights = frequencies(sample_weight, X, len(values))
@@ -58,7 +70,13 @@ class _Regressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """The fitted values at the rows of `X`."""
+        """The fitted values at the rows of `X`.
+
+        Parameters
+        ----------
+        X : (n, p) array or data frame
+            The rows, with the columns of the training data.
+        """
         check_is_fitted(self)
         return validated_new(self, X) @ self.coef_ + self.intercept_
 
@@ -70,6 +88,28 @@ class _Regressor(RegressorMixin, BaseEstimator):
 
 class MMRegressor(_Regressor):
     """MM regression, with the options of `robust_xp.mm_regression`.
+
+    Parameters
+    ----------
+    fit_intercept : bool
+        Whether the model has an intercept.
+    loss : {"biweight", "optimal", "hampel", "lqq", "tanh"} or Loss
+        A bounded loss from `robust_xp.losses`. "bisquare" is another name for "biweight".
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5.
+    efficiency : float
+        The efficiency at normal errors. A higher one allows more bias from outliers.
+    initial : {"s", "lms", "lts", "repeated_median"}
+        The estimator of the first stage.
+    dof_correction : bool
+        Use ``n - k`` in the scale's equation, as R's ``lmrob`` does, or else the papers' n.
+    n_subsamples : int, optional
+        Random subsets to try, beside the deterministic starts; 500 by default. Every subset is
+        tried if there are no more than that.
+    max_iter : int
+        The most steps that an iteration may take.
+    random_state : int, RandomState, Generator or None
+        The seed of the random draws.
 
     Attributes
     ----------
@@ -99,10 +139,10 @@ class MMRegressor(_Regressor):
         self,
         *,
         fit_intercept: bool = True,
-        loss: str | Loss = "biweight",
+        loss: LossName | Loss = "biweight",
         breakdown: float = 0.5,
         efficiency: float = 0.95,
-        initial: str = "s",
+        initial: HighBreakdownStart = "s",
         dof_correction: bool = True,
         n_subsamples: int | None = None,
         max_iter: int = MAX_ITER,
@@ -120,7 +160,26 @@ class MMRegressor(_Regressor):
 
 
 class SRegressor(_Regressor):
-    """S regression, with the options of `robust_xp.s_regression` and `MMRegressor`'s attributes."""
+    """S regression, with the options of `robust_xp.s_regression` and `MMRegressor`'s attributes.
+
+    Parameters
+    ----------
+    fit_intercept : bool
+        Whether the model has an intercept.
+    loss : {"biweight", "optimal", "hampel", "lqq", "tanh"} or Loss
+        A bounded loss from `robust_xp.losses`. "bisquare" is another name for "biweight".
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5.
+    dof_correction : bool
+        Use ``n - k`` in the scale's equation, as R's ``lmrob`` does, or else the papers' n.
+    n_subsamples : int, optional
+        Random subsets to try, beside the deterministic starts; 500 by default. Every subset is
+        tried if there are no more than that.
+    max_iter : int
+        The most steps that an iteration may take.
+    random_state : int, RandomState, Generator or None
+        The seed of the random draws.
+    """
 
     _function = rx.s_regression
 
@@ -128,7 +187,7 @@ class SRegressor(_Regressor):
         self,
         *,
         fit_intercept: bool = True,
-        loss: str | Loss = "biweight",
+        loss: LossName | Loss = "biweight",
         breakdown: float = 0.5,
         dof_correction: bool = True,
         n_subsamples: int | None = None,
@@ -145,7 +204,24 @@ class SRegressor(_Regressor):
 
 
 class LTSRegressor(_Regressor):
-    """LTS, with the options of `robust_xp.lts_regression` and `MMRegressor`'s attributes."""
+    """LTS, with the options of `robust_xp.lts_regression` and `MMRegressor`'s attributes.
+
+    Parameters
+    ----------
+    fit_intercept : bool
+        Whether the model has an intercept.
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5.
+    reweight : bool
+        Finish with least squares on the rows within 2.24 scales of the raw fit.
+    n_subsamples : int, optional
+        Random subsets to try, beside the deterministic starts; 500 by default. Every subset is
+        tried if there are no more than that.
+    max_iter : int
+        The most steps that an iteration may take.
+    random_state : int, RandomState, Generator or None
+        The seed of the random draws.
+    """
 
     _function = rx.lts_regression
 
@@ -171,6 +247,24 @@ class CovRegressor(_Regressor):
     """Regression from a robust covariance of X and y.
 
     It has the options of `robust_xp.cov_regression` and `MMRegressor`'s attributes.
+
+    Parameters
+    ----------
+    fit_intercept : bool
+        Whether the model has an intercept.
+    loss : {"biweight", "optimal", "hampel", "lqq", "tanh"} or Loss
+        A bounded loss from `robust_xp.losses`. "bisquare" is another name for "biweight".
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5.
+    scatter : callable, optional
+        An estimator of location and scatter; by default `robust_xp.s_covariance`.
+    n_subsamples : int, optional
+        Random subsets to try, beside the deterministic starts; 500 by default. Every subset is
+        tried if there are no more than that.
+    max_iter : int
+        The most steps that an iteration may take.
+    random_state : int, RandomState, Generator or None
+        The seed of the random draws.
     """
 
     _function = rx.cov_regression
@@ -179,9 +273,9 @@ class CovRegressor(_Regressor):
         self,
         *,
         fit_intercept: bool = True,
-        loss: str | Loss = "biweight",
+        loss: LossName | Loss = "biweight",
         breakdown: float = 0.5,
-        scatter: Callable[..., rx.ScatterFit] | None = None,
+        scatter: Callable[..., rx.ScatterFit[Array]] | None = None,
         n_subsamples: int | None = None,
         max_iter: int = MAX_ITER,
         random_state: RandomState = 0,

@@ -31,7 +31,7 @@ from ..._record.estimator import Estimator
 from ..._record.record import Details
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, LossName, NanPolicy, Numbers, Seed, T
 from ...tuning import tuning_constant
 from ..fitting import reported
 from ._shared.given import given_start
@@ -47,21 +47,21 @@ _CLIPPED_SQUARE = PiecewisePolynomial([1], [[0, 0, 1]], "clipped square")  # Hub
 
 @public_estimator
 def m_regression(
-    X: ArrayLike,
-    y: ArrayLike,
+    X: Input[T],
+    y: Input[T],
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
     var_weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
-    loss: str | Loss = "huber",
+    loss: LossName | Loss = "huber",
     efficiency: float = 0.95,
-    initial: str | RegressionFit | ArrayLike | None = None,
+    initial: Start | RegressionFit[Array] | Numbers | None = None,
     scale: Literal["initial", "proposal2"] | float = "initial",
     n_steps: int | None = None,
     max_iter: int = MAX_ITER,
     rng: Seed = 0,
-) -> RegressionFit:
+) -> RegressionFit[T]:
     """An M-estimator of regression: minimise ``sum(rho(r / s))``, with s the initial fit's scale.
 
     With Huber's loss, or from the default start, it resists outliers in y but not far rows of X.
@@ -72,10 +72,21 @@ def m_regression(
 
     Parameters
     ----------
-    X, y, fit_intercept, nan_policy, max_iter, rng
-        As in `s_regression`.
-    loss : str or Loss
-        Any loss of `robust_xp.losses` but Rocke's.
+    X : (..., n, p) array or data frame
+        The predictors. Leading axes are a stack of data sets, and a 1-D array is one column.
+    y : (..., n) array
+        The response. Its leading axes broadcast against those of `X`.
+    fit_intercept : bool
+        Whether the model has an intercept.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    var_weights : (..., n) array, optional
+        A row's error variance is proportional to 1 over its weight, as with R's ``weights``.
+        Residuals keep the units of y. A weight of 0 omits the row.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
+    loss : {"huber", "biweight", "optimal", "hampel", "lqq", "tanh"} or Loss
+        A loss from `robust_xp.losses`. "bisquare" is another name for "biweight".
     efficiency : float
         The efficiency at normal errors.
     initial : {"lad", "s", "lms", "lts", "repeated_median"}, RegressionFit or array, optional
@@ -90,8 +101,10 @@ def m_regression(
     n_steps : int, optional
         Take this many scoring steps, and not iterate to the minimum. 1 is the one-step M-estimator.
         A step is that of reweighted least squares, times ``sum(psi(u) / u) / sum(psi'(u))``.
-    var_weights, freq_weights
-        As in `s_regression`.
+    max_iter : int
+        The most steps that an iteration may take.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------

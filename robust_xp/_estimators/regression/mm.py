@@ -32,7 +32,7 @@ from ..._record.record import Details, RegressionRecord
 from ..._results.calls import public_estimator
 from ..._results.fit import Fit
 from ..._results.regression import RegressionFit
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import HighBreakdownStart, Input, LossName, NanPolicy, Numbers, Seed, T
 from ...tuning import tuning_constant
 from ..fitting import reported
 from ..problem import Path, Problem, Search, Setting, solve_problem, tuned
@@ -46,22 +46,22 @@ _TUNING_ERROR = 1e-9  # of an efficiency, so that the S-estimator's own may be a
 
 @public_estimator
 def mm_regression(
-    X: ArrayLike,
-    y: ArrayLike,
+    X: Input[T],
+    y: Input[T],
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
     var_weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
-    loss: str | Loss = "biweight",
+    loss: LossName | Loss = "biweight",
     breakdown: float = 0.5,
     efficiency: float = 0.95,
-    initial: str | RegressionFit | ArrayLike = "s",
+    initial: HighBreakdownStart | RegressionFit[Array] | Numbers = "s",
     dof_correction: bool = True,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
     rng: Seed = 0,
-) -> RegressionFit:
+) -> RegressionFit[T]:
     """The MM-estimator of regression, which is both high-breakdown and efficient.
 
     An initial fit gives residuals, and their M-scale s. From that fit, the estimator descends to a
@@ -70,15 +70,37 @@ def mm_regression(
 
     Parameters
     ----------
-    X, y, fit_intercept, nan_policy, loss, breakdown, dof_correction, n_subsamples, max_iter, rng
-        As in `s_regression`.
+    X : (..., n, p) array or data frame
+        The predictors. Leading axes are a stack of data sets, and a 1-D array is one column.
+    y : (..., n) array
+        The response. Its leading axes broadcast against those of `X`.
+    fit_intercept : bool
+        Whether the model has an intercept.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    var_weights : (..., n) array, optional
+        A row's error variance is proportional to 1 over its weight, as with R's ``weights``.
+        Residuals keep the units of y. A weight of 0 omits the row.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
+    loss : {"biweight", "optimal", "hampel", "lqq", "tanh"} or Loss
+        A bounded loss from `robust_xp.losses`. "bisquare" is another name for "biweight".
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5.
     efficiency : float
         The efficiency at normal errors. A higher one allows more bias from outliers.
     initial : {"s", "lms", "lts", "repeated_median"}, RegressionFit or array
         The start: an estimator, a fit to the same data, or values of `params`. The breakdown point
         is no higher than the start's.
-    var_weights, freq_weights
-        As in `s_regression`.
+    dof_correction : bool
+        Use ``n - k`` in the scale's equation, as R's ``lmrob`` does, or else the papers' n.
+    n_subsamples : int, optional
+        Random subsets to try, beside the deterministic starts; 500 by default. Every subset is
+        tried if there are no more than that.
+    max_iter : int
+        The most steps that an iteration may take.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------

@@ -33,7 +33,7 @@ from ..._results.scatter import ScatterFit
 from ..._subpopulations.clumps import clump_rows
 from ..._subpopulations.growth import KEEP_LEVEL, consistency, grown, squared_distance_cutoff
 from ..._subpopulations.splits import best_split
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, NanPolicy, Seed, T
 from ..fitting import reported
 from ._shared.reweighted import reweighted_solution
 from ._shared.solution import Solution
@@ -51,12 +51,12 @@ SHRUNK = 6  # a fit that rejects one in so many of the other rows may have shrun
 
 @public_estimator
 def covariance(
-    X: ArrayLike,
+    X: Input[T],
     *,
     nan_policy: NanPolicy | None = None,
     freq_weights: ArrayLike | None = None,
     rng: Seed = 0,
-) -> ScatterFit:
+) -> ScatterFit[T]:
     """The recommended robust location and covariance.
 
     It is the mean and covariance of the rows with ``d^2 <= cutoff``, where d is a row's distance
@@ -74,10 +74,14 @@ def covariance(
 
     Parameters
     ----------
-    X, nan_policy, rng
-        As in `s_covariance`.
-    freq_weights
-        As in `s_covariance`.
+    X : (..., n, p) array or data frame
+        The data. Leading axes are a stack of data sets, and a 1-D array is one column.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------
@@ -107,7 +111,7 @@ def covariance(
     return covariance_of(scatter_data(X, nan_policy, freq_weights=freq_weights), rng)
 
 
-def covariance_of(data: Data, rng: Seed) -> ScatterFit:
+def covariance_of(data: Data, rng: Seed) -> ScatterFit[Array]:
     statistic, options = projection_options(data, "auto", N_DIRECTIONS, "mad", rng)
     half = data.by_count(lambda n: crowding.coverage(n, data.n_columns, 0.5))
     solution = solve_stack(_solve, data, (statistic, half), may_pad=True, **options)

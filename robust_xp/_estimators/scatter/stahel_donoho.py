@@ -2,7 +2,7 @@
 
 import math
 from numbers import Real
-from typing import Any, Literal
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -20,7 +20,7 @@ from ..._record.estimator import Estimator
 from ..._record.record import Details, ScatterRecord
 from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
-from ..._util.types import Directions, Input, NanPolicy, Seed, T, Univariate
+from ..._util.types import Directions, Input, NanPolicy, Seed, T, Univariate, Weight
 from ..fitting import reported
 from ._shared.solution import Solution, scatter_solution
 
@@ -35,10 +35,10 @@ def stahel_donoho(
     *,
     nan_policy: NanPolicy | None = None,
     freq_weights: ArrayLike | None = None,
-    weight: Literal["huber", "rational", "soft", "hard"] = "huber",
+    weight: Weight = "huber",
     q: float = 2,
     c: float | None = None,
-    directions: Directions | Input[Array] = "auto",
+    directions: Directions = "auto",
     n_directions: int | None = None,
     univariate: Univariate = "mad",
     consistency: bool = True,

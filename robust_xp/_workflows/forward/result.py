@@ -1,15 +1,18 @@
 """The result of a forward search."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Generic, Self, overload
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._backend import Array, is_traced, namespace, public, register_result, to_host, tree_map
 from ..._data import check_share
 from ..._results.fit import STATIC
 from ..._results.regression import RegressionFit
+from ..._results.scatter import ScatterFit
 from ..._util.pickles import Versioned
+from ..._util.types import A, Floats
 from .envelopes import Law, envelope
 
 MOST_SNAPSHOTS = 100  # of all rows' paths, which at every step would take n^2 / 2 numbers
@@ -25,7 +28,7 @@ def snapshot_steps(n_steps: int) -> np.ndarray:
 
 @public
 @dataclass(frozen=True, repr=False, eq=False)
-class ForwardSearch(Versioned):
+class ForwardSearch(Versioned, Generic[A]):
     """A forward search, or a stack of them. ``search[i]`` selects from a stack.
 
     Every array has the stack's axes first. Omitted rows are NaN, and so are the last steps of a
@@ -54,25 +57,29 @@ class ForwardSearch(Versioned):
     level : float
     """
 
-    order: Array
-    sizes: Array
-    statistic: Array
-    threshold: Array
-    params: Array
-    trajectories: Array
-    trajectory_sizes: Array
-    fit: Any
+    order: A
+    sizes: A
+    statistic: A
+    threshold: A
+    params: A
+    trajectories: A
+    trajectory_sizes: A
+    fit: RegressionFit[A] | ScatterFit[A]
     level: float = field(metadata=STATIC)
 
     def __post_init__(self) -> None:
         register_result(type(self))
 
     @property
-    def status(self) -> Array:
+    def status(self) -> A:
         """That of `fit`."""
         return self.fit.status
 
-    def outliers(self) -> Any:
+    @overload
+    def outliers(self: "ForwardSearch[Floats]") -> NDArray[np.bool_]: ...
+    @overload
+    def outliers(self) -> A: ...
+    def outliers(self) -> Array:
         """The rows that the test rejects. Clean data has none, with probability `level`.
 
         Returns
@@ -82,8 +89,14 @@ class ForwardSearch(Versioned):
         """
         return self.fit._labelled(self.fit.weights == 0)
 
-    def envelope(self, level: float) -> Array:
-        """The quantile `level` of `statistic` on clean normal data, at each step by itself."""
+    def envelope(self, level: float) -> A:
+        """The quantile `level` of `statistic` on clean normal data, at each step by itself.
+
+        Parameters
+        ----------
+        level : float
+            The chance that the statistic is below the envelope at one step.
+        """
         xp, record = namespace(self.sizes), self.fit._record
         law = Law(isinstance(self.fit, RegressionFit), record.data.n_params - 1)
         n_rows = xp.sum(xp.astype(record.used, self.sizes.dtype), axis=-1)
@@ -93,9 +106,8 @@ class ForwardSearch(Versioned):
         fit, n_axes = self.fit[index], self.status.ndim
         index = index if isinstance(index, tuple) else (index,)
         index = index if any(part is ... for part in index) else (*index, ...)
-        arrays = tree_map(
-            lambda x: x[(*index, *(slice(None),) * (x.ndim - n_axes))], replace(self, fit=None)
-        )
+        rest = replace(self, fit=None)  # type: ignore[arg-type]
+        arrays = tree_map(lambda x: x[(*index, *(slice(None),) * (x.ndim - n_axes))], rest)
         return replace(arrays, fit=fit)
 
     def __len__(self) -> int:

@@ -3,8 +3,6 @@
 from numbers import Real
 from typing import Any
 
-from numpy.typing import ArrayLike
-
 from ..._backend import (
     Array,
     arange,
@@ -43,7 +41,7 @@ from ..._inference.kinds import Covariances
 from ..._record.estimator import Estimator
 from ..._record.record import Details
 from ..._subpopulations.growth import squared_distance_cutoff, squared_residual_cutoff
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, NanPolicy, Seed, T
 from .envelopes import COLUMNS, Law, envelope
 from .outliers import check_ties, clean_size
 from .path import Path, nearest, refit, search
@@ -56,14 +54,14 @@ LEVELS = 0.8, 0.999  # and for these
 
 @public
 def forward_search(
-    X: ArrayLike,
-    y: ArrayLike | None = None,
+    X: Input[T],
+    y: Input[T] | None = None,
     *,
     level: float = 0.99,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
     rng: Seed = 0,
-) -> ForwardSearch:
+) -> ForwardSearch[T]:
     """Order the rows from the most regular to the most outlying, and test for outliers.
 
     It starts from the half of the rows nearest to `s_regression`, or without `y` to `covariance`.
@@ -80,10 +78,15 @@ def forward_search(
     X : (..., n, p) array or data frame
         At most 50,000 rows and 50 columns. The time grows as ``(n p)^2``.
     y : (..., n) array, optional
+        A regression's response. Without it, the search is for outliers in `X`.
     level : float
         The chance that clean normal data shows no outlier at all, from 0.8 to 0.999.
-    fit_intercept, nan_policy, rng
-        As in `s_regression`.
+    fit_intercept : bool
+        Whether the model has an intercept.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------

@@ -9,7 +9,7 @@ from ..._backend import is_traced, public, to_host
 from ..._backend.progress import Progress
 from ..._record.estimator import estimator_of
 from ..._results.calls import call_of, with_call
-from ..._results.fit import Fit
+from ..._results.fit import AnyFit, Fit
 from .grid import OPTIONS, Grid
 from .path import GridPath
 from .result import Monitoring, monitoring
@@ -20,7 +20,9 @@ MAX_POINTS = 1000
 
 
 @public
-def monitor(estimator: Callable[..., Fit], *data: Any, **options: Any) -> Monitoring:
+def monitor(
+    estimator: Callable[..., AnyFit], *data: object, **options: object
+) -> Monitoring[AnyFit]:
     """Fit an estimator along a grid of breakdown points or efficiencies.
 
     A fit that resists outliers at one end of the grid gives way to them at the other. Where it
@@ -29,7 +31,7 @@ def monitor(estimator: Callable[..., Fit], *data: Any, **options: Any) -> Monito
     Parameters
     ----------
     estimator : function
-        Any estimator that takes the option, such as `s_regression`, `mm_covariance` or `mcd`.
+        An estimator that takes the option, such as `s_regression`, `mm_covariance` or `mcd`.
     *data
         Its ``X``, or ``X, y``. They may be stacks.
     **options

@@ -1,7 +1,7 @@
 """The result of monitoring, and where its fits jump."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ..._backend import (
     register_result,
     to_host,
 )
-from ..._results.fit import STATIC
+from ..._results.fit import STATIC, AnyFit
 from ..._results.regression import RegressionFit
 from ..._results.scatter import ScatterFit
 from ..._util.pickles import Versioned
@@ -30,7 +30,7 @@ _LEAST_JUMP = 1.0
 
 @public
 @dataclass(frozen=True, repr=False, eq=False)
-class Monitoring(Versioned):
+class Monitoring(Versioned, Generic[AnyFit]):
     """The fits of one estimator along a grid of breakdown points or efficiencies.
 
     Attributes
@@ -47,7 +47,7 @@ class Monitoring(Versioned):
     """
 
     grid: Array
-    fits: Any
+    fits: AnyFit
     transition: Array
     _option: str = field(metadata=STATIC)
 
