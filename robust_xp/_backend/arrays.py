@@ -165,8 +165,6 @@ def to_library(values: Sequence[Array]) -> list[Array]:
 def as_float(x: Array) -> Array:
     """`x` in float32 or float64: half precision widens, and integers get the default float."""
     xp = namespace(x)
-    if is_torch(x):
-        x = x.detach()
     if x.dtype in (xp.float32, xp.float64):
         return x
     if xp.isdtype(x.dtype, "real floating"):

@@ -238,10 +238,10 @@ class MScale(FixedScale):
             threshold = xp.where(inside, newton, xp.sqrt(low) * xp.sqrt(high))
             return _Bracket(threshold, low, high), ~xp.any(moving, axis=-1)
 
-        # Below the h-th smallest square, the rejected rows alone use up `max_rejected`.
-        low = xp.maximum(Criterion.threshold(self, squares), floor)
-        exact = low <= floor
-        typical = low / self.loss._halfway
+        # At `low`, rho is 1 from the h-th smallest square on, so its sum exceeds `max_rejected`.
+        covering = xp.maximum(Criterion.threshold(self, squares), floor)
+        exact = covering <= floor
+        low, typical = covering / self.loss._reach**2, covering / self.loss._halfway
         guess = (
             typical if guess is None else xp.where((guess > low) & (guess < xp.inf), guess, typical)
         )
@@ -265,7 +265,7 @@ class MScale(FixedScale):
         def sums(squares: Array, frequency: Array | None) -> tuple[Array, Array]:
             if frequency is None:
                 return self.loss._sums(squares * inverse)
-            t = clamp(squares * inverse, high=1.0)
+            t = clamp(squares * inverse, high=self.loss._reach**2)
             total = row_sum(counted(self.loss._rho(t), frequency))
             return total, row_dot(counted(t, frequency), self.loss._slope(t))
 

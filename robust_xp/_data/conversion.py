@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, as_float, is_array, namespace, to_library
+from .._backend.gradients import detached
 from .frames import is_frame, is_real, read_frame
 from .labels import Labels
 
@@ -13,7 +14,7 @@ from .labels import Labels
 def to_arrays(**values: Any) -> tuple[list[Array], list[Labels]]:
     """The named inputs in one library and one float dtype, and their labels."""
     arrays, labels = zip(*(to_array(value, name) for name, value in values.items()), strict=True)
-    joined = to_library(arrays)
+    joined = to_library([detached(x) for x in arrays])
     xp = namespace(joined[0])
     # Integers follow the floats beside them, rather than widen them.
     floats = [as_float(x) for x in joined if xp.isdtype(x.dtype, "real floating")]

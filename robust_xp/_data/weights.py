@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, as_float, is_traced, namespace, numerics, to_host, to_library
+from .._backend.gradients import detached
 from .conversion import to_array
 from .frames import as_table, is_frame, select
 from .labels import Labels
@@ -44,7 +45,7 @@ def read_weights(
         except ValueError:
             shapes = f"the data {stack} and {name} {tuple(weights.shape[:-1])}"
             raise ValueError(f"The stack axes of {shapes} do not broadcast.") from None
-    return _in_range(name, as_float(weights), labels), stack
+    return _in_range(name, as_float(detached(weights)), labels), stack
 
 
 def _in_range(name: str, weights: Array, labels: Labels) -> Array:

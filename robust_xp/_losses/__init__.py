@@ -10,6 +10,7 @@ from .tanh import Tanh
 
 _BY_NAME: dict[str, Callable[[], Loss]] = {
     "biweight": Biweight,
+    "bisquare": Biweight,
     "optimal": Optimal,
     "hampel": Hampel,
     "lqq": LQQ,
@@ -22,8 +23,11 @@ def resolve_loss(loss: str | Loss, *, dim: int | None = None, bounded: bool = Fa
     """The loss that `loss` stands for, in `dim` dimensions or, for None, in a regression."""
     if isinstance(loss, str):
         loss = _named(loss, dim or 1)
+    if isinstance(loss, type) and issubclass(loss, Loss):
+        raise TypeError(f"loss must be a name or an object, not a class: pass {loss.__name__}().")
     if not isinstance(loss, Loss):
         raise TypeError(f"loss must be a name or an object from robust_xp.losses, not {loss!r}.")
+    loss = loss._resolved()
     if dim is None and isinstance(loss, Rocke):
         raise ValueError("Rocke's loss is for scatter only. For regression, use 'biweight'.")
     if bounded and not loss.bounded:

@@ -1,5 +1,7 @@
 """Moments of the distance of a standard normal vector from zero."""
 
+import functools
+import math
 from numbers import Integral
 
 import numpy as np
@@ -22,3 +24,25 @@ def moment_below(order: ArrayLike, radius: ArrayLike, dim: ArrayLike) -> np.ndar
 
 def chi2_quantile(level: ArrayLike, dim: ArrayLike) -> np.ndarray:
     return 2 * special.gammaincinv(np.asarray(dim) / 2, level)
+
+
+def quadrature(edges: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes d and masses m, with ``sum(m f(d)) = E[f(d); edges[0] < d < edges[-1]]``.
+
+    It is Gauss-Legendre's rule between the `edges` ``(..., k)``, at which f may have corners. Each
+    interval is cut to ``sqrt(dim) - 6 < d < sqrt(dim) + 8``, outside which d has no probability.
+    """
+    nodes, weights = _legendre_rule()
+    edges = np.clip(edges, max(math.sqrt(dim) - 6, 0), math.sqrt(dim) + 8)
+    width = np.diff(edges)[..., None]
+    d = np.maximum(edges[..., :-1, None] + width * nodes, 1e-300)
+    log_constant = (1 - dim / 2) * math.log(2) - math.lgamma(dim / 2)
+    mass = np.exp(log_constant + (dim - 1) * np.log(d) - d**2 / 2) * width * weights
+    shape = *edges.shape[:-1], width.shape[-2] * nodes.size
+    return d.reshape(shape), mass.reshape(shape)
+
+
+@functools.cache
+def _legendre_rule() -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(36)
+    return (nodes + 1) / 2, weights / 2

@@ -9,25 +9,26 @@ from .polynomial import PiecewisePolynomial
 
 
 class Biweight(PiecewisePolynomial):
-    """Tukey's biweight, ``rho = 1 - (1 - (u/c)^2)^3``."""
+    """Tukey's biweight, or bisquare: ``rho = 1 - (1 - (u/c)^2)^3``."""
 
     def __init__(self) -> None:
         super().__init__([1], [[0, 0, 3, 0, -3, 0, 1]], "biweight")
 
-    # The default loss is worth these factored forms, which make fewer passes than Horner's rule.
+    # With gap = max(1 - t, 0): weight = gap^2, rho = t (1 + gap + gap^2) = t (t^2 - 3t + 3), and
+    # the relative curvature is gap (5 gap - 4). These take fewer passes than Horner's rule.
 
     def _weight(self, t: Array) -> Array:
-        room = clamp(1 - t, 0.0)
-        room *= room
-        return room
+        gap = clamp(1 - t, 0.0)
+        gap *= gap
+        return gap
 
     def _sums(self, t: Array) -> tuple[Array, Array]:
         t = clamp(t, high=1.0)
-        room = 1 - t
-        # rho = t (1 + room + room^2), which keeps its precision where t is tiny.
-        moment = row_dot(t, room * room)
-        room += 1
-        return row_dot(t, room) + moment, 3 * moment
+        gap = 1 - t
+        # Not rho = 1 - gap^3, which cancels where t is tiny.
+        moment = row_dot(t, gap * gap)
+        gap += 1
+        return row_dot(t, gap) + moment, 3 * moment
 
     def _total(self, t: Array) -> Array:
         t = clamp(t, high=1.0)
@@ -37,8 +38,8 @@ class Biweight(PiecewisePolynomial):
         return row_dot(t, factor)
 
     def _relative_curvature(self, t: Array) -> Array:
-        room = clamp(1 - t, 0.0)
-        return room * (5 * room - 4)
+        gap = clamp(1 - t, 0.0)
+        return gap * (5 * gap - 4)
 
 
 class Optimal(PiecewisePolynomial):
@@ -52,7 +53,10 @@ class Optimal(PiecewisePolynomial):
 class Hampel(PiecewisePolynomial):
     """Hampel's three-part loss: psi rises up to `a`, is flat up to `b` and falls to 0 at `r`.
 
-    Only the ratios matter, since the tuning constant c takes the place of `r`.
+    Parameters
+    ----------
+    a, b, r : float
+        The three corners of psi. Only their ratios matter, since c takes the place of `r`.
     """
 
     def __init__(self, a: float = 1.5, b: float = 3.5, r: float = 8.0) -> None:
@@ -67,8 +71,15 @@ class Hampel(PiecewisePolynomial):
 class LQQ(PiecewisePolynomial):
     """Koller and Stahel's loss, whose psi is linear, then quadratic twice, and falls slowly.
 
-    psi' is 1 up to a knot, falls evenly over `ratio` times that length to `least_slope`, and then
-    rises evenly to 0, where psi reaches 0 too. The defaults are those of R's ``lmrob``.
+    Up to a factor, psi' is 1 on ``[0, k]``, falls linearly to `least_slope` at ``(1 + ratio) k``,
+    and rises linearly to 0 at c, where psi is 0 too. The defaults are those of R's ``lmrob``.
+
+    Parameters
+    ----------
+    least_slope : float
+        The minimum of psi', as a multiple of psi'(0).
+    ratio : float
+        The length of the second piece over that of the first.
     """
 
     def __init__(self, least_slope: float = -0.5, ratio: float = 1.5) -> None:
@@ -102,6 +113,13 @@ class Rocke(PiecewisePolynomial):
     Only a band of squared distances, from ``1 - gamma`` to ``1 + gamma`` times its centre, has
     weight. The band narrows as `dim` grows: ``gamma = min(q / dim - 1, 1)``, where q is the
     ``1 - alpha`` quantile of chi-square.
+
+    Parameters
+    ----------
+    dim : int
+        The number of variables.
+    alpha : float
+        Roughly the share of normal rows beyond the band.
     """
 
     def __init__(self, dim: int, alpha: float = 0.05) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial import polynomial as poly
 
 from .._backend import Array, clamp, full, namespace
+from .._backend.gradients import traceable_root
 from .base import Loss, Powers
 from .chi import moment_below
 
@@ -27,6 +28,7 @@ class PiecewisePolynomial(Loss):
         For each interval, the coefficients of ``1, |u|, |u|^2, ...``. The loss must start from 0
         with zero slope, be continuous and never fall.
     name : str
+        For summaries and messages.
 
     Examples
     --------
@@ -82,11 +84,24 @@ class PiecewisePolynomial(Loss):
             value = xp.where(t >= knot**2, value, _horner(variable, *piece))
         return value
 
-    def _table(self) -> tuple[bool, np.ndarray]:
-        """Whether the polynomials are in t, and rho, its slope and its curvature as one array.
+    def _traceable(self, t: Array, derivative: int) -> Array:
+        xp, value = namespace(t), None
+        starts = (0.0, *(knot**2 for knot in self._knots))
+        for piece, start, end in zip(self._pieces, starts, (*starts[1:], None), strict=True):
+            even, (terms,) = _terms((piece,), derivative)
+            inside = (t >= start) if end is None else (t >= start) & (t < end)
+            own = xp.where(inside, t, 1.0)
+            part = _horner(own if even else traceable_root(own), *terms)
+            if not (even or start or derivative):  # rho is quadratic at 0, where the root is cut
+                part = xp.where(t == 0, piece[2] * own, part)
+            value = xp.where(inside, part, t if value is None else value)
+        return xp.where(value < 0, 0.0, value) if derivative == 1 else value
 
-        A piece is the t where it ends, its multiple of 1 / a, its degree, and its coefficients from
-        the highest down.
+    def _table(self) -> tuple[bool, np.ndarray]:
+        """For the compiled stages: whether the polynomials are in t or in a, and their table.
+
+        Its axes are (`_rho`, `_slope`, `_curvature`), the pieces, and ``[end, b, m, c_m .. c_0]``
+        for a piece that is ``b / a + c_0 + c_1 x + .. + c_m x^m`` up to ``t = end``.
         """
         ends = [knot**2 for knot in (*self._knots, np.inf)]
         table = np.zeros((3, len(ends), 3 + max(map(len, self._pieces))))
@@ -101,7 +116,7 @@ class PiecewisePolynomial(Loss):
         orders, coefficients = _integrands(self._pieces, powers)
         c = c[..., None, None]
         below = moment_below(orders, np.array([0, *self._knots, np.inf])[:, None] * c, dim)
-        # Piece by piece, so that a piece with no probability adds no rounding error.
+        # E[d^k; d in the piece]. A piece with no probability is left out, as c^-k may overflow.
         within = np.diff(below, axis=-2)
         return np.einsum(
             "fpo,...po->f...", coefficients, np.where(within > 0, within / c**orders, 0)
@@ -134,9 +149,9 @@ def _check_definition(knots: np.ndarray, pieces: list[np.ndarray]) -> None:
 
 @functools.cache
 def _terms(pieces: Pieces, derivative: int) -> tuple[bool, list[tuple[tuple[float, ...], float]]]:
-    """Each piece of rho, its slope or its curvature: a polynomial, and a multiple of 1 / a.
+    """Each piece of `_rho`, `_slope` or `_curvature` as ``(p, b)``, meaning ``p(x) + b / a``.
 
-    The polynomials are in t if all powers of a are even, as the flag tells, and otherwise in a.
+    The flag is True if all powers of a are even. Then x is t, and otherwise it is a.
     """
     even = not any(any(piece[1::2]) for piece in pieces)
     terms = []

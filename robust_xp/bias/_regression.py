@@ -62,6 +62,11 @@ class SRegression:
     ) -> None:
         self.epsilon = epsilon
         self.loss, self.breakdown = resolve_loss(loss, bounded=True), check_breakdown(breakdown)
+        if self.loss._reach > 1:
+            raise ValueError(
+                f"Bias curves need a loss that is flat from |u| = c on, which the {self.loss.name} "
+                "loss is not."
+            )
         self.c = tuning_constant(self.loss, breakdown=self.breakdown)
         self.clean = normal_loss(self.loss)
 

@@ -58,7 +58,8 @@ def loss_curves(
     dim = check_count("dim", dim)
     losses = [resolve_loss(each, dim=dim) for each in _several("loss", loss)]
     constants = [tuning_constant(each, dim=dim, **target) for each in losses]
-    end = max(c * (1.2 if each.bounded else 3) for each, c in zip(losses, constants, strict=True))
+    spans = [1.2 if each.bounded and each._reach == 1 else 3 for each in losses]  # in units of c
+    end = max(c * span for c, span in zip(constants, spans, strict=True))
     u = np.linspace(0, end, 401)
 
     ax = new_axes(ax)

@@ -59,7 +59,8 @@ def distances(
         rows = rows_of(fit, level, ScatterFit)
     cutoff = cutoff_of(fit, level)
     loss = fit._record.method.loss
-    vanishing = [float(to_host(fit._record.details.c))] if loss is not None and loss.bounded else []
+    vanishes_at_c = loss is not None and loss.bounded and loss._reach == 1
+    vanishing = [float(to_host(fit._record.details.c))] if vanishes_at_c else []
     ax = new_axes(ax)
     draw_index_plot(ax, rows, rows.of(shown_distances(fit)), [0, cutoff, *vanishing], max_labels)
     draw_band(ax, [cutoff], f"{percent(level)} cut-off")

@@ -197,7 +197,7 @@ def test_rockes_range_ends_at_its_peak(dim):
         ({}, "exactly one"),
         ({"breakdown": 0.5, "efficiency": 0.9}, "exactly one"),
         ({"loss": "huber", "breakdown": 0.5}, "unbounded"),
-        ({"loss": "bisquare", "breakdown": 0.5}, "Choose from 'biweight'"),
+        ({"loss": "bisqare", "breakdown": 0.5}, "Choose from 'biweight'"),
         *[({"dim": dim, "breakdown": 0.5}, "positive integer") for dim in (0, 2.5, True, None)],
     ],
 )
