@@ -24,7 +24,7 @@ from .._data import Labels, check_breakdown, check_choice, to_arrays, warn
 from .._data.options import check_size, shape_of
 from .._data.weights import in_dtype, read_weights
 from .._losses import Loss, resolve_loss
-from .._util.types import NanPolicy
+from .._util.types import Input, LossName, NanPolicy, T
 from ..tuning import tuning_constant
 
 _Members = tuple[Array, Array | None]  # the values, and any frequency weights
@@ -33,13 +33,13 @@ _FARTHEST = 1e15  # in units: every bounded loss is flat out here, and the squar
 
 @public
 def m_scale(
-    x: ArrayLike,
+    x: Input[T],
     *,
-    loss: str | Loss = "biweight",
+    loss: LossName | Loss = "biweight",
     breakdown: float = 0.5,
     nan_policy: NanPolicy | None = None,
     freq_weights: ArrayLike | None = None,
-) -> Array:
+) -> T:
     """The M-estimate of scale about zero: the s that solves ``mean(rho(x / s)) = breakdown``.
 
     It estimates the standard deviation of normal data. It is 0 if no more than a share `breakdown`
@@ -48,9 +48,13 @@ def m_scale(
     Parameters
     ----------
     x : (..., n) array
-        The scale is taken along the last axis.
-    loss, breakdown, nan_policy
-        As in `s_regression`.
+        The values. The scale is taken along the last axis, so pass ``X.T`` for a table's columns.
+    loss : {"biweight", "optimal", "hampel", "lqq", "tanh"} or Loss
+        A bounded loss from `robust_xp.losses`. "bisquare" is another name for "biweight".
+    breakdown : float
+        The share of bad values that the scale withstands, up to 0.5.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What NaN and inf do. By default one data set raises, and a stack propagates.
     freq_weights : (..., n) array, optional
         How many times each value counts.
 
@@ -79,7 +83,7 @@ def m_scale(
 
 
 @public
-def qn(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
+def qn(x: Input[T], *, nan_policy: NanPolicy | None = None) -> T:
     """The Qn scale: ``2.219 c`` times the k-th smallest of ``|x[i] - x[j]|`` over all pairs.
 
     Here ``k = h (h - 1) / 2`` with ``h = n // 2 + 1``, and c corrects for small samples as R's
@@ -89,9 +93,9 @@ def qn(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
     Parameters
     ----------
     x : (..., n) array
-        The scale is taken along the last axis, so pass ``X.T`` for the columns of a table.
-    nan_policy
-        As in `s_regression`.
+        The values. The scale is taken along the last axis, so pass ``X.T`` for a table's columns.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What NaN and inf do. By default one data set raises, and a stack propagates.
 
     Returns
     -------
@@ -117,7 +121,7 @@ def qn(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
 
 
 @public
-def sn(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
+def sn(x: Input[T], *, nan_policy: NanPolicy | None = None) -> T:
     """The Sn scale: ``1.1926 c lomed_i himed_j |x[i] - x[j]|``, of low and high medians.
 
     The factor c corrects for small samples as R's ``Sn`` does. It estimates the standard deviation
@@ -127,9 +131,9 @@ def sn(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
     Parameters
     ----------
     x : (..., n) array
-        The scale is taken along the last axis, so pass ``X.T`` for the columns of a table.
-    nan_policy
-        As in `s_regression`.
+        The values. The scale is taken along the last axis, so pass ``X.T`` for a table's columns.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What NaN and inf do. By default one data set raises, and a stack propagates.
 
     Returns
     -------
@@ -155,8 +159,8 @@ def sn(x: ArrayLike, *, nan_policy: NanPolicy | None = None) -> Array:
 
 @public
 def tau_scale(
-    x: ArrayLike, *, nan_policy: NanPolicy | None = None, freq_weights: ArrayLike | None = None
-) -> Array:
+    x: Input[T], *, nan_policy: NanPolicy | None = None, freq_weights: ArrayLike | None = None
+) -> T:
     """The tau scale: ``s sqrt(mean(min(((x - m) / s)^2, 9)) / 0.925)``, as R's ``scaleTau2``.
 
     Here s is the median absolute deviation, with no factor, and m the mean under biweight weights
@@ -166,9 +170,9 @@ def tau_scale(
     Parameters
     ----------
     x : (..., n) array
-        The scale is taken along the last axis, so pass ``X.T`` for the columns of a table.
-    nan_policy
-        As in `s_regression`.
+        The values. The scale is taken along the last axis, so pass ``X.T`` for a table's columns.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What NaN and inf do. By default one data set raises, and a stack propagates.
     freq_weights : (..., n) array, optional
         How many times each value counts.
 
@@ -197,7 +201,7 @@ def tau_scale(
 
 def _along_last_axis(
     solver: Callable[..., Array],
-    x: ArrayLike,
+    x: object,
     nan_policy: NanPolicy | None,
     freq_weights: ArrayLike | None = None,
     **options: object,
