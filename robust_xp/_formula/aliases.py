@@ -7,6 +7,7 @@ import numpy as np
 _ROUNDING_ERRORS = 256
 _COARSENESS = 2.0**24  # which makes those 8 rounding errors of float32
 _CLEARLY_INDEPENDENT = 1e-7  # a share of unexplained variance that cross-products can resolve
+_TINY = np.finfo(float).tiny  # below it, products have lost digits
 _SAME_RELATION = 1e-7
 
 
@@ -58,17 +59,31 @@ def breaks_relation(
 
 def _is_clearly_independent(X: np.ndarray, has_intercept: bool) -> bool:
     with np.errstate(all="ignore"):
-        centred = X - X[0] if has_intercept else X
-        products = centred.T @ centred
-        lengths = np.sqrt(products.diagonal())
-        if has_intercept:
-            sums = np.ones(len(X)) @ centred
-            products = products - np.outer(sums, sums) / len(X)
-        products = products / lengths / lengths[:, None]
-        is_resolved = lengths > _CLEARLY_INDEPENDENT * np.abs(X[0]) * np.sqrt(len(X))
-    if not (np.isfinite(products).all() and is_resolved.all()):
+        if _has_full_rank(X, has_intercept):  # which needs no copy, and is the usual case
+            return True
+        if not has_intercept:
+            return False
+        centred = X - X[0]  # for columns far from 0, such as dates
+        spread = np.sqrt(np.mean(centred**2, axis=0))
+        is_resolved = spread > _CLEARLY_INDEPENDENT * np.abs(X[0])
+        return bool(is_resolved.all()) and _has_full_rank(centred, has_intercept)
+
+
+def _has_full_rank(X: np.ndarray, has_intercept: bool) -> bool:
+    """Whether C - t diag(X'X) is positive definite, for t = 1e-7 and C = X'X less its means."""
+    products = X.T @ X
+    margins = _CLEARLY_INDEPENDENT * products.diagonal()
+    if has_intercept:
+        sums = np.add.reduce(X)
+        products -= sums[:, None] * (sums / len(X))
+    products.flat[:: len(products) + 1] -= margins
+    if not (np.isfinite(products).all() and margins.min() > _TINY):
         return False
-    return bool(np.linalg.eigvalsh(products)[0] > _CLEARLY_INDEPENDENT)
+    try:
+        np.linalg.cholesky(products)
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _with_ones(X: np.ndarray, has_intercept: bool) -> np.ndarray:

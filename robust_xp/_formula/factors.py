@@ -116,9 +116,8 @@ def coding(
 
 
 def _level_names(levels: list[Hashable]) -> list[Hashable]:
-    if all(isinstance(x, pd.Timestamp) and x == x.normalize() for x in levels):
-        return [x.date().isoformat() for x in levels]
-    return levels
+    days = [x for x in levels if isinstance(x, pd.Timestamp) and x == x.normalize()]
+    return [pd.Timestamp(x).date().isoformat() for x in days] if days == levels else levels
 
 
 def _as_number(value: object) -> float | None:

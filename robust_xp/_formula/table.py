@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._backend import Array
 from .._data.frames import as_table, is_frame, select
+from .._data.options import check_size, shape_of
 from .columns import Series, as_series, read_column
 from .stored import Column
 
@@ -52,7 +53,7 @@ class Table:
             if is_mostly_read and set(self.native.dtypes.values) == {_FLOAT64}:
                 matrix = self.native.to_numpy()  # quicker than a series for each column
                 return {name: matrix[:, self.places[name]] for name in names}
-            arrays = {x: self.native[x] for x in names if isinstance(x, str)}
+            arrays: dict[Hashable, Array] = {x: self.native[x] for x in names if isinstance(x, str)}
             return {name: x.values for name, x in arrays.items() if _has_numpy_numbers(x)}
         if _is_polars_frame(self.native):
             arrays = {name: self.native.get_column(name) for name in names}
@@ -66,7 +67,7 @@ class Table:
 
 def read_table(data: object) -> Table:
     """From a frame, a dict of columns, records, or one row."""
-    if type(data) is pd.DataFrame:
+    if isinstance(data, pd.DataFrame) and type(data) is pd.DataFrame:  # and not a subclass
         return Table(data, data.index)
     if _is_polars_frame(data):
         return Table(data, None)
@@ -81,6 +82,8 @@ def read_table(data: object) -> Table:
     elif isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
         return Table(pd.DataFrame(data), None)
     if isinstance(data, Mapping):
+        for column in data.values():
+            check_size(shape_of(column)[:1], "The data")
         labelled = any(isinstance(column, pd.Series) for column in data.values())
         columns = {name: _for_pandas(column) for name, column in data.items()}
         if not any(np.ndim(column) for column in columns.values()):

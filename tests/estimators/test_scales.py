@@ -115,3 +115,10 @@ def test_a_tall_frame_warns_that_its_rows_are_scaled(scale):
     assert scale(table.T)[0] == pytest.approx(scale(table["a"]))
     with pytest.warns(rx.FitWarning, match="one column"):
         assert scale(table[["a"]].to_numpy()).shape == (20,)
+
+
+@pytest.mark.parametrize("scale", [*SCALES, rx.m_scale])
+def test_too_many_values_are_refused_before_they_are_copied(scale):
+    for x in (np.broadcast_to(np.int8(1), (2, 10**12)), range(10**12)):
+        with pytest.raises(ValueError, match="the limits are"):
+            scale(x)

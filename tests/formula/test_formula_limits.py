@@ -127,3 +127,8 @@ def test_long_sums():
 def test_a_tower_of_powers_overflows_at_once():
     with pytest.raises(ValueError, match="too large"):
         rx.formula("y ~ I(a + 9^9^9)", TABLE)
+
+
+def test_too_many_rows_are_refused_before_they_are_copied():
+    with pytest.raises(ValueError, match="the limits are"):
+        rx.formula("y ~ x", dict.fromkeys("xy", np.broadcast_to(1.0, 10**12)))
