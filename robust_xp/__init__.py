@@ -52,6 +52,7 @@ from ._results.scatter import ScatterFit
 from ._util.pickles import _restore as _restore
 from ._util.pickles import publish as _publish
 from ._util.status import FitWarning, Status
+from ._workflows.cubes import along_dim
 from ._workflows.forward import ForwardSearch, forward_search
 from ._workflows.groups import GroupFits, RollingFits, by_group, rolling
 from ._workflows.monitor import Monitoring, monitor
@@ -80,6 +81,7 @@ __all__ = [
     "RollingFits",
     "ScatterFit",
     "Status",
+    "along_dim",
     "anova",
     "autoregression",
     "bootstrap",

@@ -11,6 +11,7 @@ import robust_xp as rx
 ROOT = Path(__file__).parents[2]
 PYPROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 OPTIONAL = {
+    "xarray",
     *("array_api_strict", "cupy", "dask", "distributed", "formulaic", "jax", "matplotlib"),
     *("pandas", "polars", "pyarrow", "sklearn", "torch", "tqdm"),
 }
