@@ -15,6 +15,7 @@ import robust_xp as rx
 from . import _native
 from ._backend import Array, to_host
 from ._backend.discovery import LIBRARIES, Device, find_library
+from ._native.cuda.report import report_kernels
 
 ESTIMATORS = ("mm_regression", "s_covariance", "stahel_donoho", "lts_regression", "mcd")
 _N_ROWS, _N_COLUMNS, _N_OUTLIERS = 100, 4, 10
@@ -107,7 +108,7 @@ def _options(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """The exit status: 0 if every fit that ran agrees with NumPy, and each device ran one."""
+    """The exit status: 0 if each device ran a fit, and all fits and kernels agree with NumPy."""
     options = _options(arguments)
     deadline = time.perf_counter() + options.seconds
     targets, table = list(_targets(options.libraries)), _table(options.members)
@@ -134,6 +135,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     skipped = f" {n_skipped} were skipped: --seconds 600 runs them." if n_skipped else ""
     n_run = len(turns) - n_skipped
     print(f"\n{n_run - n_failed} of {n_run} checks agree with NumPy.{skipped}")
+    if any(target.library == "cupy" for target in targets):
+        n_failed += report_kernels(options.members)
     return int(n_failed > 0)
 
 

@@ -23,6 +23,7 @@ from .._backend import (
     when,
 )
 from .._losses import Loss
+from .._native import Stage
 from .models import Model
 from .rows import Rows, counted, whole_rows
 
@@ -97,8 +98,14 @@ class Criterion:
 
     def rough_score(self, squares: Array, reference: Array) -> Array:
         """A cheap ranking of candidates, given the threshold of a good one."""
-        return self.threshold(squares)
+        cap = self.rough_truncation(reference)
+        return self.threshold(squares) if cap is None else Criterion.total(self, squares, cap)
 
+    def rough_truncation(self, reference: Array) -> Array | None:
+        """The c in the rough score ``sum(min(squares, c))``, or None to rank by the threshold."""
+        return None
+
+    @Stage
     def total(self, squares: Array, threshold: Array) -> Array:
         return self.sum(namespace(squares).minimum(squares, threshold[..., None]))
 
@@ -152,8 +159,8 @@ class TrimmedSum(Criterion):
     def score(self, squares: Array, threshold: Array) -> Array:
         return self.total(squares, threshold) - self._rejected(threshold) * threshold
 
-    def rough_score(self, squares: Array, reference: Array) -> Array:
-        return self.total(squares, TRIMMED_TRUNCATION * reference)
+    def rough_truncation(self, reference: Array) -> Array:
+        return TRIMMED_TRUNCATION * reference
 
 
 @dataclass(frozen=True)
@@ -170,6 +177,7 @@ class FixedScale(Criterion):
     def score(self, squares: Array, threshold: Array) -> Array:
         return self.total(squares, threshold)
 
+    @Stage
     def total(self, squares: Array, threshold: Array) -> Array:
         inverse = (1 / threshold)[..., None]
 
@@ -180,6 +188,7 @@ class FixedScale(Criterion):
 
         return by_row_blocks(total, squares, self.freq_weights, combine=add)
 
+    @Stage
     def weights(self, squares: Array, threshold: Array) -> Array:
         inverse = (1 / threshold)[..., None]
         return by_row_blocks(lambda part: self.loss._weight(part * inverse), squares)
@@ -189,6 +198,7 @@ class FixedScale(Criterion):
             squares = namespace(squares).maximum(squares, self.loss._halfway * threshold[..., None])
         return self.weights(squares, threshold)
 
+    @Stage
     def curvature(self, squares: Array, threshold: Array) -> Array:
         inverse = (1 / threshold)[..., None]
         return by_row_blocks(lambda part: self.loss._relative_curvature(part * inverse), squares)
@@ -210,9 +220,9 @@ class MScale(FixedScale):
     def score(self, squares: Array, threshold: Array) -> Array:
         return threshold
 
-    def rough_score(self, squares: Array, reference: Array) -> Array:
+    def rough_truncation(self, reference: Array) -> Array:
         # A truncated square ranks as well as the loss itself, in fewer passes.
-        return Criterion.total(self, squares, SMOOTH_TRUNCATION * self.loss._halfway * reference)
+        return SMOOTH_TRUNCATION * self.loss._halfway * reference
 
     def update_threshold(self, squares: Array, threshold: Array) -> Array:
         # The total is concave in 1 / threshold for most losses, so Newton's steps there are safe.
@@ -258,6 +268,7 @@ class MScale(FixedScale):
         total, moment = self._sums(squares, threshold)
         return 1 + (self.max_rejected[:, None] - total) / (moment + TINY)
 
+    @Stage
     def _sums(self, squares: Array, threshold: Array) -> tuple[Array, Array]:
         """The sums of rho and of ``t rho'``, at ``t = squares / threshold``."""
         inverse = (1 / threshold)[..., None]

@@ -53,6 +53,9 @@ class Device:
     def __exit__(self, *error):
         _current().pop()
 
+    def synchronize(self):
+        counting.current().synchronise()
+
     @property
     def mem_info(self):
         return MEMORY.free[self.id], 2**36
@@ -227,7 +230,10 @@ def _unchecked(function, spoilt):
 
 class RawModule:
     def __init__(self, *, code, options):
-        self._library = cuda_on_host.build(code, options)
+        self._source = code, options
+
+    def compile(self):
+        self._library = cuda_on_host.build(*self._source)
 
     def get_function(self, name):
         def kernel(grid, block, args, *, shared_mem=0):
@@ -292,7 +298,7 @@ def install():
     cupy = _mirror(real, np, {})
     cupy.__path__, cupy.__version__, cupy.__spec__ = [], real.__version__, real.__spec__
     cupy.ndarray, cupy.is_available, cupy.asnumpy = ndarray, lambda: True, ndarray.get
-    assert hasattr(real.RawModule, "get_function")
+    assert all(hasattr(real.RawModule, name) for name in ("compile", "get_function"))
     cupy.RawModule = RawModule
     cupy.linalg = sys.modules["cupy.linalg"] = _mirror(real.linalg, np.linalg, _SOLVERS)
     cupy.fft = sys.modules["cupy.fft"] = _mirror(real.fft, np.fft, {})
@@ -311,7 +317,8 @@ def install():
         used_bytes=lambda: MEMORY.used,
         get_limit=lambda: MEMORY.limit,
     )
-    assert hasattr(real.cuda.Device, "mem_info") and hasattr(real, "get_default_memory_pool")
+    assert all(hasattr(real.cuda.Device, name) for name in ("mem_info", "synchronize"))
+    assert hasattr(real, "get_default_memory_pool")
     cupy.get_default_memory_pool = lambda: pool
     sys.modules["cupy"] = cupy
     for name in [x for x in sys.modules if x.startswith("array_api_compat.cupy")]:

@@ -86,7 +86,7 @@ def traffic_of(name, n_members, n_rows=100, n_columns=4):
     table[:, : n_rows // 10, 0] += 10
     table[:, : n_rows // 10, -1] += 10
     data = [table[..., :-1], table[..., -1]] if name.endswith("regression") else [table[..., :-1]]
-    with backends.load("cupy") as backend, rx.configure(memory_budget=2**32, progress=False):
+    with backends.load("cupy") as backend, rx.config_context(memory_budget=2**32, progress=False):
         data = [backend.array(np.ascontiguousarray(x)) for x in data]
         with counting.counting(Traffic()) as traffic:
             getattr(rx, name)(*data)

@@ -1,6 +1,7 @@
 """A kernel is used only once it has matched the array code, on that device and in that dtype."""
 
 import sys
+import textwrap
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -14,7 +15,7 @@ from ..._backend.fusion import Fusable
 from ..._backend.settings import Block, settings
 from ..._backend.trees import first_leaf, leaves
 from ..._data.warning import user_frame
-from .launching import C_TYPES, NotServed
+from .launching import C_TYPES, NotServed, compiled_module
 
 # ``normal(*shape)`` gives seeded normal values ``(members, *shape)``, in the dtype to be checked.
 Normal: TypeAlias = Callable[..., np.ndarray]
@@ -22,6 +23,7 @@ Normal: TypeAlias = Callable[..., np.ndarray]
 Cases: TypeAlias = Iterator[tuple[Any, ...]]
 
 _CHECKED_MEMBERS = 3
+_LONGEST_REASON = 300  # characters of a compiler's log
 # On gaps over 1 + |expected|. The cases are well conditioned, and only the order of sums differs.
 _TOLERANCES = {np.dtype(np.float64): 1e-10, np.dtype(np.float32): 2e-4}
 
@@ -74,20 +76,26 @@ class Kernel:
 
     def check(self, dtype: np.dtype) -> str | None:
         """Compare the kernel on the current device with the array code on NumPy."""
+        cupy = sys.modules["cupy"]
+        if isinstance(module := compiled_module(cupy.cuda.Device().id, dtype), str):
+            return f"does not compile ({_one_line(module)})"
         for case in self.cases(_CHECKED_MEMBERS, dtype):
             with Block({"compiled": False}), numerics(np.empty(0)):
                 expected = self.stage.definition(*case)
                 try:
-                    found = self.adapter(*tree_map(sys.modules["cupy"].asarray, case))
+                    found = self.adapter(*tree_map(cupy.asarray, case))
                     found = tree_map(to_host, found)
                 except MemoryError:
                     raise
-                except Exception as error:  # CuPy has many, for a compiler or a driver that fails
-                    reason = " ".join(str(error).split())[:200]
-                    return f"fails with {type(error).__name__}: {reason}"
+                except Exception as error:  # CuPy has many, for a launch that fails
+                    return f"does not run ({type(error).__name__}: {_one_line(str(error))})"
             if not _agree(leaves(found), leaves(expected), _TOLERANCES[dtype]):
                 return f"disagrees with the array code in {dtype}"
         return None
+
+
+def _one_line(message: str) -> str:
+    return textwrap.shorten(message, _LONGEST_REASON)
 
 
 def _agree(found: list[Array], expected: list[Array], tolerance: float) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from ..._backend import Array, constant, indices
 
 SOURCES = ("block.cuh", "order.cu", "linalg.cu", "candidates.cu", "outlyingness.cu")
-C_TYPES = {np.dtype(np.float64): "double", np.dtype(np.float32): "float"}
+C_TYPES: dict[np.dtype, str] = {np.dtype(np.float64): "double", np.dtype(np.float32): "float"}
 
 MOST_ROWS = 2048  # that one block takes: twice as many, with their places, overflow shared memory
 MOST_COORDINATES = 13  # a warp's matrices then fill it, and matrix products become efficient
@@ -32,10 +32,17 @@ def compiler_options(dtype: np.dtype) -> tuple[str, ...]:
 
 
 @functools.cache
-def compiled_kernel(name: str, dtype: np.dtype) -> Callable[..., None]:
-    """CuPy compiles the module once for each kind of device, and keeps it on disk."""
-    module = sys.modules["cupy"].RawModule(code=source(), options=compiler_options(dtype))
-    return module.get_function(name)
+def compiled_module(device: int, dtype: np.dtype) -> Callable[[str], Callable[..., None]] | str:
+    """The kernels by name on the current `device`, or else the error, which is not tried again.
+
+    CuPy keeps what it compiles on disk.
+    """
+    try:
+        module = sys.modules["cupy"].RawModule(code=source(), options=compiler_options(dtype))
+        module.compile()
+    except Exception as error:  # CuPy has many, for a compiler or a driver that fails
+        return f"{type(error).__name__}: {error}"
+    return functools.cache(module.get_function)
 
 
 class Launch:
@@ -108,7 +115,9 @@ class Launch:
     def _run(self, blocks: int, threads: int, shared: int, arguments: tuple[object, ...]) -> None:
         if shared > _MOST_SHARED_BYTES or blocks > _MOST_BLOCKS:
             raise NotServed
-        kernel = compiled_kernel(self._name, self._like.dtype)
+        module = compiled_module(self._like.device.id, self._like.dtype)
+        assert not isinstance(module, str)  # the kernel's check has seen to that
+        kernel = module(self._name)
         kernel((blocks,), (threads,), tuple(map(self._as_c, arguments)), shared_mem=shared)
 
     def _as_c(self, value: object) -> object:
