@@ -1,12 +1,20 @@
 """PyTorch's array API namespace, with the decompositions that a device may lack, as MPS does."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import array_api_compat.torch as compat
 
 from . import jacobi
+from .settings import settings
+from .trees import tree_map
 
 _linalg: Any = compat.linalg  # type: ignore[attr-defined]
+
+# On CUDA a batched `eigh` is reported to fail above about 31,000 matrices, and to take up to this
+# much workspace for each.
+_MOST_IN_CUDA_EIGH, _CUDA_EIGH_BYTES = 2**14, 550_000
 
 
 def __getattr__(name: str) -> Any:
@@ -20,13 +28,13 @@ class _Linalg:
 
     def eigh(self, x: Any) -> Any:
         try:
-            return _linalg.eigh(x)
+            return _in_batches(_linalg.eigh, x)
         except NotImplementedError:
             return jacobi.eigh(x)
 
     def eigvalsh(self, x: Any) -> Any:
         try:
-            return _linalg.eigvalsh(x)
+            return _in_batches(_linalg.eigvalsh, x)
         except NotImplementedError:
             return jacobi.eigh(x)[0]
 
@@ -35,6 +43,17 @@ class _Linalg:
 
     def svd(self, x: Any, **options: Any) -> Any:
         return _on_cpu_if_lacking("svd", x, options)
+
+
+def _in_batches(function: Callable[[Any], Any], x: Any) -> Any:
+    """An eigenvalue `function` of a stack, on CUDA within its limit and the memory budget."""
+    stack = tuple(x.shape[:-2])
+    most = min(max(settings.memory_budget // _CUDA_EIGH_BYTES, 1), _MOST_IN_CUDA_EIGH)
+    if math.prod(stack) <= most or x.device.type != "cuda":
+        return function(x)
+    parts = [function(batch) for batch in x.flatten(end_dim=-3).split(most)]
+    parts = [tuple(part) if isinstance(part, tuple) else part for part in parts]
+    return tree_map(lambda *pieces: compat.concat(pieces).unflatten(0, stack), *parts)
 
 
 def _on_cpu_if_lacking(name: str, x: Any, options: dict[str, Any]) -> Any:

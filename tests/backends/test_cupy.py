@@ -13,11 +13,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 import robust_xp as rx
 from robust_xp import __main__ as check
 from robust_xp import _backend
+from robust_xp._backend import decompositions
 from robust_xp._backend.memory import device_budget
 from tests.helpers import backends, cupy_stand_in
 from tests.helpers.backends import host
 from tests.helpers.catalogue import ESTIMATORS, contaminated, every, quietly
-from tests.helpers.counting import counting
+from tests.helpers.counting import Tally, counting
 
 TABLE = contaminated((3, 40, 3), seed=5)
 
@@ -195,6 +196,45 @@ def test_a_study_runs_on_the_device_that_it_names(cupy):
 def test_the_check_finds_both_devices(cupy, capsys):
     assert check.main(["--libraries", "cupy", "--members", "4"]) == 0
     assert capsys.readouterr().out.count("cupy cuda:1 (stand-in)") == len(check.ESTIMATORS)
+
+
+class Factorisations(Tally):
+    """The calls that CuPy would carry out for one member after another."""
+
+    n_looped = 0
+
+    def count(self, name, result, arrays):
+        self.n_looped += name == "qr" or (name == "svd" and max(arrays[0].shape[-2:]) > 32)
+        return super().count(name, result, arrays)
+
+
+@pytest.mark.parametrize("shape", [(5, 60, 4), (13, 12, 40), (35, 50, 34)])
+def test_pca_has_no_hidden_loop_over_members(shape, array):
+    X = np.random.default_rng(0).normal(size=shape) * np.r_[9, 5, np.ones(shape[-1] - 2)]
+    with counting(Factorisations()) as tally:
+        fit = quietly(rx.pca, array(X), 2)
+    assert tally.n_looped == 0
+    assert_same_on_device(fit, quietly(rx.pca, X, 2))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("shape", [(3, 40), (40, 3), (33, 33), (34, 50), (50, 34)])
+def test_stacked_decompositions_agree_with_lapack(shape, dtype, cupy):
+    matrices = np.random.default_rng(0).normal(size=(36, *shape)).astype(dtype)
+    matrices[0], matrices[1], matrices[2] = 0, 1, np.eye(*shape)
+    matrices[3] *= np.finfo(dtype).max ** 0.8
+    matrices[4, 1:] = matrices[4, :-1] * (np.arange(shape[0] - 1) % 2)[:, None]
+    matrices[5] *= np.geomspace(1, 1e-6, shape[0])[:, None]  # rows in ever smaller units
+    vectors, values = map(host, decompositions.left_singular(cupy.asarray(matrices)))
+    rounding, matrices = 200 * np.finfo(dtype).eps, matrices.astype(float)
+    expected = np.linalg.svd(matrices, compute_uv=False)
+    unit = np.maximum(expected[:, :1], 1)
+    assert_allclose(values / unit, expected / unit, atol=rounding)
+    assert_allclose(values[5], expected[5], rtol=10 * rounding)
+    assert_allclose(vectors.mT @ vectors - np.eye(min(shape)), 0, atol=rounding)
+    scores = vectors.mT @ (matrices / unit[..., None])
+    squares = (expected / unit)[..., None] ** 2 * np.eye(min(shape))
+    assert_allclose(scores @ scores.mT, squares, atol=rounding)
 
 
 def test_the_budget_is_a_share_of_what_is_free(array, monkeypatch):

@@ -17,6 +17,7 @@ from tests.helpers.backends import host
 from tests.helpers.catalogue import BY_NAME, contaminated, estimate, every
 
 torch = pytest.importorskip("torch")
+lean_torch = pytest.importorskip("robust_xp._backend.lean_torch")
 
 TABLE = contaminated((2, 40, 3), seed=5).astype(np.float32)
 SWITCHES = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
@@ -167,6 +168,26 @@ def test_jacobi_agrees_with_lapack(size):
         assert_allclose(values[i], np.linalg.eigvalsh(matrix), atol=rounding)
         assert_allclose(matrix @ vectors[i], vectors[i] * values[i], atol=rounding)
         assert_allclose(vectors[i].T @ vectors[i], np.eye(size), atol=1e-12)
+
+
+@pytest.mark.parametrize("budget, sizes", [(2**40, [2**14, 3616]), (2**32, [7809, 7809, 4382])])
+def test_eigh_keeps_to_the_limit_and_the_workspace_of_cuda(budget, sizes, monkeypatch):
+    class OnGpu(torch.Tensor):
+        device = SimpleNamespace(type="cuda")
+
+    def recording(function):
+        return lambda x: seen.append(len(x)) or function(x)
+
+    seen, functions = [], {x: recording(getattr(torch.linalg, x)) for x in ("eigh", "eigvalsh")}
+    monkeypatch.setattr(lean_torch, "_linalg", SimpleNamespace(**functions))
+    roots = torch.asarray(np.random.default_rng(0).normal(size=(4, 5000, 2, 2)))
+    matrices = roots @ roots.mT
+    with rx.config_context(memory_budget=budget):
+        on_gpu = matrices.as_subclass(OnGpu)
+        found = *lean_torch.linalg.eigh(on_gpu), lean_torch.linalg.eigvalsh(on_gpu)
+    assert seen == 2 * sizes
+    expected = *torch.linalg.eigh(matrices), torch.linalg.eigvalsh(matrices)
+    assert all(map(torch.equal, found, expected))
 
 
 def test_the_budget_counts_what_the_allocator_holds(monkeypatch):

@@ -15,6 +15,7 @@ from ...._backend import (
     squared_lengths,
     value_at_weight,
 )
+from ...._backend.decompositions import left_singular, qr
 from ...._core.bulk import KEEP_SCORE, MOST_REFITS, Bulk, among, common_part, regrown
 from ...._core.rows import Rows, counted, weight_of
 from ...._core.standardize import centre_and_spread
@@ -61,7 +62,7 @@ def robpca(tile: Centred, pairs: Array, k: int) -> Axes:
     y = tile.columns / xp.maximum(unit[..., None], sizes / largest_value(sizes))
     basis = None
     if dim > n_rows:  # then the rows span fewer dimensions, and the work is done in those
-        basis, y = xp.linalg.qr(y)
+        basis, y = qr(y)
 
     def nearest_half(outlyingness: Array) -> Array:
         half = (rows.total + k + 1) // 2
@@ -108,7 +109,7 @@ def robpca(tile: Centred, pairs: Array, k: int) -> Axes:
 def _axes_of_root(centre: Array, root: Array, kept: Array, k: int) -> Axes:
     """The axes of the covariance ``root @ root.T``."""
     xp = namespace(root)
-    vectors, spreads, _ = xp.linalg.svd(xp.where(xp.isfinite(root), root, 0.0), full_matrices=False)
+    vectors, spreads = left_singular(xp.where(xp.isfinite(root), root, 0.0))
     relative = (spreads / spreads[:, :1]) ** 2
     shares = relative / xp.sum(relative, axis=-1, keepdims=True)
     base = common_part(spreads[:, k:]) if k < spreads.shape[-1] else xp.zeros_like(spreads[:, 0])

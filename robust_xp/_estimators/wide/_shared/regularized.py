@@ -14,6 +14,7 @@ from ...._backend import (
     squared_lengths,
     when,
 )
+from ...._backend.decompositions import left_singular
 from ...._core.bulk import MOST_REFITS, Bulk, among, as_normal_distances, regrown
 from ...._core.rows import Rows
 from .moments import Moments, moments_of
@@ -55,7 +56,7 @@ def within_span(z: Array, rows: Rows) -> Array:
         radii = xp.sqrt(squared_lengths(z))
         # Far rows are drawn in, or the others would be lost in their rounding error.
         radii = xp.maximum(radii, rows.median(radii)[:, None])[:, None, :]
-        axes, sizes, _ = xp.linalg.svd(xp.where(radii > 0, z / radii, 0.0), full_matrices=False)
+        axes, sizes = left_singular(xp.where(radii > 0, z / radii, 0.0))
         is_spanned = sizes > _NOISE * xp.finfo(z.dtype).eps * sizes[:, :1]
         return xp.where(is_spanned[..., None], axes.mT @ z, 0.0)
 
