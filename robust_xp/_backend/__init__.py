@@ -4,6 +4,8 @@ Everything here has a generic form written against the array API, and some funct
 path for one library beside it.
 """
 
+from array_api_compat import is_dask_array
+
 from .arrays import (
     Array,
     arange,
@@ -91,6 +93,7 @@ __all__ = [
     "invert",
     "is_array",
     "is_compiled_by_call",
+    "is_dask_array",
     "is_surely_none",
     "is_traced",
     "iterate",

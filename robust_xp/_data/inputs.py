@@ -23,6 +23,7 @@ from .._backend import (
     to_library,
 )
 from .conversion import to_array, to_arrays
+from .dimensions import matched_dimensions, of_columns
 from .frames import by_name, check_alignment, is_frame, other_column, read_frame
 from .labels import Labels
 from .options import WIDE_ADVICE, Width, check_choice, check_size, shape_of
@@ -243,6 +244,8 @@ def new_rows(X: Any, like: Array, n_columns: int, labels: Labels, name: str = "X
     if type(X) is not np.ndarray:
         if other := other_column(X, labels.columns):
             warn(f"{name} is a series named {other!r}, but the fit's column has another name.")
+        has_columns = n_columns > 1 or getattr(X, "ndim", 0) > 1
+        matched_dimensions(labels.dimensions, X, name, has_columns)
         X = by_name(X, labels.columns, name)
         X = read_frame(X, name, labels.columns)[0] if is_frame(X) else X
     rows = as_float(to_library([to_array(X, name)[0], like])[0])
@@ -279,6 +282,8 @@ def _checked(
     weights = {name: value for name, value in weights.items() if value is not None}
     for name, value in weights.items():
         weights[name], stack = read_weights(name, value, data.n_rows, stack, labels)
+    if labels.dimensions:
+        labels = replace(labels, dimensions=of_columns(labels.dimensions))
     if weights:
         X, *others = to_library([X, *weights.values()])
         y = None if y is None else to_library([y, X])[0]

@@ -4,18 +4,22 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from .dimensions import Dimensions
+
 
 @dataclass(frozen=True)
 class Labels:
     """Column names, row labels and the response's name, each None where the data had none.
 
     `design` turns new data into rows of predictors, for a fit that came from a formula.
+    `dimensions` are those of xarray's arrays, which later arguments are checked against.
     """
 
     columns: tuple[Any, ...] | None = None
     response: Any = None
     rows: Any = field(default=None, hash=False)
     design: Callable[[Any], Any] | None = field(default=None, hash=False)
+    dimensions: Dimensions = field(default=(), hash=False)
 
     def __eq__(self, other: object) -> bool:
         # JAX compares these to reuse compiled code, and an index compares element by element.

@@ -29,7 +29,8 @@ class Width(NamedTuple):
 
 def shape_of(value: Any) -> tuple[int, ...]:
     """The shape of an array or a frame, or nothing if only a conversion could tell."""
-    return (len(value),) if isinstance(value, range) else tuple(getattr(value, "shape", ()))
+    shape = (len(value),) if isinstance(value, range) else tuple(getattr(value, "shape", ()))
+    return () if any(isinstance(size, float) for size in shape) else shape  # Dask's unknown is NaN
 
 
 def check_size(shape: tuple[int, ...], name: str = "X", width: Width | None = None) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from .._backend import Array, as_float, is_traced, namespace, numerics, to_host, to_library
 from .._backend.gradients import detached
 from .conversion import to_array
+from .dimensions import matched_dimensions
 from .frames import as_table, is_frame, select
 from .labels import Labels
 
@@ -26,6 +27,7 @@ def read_weights(
     """The weights as floats ``(..., n)``, and the stack that they make with the data's."""
     if isinstance(value, str):
         raise TypeError(f"{name} must hold a weight for each row, such as table[{value!r}].")
+    matched_dimensions(labels.dimensions, value, name)
     weights, own = to_array(value, name)
     if weights.ndim >= 2 and weights.shape[-2:] == (n_rows, 1):
         weights = weights[..., 0]
