@@ -1,10 +1,12 @@
-"""The warning about a level whose rows disagree, so that the fit has to pick a side.
+"""The check for a level whose rows disagree, so that the fit has to pick a side.
 
 A level is a set of rows whose fit can move alone: its indicator is a combination of the discrete
-columns. That takes in baselines and the cells of interactions, under any coding.
+columns Z. That takes in baselines and the cells of interactions, under any coding. With
+``D = diag(|r| > 3.5 s)``, the share of far rows in the level ``Z a`` is ``a'Z'DZa / a'Z'Za``. So
+the leading generalised eigenvalue bounds that share, and the leading eigenvectors, rounded to
+indicators, are the candidates.
 """
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,80 +14,92 @@ import numpy as np
 from .._backend import (
     Array,
     as_columns,
+    eigenvectors,
     full,
     inverse_cholesky,
     map_members,
     namespace,
+    row_dot,
+    sort,
     to_host,
     weighted_moments,
     when,
 )
 from .._core.models import ridged
 from .._data import Data, Labels
-from .._data.report import describe_member
+from .._record.check import Check
+from .._record.record import RegressionRecord
+from .rounding import ROUNDED_RESPONSE
+from .run import is_known_false, marks, no_score
 
 FAR = 3.5  # scales: one normal residual in 2,000 is as large
 FAR_ALONE = 5.0  # for a level's only far row, as the gap between two rows varies more than one row
 SPLIT_SHARE = 0.45  # of a level's weight: 12 rows against 13 are a split, and 2 against 3 are not
-_MOST_EXAMINED = 20  # members of a stack, the most suspect first
-_MOST_NAMED = 5  # levels of one fit, and rows of one level
+_N_CANDIDATES = 5  # eigenvectors that are tried
+_N_ROUNDINGS = 2  # of a candidate's projection on Z, which removes stray rows
+_OFF_SPAN = 0.02  # an indicator's largest residual from Z, which the ridge keeps above 0
+_TIE_BREAK = 0.1  # a far row counts 1 - 0.1 FAR / size, so equal shares do not mix their levels
+_MOST_NAMED = 5  # rows of one level
 
 
-class Residuals(NamedTuple):
-    """What the check needs of each member."""
-
-    sizes: Array  # in scales; infinite off an exact fit, and 0 in omitted rows
+class _Rows(NamedTuple):
+    sizes: Array  # |r| / s; infinite off an exact fit, and 0 in omitted rows
     counts: Array  # how often each row counts
     X: Array
     is_discrete: Array  # for each column
 
 
-def discrete_columns(data: Data) -> Array:
-    """Which columns may code a factor: it has no more levels than the model has coefficients."""
-    xp = namespace(data.X)
-    head = xp.sort(data.X[..., : max(data.n_params, 2) + 1, :], axis=-2, stable=False)
-    return ~xp.all(head[..., 1:, :] > head[..., :-1, :], axis=-2)
+def maybe_discrete(fit: RegressionRecord) -> Array:
+    """Which columns repeat a value in their first k + 1 rows, as one that codes a factor must."""
+
+    def repeats() -> Array:
+        xp, data = namespace(fit.scale), fit.data.as_given
+        head = xp.sort(data.X[..., : max(data.n_params, 2) + 1, :], axis=-2, stable=False)
+        return ~xp.all(head[..., 1:, :] > head[..., :-1, :], axis=-2)
+
+    return fit._once("maybe_discrete", repeats)
 
 
-def split_levels(data: Data, residuals: Residuals) -> str | None:
-    """A note that names the levels in which about half of the rows, or more, are far off."""
-    xp = namespace(residuals.sizes)
-    if not bool(xp.any(residuals.sizes > FAR)):
-        return None
-    bytes_each = 32 * data.n_rows * (data.n_columns + 2)
-    options = {"fit_intercept": data.fit_intercept}
-    shares = to_host(map_members(_far_share, residuals, None, bytes_each=bytes_each, **options))
-    suspects = np.flatnonzero(shares >= SPLIT_SHARE)
-    suspects = suspects[np.argsort(-shares[suspects].round(3), kind="stable")]
-    for place, member in enumerate(suspects[:_MOST_EXAMINED].tolist()):
-        sizes, counts, X, _ = (to_host(x[member, ...]).astype(float) for x in residuals)
-        named = list(_described(data, X, sizes, counts))
-        if not named:
-            continue
-        where = f"In {describe_member(data.stack, member)}, the" if data.stack else "The"
-        others = suspects.size - place - 1
-        return (
-            f"{where} rows of a level disagree, and the fit picks a side or lies between them: "
-            f"{'; '.join(named)}. Check those rows before you rely on that level's estimate."
-            + (f" Up to {others:,} more of the fits have such a level." if others else "")
-        )
-    return None
+def _rows_of(fit: RegressionRecord) -> _Rows:
+    xp, data, scale = namespace(fit.scale), fit.data.as_given, fit.scale[..., None]
+    is_off = fit.used & (fit.residuals != 0) & ~((scale == 0) & (fit.weights > 0))
+    sizes = xp.where(is_off, xp.abs(fit.residuals) / scale, 0.0)
+    by_row = (data.flat(x, 1) for x in (sizes, fit.copies))
+    return _Rows(*by_row, data.flat(data.X, 2), data.flat(maybe_discrete(fit), 1))
 
 
-def _far_share(residuals: Residuals, _: None, *, fit_intercept: bool) -> Array:
-    """For each member, a bound on the share of any level's rows that are far."""
-    xp = namespace(residuals.sizes)
-    sizes, counts, X, is_discrete = residuals
+def _options(data: Data) -> dict[str, Any]:
+    bytes_each = 32 * data.n_rows * (data.n_columns + 2 * _N_CANDIDATES)
+    return {"bytes_each": bytes_each, "fit_intercept": data.as_given.fit_intercept}
+
+
+def _screen(fit: RegressionRecord) -> Array:
+    if is_known_false(maybe_discrete(fit)):
+        return no_score(fit)
+    rows = _rows_of(fit)
+    if is_known_false(rows.sizes > FAR):
+        return no_score(fit)
+    return fit.data.stacked(map_members(_far_share, rows, None, **_options(fit.data))) - SPLIT_SHARE
+
+
+def _basis(rows: _Rows, fit_intercept: bool) -> Array:
+    """The discrete columns and the intercept, ``(members, k, n)``, orthonormal under the counts."""
+    xp, (_, counts, X, is_discrete) = namespace(rows.X), rows
     columns = xp.where(is_discrete[..., None] & (counts > 0)[:, None, :], as_columns([X]), 0.0)
     if fit_intercept:
         columns -= columns @ (counts / xp.sum(counts, axis=-1, keepdims=True))[..., None]
         columns = xp.concat([full((X.shape[0], 1, X.shape[1]), 1.0, X), columns], axis=1)
-    total, far = (
-        weighted_moments(columns, weights[:, None, :])[:, 0, ...]
-        for weights in (counts, xp.where(sizes > FAR, counts, 0.0))
-    )
-    root = inverse_cholesky(ridged(total))
-    ratio = root @ far @ root.mT
+    return inverse_cholesky(ridged(_moments(columns, counts))) @ columns
+
+
+def _moments(columns: Array, weights: Array) -> Array:
+    return weighted_moments(columns, weights[:, None, :])[:, 0, ...]
+
+
+def _far_share(rows: _Rows, _: None, *, fit_intercept: bool) -> Array:
+    """For each member, a bound on the share of any level's rows that are far."""
+    xp = namespace(rows.X)
+    ratio = _moments(_basis(rows, fit_intercept), xp.where(rows.sizes > FAR, rows.counts, 0.0))
     # The largest eigenvalue is the bound, and the Frobenius norm a quicker one above it.
     norm = xp.sqrt(xp.sum(ratio * ratio, axis=(1, 2)))
     is_open = (norm >= SPLIT_SHARE) & xp.isfinite(norm)
@@ -97,52 +111,72 @@ def _top_eigenvalue(_: Array, matrices: Array) -> Array:
     return namespace(matrices).linalg.eigvalsh(matrices)[:, -1]
 
 
-def _described(data: Data, X: np.ndarray, sizes: np.ndarray, counts: np.ndarray) -> Iterator[str]:
-    used = np.flatnonzero(counts > 0)
+def _has_few_values(rows: _Rows, fit_intercept: bool) -> Array:
+    """Which columns take at most min(k, n / 2) values."""
+    xp, (_, counts, X, _) = namespace(rows.X), rows
+    values = sort(xp.where((counts > 0)[:, None, :], as_columns([X]), xp.inf))
+    is_new = (values[..., 1:] > values[..., :-1]) & (values[..., 1:] < xp.inf)
+    n_values = 1 + xp.sum(xp.astype(is_new, X.dtype), axis=-1)
+    n_rows = xp.sum(counts, axis=-1, keepdims=True)
+    return (n_values <= max(X.shape[-1] + fit_intercept, 2)) & (2 * n_values <= n_rows)
+
+
+def _split_levels(rows: _Rows, _: None, *, fit_intercept: bool) -> tuple[Array, Array, Array]:
+    """The candidates' indicators ``(members, m, n)``, which are split, and the discrete columns."""
+    xp, dtype = namespace(rows.X), rows.X.dtype
+    rows = rows._replace(is_discrete=_has_few_values(rows, fit_intercept))
+    basis, is_far = _basis(rows, fit_intercept), rows.sizes > FAR
+    used, counts = (rows.counts > 0)[:, None, :], rows.counts[:, None, :]
+    far = xp.where(is_far, rows.counts, 0.0)
+    graded = xp.where(is_far, far * (1 - _TIE_BREAK * FAR / rows.sizes), 0.0)
+    n_candidates = min(_N_CANDIDATES, basis.shape[1])
+    heights = eigenvectors(_moments(basis, graded))[:, -n_candidates:, :] @ basis
+    heights = xp.where(used, xp.concat([heights, -heights], axis=1), 0.0)
+    heights = heights / xp.max(heights, axis=-1, keepdims=True)
+    for _ in range(_N_ROUNDINGS + 1):
+        levels = xp.astype((heights > 0.5) & used, dtype)
+        heights = (levels * counts) @ basis.mT @ basis
+
+    in_span = xp.max(xp.where(used, xp.abs(heights - levels), 0.0), axis=-1) < _OFF_SPAN
+    size, n_far = row_dot(levels, counts), row_dot(levels, far[:, None, :])
+    very_far = xp.astype(rows.sizes > FAR_ALONE, dtype)[:, None, :]
+    is_clear = (n_far > 1) | (row_dot(levels, very_far) > 0)
+    is_part = size < xp.sum(counts, axis=-1)
+    return levels, in_span & is_clear & is_part & (n_far >= SPLIT_SHARE * size), rows.is_discrete
+
+
+def _levels_of(fit: RegressionRecord) -> tuple[Array, Array, Array]:
+    options = _options(fit.data)
+    return fit._once("levels", lambda: map_members(_split_levels, _rows_of(fit), None, **options))
+
+
+def _find(fit: RegressionRecord) -> Array:
+    is_split = fit.data.stacked(namespace(fit.scale).any(_levels_of(fit)[1], axis=-1))
+    return is_split & ~marks(ROUNDED_RESPONSE, fit)  # every row off such a fit counts as far
+
+
+def _message(fit: RegressionRecord) -> str:
+    labels = fit.data.labels
+    sizes, counts, X, _ = (to_host(x)[0].astype(float) for x in _rows_of(fit))
+    levels, is_split, is_discrete = (to_host(x)[0] for x in _levels_of(fit))
+    used, discrete = np.flatnonzero(counts > 0), np.flatnonzero(is_discrete).tolist()
     X, sizes, counts = X[used], sizes[used], counts[used]
-    most = min(max(data.n_params, 2), counts.sum() / 2)
-    discrete = [j for j, column in enumerate(X.T) if np.unique(column).size <= most]
-    if not discrete:
-        return
-    for level in _levels(X[:, discrete], data.fit_intercept, sizes, counts):
+    named, covered = [], np.zeros(used.size, bool)
+    for level in sorted(levels[is_split][:, used] > 0, key=np.count_nonzero):
         far = level & (sizes > FAR)
-        rows = [data.labels.row_name(row) for row in used[far][:_MOST_NAMED]]
-        listed = ", ".join(rows + ["..."] * bool(far.sum() > _MOST_NAMED))
-        yield (
-            f"where {_condition(data.labels, X, discrete, used, level)}, the fit is far from "
+        if covered[far].any():  # a smaller level explains these rows
+            continue
+        covered |= far
+        rows = [labels.row_name(row) for row in used[far][:_MOST_NAMED]]
+        listed = ", ".join([*rows, "..."] if far.sum() > _MOST_NAMED else rows)
+        named.append(
+            f"where {_condition(labels, X, discrete, used, level)}, the fit is far from "
             f"{counts[far].sum():,.6g} of {counts[level].sum():,.6g} rows ({listed})"
         )
-
-
-def _levels(
-    codes: np.ndarray, fit_intercept: bool, sizes: np.ndarray, counts: np.ndarray
-) -> Iterator[np.ndarray]:
-    """The masks of the split levels, the worst first.
-
-    Among the non-negative combinations of the columns with a total weight of 1, a linear program
-    finds the one with most weight on far rows. That is a corner of the set, as the levels are.
-    """
-    from scipy.optimize import linprog  # slow to import, and seldom needed
-
-    cells, cell_of = np.unique(codes, axis=0, return_inverse=True)
-    cell_of = cell_of.ravel()
-    if fit_intercept:
-        cells = np.column_stack([np.ones(len(cells)), cells - cells[0]])
-    cells = cells / np.abs(cells).max(axis=0)
-    total, far = np.bincount(cell_of, counts), np.bincount(cell_of, counts * (sizes > FAR))
-    for _ in range(_MOST_NAMED):
-        best = linprog(
-            -far @ cells, -cells, np.zeros(len(cells)), [total @ cells], [1], bounds=(None, None)
-        )
-        if not best.success or -best.fun < SPLIT_SHARE:
-            return
-        heights = cells @ best.x / np.max(cells @ best.x)
-        inside = heights > 0.5
-        level = inside[cell_of]
-        is_clear = far[inside].sum() > 1 or sizes[level].max() > FAR_ALONE
-        if is_clear and np.allclose(heights, inside, atol=1e-3) and not inside.all():
-            yield level
-        far[inside] = 0
+    return (
+        "the rows of a level disagree, and the fit picks a side or lies between them: "
+        f"{'; '.join(named)}. Check those rows before you rely on that level's estimate."
+    )
 
 
 def _condition(
@@ -183,3 +217,6 @@ def _shown(value: Any) -> str:
     if isinstance(value, str):
         return repr(str(value))
     return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+SPLIT_LEVEL = Check("split_level", _find, _message, screen=_screen, warns="always")

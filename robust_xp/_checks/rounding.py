@@ -1,6 +1,8 @@
 """Ratings and rounded readings, whose ties can pass for an exact fit."""
 
-from .._backend import Array, clamp, namespace, value_at_weight
+from .._backend import Array, clamp, map_members, namespace, value_at_weight
+from .._record.check import Check
+from .._record.record import RegressionRecord
 
 _NEAREST = 0.2  # the quantile of the nonzero residuals' sizes that is taken for y's step
 _OFF_STEP = 0.02  # steps by which a value may miss the grid, as thirds written to two places do
@@ -40,3 +42,36 @@ def rounding_step(y: Array, residuals: Array, counts: Array) -> Array:
     is_many = one_side & (n_off > _MANY_OFF * total) & (is_near | is_rating)
     is_some = is_near & (both_sides | (one_side & is_rating & (middle != 0)))
     return xp.where(is_coarse & (is_many | is_some), step[:, 0], 0.0)
+
+
+def step_of(fit: RegressionRecord) -> Array:
+    """`rounding_step` of each member that is an exact fit, and 0 for the others."""
+    xp, data = namespace(fit.scale), fit.data.as_given
+    residuals = xp.where(fit.weights > 0, 0.0, fit.residuals)
+    if data.var_weights is not None:  # the steps of y are on the user's scale
+        residuals = residuals / xp.sqrt(data.var_weights)
+    rows = tuple(data.flat(x, 1) for x in (data.y, residuals, fit.copies))
+    steps = data.stacked(map_members(_steps, rows, None, bytes_each=64 * data.n_rows))
+    return xp.where(fit.scale == 0, steps, xp.zeros_like(steps))
+
+
+def _steps(rows: tuple[Array, Array, Array], _: None) -> Array:
+    return rounding_step(*rows)
+
+
+def _is_exact(fit: RegressionRecord) -> Array:
+    return namespace(fit.scale).astype(fit.scale == 0, fit.scale.dtype)
+
+
+def _message(fit: RegressionRecord) -> str:
+    return (
+        "the fit looks exact only because y takes few values, as ratings and rounded readings do: "
+        "it follows the most common ones, and misses effects of less than a step "
+        f"({float(step_of(fit)):.3g}). Use m_regression, whose scale allows for that, with "
+        "loss='biweight' and initial='s' if X may have outliers."
+    )
+
+
+ROUNDED_RESPONSE = Check(
+    "rounded_response", lambda fit: step_of(fit) > 0, _message, screen=_is_exact, warns="always"
+)

@@ -1,27 +1,27 @@
-"""Warn of a scatter fit that a cluster has captured.
+"""The check for a scatter fit that a cluster has captured.
 
-`alarms` picks the members that look worst, and only those get a proper test.
+`alarms` is its screen, and `best_split` and `clump_rows` test the members that the screen picks.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-from .._backend import Array, clamp, constant, indices, namespace, to_host
+from .._backend import Array, arange, clamp, first_reaching, gather, is_traced, namespace
 from .._calibration import squared_cutoff
 from .._core.driver import solve_stack
 from .._core.standardize import Standardized
 from .._data import Data, Labels
-from .._data.report import describe_member
 from .._losses.chi import chi2_quantile
-from .._record.record import FitRecord, ScatterRecord
+from .._record.check import Check
+from .._record.record import ScatterRecord
 from .._subpopulations.clumps import clump_rows
 from .._subpopulations.growth import squared_limit
 from .._subpopulations.splits import best_split
 from .._util.status import Status
 from .alarm import Fitted, alarms
+from .run import no_score, of_initial
 
 LEAST_ROWS = 20  # fewer cannot show a cluster beyond all doubt
 SCREENED_ROWS, TESTED_ROWS, ROWS_PER_COLUMN = 200, 2000, 12  # samples of a long data set
-MOST_TESTED = 8  # members of a stack
 # A warning needs more than a fit does: stacks of thousands and skewed data must stay quiet.
 SURE_EVIDENCE, SURE_GAP = 14.0, 7.0
 LEAST_CLUSTER_SHARE, LEAST_CLUSTER_ROWS = 0.07, 5
@@ -34,87 +34,79 @@ MANY_FLAGGED, TOO_MANY_FLAGGED = 0.2, 0.62
 _LEVEL = 0.975
 
 
-def captured(fit: FitRecord, cure: str = "Use rx.covariance") -> str | None:
-    """The `check` of a scatter of high breakdown."""
-    assert isinstance(fit, ScatterRecord)
-    data, remoteness = fit.data, fit.estimator.remoteness
-    if data.n_rows < LEAST_ROWS and data.freq_weights is None:
-        return None
+class _Faults(NamedTuple):
+    """Arrays with the stack's shape."""
+
+    cluster: Array  # the share of the rows in a separate cluster that the fit keeps, or 0
+    flagged: Array  # the share of the rows that the fit flags
+    has_shrunk: Array
+    flags_too_many: Array
+
+
+def _screen(fit: ScatterRecord) -> Array:
+    xp, data = namespace(fit.weights), fit.data
+    X, distances = _sample(fit, SCREENED_ROWS)
+    if X.shape[1] < LEAST_ROWS:
+        return no_score(fit)
+    shape = data.flat(fit.location, 1), data.flat(fit.covariance, 2), data.flat(fit.whitener, 2)
+    scores = alarms(Fitted(X, distances, *shape))
+    return data.stacked(xp.where(data.flat(fit.status) == int(Status.OK), scores, 0.0))
+
+
+def _sample(fit: ScatterRecord, n_rows: int) -> tuple[Array, Array]:
+    """X and the distances of at least `n_rows` evenly spaced rows, or copies of weighted rows."""
+    xp, data, remoteness = namespace(fit.weights), fit.data, fit.estimator.remoteness
     X = data.flat(data.X, 2)
     distances = data.flat(fit.distances if remoteness is None else remoteness(fit), 1)
-    shape = data.flat(fit.location, 1), data.flat(fit.covariance, 2), data.flat(fit.whitener, 2)
-    screened = _sample(data, X, distances, SCREENED_ROWS)
-    if screened[0].shape[1] < LEAST_ROWS:
-        return None
-    alarm = to_host(alarms(Fitted(*screened, *shape)))
-    if not np.count_nonzero(alarm > 0):
-        return None
-
-    looks_bad = np.flatnonzero((alarm > 0) & (to_host(data.flat(fit.status)) == Status.OK))
-    if not looks_bad.size:
-        return None
-    worst = np.sort(looks_bad[np.argsort(-alarm[looks_bad], kind="stable")[:MOST_TESTED]])
-    parts = *_sample(data, X, distances, TESTED_ROWS), data.flat(fit.details.breakdown)
-    xp, places = namespace(X), indices(worst, X)
-    n_rows = to_host(xp.sum(xp.take(data.flat(fit.copies, 1), places, axis=0), axis=-1))
-    faults = _faults(fit, n_rows, *(xp.take(x, places, axis=0) for x in parts))
-    for member, fault in zip(worst.tolist(), faults, strict=True):
-        if fault:
-            subject = describe_member(data.stack, member) if data.stack else ""
-            subject = f"In {subject}, the fit" if subject else "The fit"
-            others = " Other fits may be affected too." * (looks_bad.size > 1)
-            return f"{subject} {fault}.{others} {cure}, which resists clusters."
-    return None
-
-
-def _sample(data: Data, X: Array, distances: Array, n_rows: int) -> tuple[Array, Array]:
-    """At least `n_rows` evenly spaced rows, or copies of weighted rows, if there are so many."""
-
-    def stride(total: int) -> int:  # an odd one, since rows often alternate
-        return max(total // max(n_rows, ROWS_PER_COLUMN * data.n_columns) - 1, 0) | 1
-
+    n_rows = max(n_rows, ROWS_PER_COLUMN * data.n_columns)
     if data.freq_weights is None:
-        step = stride(data.n_rows)
+        step = max(data.n_rows // n_rows - 1, 0) | 1  # odd, since rows often alternate
         return X[:, ::step, :], distances[:, ::step]
-    cumulative = to_host(data.flat(data.freq_weights, 1)).cumsum(axis=-1, dtype=float)
-    step = stride(int(cumulative[:, -1].max()))
-    so_far = np.ceil((cumulative - 0.5) / step).astype(int)  # copies taken, up to each row
-    size, (members, n_given, dim) = max(so_far[:, -1].max(), 1), X.shape
-    is_padding = np.arange(size) >= so_far[:, -1:]
-    so_far[:, -1] = size
-    counts = np.diff((so_far + size * np.arange(members)[:, None]).ravel(), prepend=0)
-    xp, places = namespace(X), indices(np.arange(members * n_given).repeat(counts), X)
-    X = xp.reshape(xp.take(xp.reshape(X, (-1, dim)), places, axis=0), (members, size, dim))
-    distances = xp.reshape(xp.take(xp.reshape(distances, (-1,)), places, axis=0), (members, size))
-    return X, distances + constant(np.where(is_padding, np.nan, 0.0), X)
+    cumulative = xp.cumulative_sum(data.flat(data.freq_weights, 1), axis=-1)
+    total = cumulative[:, -1:]
+    step = 2 * xp.floor(clamp(total / n_rows - 1, 0.0) / 2) + 1  # so total / step < 3 n_rows
+    size = 3 * n_rows if is_traced(total) else max(min(3 * n_rows, data.most_rows), 1)
+    copies = 0.5 + step * xp.astype(arange(size, total), total.dtype)
+    places = first_reaching(cumulative, copies)
+    return gather(X, places), xp.where(copies < total, gather(distances, places), xp.nan)
 
 
-def _faults(
-    fit: ScatterRecord, n_rows: np.ndarray, X: Array, distances: Array, breakdown: Array
-) -> list[str | None]:
-    """What is wrong with each of these members, if anything."""
-    dim, values = X.shape[-1], to_host(distances)
-    cutoff = squared_cutoff(fit.calibration, _LEVEL, n_rows, dim, dim, 0.5) ** 0.5
-    flagged = np.sum(values > cutoff[:, None], axis=-1) / np.maximum(
-        np.sum(values >= 0, axis=-1), 1
+def _faults(fit: ScatterRecord) -> _Faults:
+    xp, data, dim = namespace(fit.weights), fit.data, fit.data.n_columns
+    X, distances = _sample(fit, TESTED_ROWS)
+    cutoff = data.by_count(lambda n: squared_cutoff(fit.calibration, _LEVEL, n, dim, dim, 0.5))
+    n_flagged, n_used = (
+        xp.sum(xp.astype(x, X.dtype), axis=-1)
+        for x in (distances**2 > cutoff[:, None], distances >= 0)
     )
-    data = Data(X, None, ~namespace(X).isnan(distances), True, Labels())
-    tests = solve_stack(_test, data, (distances, breakdown), high_breakdown=True)
+    flagged = n_flagged / clamp(n_used, 1.0)
+    sample = Data(X, None, ~xp.isnan(distances), True, Labels())
+    inputs = distances, data.flat(fit.details.breakdown)
+    cluster, has_clump = solve_stack(_test, sample, inputs, high_breakdown=True)
+    # Outlyingness can flag most rows of curved data, with no harm to the covariance.
+    too_many = TOO_MANY_FLAGGED if fit.estimator.remoteness is None else 1.0
+    faults = cluster, flagged, has_clump & (flagged > MANY_FLAGGED), flagged > too_many
+    return _Faults(*map(data.stacked, faults))
 
-    def fault(flagged: float, cluster: float, has_clump: bool) -> str | None:
-        if cluster:
-            return (
-                f"keeps a separate cluster, of about {cluster:.0%} of the rows, so it is distorted "
-                "and its outlier flags may be wrong"
-            )
-        if has_clump and flagged > MANY_FLAGGED:
-            return f"has shrunk onto a dense clump, and so flags {flagged:.0%} of the rows"
-        # Outlyingness can flag most rows of curved data, with no harm to the covariance.
-        if flagged > TOO_MANY_FLAGGED and fit.estimator.remoteness is None:
-            return f"flags {flagged:.0%} of the rows, more than can be outliers"
-        return None
 
-    return list(map(fault, flagged, *map(to_host, tests)))
+def _find(fit: ScatterRecord) -> Array:
+    faults = fit._once("faults", lambda: _faults(fit))
+    return (faults.cluster > 0) | faults.has_shrunk | faults.flags_too_many
+
+
+def _message(fit: ScatterRecord, cure: str = "Use rx.covariance") -> str:
+    faults = fit._once("faults", lambda: _faults(fit))
+    cluster, flagged = float(faults.cluster), float(faults.flagged)
+    if cluster:
+        fault = (
+            f"keeps a separate cluster, of about {cluster:.0%} of the rows, so it is distorted and "
+            "its outlier flags may be wrong"
+        )
+    elif bool(faults.has_shrunk):
+        fault = f"has shrunk onto a dense clump, and so flags {flagged:.0%} of the rows"
+    else:
+        fault = f"flags {flagged:.0%} of the rows, more than can be outliers"
+    return f"the fit {fault}. {cure}, which resists clusters."
 
 
 def _test(standardized: Standardized, inputs: tuple[Array, Array], _: None) -> tuple[Array, Array]:
@@ -137,3 +129,10 @@ def _test(standardized: Standardized, inputs: tuple[Array, Array], _: None) -> t
     is_discrete = xp.any(standardized.tied_share > DISCRETE_SHARE, axis=-1)
     is_kept = (absorbed >= least) & (between < GAP_SHARE * cluster) & ~is_discrete
     return xp.where(is_kept, cluster / total, 0.0), xp.any(clump_rows(model, among), axis=-1)
+
+
+ABSORBED_CLUSTER = Check("absorbed_cluster", _find, _message, screen=_screen, warns="always")
+# For a regression that is read off the scatter of X and y together.
+ABSORBED_BY_JOINT = of_initial(
+    ABSORBED_CLUSTER, lambda fit: _message(fit, "Use mm_regression, or pass scatter=rx.covariance")
+)

@@ -53,12 +53,12 @@ def report(
     usable: Array,
     collinear_columns: Array,
     breakdown: float,
-    check: Callable[[], str | None] | None = None,
+    findings: Callable[[], list[str]] | None = None,
 ) -> None:
     """Raise for one unusable data set, and otherwise warn once about all that is not in order.
 
-    `collinear_columns` marks, for each member, the columns behind its status. `check` may add a
-    note.
+    `collinear_columns` marks, for each member, the columns behind its status. `findings` gives the
+    notes of the fit's checks.
     """
     if _is_inner.get() or is_traced(status):
         return
@@ -94,8 +94,8 @@ def report(
             raise ValueError(cause(0))
         else:
             notes.insert(0, f"The fit's status is {Status(statuses[0]).name}. {cause(0)}")
-    if check is not None and (doubt := check()):
-        notes.append(doubt)
+    if findings is not None:
+        notes += findings()
     if notes:
         warn(" ".join(notes))
 

@@ -3,12 +3,10 @@
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from .._backend import Array, is_traced, namespace
-from .._checks.regression import note_on
 from .._data import Data, report
 from .._record.estimator import Method
 from .._record.record import Details
 from .._results.fit import Fit
-from .._results.regression import RegressionFit
 
 FitType = TypeVar("FitType", bound=Fit, covariant=True)
 NO_DETAILS = Details()
@@ -78,11 +76,10 @@ def reported(
 def report_fit(data: Data, solution: Solved[Fit], fit: Fit, breakdown: float) -> None:
     check = fit._method.estimator.check
 
-    def doubts() -> str:
-        shared = note_on(data, fit) if isinstance(fit, RegressionFit) else None
-        return " ".join(filter(None, (shared, check and check(fit._record))))
+    def findings() -> list[str]:
+        return [*fit._warnings(), *filter(None, [check and check(fit._record)])]
 
-    report(data, solution.status, solution.usable, solution.collinear_columns, breakdown, doubts)
+    report(data, solution.status, solution.usable, solution.collinear_columns, breakdown, findings)
 
 
 def is_unusable(usable: Array) -> bool:

@@ -9,6 +9,7 @@ from .._backend import Array
 from .._calibration import Calibration
 from .._data import Data
 from .._losses import Loss
+from .check import Checks
 
 if TYPE_CHECKING:
     from .._inference.kinds import Covariances
@@ -73,9 +74,8 @@ class Estimator:
         Whether a scatter may have more columns than rows.
     refuses
         Why it cannot honour "var_weights" or "freq_weights", for each that it cannot.
-    check
-        A warning's text if a fit, or some member of a stack, is suspect; else None. It runs after
-        each public call, unless JAX is tracing.
+    checks
+        Its own checks, which run beside the general ones of its kind of fit. See `Check`.
     """
 
     name: str
@@ -100,6 +100,7 @@ class Estimator:
     any_width: bool = False
     refuses: Mapping[str, str] = field(default_factory=dict)
     check: "Callable[[FitRecord], str | None] | None" = None
+    checks: Checks = ()
 
     def __post_init__(self) -> None:
         if _BY_NAME.setdefault(self.name, self) is not self:

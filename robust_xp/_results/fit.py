@@ -1,20 +1,33 @@
 """What every fit has: a status, weights, its call, a table, and selection from a stack."""
 
 import functools
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._backend import Array, is_traced, namespace, public, register_result, to_host, tree_map
+from .._backend import (
+    Array,
+    copy,
+    full,
+    is_traced,
+    namespace,
+    public,
+    register_result,
+    to_host,
+    tree_map,
+)
 from .._backend.memo import Memo
 from .._calibration import squared_cutoff
 from .._calibration.crowding import Numbers
+from .._checks.run import checks_of, marks, notes_of, warnings_of
 from .._data import Data, Labels, check_share
 from .._data.frames import with_row_labels
 from .._record.call import Call
+from .._record.check import Checks
 from .._record.estimator import Method, estimator_named
 from .._record.record import Details, FitRecord
 from .._util.pickles import FORMAT, current_state
@@ -43,6 +56,8 @@ class Fit(Memo, Generic[A]):
     _method: Method = field(metadata=STATIC)
     _labels: Labels = field(metadata=STATIC)
     _call: Call | None = field(default=None, metadata=STATIC)
+
+    _general_checks: ClassVar[Checks] = ()  # those of this kind of fit
 
     def __post_init__(self) -> None:
         register_result(type(self))
@@ -132,6 +147,28 @@ class Fit(Memo, Generic[A]):
         """The names of a regression's `params`, or of a scatter's columns."""
         return self._labels.column_names(self._X.shape[-1])
 
+    def checks(self) -> dict[str, A]:
+        """Each check's name, and where it found a problem: booleans with the stack's shape.
+
+        `summary` explains each finding. A member that has no fit is not marked; see `status`.
+
+        Examples
+        --------
+        >>> import robust_xp as rx
+        >>> stars = rx.datasets.stars()
+        >>> fit = rx.mm_regression(stars.X, stars.y, efficiency=0.99)
+        >>> bool(fit.checks()["readmitted_rows"])
+        True
+        """
+        return {name: copy(found) for name, found in self._marks().items()}
+
+    @property
+    def suspect(self) -> A:
+        """True where any of `checks` found a problem."""
+        none = full(tuple(self.status.shape), False, self.status == 0)
+        found = functools.reduce(operator.or_, self._marks().values(), none)
+        return found[()] if found.ndim == 0 else found
+
     def to_frame(
         self,
         table: Table = "coefficients",
@@ -144,12 +181,14 @@ class Fit(Memo, Generic[A]):
 
         Parameters
         ----------
-        table : {"coefficients", "rows"}
+        table : {"coefficients", "rows", "fits"}
             "coefficients" has a row for each of `names`. Its columns are ``term``, ``estimate``,
             ``stderr``, ``statistic``, ``pvalue``, ``conf_low`` and ``conf_high``, with NaN where
             there is no standard error. For a scatter they are ``term``, ``estimate`` (the location)
             and ``std_dev``. "rows" has the input's index, and ``fitted`` and ``residual`` or
-            ``distance``, then ``weight`` and ``outlier``.
+            ``distance``, then ``weight`` and ``outlier``. "fits" has a row for each fit, with
+            ``status``, ``n_rows``, a regression's ``scale``, ``suspect`` and each of `checks`. A
+            stack's "coefficients" has ``suspect`` too.
         level : float, optional
             Of the intervals, by default 0.95; or of `outliers`, by default 0.975.
         kind : str, optional
@@ -186,6 +225,25 @@ class Fit(Memo, Generic[A]):
 
     def _row_columns(self, level: float) -> dict[str, Array]:
         raise NotImplementedError
+
+    def _fit_columns(self) -> dict[str, Array]:
+        """For ``to_frame("fits")``: what this kind of fit adds, each with the stack's shape."""
+        return {}
+
+    @property
+    def _checks(self) -> Checks:
+        return checks_of(self._record, self._general_checks)
+
+    def _marks(self) -> dict[str, Array]:
+        return {check.name: marks(check, self._record) for check in self._checks}
+
+    def _notes(self) -> list[str]:
+        """A summary's note for each check that found a problem."""
+        return self._once("notes", lambda: notes_of(self._record, self._checks))
+
+    def _warnings(self) -> list[str]:
+        """The same for the checks that run when a fit is made."""
+        return warnings_of(self._record, self._checks)
 
     def _data(self) -> Data:
         """The data as it was fitted."""

@@ -83,8 +83,10 @@ def stack_summary(
         ("status", ", ".join(f"{count:,} {Status(code).name}" for code, count in tally)),
         ("rows", span(counts[counts > 0] if counts.any() else counts, "{:,.0f}")),
         (f"flagged at {LEVEL}", f"{share:.1%} of rows"),
+        ("suspect", f"{np.count_nonzero(to_host(fit.suspect)):,} of {status.size:,} fits"),
     ]
     notes = ["Quantiles are across the fits. For one fit, use fit[i].summary().", *notes]
+    notes += fit._notes()
     title = f"{title}: a stack of {' x '.join(f'{size:,}' for size in status.shape)}"
     return Summary(title, table, tuple(facts), tuple(notes))
 

@@ -8,14 +8,15 @@ import numpy as np
 from .._backend import Array, is_traced, to_host
 from .._data import check_choice, check_share
 from .._util.extras import require
+from .._util.status import Status
 
 if TYPE_CHECKING:
     import pandas
 
     from .fit import Fit
 
-Table = Literal["coefficients", "rows"]
-_USUAL_LEVELS = {"coefficients": 0.95, "rows": 0.975}
+Table = Literal["coefficients", "rows", "fits"]
+_USUAL_LEVELS = {"coefficients": 0.95, "rows": 0.975, "fits": 0.95}
 
 
 def fit_frame(
@@ -28,7 +29,7 @@ def fit_frame(
     members = np.indices(stack).reshape(len(stack), math.prod(stack)).repeat(length, axis=-1)
     names = ["member"] if len(stack) == 1 else [f"member_{j}" for j in range(len(stack))]
     places = np.tile(np.arange(length), math.prod(stack))
-    index = None if table == "coefficients" else row_index(fit._labels.rows, places)
+    index = row_index(fit._labels.rows, places) if table == "rows" else None
     flat = {name: x.ravel() for name, x in columns.items()}
     return pd.DataFrame(dict(zip(names, members, strict=True)) | flat, index)
 
@@ -46,15 +47,30 @@ def columns_of(
         raise TypeError("to_frame() needs the fit's values. Call it outside jax.jit and jax.vmap.")
     level = _USUAL_LEVELS[table] if level is None else check_share("level", level)
     options = {} if kind is None and groups is None else {"kind": kind, "groups": groups}
-    if options and (table == "rows" or not hasattr(fit, "cov_params")):
+    if options and (table != "coefficients" or not hasattr(fit, "cov_params")):
         raise TypeError("kind and groups choose standard errors, which this table does not have.")
+    if table == "fits":
+        return {name: x[..., None] for name, x in _fit_columns(fit).items()}
     if table == "rows":
         return {name: to_host(x) for name, x in fit._row_columns(level).items()}
     columns = {name: to_host(x) for name, x in fit._coefficient_columns(level, **options).items()}
+    if fit.status.ndim:  # one fit has warned, but a stack's costlier checks wait until now
+        suspect = to_host(fit.suspect)[..., None]
+        columns["suspect"] = np.broadcast_to(suspect, columns["estimate"].shape)
     if "term" in columns:
         return columns
     terms = np.fromiter(fit.names, object)
     return {"term": np.broadcast_to(terms, columns["estimate"].shape), **columns}
+
+
+def _fit_columns(fit: "Fit[Array]") -> dict[str, np.ndarray]:
+    names = np.array([status.name for status in Status], object)
+    arrays = fit._fit_columns() | {"suspect": fit.suspect} | fit._marks()
+    return {
+        "status": np.asarray(names[to_host(fit.status)], object),
+        "n_rows": np.asarray(to_host(fit._used_rows()).sum(axis=-1)),
+        **{name: np.asarray(to_host(x)) for name, x in arrays.items()},
+    }
 
 
 def row_index(labels: Any, places: np.ndarray) -> Any:

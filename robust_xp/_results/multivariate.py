@@ -140,6 +140,10 @@ class MultivariateFit(LinearFit[A]):
         numbers = {name: xp.reshape(x, (*stack, -1)) for name, x in columns.items()}
         return {"response": responses, "term": terms, **numbers}
 
+    def _fit_columns(self) -> dict[str, Array]:
+        scales: Array = self.scale
+        return {f"scale_{name}": scales[..., j] for j, name in enumerate(self.responses)}
+
     def _row_columns(self, level: float) -> dict[str, Array]:
         columns = {
             f"{what}_{response}": values[..., j]

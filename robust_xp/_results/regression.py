@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._backend import Array, namespace, numerics, public
-from .._checks.notes import notes_on
+from .._checks.general import OF_REGRESSION
 from .._data import Data, check_choice
 from .._inference import covariance, diagnostics
 from .._inference.covariance import Errors
@@ -51,6 +51,8 @@ class RegressionFit(LinearFit[A]):
     fitted: A
     objective: A
     n_iter: A
+
+    _general_checks = OF_REGRESSION
 
     def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Any:
         """Which rows have a residual too large for the fitted normal model.
@@ -176,8 +178,8 @@ class RegressionFit(LinearFit[A]):
     ) -> tuple[Wald, Array, Array, Array]:
         return linear_test(self._record, matrix, values, kind, groups)
 
-    def _notes(self) -> list[str]:
-        return self._once("notes", lambda: notes_on(self._record))
+    def _fit_columns(self) -> dict[str, Array]:
+        return {"scale": self.scale}
 
     def _row_columns(self, level: float) -> dict[str, Array]:
         columns = {"fitted": self.fitted, "residual": self.residuals, "weight": self.weights}

@@ -6,6 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._backend import Array, clamp, eye, is_surely_none, namespace, numerics, public, to_library
+from .._checks.general import OF_SCATTER
 from .._core.models import diagonal
 from .._data import Data, new_rows
 from .._inference.distances import f_ratios, normalized_distances
@@ -49,6 +50,8 @@ class ScatterFit(Fit[A]):
     n_iter: A
     _whitener: Array
     _flat: Array
+
+    _general_checks = OF_SCATTER
 
     @property
     def correlation(self) -> A:

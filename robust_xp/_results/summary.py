@@ -103,7 +103,7 @@ def _regression_stack(
         ("median scale", number(member_quantiles(fit.scale, 1)[0, 0])),
         ("median robust R-squared", number(member_quantiles(fit.r_squared, 1)[0, 0])),
     ]
-    return stack_summary(fit, title, table_of(names, columns), facts, notes + fit._notes())
+    return stack_summary(fit, title, table_of(names, columns), facts, notes)
 
 
 def multivariate_summary(
@@ -123,7 +123,7 @@ def multivariate_summary(
         *outcome_facts(fit),
     )
     table = table_of(names, coefficient_cells(errors))
-    return Summary(heading(fit), table, facts, tuple(_if_rough(fit._by_response)))
+    return Summary(heading(fit), table, facts, (*_if_rough(fit._by_response), *fit._notes()))
 
 
 def scatter_summary(fit: "ScatterFit[Array]") -> Summary:
@@ -150,6 +150,7 @@ def scatter_summary(fit: "ScatterFit[Array]") -> Summary:
         notes.append("Most rows lie exactly on a hyperplane, so the covariance is singular.")
     if int(fit.status) == Status.OK:
         notes += _low_power(fit, len(names))
+    notes += fit._notes()
     return Summary(title, table, (*tuning_facts(fit), *outcome_facts(fit)), tuple(notes))
 
 
@@ -176,5 +177,5 @@ def pca_summary(fit: "PCAFit[Array]") -> Summary:
         "share": [f"{x:.1%}" for x in shares],
         "cumulative": [f"{x:.1%}" for x in shares.cumsum()],
     }
-    notes = (_NO_FIT,) if np.isnan(shares).any() else ()
+    notes = (_NO_FIT,) if np.isnan(shares).any() else tuple(fit._notes())
     return Summary(title, table_of(names, columns), tuple(outcome_facts(fit)), notes)

@@ -22,8 +22,9 @@ class Summary(Versioned):
             "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
             for name, *cells in table
         ]
-        width = max((len(name) for name, _ in self._facts), default=0)
-        facts = [f"{name.ljust(width)}  {_printable(value)}" for name, value in self._facts]
+        pairs = [(_printable(name), _printable(value)) for name, value in self._facts]
+        width = max((len(name) for name, _ in pairs), default=0)
+        facts = [f"{name.ljust(width)}  {value}" for name, value in pairs]
         blocks = [_printable(self._title)], rows, facts, list(map(_printable, self._notes))
         return "\n\n".join("\n".join(block) for block in blocks if block)
 
@@ -44,6 +45,8 @@ class Summary(Versioned):
 
 def _printable(text: str) -> str:
     """`text` with line breaks and terminal controls spelled out."""
+    if text.isprintable():
+        return text
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 

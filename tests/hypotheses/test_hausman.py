@@ -119,7 +119,7 @@ def test_a_fit_that_is_captured_at_its_defaults_warns(estimator, name, count):
     with pytest.warns(rx.FitWarning, match=f"near {count} rows that an S fit rejects"):
         fit = estimator(data.X, data.y)
     assert " ".join(str(fit.summary()).split()).count("may have captured it") == 1
-    with pytest.warns(rx.FitWarning, match=r"fit\[\d\] and 2 more, the fit passes near"):
+    with pytest.warns(rx.FitWarning, match=r"3 of 3 fits.*In fit\[0\], the fit passes near"):
         estimator(data.X, np.stack([data.y, 2 * data.y, -data.y]))
 
 

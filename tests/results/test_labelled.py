@@ -59,7 +59,7 @@ def test_a_stack_says_which_member():
     y[1, 2, :5] = np.nan
     fits = rx.mm_regression(X, y, nan_policy="omit")
     assert "n=70 to 75," in repr(fits)
-    assert list(fits[0].to_frame().columns) == ["member", *COLUMNS]
+    assert list(fits[0].to_frame().columns) == ["member", *COLUMNS, "suspect"]
     for which in "coefficients", "rows":
         part = fits.to_frame(which).query("member_0 == 1 and member_1 == 2").iloc[:, 2:]
         part = part if which == "rows" else part.reset_index(drop=True)

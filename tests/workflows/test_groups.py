@@ -53,7 +53,7 @@ def test_tables_of_groups():
     assert rows.index.equals(TABLE.index) and list(rows.site) == list(SITE)
     for key, fit in pickle.loads(pickle.dumps(result)).items():
         own = coefficients[coefficients.site == key].reset_index(drop=True)
-        pd.testing.assert_frame_equal(own.iloc[:, 1:-1], fit.to_frame(level=0.9))
+        pd.testing.assert_frame_equal(own.iloc[:, 1:-2], fit.to_frame(level=0.9))
         pd.testing.assert_frame_equal(rows[rows.site == key].iloc[:, 1:], fit.to_frame("rows"))
         assert fit.initial.outliers().index.equals(TABLE.index[key == SITE])
     assert repr(result) == "GroupFits(MM, 3 by site: 3 OK)"

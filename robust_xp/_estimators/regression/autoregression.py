@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._backend import Array, is_traced, namespace, to_host
-from ..._checks.additive import additive_outliers
+from ..._backend import Array, full, is_traced, namespace, to_host
+from ..._checks.additive import ADDITIVE_OUTLIERS, IS_SERIES
+from ..._checks.run import warnings_of
 from ..._data import Labels, check_count, collected_warnings, to_arrays, warn
 from ..._data.frames import is_frame
 from ..._data.options import MAX_COLUMNS, WEIGHT_OPTIONS
@@ -102,8 +103,10 @@ def autoregression(
             options[name] = read_weights(name, options[name], length, (), labels)[0][..., order:]
     with collected_warnings() as notes:
         fit = estimator(X, y, fit_intercept=fit_intercept, nan_policy=nan_policy, **options)
-    if note := additive_outliers(fit):
-        notes.append(note)
+    own = {**(fit._details.own or {}), IS_SERIES: full(tuple(fit.status.shape), 1.0, fit.scale)}
+    fit = replace(fit, _details=fit._details._replace(own=own))
+    if ADDITIVE_OUTLIERS in fit._checks and not is_traced(fit.status):
+        notes += warnings_of(fit._record, [ADDITIVE_OUTLIERS])
     if notes:
         warn(" ".join(notes))
     names = tuple(f"lag{lag}" for lag in lags)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..._backend import Array, clamp, full, namespace, row_dot, select, when
 from ..._calibration import Calibration, crowding
-from ..._checks.scatter import captured
+from ..._checks.scatter import ABSORBED_BY_JOINT
 from ..._core.categories import place_free_categories
 from ..._core.driver import solve_stack
 from ..._core.models import RegressionModel
@@ -21,7 +21,7 @@ from ..._inference.from_scatter import joint_of
 from ..._inference.kinds import Covariances
 from ..._losses import Loss
 from ..._record.estimator import Estimator
-from ..._record.record import Details, FitRecord, RegressionRecord
+from ..._record.record import Details, RegressionRecord
 from ..._results.calls import public_estimator
 from ..._results.fit import Fit
 from ..._results.regression import RegressionFit
@@ -260,14 +260,6 @@ def _covariances(fit: RegressionRecord) -> Covariances | str:
     )
 
 
-def _check(fit: FitRecord) -> str | None:
-    """That of the joint scatter, which was silent as an inner fit."""
-    assert fit.initial is not None
-    if fit.initial.estimator.check is not captured:
-        return None
-    return captured(fit.initial, "Use mm_regression, or pass scatter=rx.covariance")
-
-
 def _along_grid(path: Path, arguments: dict[str, Any]) -> Fit:
     """The regressions that follow from monitoring the joint scatter."""
     names = "X", "y", "fit_intercept", "nan_policy", "var_weights", "freq_weights"
@@ -313,6 +305,6 @@ FROM_SCATTER = Estimator(
     ),
     covariances=_covariances,
     monitoring=_along_grid,
-    check=_check,
+    checks=(ABSORBED_BY_JOINT,),
     refuses={"var_weights": "it takes all rows to share one covariance. Use mm_regression."},
 )

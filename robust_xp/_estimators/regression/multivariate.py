@@ -157,7 +157,7 @@ def multivariate_regression(
             "shares that add up to 1, or one of them is constant. Drop one of them."
         )
     status, usable = (data.flat(xp.asarray(x)) for x in (fit.status, usable))
-    report(data, status, usable, data.flat(collinear_columns, 1), breakdown)
+    report(data, status, usable, data.flat(collinear_columns, 1), breakdown, fit._warnings)
     return fit
 
 
@@ -280,4 +280,5 @@ MULTIVARIATE = Estimator(
     calibration=FROM_SCATTER.calibration,
     covariances=FROM_SCATTER.covariances,
     refuses=FROM_SCATTER.refuses,
+    checks=FROM_SCATTER.checks,
 )

@@ -17,7 +17,7 @@ from ..._backend import (
     weighted_moments,
 )
 from ..._calibration import Calibration
-from ..._checks.capture import captured_since_start
+from ..._checks.capture import readmitted_since_start
 from ..._core.criteria import FixedScale
 from ..._core.descent import descend
 from ..._core.driver import blanked, solve_stack
@@ -213,5 +213,5 @@ SMDM = Estimator(
         {"iid": _iid, "normal": equations.at_normal, "sandwich": equations.m_sandwich}
     ),
     objective="loss_at_fixed_scale",
-    check=captured_since_start,
+    checks=(readmitted_since_start("always"),),
 )

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..._backend import Array, clamp, namespace
 from ..._calibration import Calibration
-from ..._checks.capture import captured
+from ..._checks.capture import readmitted_rows
 from ..._core.criteria import TINY
 from ..._core.descent import Optimum
 from ..._core.models import RegressionModel
@@ -23,7 +23,7 @@ from ..._inference.members import FlatFit
 from ..._inference.smoothed import blurred_slope
 from ..._losses import Loss, resolve_loss
 from ..._record.estimator import Estimator
-from ..._record.record import Details, FitRecord, RegressionRecord
+from ..._record.record import Details, RegressionRecord
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import Input, LossName, NanPolicy, Seed, T
@@ -200,22 +200,18 @@ def _equation(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
     )
 
 
-def _check(fit: FitRecord) -> str | None:
+def _s_fit(fit: RegressionRecord) -> tuple[RegressionRecord, int]:
     """A cluster can own the least tau, so the search cannot tell. A short search for S can."""
-    assert isinstance(fit, RegressionRecord)
     data = fit.data
-    if not data.n_members:
-        return None
     stride = data.n_rows // sample_sizes(data.n_params + 1)[1] | 1  # odd, as rows often alternate
     y, valid, copies = (
         x if x is None else x[..., ::stride] for x in (data.y, data.valid, data.freq_weights)
     )
     sample = Data(data.X[..., ::stride, :], y, valid, data.fit_intercept, Labels(), copies)
-    breakdown = float(data.flat(fit.details.breakdown)[0])
-    problem = s_problem(sample, "biweight", breakdown, dof_correction=True)
+    problem = s_problem(sample, "biweight", 0.5, dof_correction=True)
     with inner_fit():
         rival = solve_problem(sample, problem, _RIVAL_SUBSETS, MAX_ITER, rng=0)
-    return captured(fit, rival._record, stride)
+    return rival._record, stride
 
 
 TAU = Estimator(
@@ -224,5 +220,5 @@ TAU = Estimator(
     tau_regression,
     calibration=Calibration("tau_regression"),
     covariances=Covariances({}, equation=_equation),
-    check=_check,
+    checks=(readmitted_rows(_s_fit, "always"),),
 )

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..._backend import Array, namespace
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
-from ..._checks.scatter import captured
+from ..._checks.scatter import ABSORBED_CLUSTER
 from ..._core.criteria import Criterion, TrimmedSum
 from ..._core.descent import Optimum
 from ..._core.driver import solve_stack
@@ -172,7 +172,7 @@ MCD = Estimator(
     calibration=MCD_TABLES,
     covariances=FROM_REWEIGHTED_SCATTER,
     monitoring=_along_grid,
-    check=captured,
+    checks=(ABSORBED_CLUSTER,),
 )
 RAW_MCD = Estimator(
     "mcd_raw",
@@ -181,5 +181,5 @@ RAW_MCD = Estimator(
     calibration=RAW_MCD_TABLES,
     reweighted=MCD,
     efficiency=trimmed_efficiency,
-    check=captured,
+    checks=(ABSORBED_CLUSTER,),
 )

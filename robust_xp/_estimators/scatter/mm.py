@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..._backend import Array, namespace, select, tree_map
 from ..._calibration import Calibration, crowding
-from ..._checks.scatter import captured
+from ..._checks.scatter import ABSORBED_CLUSTER
 from ..._core.criteria import FixedScale, MScale
 from ..._core.descent import Optimum, descend
 from ..._core.models import ScatterModel
@@ -173,5 +173,5 @@ MM_SCATTER = Estimator(
     calibration=Calibration("mm_covariance", crowding.s_scatter),
     covariances=FROM_SMOOTH_SCATTER,
     monitoring=shared_search(_problem),
-    check=captured,
+    checks=(ABSORBED_CLUSTER,),
 )

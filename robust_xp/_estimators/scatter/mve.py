@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
-from ..._checks.scatter import captured
+from ..._checks.scatter import ABSORBED_CLUSTER
 from ..._core.criteria import Criterion
 from ..._core.descent import Optimum
 from ..._core.models import ScatterModel
@@ -121,7 +121,7 @@ MVE = Estimator(
     calibration=MVE_TABLES,
     covariances=FROM_REWEIGHTED_SCATTER,
     monitoring=shared_search(mve_problem),
-    check=captured,
+    checks=(ABSORBED_CLUSTER,),
 )
 RAW_MVE = Estimator(
     "mve_raw",
@@ -130,5 +130,5 @@ RAW_MVE = Estimator(
     calibration=RAW_MVE_TABLES,
     reweighted=MVE,
     efficiency=trimmed_efficiency,
-    check=captured,
+    checks=(ABSORBED_CLUSTER,),
 )

@@ -34,8 +34,9 @@ from ..._data.options import shape_of
 from ..._losses.chi import chi2_quantile
 from ..._projection.directions import LEAST_LENGTH, make_directions, plan_directions
 from ..._projection.univariate import ModifiedMad
+from ..._record.check import Check
 from ..._record.estimator import Estimator
-from ..._record.record import Details, FitRecord, ScatterRecord
+from ..._record.record import Details, ScatterRecord
 from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
 from ..._util.status import Status
@@ -282,16 +283,24 @@ def _remoteness(fit: ScatterRecord) -> Array:
     return namespace(fit.distances).maximum(fit.distances, fit.initial.distances / START_MARGIN)
 
 
-def _check_masking(fit: FitRecord) -> str | None:
-    assert isinstance(fit, ScatterRecord) and isinstance(fit.initial, ScatterRecord)
+def _masked_rows(fit: ScatterRecord) -> Array:
+    """How many rows are beyond twice the cut-off from the start, and within it from the fit."""
+    assert isinstance(fit.initial, ScatterRecord)
     xp, cutoff = namespace(fit.distances), math.sqrt(chi2_quantile(0.975, fit.data.n_columns))
     is_gross = fit.initial.distances > 2 * cutoff
-    masked = xp.count_nonzero(is_gross & (fit.distances < cutoff), axis=-1)
-    if not bool(xp.any(MASKED_ONE_IN * (masked - 1) > xp.count_nonzero(fit.used, axis=-1))):
-        return None
+    return xp.count_nonzero(is_gross & (fit.distances < cutoff), axis=-1)
+
+
+def _is_masking(fit: ScatterRecord) -> Array:
+    n_used = namespace(fit.distances).count_nonzero(fit.used, axis=-1)
+    return MASKED_ONE_IN * (_masked_rows(fit) - 1) > n_used
+
+
+def _masking_message(fit: ScatterRecord) -> str:
     return (
-        "A cluster of outliers has stretched this covariance enough to cover it, so good rows may "
-        "be flagged too. The fit's `initial` rejects the cluster, and is the safer estimate."
+        "a cluster of outliers has stretched this covariance enough to cover "
+        f"{int(_masked_rows(fit))} of them, so good rows may be flagged too. The fit's "
+        "`initial` rejects the cluster, and is the safer estimate."
     )
 
 
@@ -301,5 +310,5 @@ PROJECTION = Estimator(
     projection_covariance,
     calibration=Calibration("projection_covariance", corrects_scale=True),
     remoteness=_remoteness,
-    check=_check_masking,
+    checks=(Check("absorbed_cluster", _is_masking, _masking_message, warns="always"),),
 )

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..._backend import Array, when
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
-from ..._checks.scatter import captured
+from ..._checks.scatter import ABSORBED_CLUSTER
 from ..._core.criteria import FixedScale, MScale
 from ..._core.descent import Optimum
 from ..._core.models import ScatterModel
@@ -188,7 +188,7 @@ S_SCATTER = Estimator(
     calibration=Calibration("s_covariance", crowding.s_scatter),
     covariances=FROM_SMOOTH_SCATTER,
     monitoring=shared_search(s_problem),
-    check=captured,
+    checks=(ABSORBED_CLUSTER,),
 )
 # These losses weigh most rows alike, so their distances need a calibration of their own.
 ROCKE_TABLES = Calibration("s_covariance_rocke", crowding.s_scatter)

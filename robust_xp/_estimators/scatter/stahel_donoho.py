@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..._backend import Array, namespace
 from ..._calibration import Calibration
-from ..._checks.scatter import captured
+from ..._checks.scatter import ABSORBED_CLUSTER
 from ..._core.driver import blanked, solve_stack
 from ..._core.standardize import Standardized
 from ..._data import check_choice, scatter_data
@@ -156,5 +156,5 @@ STAHEL_DONOHO = Estimator(
     stahel_donoho,
     calibration=Calibration("stahel_donoho"),
     remoteness=_remoteness,
-    check=captured,
+    checks=(ABSORBED_CLUSTER,),
 )

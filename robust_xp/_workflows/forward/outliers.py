@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..._backend import Array, iterate, namespace, sort
+from ..._record.check import Check
 from ..._record.record import FitRecord
 from ..._util.status import Status
 from .envelopes import Law, envelope
@@ -40,7 +41,7 @@ def clean_size(
     return iterate(retreat, size, sizes, statistic, max_iter=MOST_RETREATS, done=clean)[0]
 
 
-def check_ties(fit: FitRecord) -> str | None:
+def _is_coarse(fit: FitRecord) -> Array:
     """Half of such rows lie closer together than normal rows would, so the others look far."""
     xp, data = namespace(fit.weights), fit.data
     values = data.X.mT if data.y is None else data.y[..., None, :]
@@ -48,11 +49,16 @@ def check_ties(fit: FitRecord) -> str | None:
     span = max(int(TIED_SHARE * data.n_rows), 2)
     is_coarse = xp.any(ordered[..., span:] == ordered[..., :-span], axis=(-2, -1))
     many = xp.count_nonzero(fit.weights == 0, axis=-1) > 1
-    if not bool(xp.any(is_coarse & many & (fit.status == int(Status.OK)))):
-        return None
-    where = "a column" if data.y is None else "y"
+    return is_coarse & many & (fit.status == int(Status.OK))
+
+
+def _ties_message(fit: FitRecord) -> str:
+    where = "a column" if fit.data.y is None else "y"
     return (
-        f"Over {TIED_SHARE:.0%} of the rows share one value of {where}. The forward search's test "
+        f"over {TIED_SHARE:.0%} of the rows share one value of {where}. The forward search's test "
         "is for normal data, and on such coarse data it can reject many good rows. Compare with "
         "the outliers of its fit's `initial`."
     )
+
+
+TIED_VALUES = Check("tied_values", _is_coarse, _ties_message, warns="always")

@@ -43,7 +43,7 @@ from ..._record.record import Details
 from ..._subpopulations.growth import squared_distance_cutoff, squared_residual_cutoff
 from ..._util.types import Input, NanPolicy, Seed, T
 from .envelopes import COLUMNS, Law, envelope
-from .outliers import check_ties, clean_size
+from .outliers import TIED_VALUES, clean_size
 from .path import Path, nearest, refit, search
 from .result import ForwardSearch, snapshot_steps
 
@@ -269,11 +269,11 @@ FORWARD_REGRESSION = Estimator(
     "forward search",
     calibration=Calibration("forward_regression", law=squared_residual_cutoff),
     covariances=Covariances({"least_squares": equations.least_squares}),
-    check=check_ties,
+    checks=(TIED_VALUES,),
 )
 FORWARD_SCATTER = Estimator(
     "forward_covariance",
     "forward search",
     calibration=Calibration("forward_covariance", law=squared_distance_cutoff),
-    check=check_ties,
+    checks=(TIED_VALUES,),
 )

@@ -98,7 +98,8 @@ class GroupFits(Versioned):
     def to_frame(self, table: Table = "coefficients", **options: Any) -> "pandas.DataFrame":
         """A fit's `to_frame` for all groups, after a column for each part of the key.
 
-        "coefficients" also has each group's ``status``. "rows" is in the order of the input.
+        "coefficients" also has each group's ``status``, "rows" is in the order of the input, and
+        "fits" has one row for each group, with its checks.
         """
         pd, parts = require("pandas", "formula"), self._parts
         groups, places, columns = flat_columns(self._batches, parts.sizes, table, options)

@@ -126,6 +126,8 @@ class RaggedStack:
         if isinstance(first, Fit):
             batches = [b._replace(fits=x) for b, x in zip(self._batches, parts, strict=True)]
             return RaggedStack(batches, first._labels.design)
+        if isinstance(first, dict):
+            return {key: self._joined([part[key] for part in parts]) for key in first}
         if callable(first):
             return lambda *args, **options: self._joined([f(*args, **options) for f in parts])
         return _joined_arrays(*parts, order=_order(self._batches)) if is_array(first) else first

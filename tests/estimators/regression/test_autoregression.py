@@ -105,7 +105,7 @@ def test_additive_outliers_get_a_warning_and_shocks_none():
     rng = np.random.default_rng(1)
     errors, extra = rng.normal(size=(20, 400)), 6 * (rng.random((20, 400)) < 0.1)
     series = functools.partial(signal.lfilter, [1], [1, -0.6])
-    with pytest.warns(rx.FitWarning, match=r"20 of 20 series.*additive.*rx\.cov_regression"):
+    with pytest.warns(rx.FitWarning, match=r"20 of 20 fits.*additive.*rx\.cov_regression"):
         assert rx.autoregression(series(errors) + extra, 1).coef.mean() < 0.3
     cured = rx.autoregression(series(errors) + extra, 1, estimator=rx.cov_regression)
     clean, shocked = (rx.autoregression(series(e), 1) for e in (errors, errors + extra))

@@ -1,0 +1,165 @@
+"""Evaluate checks for all members of a fit, and write the warnings and notes about them."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from .._backend import Array, full, indices, is_traced, namespace, numerics, to_host, tree_map
+from .._data import Data
+from .._data.report import describe_member
+from .._record.check import Check, Checks, Record
+from .._record.record import FitRecord
+
+# A stack's warning tests only so many of the screened members, so that its cost is bounded.
+MOST_TESTED = 8
+_CHANCE_DEVIATIONS = 3  # Poisson standard deviations by which a count must exceed its false alarms
+
+
+def checks_of(fit: FitRecord, general: Checks) -> Checks:
+    """Those that apply to `fit`. An estimator's own replaces a `general` one of the same name."""
+    listed = {check.name: check for check in (*general, *fit.estimator.checks)}.values()
+    return tuple(check for check in listed if check.applies is None or check.applies(fit))
+
+
+def marks(check: Check[Record], fit: Record) -> Array:
+    """Where `check` finds a problem, with the stack's shape. A member with no fit has none."""
+    return fit._once(check, lambda: _evaluate(check, fit, None)[0])
+
+
+def is_known_false(flags: Array) -> bool:
+    """Whether no flag is set. It waits for a device, so it is for skipping whole checks."""
+    if type(flags) in (np.ndarray, np.bool_):
+        return not np.count_nonzero(flags)
+    return not is_traced(flags) and not bool(namespace(flags).any(flags))
+
+
+def no_score(fit: FitRecord) -> Array:
+    """A screen's result that picks no member."""
+    return full(fit.data.stack, 0.0, fit.weights)
+
+
+def _evaluate(check: Check[Record], fit: Record, most: int | None) -> tuple[Array, bool]:
+    """The marks among the `most` members with the highest scores, and if those were all picked."""
+    xp, data = namespace(fit.weights), fit.data
+    if not data.n_members:
+        return no_score(fit) > 0, True
+
+    def find(members: Record) -> Array:
+        return check.find(members) & xp.any(members.used, axis=-1)
+
+    with numerics(fit.weights):
+        if check.screen is None:
+            return find(fit), True
+        scores = check.screen(fit)
+        picked = scores > 0
+        if is_known_false(picked):
+            return picked, True
+        if is_traced(picked) or not data.stack:
+            return picked & find(fit), True
+
+        scores = to_host(scores).ravel()
+        places = np.flatnonzero(scores > 0)
+        is_complete = most is None or places.size <= most
+        if not is_complete:
+            places = places[np.argsort(-scores[places], kind="stable")[:most]]
+        n_tested = places.size
+        if not isinstance(picked, np.ndarray):  # few distinct shapes, since JAX compiles each
+            places = np.resize(places, 1 << (n_tested - 1).bit_length())
+        found = xp.concat([full((1,), False, picked), find(members_at(fit, places))])
+        sources = np.zeros(data.n_members, int)
+        sources[places[:n_tested]] = 1 + np.arange(n_tested)
+        return data.stacked(xp.take(found, indices(sources, fit.weights), axis=0)), is_complete
+
+
+def members_at(fit: Record, places: np.ndarray | int) -> Record:
+    """The record of the members at `places` in the flattened stack; for an integer, of one fit."""
+    stack = fit.data.stack
+    index = np.unravel_index(places, stack)
+
+    def picker(n_axes: int) -> Callable[[Array], Array]:
+        def pick(x: Array) -> Array:
+            xp = namespace(x)
+            x = xp.broadcast_to(x, (*stack, *x.shape[n_axes:]))  # a given start may be shared
+            if np.ndim(places) == 0:
+                return x[(*map(int, index), ...)]
+            if isinstance(x, np.ndarray):  # `take` would copy all of a broadcast array
+                return x[index]
+            flat = xp.reshape(x, (fit.data.n_members, *x.shape[len(stack) :]))
+            return xp.take(flat, indices(places, x), axis=0)
+
+        return pick
+
+    def part_of(value: object, pick: Callable[[Array], Array]) -> object:
+        if isinstance(value, FitRecord):
+            pick = picker(len(value.data.stack))
+        elif not isinstance(value, Data):
+            return tree_map(pick, value)
+        fields = {x.name for x in dataclasses.fields(value)} - {"method", "labels"}
+        return dataclasses.replace(value, **{x: part_of(getattr(value, x), pick) for x in fields})
+
+    return part_of(fit, picker(len(stack)))  # type: ignore[return-value]
+
+
+def warnings_of(fit: FitRecord, checks: Iterable[Check[FitRecord]]) -> list[str]:
+    """What to say when `fit` is made."""
+    stack, notes = fit.data.stack, []
+    for check in checks:
+        if check.warns == "never" or (stack and check.warns == "single"):
+            continue
+        found, is_complete = _evaluate(check, fit, MOST_TESTED)
+        if is_known_false(found):
+            continue
+        found = to_host(found)
+        expected = check.false_alarms * found.size
+        if not stack or found.sum() > expected + _CHANCE_DEVIATIONS * expected**0.5:
+            notes.append(_note(check, fit, found, is_complete))
+    return notes
+
+
+def notes_of(fit: FitRecord, checks: Iterable[Check[FitRecord]]) -> list[str]:
+    """What a summary says: one note for each check that marks a member."""
+    found = ((check, marks(check, fit)) for check in checks)
+    return [_note(check, fit, to_host(x)) for check, x in found if not is_known_false(x)]
+
+
+def _note(
+    check: Check[FitRecord], fit: FitRecord, found: np.ndarray, is_complete: bool = True
+) -> str:
+    stack = fit.data.stack
+    first = int(np.argmax(found))
+    with numerics(fit.weights):
+        text = check.message(members_at(fit, first) if stack else fit)
+    if not stack:
+        return text[:1].upper() + text[1:]
+    count = f"{'' if is_complete else 'at least '}{found.sum():,} of {found.size:,}"
+    return (
+        f"The check {check.name} marks {count} fits; see checks(). "
+        f"In {describe_member(stack, first)}, {text}"
+    )
+
+
+def of_initial(check: Check[Record], message: Callable[[Record], str]) -> Check[FitRecord]:
+    """`check` for a fit that inherits the faults of its `initial`, if that has the check."""
+
+    def on_initial(function: Callable[[Record], Array]) -> Callable[[FitRecord], Array]:
+        return lambda fit: function(fit.initial)  # type: ignore[arg-type]
+
+    return Check(
+        check.name,
+        on_initial(check.find),
+        on_initial(message),
+        screen=check.screen and on_initial(check.screen),
+        warns=check.warns,
+        false_alarms=check.false_alarms,
+        applies=lambda fit: fit.initial is not None and check in fit.initial.estimator.checks,
+    )
+
+
+def coefficient_name(fit: FitRecord, place: int) -> str:
+    """How a message refers to ``params[place]`` of a linear fit."""
+    data = fit.data.as_given
+    column = place - data.fit_intercept
+    if column < 0:
+        return "the intercept"
+    return f"the coefficient of {data.labels.describe_columns([column])}"
