@@ -40,8 +40,8 @@ def routed(
 
 def _route(
     function: Callable[..., Result],
-    arguments: tuple[Any, ...],
-    options: dict[str, Any],
+    arguments: tuple[object, ...],
+    options: dict[str, object],
     gives_text: bool,
 ) -> Result:
     if "rng" in options:
@@ -66,7 +66,7 @@ def _route(
         raise
 
 
-_untraced: list[Callable[..., Any]] = []
+_untraced: list[Callable[..., object]] = []
 
 
 def _untraced_route() -> Callable[..., Any]:
@@ -76,7 +76,7 @@ def _untraced_route() -> Callable[..., Any]:
     return _untraced[0]
 
 
-def host_seed(rng: Any) -> Any:
+def host_seed(rng: object) -> Any:
     """`rng` as `numpy.random.default_rng` takes it, if it is a JAX key or a `torch.Generator`."""
     if is_jax(rng):
         from . import shared_jax
@@ -104,7 +104,7 @@ def on_input_device(function: Callable[Arguments, Result]) -> Callable[Arguments
     return call
 
 
-def _device_array(values: Iterable[Any]) -> Array | None:
+def _device_array(values: Iterable[object]) -> Array | None:
     """The first array that is not NumPy's, among arrays and results."""
     for value in values:
         if type(value) is np.ndarray:
@@ -125,8 +125,8 @@ def _device_array(values: Iterable[Any]) -> Array | None:
 def _call_beside(
     like: Array,
     function: Callable[..., Result],
-    arguments: tuple[Any, ...],
-    options: dict[str, Any],
+    arguments: tuple[object, ...],
+    options: dict[str, object],
 ) -> Result:
     with on_device(like):
         budget = device_budget(like)

@@ -2,18 +2,22 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     globals()[name] = getattr(np, name)
     return globals()[name]
 
 
-def _reduction(ufunc: Any) -> Any:
-    def reduce(x: Any, *, axis: Any = None, keepdims: bool = False) -> Any:
+def _reduction(ufunc: Any) -> Callable[..., np.ndarray]:
+    def reduce(
+        x: np.ndarray, *, axis: int | tuple[int, ...] | None = None, keepdims: bool = False
+    ) -> np.ndarray:
         return ufunc.reduce(x, axis, None, None, keepdims)
 
     return reduce
@@ -26,23 +30,23 @@ any = _reduction(np.logical_or)
 all = _reduction(np.logical_and)
 
 
-def astype(x: Any, dtype: Any, *, copy: bool = True) -> Any:
+def astype(x: np.ndarray, dtype: DTypeLike, *, copy: bool = True) -> np.ndarray:
     return x.astype(dtype, copy=copy)
 
 
-def reshape(x: Any, shape: tuple[int, ...]) -> Any:
+def reshape(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return x.reshape(shape)
 
 
-def permute_dims(x: Any, axes: tuple[int, ...]) -> Any:
+def permute_dims(x: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     return x.transpose(axes)
 
 
-def take(x: Any, indices: Any, *, axis: int) -> Any:
+def take(x: np.ndarray, indices: np.ndarray, *, axis: int) -> np.ndarray:
     return x.take(indices, axis)
 
 
-def broadcast_to(x: Any, shape: tuple[int, ...]) -> Any:
+def broadcast_to(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     if x.size != math.prod(shape) or x.shape != tuple(shape[len(shape) - x.ndim :]):
         return np.broadcast_to(x, shape)
     view = np.asarray(x).reshape(shape)  # only axes of length 1 are new
@@ -50,7 +54,7 @@ def broadcast_to(x: Any, shape: tuple[int, ...]) -> Any:
     return view
 
 
-def count_nonzero(x: Any, *, axis: Any = None, keepdims: Any = False) -> Any:
+def count_nonzero(x: Any, *, axis: int | None = None, keepdims: Any = False) -> Any:
     if axis is None:
         return np.count_nonzero(x, keepdims=keepdims)
     return np.add.reduce(x.astype(bool, copy=False), axis, np.intp, keepdims=keepdims)

@@ -6,7 +6,6 @@ where they are faster, or save launches.
 """
 
 import contextlib
-from typing import Any
 
 import numpy as np
 
@@ -79,7 +78,7 @@ def _gauss_jordan(augmented: Array) -> tuple[Array, Array]:
     start = _entries_first(augmented)
     size, rows = start.shape[0], _row_numbers(start)
 
-    def eliminate(j: Any, a: Array) -> Array:
+    def eliminate(j: Array, a: Array) -> Array:
         multiples = a[:, j, ...] / a[j, j, ...]
         return xp.where(rows == j, a, a - multiples[:, None, ...] * a[j, ...])
 
@@ -166,7 +165,7 @@ def inverse_cholesky(matrices: Array) -> Array:
     start = _entries_first(_with_identity(matrices))
     rows = _row_numbers(start)
 
-    def eliminate(j: Any, a: Array) -> Array:
+    def eliminate(j: Array, a: Array) -> Array:
         multiples = a[:, j, ...] / a[j, j, ...]
         return xp.where(rows <= j, a, a - multiples[:, None, ...] * a[j, ...])
 
@@ -213,7 +212,7 @@ def null_vectors(rows: Array) -> Array:
     generic = xp.reshape(generic, (1, size, *(1,) * (rest.ndim - 2)))
     rest = xp.concat([rest, xp.broadcast_to(generic, (1, *rest.shape[1:]))])
 
-    def project_out(j: Any, rest: Array) -> Array:
+    def project_out(j: Array, rest: Array) -> Array:
         overlaps = xp.sum(rest * rest[j, ...], axis=1, keepdims=True)
         length2 = xp.where(overlaps[j, ...] > least[j, ...], overlaps[j, ...], xp.inf)
         return rest - (overlaps / length2) * rest[j, ...]

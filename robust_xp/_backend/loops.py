@@ -13,6 +13,7 @@ import numpy as np
 from .arrays import Array, full, is_jax, is_numpy, namespace
 from .trees import first_leaf, leaves, tree_map, with_leaves
 
+Record = TypeVar("Record")
 State = TypeVar("State")
 Step = Callable[..., tuple[Any, Array]]
 
@@ -22,7 +23,7 @@ _FEW_LEFT, _MANY_ENTRIES = 16, 2**19
 
 
 def iterate(
-    step: Step, state: State, *data: Any, max_iter: int, done: Array | None = None
+    step: Step, state: State, *data: object, max_iter: int, done: Array | None = None
 ) -> tuple[State, Array, Array]:
     """Repeat ``state, done = step(state, *data)`` until every member is done.
 
@@ -43,8 +44,8 @@ def iterate(
 
 
 def _iterate_launching(
-    step: Step, state: Any, data: Any, max_iter: int, done: Array | None
-) -> tuple[Any, Array, Array]:
+    step: Step, state: State, data: tuple[object, ...], max_iter: int, done: Array | None
+) -> tuple[State, Array, Array]:
     """The one wait of each step is for the count of members that are done."""
     like = first_leaf(state)
     xp, size = namespace(like), like.shape[0]
@@ -67,13 +68,13 @@ def _iterate_launching(
     return state, n_iter, full((size,), False, like) if done is None else done
 
 
-def _n_entries(tree: Any) -> int:
+def _n_entries(tree: object) -> int:
     return sum(math.prod(x.shape) for x in leaves(tree))
 
 
 def _iterate_the_rest(
-    step: Step, state: Any, data: Any, max_iter: int, done: Array, n_done: int
-) -> tuple[Any, Array, Array]:
+    step: Step, state: State, data: tuple[object, ...], max_iter: int, done: Array, n_done: int
+) -> tuple[State, Array, Array]:
     """Carry on with the unfinished members alone, and put them back."""
     xp, n_left = namespace(done), done.shape[0] - n_done
     order = xp.argsort(xp.astype(done, xp.int8), stable=True)
@@ -94,8 +95,8 @@ def _choose(chosen: Array, first: State, second: State) -> State:
 
 
 def _iterate_dropping(
-    step: Step, state: Any, data: Any, max_iter: int, done: Array | None, size: int
-) -> tuple[Any, Array, Array]:
+    step: Step, state: State, data: tuple[object, ...], max_iter: int, done: Array | None, size: int
+) -> tuple[State, Array, Array]:
     """Finished members leave the arrays, so that the slowest one does not cost a whole stack."""
     n_iter = np.zeros(size, np.int32)
     finished = np.zeros(size, bool)
@@ -116,14 +117,14 @@ def _iterate_dropping(
     return (state if result is None else _stored(result, state, active)), n_iter, finished
 
 
-def _stored(result: Any, state: Any, members: np.ndarray) -> Any:
+def _stored(result: State | None, state: State, members: np.ndarray) -> State:
     if result is None:
         return tree_map(np.array, state)
     tree_map(lambda whole, part: whole.__setitem__(members, part), result, state)
     return result
 
 
-def when(needed: Array, function: Callable[..., Any], state: State, *data: Any) -> State:
+def when(needed: Array, function: Callable[..., State], state: State, *data: object) -> State:
     """``function(state, *data)`` for the members that need it, and at no cost if none does.
 
     The members may share `state`, on a first axis of one.
@@ -135,13 +136,13 @@ def when(needed: Array, function: Callable[..., Any], state: State, *data: Any) 
         lambda x: x if x.shape[0] == size else xp.broadcast_to(x, (size, *x.shape[1:])), state
     )
 
-    def step(state: State, *data: Any) -> tuple[State, Array]:
+    def step(state: State, *data: object) -> tuple[State, Array]:
         return function(state, *data), full(first_leaf(state).shape[:1], True, needed)
 
     return iterate(step, state, *data, max_iter=1, done=~needed)[0]
 
 
-def for_each_index(function: Callable[[Any, State], State], state: State, stop: int) -> State:
+def for_each_index(function: Callable[[Array, State], State], state: State, stop: int) -> State:
     """``state = function(i, state)`` for i up to `stop`. JAX compiles `function` once."""
     if stop > 1 and is_jax(first_leaf(state)):
         from jax import lax
@@ -162,7 +163,9 @@ def repeat(function: Callable[[State], State], state: State, times: int) -> Stat
     return for_each_index(lambda _, state: function(state), state, times)
 
 
-def scan(step: Callable[[State], tuple[State, Any]], state: State, times: int) -> tuple[State, Any]:
+def scan(
+    step: Callable[[State], tuple[State, Record]], state: State, times: int
+) -> tuple[State, Record]:
     """Repeat ``state, record = step(state)``, and join the records along their second axis."""
     like = first_leaf(state)
     xp, records = namespace(like), []
@@ -175,7 +178,7 @@ def scan(step: Callable[[State], tuple[State, Any]], state: State, times: int) -
 
     from .sharding import varying
 
-    def body(arrays: list[Array], _: None) -> tuple[list[Array], Any]:
+    def body(arrays: list[Array], _: None) -> tuple[list[Array], Record]:
         moved, record = step(with_leaves(state, arrays))
         return varying(leaves(moved)), record
 

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -18,6 +18,9 @@ from .sharding import Spread, is_tracing, spread, varying, with_spread
 from .threads import map_on_threads, on_cpu
 from .trees import first_leaf, leaves, tree_map, with_leaves
 
+Tree = TypeVar("Tree")
+Result = TypeVar("Result")
+
 # Compiled members wait for the slowest of their group, so on the CPU long loops take few at a time.
 _LONG_LOOP, _GROUP = 250, 24
 _NO_DERIVATIVE = (
@@ -27,7 +30,7 @@ _NO_DERIVATIVE = (
 )
 
 
-def run_compiled(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+def run_compiled(function: Callable[..., Result], /, *arguments: Any, **options: object) -> Result:
     """``function(*arguments, **options)``, compiled once for each shape and set of `options`."""
     arrays = leaves(arguments)
     has_tracers = any(map(is_traced, arrays))
@@ -39,17 +42,17 @@ def run_compiled(function: Callable[..., Any], /, *arguments: Any, **options: An
 
 
 @functools.lru_cache(maxsize=256)
-def _compiled(function: Callable[..., Any], _context: Any, flags: Any, /, **options: Any) -> Any:
+def _compiled(function: Callable[..., Any], _context: object, flags: Any, /, **options: Any) -> Any:
     return jax.jit(functools.partial(function, **options), compiler_options=dict(flags) or None)
 
 
-def _without_derivative(function: Callable[..., Any]) -> Callable[..., Any]:
+def _without_derivative(function: Callable[..., Result]) -> Callable[..., Result]:
     """`function`, which says so if a gradient has to pass through it."""
 
-    def forward(*arguments: Any) -> tuple[Any, None]:
+    def forward(*arguments: object) -> tuple[Result, None]:
         return function(*jax.tree.map(lambda x: x.value, arguments)), None
 
-    def backward(_: None, cotangents: Any) -> Any:
+    def backward(_: None, cotangents: object) -> object:
         raise TypeError(_NO_DERIVATIVE)
 
     guarded = jax.custom_vjp(lambda *arguments: function(*arguments))
@@ -58,14 +61,14 @@ def _without_derivative(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def map_devices(
-    map_members: Callable[..., Any],
-    function: Callable[..., Any],
+    map_members: Callable[..., Result],
+    function: Callable[..., Result],
     members: Any,
     shared: Any,
     bytes_each: int,
     /,
     **options: Any,
-) -> Any:
+) -> Result:
     """`map_members`, with each device of the mesh tiling its own members and waiting for none."""
     task = map_members, function, spread.get()
     return run_compiled(
@@ -88,20 +91,20 @@ def _on_each_device(members: Any, shared: Any, *, _task: Any, **options: Any) ->
 
 
 def iterate_compiled(
-    step: Callable[..., Any], state: Any, data: Any, max_iter: int, done: Array | None
-) -> tuple[Any, Array, Array]:
+    step: Callable[..., Any], state: Tree, data: Any, max_iter: int, done: Array | None
+) -> tuple[Tree, Array, Array]:
     """`iterate`, as one loop of the program."""
     like = first_leaf(state) if done is None else done
     size = like.shape[0]
 
-    def unfinished(loop: Any) -> Array:
+    def unfinished(loop: tuple[Array, ...]) -> Array:
         count, arrays = loop
         return (count < min(max_iter, 2**31 - 1)) & ~arrays[-1].all()
 
-    def run(group: Any) -> Any:
+    def run(group: tuple[Array, ...]) -> tuple[Array, ...]:
         carry, data = group
 
-        def body(loop: Any) -> Any:
+        def body(loop: tuple[Array, ...]) -> tuple[Array, ...]:
             count, arrays = loop
             given = leaves(data)
             if max_iter == 1:  # or XLA would hoist the work out of the loop, and always do it
@@ -127,7 +130,7 @@ def _cpu_flags() -> tuple[tuple[str, Any], ...]:
 
     These are its plain code generator, LLVM's first level, and few modules for each core.
     """
-    flags: tuple[tuple[str, Any], ...] = (
+    flags: tuple[tuple[str, object], ...] = (
         ("xla_cpu_use_fusion_emitters", False),
         ("xla_backend_optimization_level", 1),
         ("xla_cpu_parallel_codegen_split_count", min(4 * available_cores(), 32)),
@@ -140,13 +143,13 @@ def _cpu_flags() -> tuple[tuple[str, Any], ...]:
     return ()
 
 
-def map_slices(function: Callable[[Any], Any], tree: Any, axis: int, size: int) -> Any:
+def map_slices(function: Callable[[Tree], Result], tree: Tree, axis: int, size: int) -> Result:
     """`function` over slices of `tree`, with the results joined along `axis`."""
     arrays = leaves(tree)
     length = first_leaf(tree).shape[axis]
     starts = np.minimum(np.arange(0, length, size), length - size).astype(np.uint32)
 
-    def run(start: Any) -> Any:
+    def run(start: Array) -> Result:
         return function(with_leaves(tree, _sliced(arrays, start, size, axis)))
 
     if any(map(is_traced, arrays)) or is_tracing():
@@ -179,7 +182,9 @@ def _placed(wholes: list[Array], parts: list[Array], start: Array, axis: int) ->
     return [lax.dynamic_update_slice_in_dim(whole, part, start, axis) for whole, part in pairs]
 
 
-def _map_traced(run: Callable[[Any], Any], starts: Any, axis: int, size: int, length: int) -> Any:
+def _map_traced(
+    run: Callable[[Array], Result], starts: Array, axis: int, size: int, length: int
+) -> Result:
     shell = []
 
     def flat(start: Array) -> list[Array]:
@@ -197,12 +202,12 @@ def _map_traced(run: Callable[[Any], Any], starts: Any, axis: int, size: int, le
     return with_leaves(shell[-1], map(joined, results))
 
 
-def _waited_for(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def _waited_for(function: Callable[[Array], Result]) -> Callable[[Array], Result]:
     """`function` for a worker thread, with the caller's precision and no work left in flight."""
     x64 = jax.config.jax_enable_x64
     enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
 
-    def run(start: Any) -> Any:
+    def run(start: Array) -> Result:
         with enable_x64(x64), jax.default_matmul_precision("highest"):
             return jax.block_until_ready(function(start))
 

@@ -32,11 +32,11 @@ def public(definition: Public) -> Public:
     return call
 
 
-def _entry_point(function: Callable[..., Any], gives_text: bool = False) -> Any:
+def _entry_point(function: Callable[..., object], gives_text: bool = False) -> Any:
     run = routed(function, gives_text)
 
     @functools.wraps(function)
-    def call(*arguments: Any, **options: Any) -> Any:
+    def call(*arguments: object, **options: object) -> Any:
         try:
             return run(*arguments, **options)
         except TypeError:  # Python's own message for a mistyped option suggests nothing

@@ -135,9 +135,9 @@ def config_context(
 
 def _checked(
     memory_budget: int | None, n_threads: int | None, compiled: bool | None, progress: bool | None
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """The settings that were given."""
-    changes: dict[str, Any] = {}
+    changes: dict[str, object] = {}
     counts = {"memory_budget": (memory_budget, LEAST_BUDGET), "n_threads": (n_threads, 1)}
     for name, (value, least) in counts.items():
         if value is None:
@@ -162,9 +162,9 @@ def block_settings() -> dict[str, Any]:
 class Block:
     """Settings for the thread or task that enters. Blocks may end in any order."""
 
-    def __init__(self, values: dict[str, Any]) -> None:
+    def __init__(self, values: dict[str, object]) -> None:
         self._values = values
-        self._published: list[tuple[_Value[Any], _Value[Any]]] = []
+        self._published: list[tuple[_Value[object], _Value[object]]] = []
         self._outranked: tuple[_Blocks, _Blocks] = ((), ())
 
     def publish(self) -> None:

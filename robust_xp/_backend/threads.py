@@ -6,13 +6,16 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .arrays import Array, is_jax, is_numpy, is_traced
 from .pool import Pool
 from .settings import settings
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _this_thread = threading.local()
 
@@ -52,8 +55,8 @@ def workers(like: Array) -> Iterator[None]:
 
 
 def map_on_threads(
-    function: Callable[[Any], Any], starts: Iterable[Any], like: Array
-) -> Iterator[Any]:
+    function: Callable[[Item], Result], starts: Iterable[Item], like: Array
+) -> Iterator[Result]:
     """`map`, inside `workers`. Each call has the caller's context, and so its settings."""
     if free_threads(like) == 1:
         return map(function, starts)

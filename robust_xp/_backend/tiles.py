@@ -12,6 +12,8 @@ from .settings import settings
 from .threads import free_threads, keep_freed_memory, map_on_threads, on_cpu, workers
 from .trees import first_leaf, tree_map
 
+Tree = TypeVar("Tree")
+Candidates = TypeVar("Candidates")
 Result = TypeVar("Result")
 
 # Working sets on the CPU. Both are large enough that threads seldom wait for the interpreter, and
@@ -24,8 +26,13 @@ _LONG_ROWS = 2**16  # a few temporaries of this length stay in the cache
 
 
 def map_members(
-    function: Callable[..., Any], members: Any, shared: Any, *, bytes_each: int, **options: Any
-) -> Any:
+    function: Callable[..., Result],
+    members: object,
+    shared: object,
+    *,
+    bytes_each: int,
+    **options: object,
+) -> Result:
     """``function(members, shared, **options)`` over tiles of a stack: the entry to every fit.
 
     `members` has the stack on the first axis of its arrays, and so has the result. JAX compiles
@@ -47,7 +54,7 @@ def map_members(
         with numerics(like):
             return _map(lambda tile: run(tile, shared), members, 0, size)
 
-    def run_and_count(tile: Any) -> Any:
+    def run_and_count(tile: object) -> Result:
         result = run(tile, shared)
         progress.advance(first_leaf(tile).shape[0])
         return result
@@ -56,7 +63,9 @@ def map_members(
         return _map(run_and_count, members, 0, size)
 
 
-def map_tiles(function: Callable[[Any], Any], tree: Any, *, axis: int, bytes_each: int) -> Any:
+def map_tiles(
+    function: Callable[[Tree], Result], tree: Tree, *, axis: int, bytes_each: int
+) -> Result:
     """`function` over slices of `tree` along `axis`, with the results joined along that axis."""
     like = first_leaf(tree)
     size = _tile_size(like, like.shape[axis], bytes_each, _INNER_TILE_BYTES)
@@ -64,8 +73,12 @@ def map_tiles(function: Callable[[Any], Any], tree: Any, *, axis: int, bytes_eac
 
 
 def map_candidates(
-    function: Callable[[Any, Any], Any], members: Any, candidates: Any, *, bytes_each: int
-) -> Any:
+    function: Callable[[Tree, Candidates], Result],
+    members: Tree,
+    candidates: Candidates,
+    *,
+    bytes_each: int,
+) -> Result:
     """``function(members, candidates)`` in tiles of members, and of candidates if need be.
 
     The arrays of `candidates` and of the result are ``(members, candidates, ...)``, where
@@ -76,7 +89,7 @@ def map_candidates(
     if n_members * n_candidates * bytes_each <= _SMALLEST_TILE_BYTES:
         return function(members, candidates)
 
-    def over_candidates(members: Any, candidates: Any) -> Any:
+    def over_candidates(members: Tree, candidates: object) -> Result:
         tile_bytes = bytes_each * first_leaf(members).shape[0]
         run = functools.partial(function, members)
         return map_tiles(run, candidates, axis=1, bytes_each=tile_bytes)
@@ -97,7 +110,7 @@ def by_row_blocks(
 ) -> Result:
     """``function(*arrays)``, in blocks of the last axis where that is long, for short temporaries.
 
-    A reduction says how to `combine` two blocks' results. Any other `function` keeps the first
+    A reduction says how to `combine` two blocks' results. Another `function` keeps the first
     array's shape and dtype. The blocks are fixed, so no result depends on the number of threads.
     """
     like: Array = arrays[0]
@@ -124,7 +137,7 @@ def _tile_size(like: Array, length: int, bytes_each: int, cpu_bytes: int) -> int
     return -(-length // (-(-max(n_tiles, 1) // threads) * threads))
 
 
-def _map(function: Callable[[Any], Any], tree: Any, axis: int, size: int) -> Any:
+def _map(function: Callable[[Tree], Result], tree: Tree, axis: int, size: int) -> Result:
     like = first_leaf(tree)
     length = like.shape[axis]
     if size >= length:
@@ -139,7 +152,7 @@ def _map(function: Callable[[Any], Any], tree: Any, axis: int, size: int) -> Any
     def window(start: int) -> tuple[Any, ...]:
         return (*(slice(None),) * axis, slice(start, min(start + size, length)), ...)
 
-    def run(start: int) -> Any:
+    def run(start: int) -> Result:
         with numerics(like):
             return function(tree_map(lambda x: x[window(start)], tree))
 
@@ -148,7 +161,7 @@ def _map(function: Callable[[Any], Any], tree: Any, axis: int, size: int) -> Any
         parts = map_on_threads(run, starts, like)
         if not is_numpy(like):
             return tree_map(lambda *xs: namespace(like).concat(xs, axis=axis), *parts)
-        whole = None
+        whole: Array = None
         for start, part in zip(starts, parts, strict=True):
             if whole is None:
                 whole = tree_map(lambda x: _empty_along(x, axis, length), part)

@@ -3,11 +3,13 @@
 import dataclasses
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .arrays import Array, is_array
+
+Tree = TypeVar("Tree")
 
 _known_to_jax: set[type] = set()
 
@@ -36,11 +38,11 @@ def tree_map(function: Callable[..., Array], tree: Any, *others: Any) -> Any:
     return function(tree, *others) if is_array(tree) else tree
 
 
-def leaves(tree: Any) -> list[Array]:
+def leaves(tree: object) -> list[Array]:
     return list(_walk(tree))
 
 
-def first_leaf(tree: Any) -> Array:
+def first_leaf(tree: object) -> Array:
     first = tree
     while isinstance(first, tuple) and first:  # the usual case, without a generator's cost
         first = first[0]
@@ -49,7 +51,7 @@ def first_leaf(tree: Any) -> Array:
     return first if type(first) is np.ndarray else next(_walk(tree), None)
 
 
-def _walk(tree: Any) -> Iterator[Array]:
+def _walk(tree: object) -> Iterator[Array]:
     if hasattr(tree, "__dataclass_fields__"):
         tree = vars(tree)
     if isinstance(tree, tuple | dict):
@@ -59,7 +61,7 @@ def _walk(tree: Any) -> Iterator[Array]:
         yield tree
 
 
-def with_leaves(tree: Any, arrays: Iterable[Array]) -> Any:
+def with_leaves(tree: Tree, arrays: Iterable[Array]) -> Tree:
     supply = iter(arrays)
     return tree_map(lambda _: next(supply), tree)
 

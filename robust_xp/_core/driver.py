@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from .._backend import Array, full, map_members, namespace, select, tree_map
 from .._backend.shapes import as_one_program, padded_length, shares_programs
@@ -29,7 +29,7 @@ def solve_stack(
     high_breakdown: bool = False,
     model_type: type[MomentModel] | None = None,
     may_pad: bool = False,
-    **options: Any,
+    **options: object,
 ) -> Result:
     """``solver(standardized, inputs, shared, **options)``, joined over all tiles.
 
@@ -73,7 +73,7 @@ def _run_tile(
     *,
     solver: Callable[..., Result],
     standardizing: tuple[bool, bool, type[MomentModel] | None],
-    **options: Any,
+    **options: object,
 ) -> Result:
     sample, inputs = members
     return solver(standardize(sample, *standardizing), inputs, shared, **options)

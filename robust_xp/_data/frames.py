@@ -2,12 +2,13 @@
 
 import sys
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._util.spelling import listed, missing_column, suggestion
 from .labels import Labels
@@ -24,7 +25,7 @@ class Labelled:
     values: np.ndarray
     labels: Labels
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype=dtype, copy=copy)
 
 
@@ -35,7 +36,7 @@ def is_frame(value: object) -> bool:
 
 
 def read_frame(
-    value: Any, name: str, columns: tuple[Any, ...] | None = None
+    value: object, name: str, columns: tuple[Hashable, ...] | None = None
 ) -> tuple[np.ndarray, Labels]:
     """A frame as a 2-D array, or a series as a 1-D one, with nulls as NaN.
 
@@ -64,7 +65,7 @@ def read_frame(
     return values, Labels(columns=names, rows=rows)
 
 
-def other_column(value: Any, columns: tuple[Any, ...] | None) -> str | None:
+def other_column(value: Any, columns: tuple[Hashable, ...] | None) -> str | None:
     """The name of a series, if it is given as the new values of a column with another name."""
     name = getattr(value, "name", None) if is_frame(value) else None
     if columns is None or len(columns) != 1 or not isinstance(columns[0], str):
@@ -73,7 +74,7 @@ def other_column(value: Any, columns: tuple[Any, ...] | None) -> str | None:
     return name if isinstance(name, str) and name not in ("", *columns) and not is_one_row else None
 
 
-def by_name(row: Any, columns: tuple[Any, ...] | None, name: str) -> Any:
+def by_name(row: Any, columns: tuple[Hashable, ...] | None, name: str) -> object:
     """The `columns` of a dict or a named tuple as a matrix. Anything else stays as it is."""
     if hasattr(row, "_asdict") and columns is not None and set(columns) & set(row._fields):
         row = row._asdict()
@@ -92,7 +93,7 @@ def by_name(row: Any, columns: tuple[Any, ...] | None, name: str) -> Any:
     return np.stack(np.broadcast_arrays(*filled), axis=-1)
 
 
-def as_table(value: Any, name: str) -> Any:
+def as_table(value: object, name: str) -> Any:
     """`value` as a narwhals frame or series, or unchanged if it is neither."""
     import narwhals.stable.v2 as nw
 
@@ -110,13 +111,15 @@ def as_table(value: Any, name: str) -> Any:
     return table
 
 
-def select(table: Any, columns: tuple[Any, ...], name: str) -> list[Any]:
+def select(table: Any, columns: tuple[Hashable, ...], name: str) -> list[Any]:
     """The `columns` of a narwhals frame, as series."""
     _check_present(dict.fromkeys(table.columns), columns, name)
     return [table.get_column(column) for column in columns]
 
 
-def _check_present(table: Mapping[Any, Any], columns: tuple[Any, ...], name: str) -> None:
+def _check_present(
+    table: Mapping[object, object], columns: tuple[Hashable, ...], name: str
+) -> None:
     if absent := [column for column in columns if column not in table]:
         hint = suggestion(absent[0], [column for column in table if column not in columns])
         others = [column for column in table if column not in columns]
@@ -153,7 +156,7 @@ def is_real(x: object) -> bool:
     return isinstance(x, Number | np.bool_) and not is_other
 
 
-def _is_one_row(index: Any, columns: tuple[Any, ...]) -> bool:
+def _is_one_row(index: Any, columns: tuple[Hashable, ...]) -> bool:
     """Whether a series with this index is one row of a frame, rather than one column's values."""
     if len(columns) == 1:
         return isinstance(columns[0], str) and columns[0] in index
@@ -204,7 +207,7 @@ def check_alignment(of_x: Labels, of_y: Labels, name: str = "y") -> None:
         )
 
 
-def with_row_labels(values: Any, labels: Labels, name: str) -> Any:
+def with_row_labels(values: object, labels: Labels, name: str) -> object:
     """One value for each row, as a pandas Series if the data had a pandas index."""
     if labels.rows is None or not isinstance(values, np.ndarray) or values.ndim != 1:
         return values

@@ -1,6 +1,7 @@
 """From a label for each row to the rows of each group."""
 
 import sys
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +24,7 @@ class Partition:
     """
 
     keys: list[Any]
-    names: tuple[Any, ...]
+    names: tuple[Hashable, ...]
     order: np.ndarray
     sizes: np.ndarray
     starts: np.ndarray
@@ -41,7 +42,7 @@ class Partition:
         return listed([self.keys[group]])
 
 
-def partition(groups: Any, n_rows: int, labels: Labels, omit: bool) -> Partition:
+def partition(groups: object, n_rows: int, labels: Labels, omit: bool) -> Partition:
     """`groups` is a column of labels, or several in a frame or list. `labels` are the data's."""
     columns, names = _label_columns(groups, labels)
     codes, keys = _factorized(columns[0], names[0], n_rows)
@@ -67,7 +68,7 @@ def partition(groups: Any, n_rows: int, labels: Labels, omit: bool) -> Partition
     return Partition(keys, names, order, sizes, sizes.cumsum() - sizes)
 
 
-def _label_columns(groups: Any, labels: Labels) -> tuple[list[Any], tuple[Any, ...]]:
+def _label_columns(groups: object, labels: Labels) -> tuple[list[Any], tuple[Any, ...]]:
     if isinstance(groups, list) and groups and is_frame(groups[0]):
         pairs = [_label_columns(column, labels) for column in groups]
         return [x for pair in pairs for x in pair[0]], tuple(x for pair in pairs for x in pair[1])
@@ -91,7 +92,7 @@ def _label_columns(groups: Any, labels: Labels) -> tuple[list[Any], tuple[Any, .
     return columns, tuple("group" if x.name in (None, "") else x.name for x in columns)
 
 
-def _factorized(column: Any, name: Any, n_rows: int) -> tuple[np.ndarray, list[Any]]:
+def _factorized(column: Any, name: object, n_rows: int) -> tuple[np.ndarray, list[Any]]:
     """Each row's place among the sorted labels, or -1 if it has none; and those labels."""
     if is_frame(column):
         codes, keys = _from_series(column)
@@ -117,7 +118,7 @@ def _factorized(column: Any, name: Any, n_rows: int) -> tuple[np.ndarray, list[A
     return codes, keys
 
 
-def _from_series(series: Any) -> tuple[np.ndarray, list[Any]]:
+def _from_series(series: Any) -> tuple[np.ndarray, list[object]]:
     import narwhals.stable.v2 as nw
 
     if series.implementation.is_pandas():
@@ -141,7 +142,7 @@ def _from_array(values: np.ndarray) -> tuple[np.ndarray, list[Any]]:
     return codes, list(keys) if values.dtype.kind in "Mm" else keys.tolist()
 
 
-def _from_objects(values: Any) -> tuple[np.ndarray, list[Any]]:
+def _from_objects(values: Any) -> tuple[np.ndarray, list[object]]:
     places = dict.fromkeys(values, -1)
     keys = [key for key in places if not _is_null(key)]
     try:
@@ -152,7 +153,7 @@ def _from_objects(values: Any) -> tuple[np.ndarray, list[Any]]:
     return np.fromiter(map(places.__getitem__, values), int, len(values)), keys
 
 
-def _is_null(key: Any) -> bool:
+def _is_null(key: object) -> bool:
     try:
         return key is None or bool(key != key)
     except TypeError:  # pandas' NA

@@ -2,8 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
 
 from .._util.spelling import listed
 
@@ -36,7 +35,7 @@ _STRAY_MARKS = re.compile(
 _MANY_LEVELS = 10  # beyond this, labels such as "5 mg" are measurements rather than doses
 
 
-def doubt_about(what: str, cells: Mapping[Any, int], is_categorical: bool = False) -> str:
+def doubt_about(what: str, cells: Mapping[Hashable, int], is_categorical: bool = False) -> str:
     """Why a column may have been misread, and the cure; or nothing. `cells` counts its values.
 
     A column that `is_categorical` by its dtype may well have a few numbers or dates as its levels.
@@ -62,21 +61,21 @@ def doubt_about(what: str, cells: Mapping[Any, int], is_categorical: bool = Fals
     return ""
 
 
-def twin_levels(levels: Iterable[Any]) -> list[Any]:
+def twin_levels(levels: Iterable[Hashable]) -> list[Hashable]:
     """The levels that differ from another only by spaces, case or stray marks."""
-    spellings: dict[str, list[Any]] = {}
+    spellings: dict[str, list[Hashable]] = {}
     for level in levels:
         spellings.setdefault(_STRAY_MARKS.sub("", _plain(level).casefold()), []).append(level)
     return [level for same in spellings.values() if len(same) > 1 for level in same]
 
 
 def _as_measurements(
-    what: str, cells: Mapping[Any, int], plain: dict[Any, str], only_fractions: bool
+    what: str, cells: Mapping[Hashable, int], plain: dict[Hashable, str], only_fractions: bool
 ) -> str:
     gaps = set(_matching(f"{_ERROR}|{_GAP}|{_GAP_IN_NUMBERS}", plain))
     filled = {cell: text for cell, text in plain.items() if cell not in gaps}
 
-    def are_most(some: list[Any]) -> bool:
+    def are_most(some: list[Hashable]) -> bool:
         of_rows = 2 * sum(cells[x] for x in some) > sum(cells[x] for x in filled)
         return of_rows or (len(some) > 2 and 2 * len(some) > len(filled))
 
@@ -111,16 +110,16 @@ def _as_measurements(
     )
 
 
-def _with_one_unit(plain: dict[Any, str]) -> list[Any]:
+def _with_one_unit(plain: dict[Hashable, str]) -> list[Hashable]:
     """The cells such as "1.5 kg" that have the commonest unit."""
-    by_unit: dict[str, list[Any]] = {}
+    by_unit: dict[str, list[Hashable]] = {}
     for cell, text in plain.items():
         if match := re.fullmatch(rf"{_SIGN}{_DIGITS} ?(°?[^\W\d][\w/]{{0,6}})", text):
             by_unit.setdefault(match[1], []).append(cell)
     return max(by_unit.values(), key=len, default=[])
 
 
-def _plain(cell: Any) -> str:
+def _plain(cell: Hashable) -> str:
     """Without invisible characters, with ordinary digits, and with single spaces between words."""
     text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
     if not text.isascii():
@@ -129,10 +128,10 @@ def _plain(cell: Any) -> str:
     return " ".join(text.split())
 
 
-def _matching(pattern: str, plain: dict[Any, str]) -> list[Any]:
+def _matching(pattern: str, plain: dict[Hashable, str]) -> list[Hashable]:
     matches = re.compile(pattern, re.IGNORECASE).fullmatch
     return [cell for cell, text in plain.items() if matches(text)]
 
 
-def _rarest_first(some: set[Any], cells: Mapping[Any, int]) -> list[Any]:
+def _rarest_first(some: set[Hashable], cells: Mapping[Hashable, int]) -> list[Hashable]:
     return sorted(some, key=lambda cell: (cells[cell], str(cell)))

@@ -70,7 +70,7 @@ def solve_problem(
 
 def solve_tile(
     standardized: Standardized,
-    inputs: tuple[Array, Any],
+    inputs: tuple[Array, object],
     draws: Draws,
     *,
     task: Search,
@@ -107,13 +107,13 @@ class Path(Protocol):
     @property
     def values(self) -> tuple[float, ...]: ...
 
-    def solve(self, problem: Callable[..., Problem], arguments: dict[str, Any]) -> Fit:
+    def solve(self, problem: Callable[..., Problem], arguments: dict[str, object]) -> Fit:
         """The fits from searches that share their work."""
 
     def one_by_one(self, same_start: bool = False) -> Fit:
         """The fits from a call at each point, with the first one's `initial` if `same_start`."""
 
-    def monitor(self, estimator: Callable[..., Fit], *data: Any, **options: Any) -> Fit:
+    def monitor(self, estimator: Callable[..., Fit], *data: object, **options: object) -> Fit:
         """The fits of another estimator."""
 
     def spread(self, data: Data) -> Data:

@@ -1,7 +1,6 @@
 """Backward elimination of a regression's terms, by the robust final prediction error."""
 
 from dataclasses import replace
-from typing import Any
 
 from .._backend import Array, indices, namespace, numerics, public
 from .._data import Labels, inner_fit
@@ -74,7 +73,7 @@ def select(fit: RegressionFit[A], **options: object) -> RegressionFit[A]:
         best = fits[place]
 
 
-def _options_of(fit: RegressionFit[Array]) -> dict[str, Any]:
+def _options_of(fit: RegressionFit[Array]) -> dict[str, object]:
     """The fit's own options, with the name of its start in place of a fit or coefficients."""
     record = fit._record
     start = record.initial and record.initial.estimator.start
@@ -92,7 +91,7 @@ def _options_of(fit: RegressionFit[Array]) -> dict[str, Any]:
 
 
 def _without(
-    fit: RegressionFit[Array], term: Term, options: dict[str, Any]
+    fit: RegressionFit[Array], term: Term, options: dict[str, object]
 ) -> RegressionFit[Array]:
     record, labels = fit._record, fit._labels
     estimator, design = record.estimator.function, labels.design

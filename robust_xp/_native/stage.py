@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._backend import Array, tree_map
 from .._backend.fusion import Fusable
@@ -67,7 +68,7 @@ def _merged(members: np.ndarray, whole: np.ndarray, part: np.ndarray) -> np.ndar
     return merged
 
 
-def blank(like: np.ndarray, *shape: int, dtype: Any = None) -> np.ndarray:
+def blank(like: np.ndarray, *shape: int, dtype: DTypeLike | None = None) -> np.ndarray:
     """An output for a stage to fill in, with the members and by default the dtype of `like`."""
     return np.empty((like.shape[0], *shape), dtype or like.dtype)
 

@@ -35,7 +35,7 @@ def public_estimator(definition: Function, data: Sequence[str] = ()) -> Function
     follows_initial = positional[:1] == ["fit"]
 
     @functools.wraps(definition)
-    def estimate(*arguments: Any, **options: Any) -> Any:
+    def estimate(*arguments: object, **options: object) -> Any:
         named = dict(zip(positional, arguments, strict=False), **options)
         given = _without_arrays({name: x for name, x in named.items() if name not in data})
         return with_call(definition(*arguments, **options), Call(marked, given, 0, follows_initial))
@@ -44,7 +44,7 @@ def public_estimator(definition: Function, data: Sequence[str] = ()) -> Function
     return marked  # type: ignore[return-value]
 
 
-def call_of(function: Callable[..., Any], options: Mapping[str, object]) -> Call:
+def call_of(function: Callable[..., object], options: Mapping[str, object]) -> Call:
     return Call(function, _without_arrays(options))
 
 
@@ -75,7 +75,7 @@ def with_call(fit: Result, call: Call) -> Result:
     return called
 
 
-def options_of(fit: "Fit[Array]") -> dict[str, Any]:
+def options_of(fit: "Fit[Array]") -> dict[str, object]:
     call = _known_call(fit)
     parameters = inspect.signature(call.function).parameters
     options = {
@@ -97,7 +97,7 @@ def options_of(fit: "Fit[Array]") -> dict[str, Any]:
     return options
 
 
-def _as_held(option: Any, held: Array) -> Any:
+def _as_held(option: Any, held: Array) -> object:
     """The option's value for this very fit, which may be one point of a monitored grid."""
     if held is None or is_traced(held):
         return option
@@ -108,7 +108,7 @@ def _as_held(option: Any, held: Array) -> Any:
     return float(matching[0] if matching else values[0])
 
 
-def refitted(fit: "Fit[Array]", data: tuple[object, ...], changes: dict[str, Any]) -> Any:
+def refitted(fit: "Fit[Array]", data: tuple[object, ...], changes: dict[str, object]) -> Any:
     call = _known_call(fit)
     if call.follows_initial:
         own = {name: changes.pop(name) for name in options_of(fit) if name in changes}
@@ -130,7 +130,7 @@ def refitted(fit: "Fit[Array]", data: tuple[object, ...], changes: dict[str, Any
 
 
 def _check_weights_fit(
-    options: dict[str, Any], changes: dict[str, Any], fit: "Fit[Array]", X: object
+    options: dict[str, object], changes: dict[str, object], fit: "Fit[Array]", X: object
 ) -> None:
     shape = shape_of(X) or np.shape(X)  # type: ignore[call-overload]
     n_rows = shape[-2] if len(shape) > 1 else sum(shape)

@@ -4,7 +4,6 @@ import functools
 import inspect
 from collections.abc import Callable, Iterable
 from types import FunctionType
-from typing import Any
 
 from .spelling import suggestion
 
@@ -18,7 +17,7 @@ _SYNONYMS = {
 }
 
 
-def keywords_of(estimator: Any) -> list[str] | None:
+def keywords_of(estimator: object) -> list[str] | None:
     """The options that a function takes, or None if it may take any."""
     # Reading a signature takes a tenth as long as a small fit. Other callables may be unhashable.
     read = _keywords_of if isinstance(estimator, FunctionType) else _keywords_of.__wrapped__
@@ -37,7 +36,7 @@ def _keywords_of(estimator: Callable[..., object]) -> list[str] | None:
     return [x.name for x in parameters if x.kind is x.KEYWORD_ONLY or x.default is not x.empty]
 
 
-def check_keywords(estimator: Any, options: Iterable[str], own: Iterable[str] = ()) -> None:
+def check_keywords(estimator: object, options: Iterable[str], own: Iterable[str] = ()) -> None:
     """Refuse `options` that `estimator` lacks. A function that passes them on names its `own`."""
     if not callable(estimator):
         raise TypeError(f"estimator must be a function, such as rx.lts_regression: {estimator!r}.")

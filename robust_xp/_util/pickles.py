@@ -20,10 +20,10 @@ FORMAT = 3
 class Versioned:
     """Gives a class's pickles a format version."""
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_format": FORMAT}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(current_state(state))
         if hasattr(self, "__post_init__"):
             self.__post_init__()

@@ -3,14 +3,13 @@
 import difflib
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 _LONGEST_VALUE = 60  # characters
 
 
-def suggestion(wrong: Any, known: Iterable[Any]) -> str:
+def suggestion(wrong: object, known: Iterable[object]) -> str:
     """A sentence, after a space, with the name that is nearest to `wrong`; or nothing."""
     if not isinstance(wrong, str):
         return next((f" Did you mean {x!r}?" for x in known if x == str(wrong)), "")
@@ -19,7 +18,7 @@ def suggestion(wrong: Any, known: Iterable[Any]) -> str:
     return f" Did you mean {_shown(folded[nearest[0]])}?" if nearest else ""
 
 
-def missing_column(name: Any, columns: Iterable[Any]) -> str:
+def missing_column(name: object, columns: Iterable[object]) -> str:
     """A sentence, after a space, that helps to find a column which a table lacks."""
     columns = list(columns)
     if any(str(name) in re.split(r"\s*[;,|\t]\s*", str(x))[len(columns) > 1 :] for x in columns):
@@ -31,14 +30,14 @@ def missing_column(name: Any, columns: Iterable[Any]) -> str:
     return hint
 
 
-def listed(values: Iterable[Any], most: int = 5) -> str:
+def listed(values: Iterable[object], most: int = 5) -> str:
     """The first few of `values`, and how many more there are."""
     values = list(values)
     more = f" and {len(values) - most:,} more" if len(values) > most else ""
     return ", ".join(map(_shown, values[:most])) + more
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     if isinstance(value, np.number | np.str_ | np.bool_):
         value = value.item()
     if isinstance(value, tuple):

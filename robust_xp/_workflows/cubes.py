@@ -191,7 +191,7 @@ def _variables(fit: Any) -> dict[str, Array]:
     return found
 
 
-def _check(name: str, x: Any, dim: Hashable) -> None:
+def _check(name: str, x: object, dim: Hashable) -> None:
     if not isinstance(x, require("xarray", "xarray").DataArray):
         raise TypeError(f"{name} must be an xarray.DataArray, not {type(x).__name__}.")
     if dim not in x.dims:
@@ -203,7 +203,9 @@ def _check(name: str, x: Any, dim: Hashable) -> None:
         )
 
 
-def _with_columns(X: Any, y: Any, dim: Hashable, columns: Hashable | None) -> tuple[Any, Hashable]:
+def _with_columns(
+    X: Any, y: Any, dim: Hashable, columns: Hashable | None
+) -> tuple[object, Hashable]:
     """`X` with a dimension for its columns, and the name of that dimension."""
     own = [d for d in X.dims if d != dim and (y is None or d not in y.dims)]
     if columns is not None:
@@ -223,7 +225,7 @@ def _with_columns(X: Any, y: Any, dim: Hashable, columns: Hashable | None) -> tu
     return X, own[-1]
 
 
-def _with_whole_cores(x: Any, cores: list[Hashable]) -> Any:
+def _with_whole_cores(x: Any, cores: list[Hashable]) -> object:
     """`x` with one chunk along `cores`, and smaller chunks elsewhere to make up for that."""
     if x.chunks is None or all(len(x.chunksizes[d]) == 1 for d in cores):
         return x
@@ -232,7 +234,7 @@ def _with_whole_cores(x: Any, cores: list[Hashable]) -> Any:
     return x.copy(deep=False, data=x.data.rechunk(chunks, block_size_limit=limit))
 
 
-def _with_one_seed(options: dict[str, Any]) -> dict[str, Any]:
+def _with_one_seed(options: dict[str, object]) -> dict[str, object]:
     """Fix `rng` now, so that no result depends on the chunks or on when they are computed."""
     if "rng" not in options:
         return options

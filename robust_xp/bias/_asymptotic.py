@@ -70,7 +70,7 @@ class Maximum:
     at: tuple[Array, ...]
 
 
-def curve(estimator: ModelName, epsilon: float, /, *point: ArrayLike, **options: Any) -> Array:
+def curve(estimator: ModelName, epsilon: float, /, *point: ArrayLike, **options: object) -> Array:
     """The asymptotic bias when a share `epsilon` of standard normal data is moved to one point.
 
     For scatter, the point lies at `distance` from the centre, and the bias is the condition number
@@ -152,7 +152,7 @@ def curve(estimator: ModelName, epsilon: float, /, *point: ArrayLike, **options:
     return _plain(bias)
 
 
-def maximum(estimator: ModelName, epsilon: ArrayLike, /, **options: Any) -> Maximum:
+def maximum(estimator: ModelName, epsilon: ArrayLike, /, **options: object) -> Maximum:
     """The largest asymptotic bias that a point mass of share `epsilon` can cause.
 
     Parameters

@@ -15,13 +15,13 @@ def check_dim(dim: Any, least: int) -> int:
     return int(dim)
 
 
-def check_positive(name: str, value: Any) -> float:
+def check_positive(name: str, value: object) -> float:
     if not (isinstance(value, Real) and 0 < float(value) < np.inf):
         raise ValueError(f"{name} must be a positive finite number, not {value!r}.")
     return float(value)
 
 
-def check_numbers(name: str, value: Any) -> np.ndarray:
+def check_numbers(name: str, value: object) -> np.ndarray:
     numbers = np.asarray(value)
     if numbers.dtype.kind not in "iuf":
         raise TypeError(f"{name} must hold real numbers, but its dtype is {numbers.dtype}.")
@@ -30,7 +30,7 @@ def check_numbers(name: str, value: Any) -> np.ndarray:
     return numbers.astype(float)
 
 
-def check_epsilon(value: Any) -> np.ndarray:
+def check_epsilon(value: object) -> np.ndarray:
     epsilon = check_numbers("epsilon", value)
     outside = (epsilon < 0) | (epsilon >= 0.5)
     if outside.any():

@@ -1,7 +1,5 @@
 """The forward plots: what happens as the subset of a forward search grows."""
 
-from typing import Any
-
 import numpy as np
 
 from .._backend import Array, public, to_host
@@ -109,7 +107,7 @@ def forward_trajectories(
     key_off_scale(ax, paths[paths > up.high], "^")
     key_off_scale(ax, paths[paths < up.low], "v")
     paths = up.pinned(paths)
-    kinds: list[tuple[np.ndarray, dict[str, Any]]] = [
+    kinds: list[tuple[np.ndarray, dict[str, object]]] = [
         (~rows.flagged, {"color": GREY, "alpha": 0.5}),
         (rows.flagged, {"color": VERMILION, "label": f"outliers ({rows.flagged.sum():,})"}),
     ]

@@ -109,7 +109,7 @@ def efficiency(
     return finish(ax, "Breakdown point", measure.replace("_", " ").capitalize())
 
 
-def _several(name: str, value: Any) -> list[Any]:
+def _several(name: str, value: object) -> list[Any]:
     values = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
     if not values:
         raise ValueError(f"{name} is empty.")

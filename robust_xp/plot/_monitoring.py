@@ -87,7 +87,7 @@ def monitoring(
     key_off_scale(ax, paths[paths > up.high], "^")
     key_off_scale(ax, paths[paths < up.low], "v")
     paths = up.pinned(paths)
-    kinds: list[tuple[np.ndarray, dict[str, Any]]] = [
+    kinds: list[tuple[np.ndarray, dict[str, object]]] = [
         (~rows.flagged & ~later, {"color": GREY, "alpha": 0.5}),
         (later, {"color": GREEN, "linestyle": "-.", "label": "flagged on the right only"}),
         (rows.flagged, {"color": VERMILION, "label": "flagged on the left"}),

@@ -52,7 +52,7 @@ class Rows(NamedTuple):
         return [self.labels.row_name(row) for row in self.positions[chosen]]
 
 
-def check_fit(fit: Any, *kinds: type) -> None:
+def check_fit(fit: object, *kinds: type) -> None:
     if not isinstance(fit, kinds):
         wanted = " or a ".join(kind.__name__ for kind in kinds)
         raise TypeError(f"This plot needs a {wanted}, not {type(fit).__name__}.")

@@ -1,8 +1,7 @@
 """Robust distances and tolerance ellipses."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -136,7 +135,7 @@ def f_qq(
 def ellipses(
     fit: ScatterFit,
     *,
-    columns: Sequence[Any] | None = None,
+    columns: Sequence[Hashable] | None = None,
     level: float = 0.975,
     max_labels: int = 20,
     ax: Axes | None = None,
@@ -184,14 +183,14 @@ def ellipses(
     return finish(ax, names[pair[0]], names[pair[1]])
 
 
-def _pair(fit: ScatterFit, columns: Sequence[Any] | None) -> list[int]:
+def _pair(fit: ScatterFit, columns: Sequence[Hashable] | None) -> list[int]:
     dim, names = fit._record.data.n_columns, fit._record.data.labels.columns or ()
     if dim < 2:
         raise ValueError("An ellipse needs two columns, but the fit has one. Use distances.")
     if columns is None:
         return [0, 1]
 
-    def position(column: Any) -> int:
+    def position(column: Hashable) -> int:
         if column in names:
             return names.index(column)
         if isinstance(column, Integral) and -dim <= int(column) < dim:

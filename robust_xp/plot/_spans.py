@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._util.extras import require
 
@@ -23,13 +24,13 @@ class Bend(NamedTuple):
     high: float
     squeeze: float
 
-    def forward(self, values: Any) -> np.ndarray:
+    def forward(self, values: ArrayLike) -> np.ndarray:
         inner, width = np.clip(values, self.low, self.high), self.high - self.low
         excess = (values - inner) / width
         tail = np.sign(excess) * self.squeeze * np.log1p(2 * np.abs(excess))
         return (inner - self.low) / width + tail
 
-    def inverse(self, places: Any) -> np.ndarray:
+    def inverse(self, places: ArrayLike) -> np.ndarray:
         inner = np.clip(places, 0, 1)
         with np.errstate(over="ignore"):
             excess = np.sign(places - inner) * np.expm1(np.abs(places - inner) / self.squeeze) / 2

@@ -10,7 +10,7 @@ import numpy as np
 _LAYOUT_ONLY = {"NOP", "EXTENDED_ARG", "PUSH_NULL", "NOT_TAKEN"}
 
 
-def _steps(code: types.CodeType) -> Iterator[tuple[str, Any]]:
+def _steps(code: types.CodeType) -> Iterator[tuple[str, object]]:
     """Operations and their arguments."""
     steps = [step for step in dis.get_instructions(code) if step.opname not in _LAYOUT_ONLY]
     offsets = [step.offset for step in steps]
@@ -34,7 +34,7 @@ def all_steps(code: types.CodeType) -> Iterator[tuple[str, Any]]:
             yield name, value
 
 
-def instructions(code: types.CodeType, describe: Callable[[Any], Any]) -> list[Any]:
+def instructions(code: types.CodeType, describe: Callable[[Any], object]) -> list[Any]:
     n_arguments = code.co_argcount + code.co_kwonlyargcount
     return [code.co_varnames[:n_arguments]] + [
         [
@@ -54,7 +54,7 @@ def outline(code: types.CodeType) -> Iterator[str]:
             yield from _literals(value)
 
 
-def _literals(value: Any) -> Iterator[str]:
+def _literals(value: object) -> Iterator[str]:
     if isinstance(value, slice):
         value = (value.start, value.stop, value.step)
     if isinstance(value, tuple | frozenset):

@@ -106,7 +106,7 @@ class Checkpoint:
             version,
         )
 
-    def _header(self, scenario: str, number: int) -> dict[str, Any]:
+    def _header(self, scenario: str, number: int) -> dict[str, object]:
         return {"study": self._manifest["id"], "scenario": scenario, "chunk": number}
 
     def _path(self, scenario: str, number: int) -> Path:

@@ -85,7 +85,7 @@ def _outcome(name: str, task: Task, drawn: Sample, whole: Sample, methods: Metho
     values: dict[str, np.ndarray] = {}
     errors: list[str] = []
 
-    def attempt(function: Callable[..., Any], *data: Any, is_single: bool) -> Any:
+    def attempt(function: Callable[..., object], *data: object, is_single: bool) -> object:
         """The fit, or `_NO_FIT`. An exception counts once it is traced to one data set."""
         try:
             with _noted(where):
@@ -122,7 +122,10 @@ _Fitted = Iterator[tuple[np.ndarray, Sample, Any]]
 
 
 def _by_halves(
-    estimator: Callable[..., Any], members: np.ndarray, part: _Part, attempt: Callable[..., Any]
+    estimator: Callable[..., object],
+    members: np.ndarray,
+    part: _Part,
+    attempt: Callable[..., object],
 ) -> _Fitted:
     """Fit a stack, and if that raises each half of it, down to the data sets at fault."""
     sample = part(members)
@@ -179,7 +182,7 @@ def _noted(where: str) -> Iterator[None]:
         raise
 
 
-def _status(fit: Any, size: int) -> np.ndarray:
+def _status(fit: object, size: int) -> np.ndarray:
     """The fit's own status, or for a fit that has none, whether its estimates are finite."""
     own = fit.statuses() if isinstance(fit, Fits) else getattr(fit, "status", None)
     if own is not None:
@@ -205,7 +208,7 @@ def _status(fit: Any, size: int) -> np.ndarray:
 
 
 @on_input_device
-def _values(measure: Measure, fit: Any, sample: Sample) -> np.ndarray:
+def _values(measure: Measure, fit: object, sample: Sample) -> np.ndarray:
     size = sample.X.shape[0]
     values = to_host(measure.function(fit, sample))
     vector = values.ndim == 2 and (measure.summary == "rms_mean" or values.shape[1] == 1)

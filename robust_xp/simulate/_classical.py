@@ -113,7 +113,7 @@ def mean_covariance(X: ArrayLike) -> Any:
         return _MeanCovariance(center[..., 0, :], covariance, distances)
 
 
-def _floats(x: Any) -> Array:
+def _floats(x: object) -> Array:
     return as_float(x if is_array(x) else to_host(x))
 
 

@@ -6,7 +6,7 @@ from ._identity import BYTECODE
 from ._names import is_ours
 
 
-def difference(stored: Any, current: Any, path: tuple[str, ...] = ()) -> str | None:
+def difference(stored: object, current: object, path: tuple[str, ...] = ()) -> str | None:
     """None if the two agree."""
     if isinstance(stored, list) and isinstance(current, list) and len(stored) == len(current):
         stored, current = ({str(i): x for i, x in enumerate(xs)} for xs in (stored, current))
@@ -26,7 +26,7 @@ def difference(stored: Any, current: Any, path: tuple[str, ...] = ()) -> str | N
     return f"{'.'.join(path) or 'it'} was {stored!r:.80} and is now {current!r:.80}"
 
 
-def _comparable(*pair: dict[str, Any]) -> list[dict[str, Any]]:
+def _comparable(*pair: dict[str, Any]) -> list[dict[str, object]]:
     """The two without what a release may change in this package's own objects."""
     if all("owner" in x and is_ours(x.get("function")) for x in pair):
         # A method may move to another base class.
@@ -44,7 +44,7 @@ def _comparable(*pair: dict[str, Any]) -> list[dict[str, Any]]:
     ]
 
 
-def _attributes(state: Any) -> dict[str, Any] | None:
+def _attributes(state: object) -> dict[str, object] | None:
     """Version 1 has a scikit-learn estimator's attributes second in the recipe of its pickle."""
     if isinstance(state, list) and len(state) > 1:
         state = state[1]

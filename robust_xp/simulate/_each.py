@@ -12,7 +12,7 @@ from .._backend import Array, is_array, to_host
 from ._names import is_ours
 
 
-def each(function: Any) -> Callable[..., Any]:
+def each(function: Callable[..., object]) -> Callable[..., Any]:
     """Make an estimator of one data set usable in a study.
 
     Parameters

@@ -35,21 +35,21 @@ _LONGEST_TEXT = 200
 _METHODS = (types.FunctionType, staticmethod, classmethod, property, functools.cached_property)
 
 
-def describe(value: Any) -> Any:
+def describe(value: object) -> Any:
     """`value` as JSON that is the same in every process."""
     return _Describer().describe(value)
 
 
-def digest(description: Any) -> str:
+def digest(description: object) -> str:
     return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()
 
 
 class _Describer:
     def __init__(self) -> None:
         self._open: list[int] = []  # the objects being described, for cycles
-        self._code: dict[Any, int] = {}  # functions and classes are spelled out only once
+        self._code: dict[object, int] = {}  # functions and classes are spelled out only once
 
-    def describe(self, value: Any) -> Any:
+    def describe(self, value: object) -> Any:
         if isinstance(value, enum.Enum):
             return f"{type(value).__name__}.{value.name}"
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
@@ -68,7 +68,7 @@ class _Describer:
         finally:
             self._open.pop()
 
-    def _compound(self, value: Any) -> Any:
+    def _compound(self, value: object) -> object:
         if callable(value) and (name := exported_name(value)):
             return name
         if isinstance(value, list | tuple):
@@ -106,17 +106,17 @@ class _Describer:
             return self._definition(value)
         return self._instance(value)
 
-    def _parts(self, **parts: Any) -> dict[str, Any]:
+    def _parts(self, **parts: object) -> dict[str, object]:
         described = {name: self.describe(part) for name, part in parts.items()}
         return {name: part for name, part in described.items() if part not in (None, [], {})}
 
-    def _array(self, array: np.ndarray) -> Any:
+    def _array(self, array: np.ndarray) -> object:
         if array.dtype.kind not in "biufc":
             return {"array": self.describe(array.tolist())}
         data = array.astype(array.dtype.newbyteorder("<")).tobytes()
         return {"array": [array.dtype.name, *array.shape], **self.describe(data)}
 
-    def _definition(self, value: Any) -> Any:
+    def _definition(self, value: Any) -> object:
         is_class = isinstance(value, type)
         module = value.__module__ if is_class else value.__globals__.get("__name__")
         if not is_class and is_ours(module) and not is_ours(value.__module__):
@@ -148,7 +148,7 @@ class _Describer:
             ),
         }
 
-    def _instance(self, value: Any) -> Any:
+    def _instance(self, value: object) -> object:
         kind = type(value)
         if isinstance(value, property | functools.cached_property):
             return self.describe(value.fget if isinstance(value, property) else value.func)
@@ -175,7 +175,7 @@ class _Describer:
         contents = [list(part) if isinstance(part, Iterator) else part for part in recipe[1:5]]
         return self._parts(type=kind, state=contents)
 
-    def _own_object(self, value: Any) -> dict[str, Any] | None:
+    def _own_object(self, value: object) -> dict[str, object] | None:
         """A fit, data set or scikit-learn estimator of this package, by its public attributes."""
         kind, chosen = type(value), []
         if dataclasses.is_dataclass(value):
@@ -223,7 +223,7 @@ def _is_written_member(name: str, value: Any) -> bool:
     return isinstance(value, _METHODS) or not hasattr(value, "__get__")
 
 
-def _closure(function: Any) -> dict[str, Any]:
+def _closure(function: types.FunctionType) -> dict[str, object]:
     values = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         try:
@@ -233,7 +233,7 @@ def _closure(function: Any) -> dict[str, Any]:
     return values
 
 
-def _used(function: Any) -> dict[str, Any]:
+def _used(function: types.FunctionType) -> dict[str, object]:
     """The globals and enclosed variables that a function reads, also through the user's modules."""
     steps = list(all_steps(function.__code__))
     names = {value for name, value in steps if name in ("LOAD_GLOBAL", "LOAD_NAME")}

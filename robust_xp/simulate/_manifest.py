@@ -58,7 +58,7 @@ def stored_study(folder: Path) -> Manifest | None:
 def manifest_of(layout: Layout, scenarios: Mapping[str, Scenario], methods: Methods) -> Manifest:
     """The manifest with which a study starts."""
 
-    def entries(functions: Mapping[str, Any]) -> list[dict[str, Any]]:
+    def entries(functions: Mapping[str, object]) -> list[dict[str, object]]:
         return [{"name": name, "definition": describe(x)} for name, x in functions.items()]
 
     study: Manifest = {
@@ -165,13 +165,13 @@ def _change(
     return f"in {what}, {found}" if found else None
 
 
-def _plain(parameter: Any) -> Any:
+def _plain(parameter: Any) -> object:
     if parameter is None or isinstance(parameter, bool | str):
         return parameter
     return int(parameter) if isinstance(parameter, Integral) else describe(float(parameter))
 
 
-def _parameter(stored: Any) -> Any:
+def _parameter(stored: object) -> object:
     if isinstance(stored, dict) and "float" in stored:
         return float(stored["float"])
     return json.dumps(stored) if isinstance(stored, dict | list) else stored

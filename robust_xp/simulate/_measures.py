@@ -62,7 +62,7 @@ class BuiltIn:
     function: Callable[..., Array]
     options: dict[str, Any]
 
-    def __call__(self, fit: Any, sample: Sample) -> Array:
+    def __call__(self, fit: object, sample: Sample) -> Array:
         with np.errstate(all="ignore"):
             return self.function(fit, sample, **self.options)
 
@@ -237,7 +237,7 @@ def _truth(sample: Sample, name: str) -> np.ndarray:
     return _floats(getattr(sample, name))
 
 
-def _part(fit: Any, name: str) -> Any:
+def _part(fit: object, name: str) -> Any:
     if not hasattr(fit, name):
         raise TypeError(
             f"This measure needs the fit's {name}, but the estimator returned a "
@@ -267,7 +267,7 @@ def _against_truth(estimates: np.ndarray, sample: Sample, index: Index) -> np.nd
     return chosen
 
 
-def _errors(fit: Any, sample: Sample, index: Index) -> np.ndarray:
+def _errors(fit: object, sample: Sample, index: Index) -> np.ndarray:
     name = "location" if sample.y is None else "params"
     estimates = _floats(fit if is_array(fit) else _part(fit, name))
     if estimates.ndim == 1:  # one parameter
@@ -277,11 +277,11 @@ def _errors(fit: Any, sample: Sample, index: Index) -> np.ndarray:
     return _against_truth(estimates, sample, index)
 
 
-def _mean_square(fit: Any, sample: Sample, index: Index) -> np.ndarray:
+def _mean_square(fit: object, sample: Sample, index: Index) -> np.ndarray:
     return np.mean(_errors(fit, sample, index) ** 2, axis=-1)
 
 
-def _squared_length(fit: Any, sample: Sample, index: Index) -> np.ndarray:
+def _squared_length(fit: object, sample: Sample, index: Index) -> np.ndarray:
     return np.sum(_errors(fit, sample, index) ** 2, axis=-1)
 
 
@@ -297,7 +297,7 @@ def _flagged(fit: Any, sample: Sample, level: float, simultaneous: bool, bad: bo
     return np.sum(flags & rows, axis=-1) / np.sum(rows, axis=-1)
 
 
-def _relative_eigenvalues(fit: Any, sample: Sample) -> np.ndarray:
+def _relative_eigenvalues(fit: object, sample: Sample) -> np.ndarray:
     """The eigenvalues of W over their largest, ascending; 0 where they are lost in rounding."""
     estimate = to_host(_part(fit, "covariance"))
     whitener = np.linalg.inv(np.linalg.cholesky(_truth(sample, "covariance")))
@@ -308,11 +308,11 @@ def _relative_eigenvalues(fit: Any, sample: Sample) -> np.ndarray:
     return np.where(finite[:, None], np.where(resolved, values / values[:, -1:], 0.0), np.nan)
 
 
-def _nonsphericity(fit: Any, sample: Sample) -> np.ndarray:
+def _nonsphericity(fit: object, sample: Sample) -> np.ndarray:
     values = _relative_eigenvalues(fit, sample)
     logs = np.log(values / np.mean(values, axis=-1, keepdims=True))
     return np.where(values[:, 0] == 0, np.inf, -np.sum(logs, axis=-1))
 
 
-def _condition_number(fit: Any, sample: Sample) -> np.ndarray:
+def _condition_number(fit: object, sample: Sample) -> np.ndarray:
     return 1 / _relative_eigenvalues(fit, sample)[:, 0]

@@ -21,7 +21,7 @@ def is_ours(name: object) -> bool:
     return isinstance(name, str) and name.partition(".")[0] == "robust_xp"
 
 
-def exported_name(value: Any) -> str | None:
+def exported_name(value: object) -> str | None:
     """The public name of one of this package's functions or classes, or None for all else."""
     for module, prefix in _PREFIXES.items():
         members = vars(sys.modules[module]) if module in sys.modules else {}

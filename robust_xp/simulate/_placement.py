@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ class Placement:
     dtype: str
 
     @classmethod
-    def resolve(cls, xp: Any, device: Any, dtype: Any) -> "Placement":
+    def resolve(cls, xp: ModuleType | None, device: object, dtype: Any) -> "Placement":
         xp = np if xp is None else xp
         if not (hasattr(xp, "asarray") and hasattr(xp, "__name__")):
             raise TypeError(f"xp must be an array library, such as jax.numpy or cupy, not {xp!r}.")

@@ -6,13 +6,17 @@ import re
 import textwrap
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._data import check_choice
 from .._util.extras import require
 from .._util.pickles import Versioned, current_state
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.axes import Axes
 
 RAISED = "Raised "  # starts the message of an estimator that raised an exception
 
@@ -77,7 +81,7 @@ class Results(Versioned):
     n_missing: dict[tuple[str, str], int] = dataclasses.field(default_factory=dict)
     chunk_sizes: dict[str, int] = dataclasses.field(default_factory=dict)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         # A pickle of version 1 has no later field.
         vars(self).update(
             {"versions": (), "n_missing": {}, "chunk_sizes": {}} | current_state(state)
@@ -93,7 +97,7 @@ class Results(Versioned):
             raise KeyError(f"There is no {axis} {name!r}, only {self._names(axis)}.")
         return self._cells[key]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pandas.DataFrame":
         """A tidy pandas frame, with a row for each cell.
 
         Its columns are ``scenario``, the scenarios' parameters, ``estimator``, ``measure`` and the
@@ -113,7 +117,9 @@ class Results(Versioned):
             for (scenario, estimator, measure), cell in self._cells.items()
         )
 
-    def plot(self, measure: str | None = None, *, x: str | None = None, ax: Any = None) -> Any:
+    def plot(
+        self, measure: str | None = None, *, x: str | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
         """Draw one measure for every estimator, with bars of two standard errors.
 
         Parameters

@@ -7,12 +7,14 @@ import os
 from collections.abc import Callable, Generator, Iterator, Mapping
 from numbers import Integral
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from .._backend.settings import Block, settings
 from .._data import check_count
+from .._util.types import Seed
 from ._checkpoint import Checkpoint, size_of
 from ._chunks import Chunk, Methods, Task, draw
 from ._executors import check_executor, computed
@@ -38,14 +40,14 @@ def run(
     scenarios: Mapping[str, Scenario],
     estimators: Mapping[str, Callable[..., Any]],
     *,
-    measures: Mapping[str, Measure | Callable[..., Any]] | None = None,
+    measures: Mapping[str, Measure | Callable[..., object]] | None = None,
     n_replications: int = 1000,
-    rng: Any = 0,
+    rng: Seed = 0,
     chunk_size: int | None = None,
-    xp: Any = None,
-    device: Any = None,
-    dtype: Any = None,
-    executor: Any = None,
+    xp: ModuleType | None = None,
+    device: object = None,
+    dtype: object = None,
+    executor: object = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Results:
@@ -177,7 +179,7 @@ def _fill(
     layout: Layout,
     compute: _Compute,
     store: Checkpoint | None,
-    advance: Callable[[int], Any],
+    advance: Callable[[int], object],
 ) -> None:
     def kept(task: Task) -> Chunk:
         chunk = {} if store is None else store.load(task.name, task.number)
@@ -218,7 +220,7 @@ def _raise_if_nothing_fits(layout: Layout, compute: _Compute) -> None:
     list(compute(iter([next(_tasks(layout, 1))._replace(raises=True)])))
 
 
-def _named(what: str, functions: Any) -> dict[str, Any]:
+def _named(what: str, functions: object) -> dict[str, Any]:
     if not isinstance(functions, Mapping):
         raise TypeError(f"{what} must be a dictionary from names to functions, not {functions!r}.")
     if not functions:
@@ -232,7 +234,7 @@ def _named(what: str, functions: Any) -> dict[str, Any]:
     return dict(functions)
 
 
-def _measures(measures: Any, estimators: Mapping[str, Any]) -> dict[str, Measure]:
+def _measures(measures: object, estimators: Mapping[str, object]) -> dict[str, Measure]:
     chosen = {name: as_measure(x) for name, x in _named("measures", measures).items()}
     for name, measure in chosen.items():
         if isinstance(measure, Relative) and measure.baseline not in estimators:

@@ -153,7 +153,7 @@ def multivariate(
     return Sample(X, location=np.zeros(p), covariance=np.eye(p), outliers=bad)
 
 
-def grid(generator: Callable[..., Any], /, **parameters: Any) -> dict[str, Scenario]:
+def grid(generator: Callable[..., object], /, **parameters: object) -> dict[str, Scenario]:
     """A named scenario for each combination of parameters. Join grids with ``|``.
 
     Parameters
@@ -208,7 +208,7 @@ def parameters_of(scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def _label(value: Any) -> str:
+def _label(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.12g}"
     # A function's own text holds its address, which differs from process to process.
@@ -217,7 +217,7 @@ def _label(value: Any) -> str:
     return " ".join(str(value).split())
 
 
-def _levels(name: str, value: Any) -> list[Any]:
+def _levels(name: str, value: object) -> list[object]:
     if isinstance(value, np.ndarray) and value.ndim == 1:
         value = value.tolist()
     if not isinstance(value, list | range):
@@ -249,7 +249,7 @@ def _draws(
     return normal, bad, np.sqrt(df / rng.chisquare(df, shape))
 
 
-def _check_finite(**values: Any) -> None:
+def _check_finite(**values: object) -> None:
     for name, value in values.items():
         if not (isinstance(value, Real) and math.isfinite(value)):
             raise ValueError(f"{name} must be a finite number, not {value!r}.")

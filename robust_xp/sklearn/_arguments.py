@@ -38,7 +38,7 @@ def validated(
     X: ArrayLike,
     *y: ArrayLike,
     width: Width | None = None,
-    **options: Any,
+    **options: object,
 ) -> Any:
     """scikit-learn's checks of training data, with the name of a column that is not numbers."""
     check_size(shape_of(X), width=width)
@@ -57,7 +57,7 @@ def validated_new(estimator: BaseEstimator, X: Any) -> np.ndarray:
     return counted_in_units(estimator, values, X, is_new=True)
 
 
-def _validated(estimator: BaseEstimator, *data: Any, **options: Any) -> Any:
+def _validated(estimator: BaseEstimator, *data: object, **options: object) -> Any:
     named = dict(zip("Xy", data, strict=False))
     for name, value in named.items():
         if np.ma.isMaskedArray(value) and np.ma.is_masked(value):

@@ -10,7 +10,7 @@ from .._data.frames import as_table, is_frame, present_values
 
 
 def counted_in_units(
-    estimator: BaseEstimator, values: np.ndarray, X: Any, is_new: bool
+    estimator: BaseEstimator, values: np.ndarray, X: object, is_new: bool
 ) -> np.ndarray:
     """`values`, as validated from `X`, with its times in the units of the training data."""
     times = _time_columns(X)

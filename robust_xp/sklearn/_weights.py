@@ -1,7 +1,5 @@
 """scikit-learn's `sample_weight`, as frequency weights."""
 
-from typing import Any
-
 import numpy as np
 
 from .._backend import median, value_at_weight
@@ -10,7 +8,7 @@ from .._data.weights import looks_like_counts, read_weights
 from ._arguments import check_order
 
 
-def frequencies(sample_weight: Any, X: Any, n_rows: int) -> np.ndarray | None:
+def frequencies(sample_weight: object, X: object, n_rows: int) -> np.ndarray | None:
     """The checked weights. Shares, such as boosting gives, are brought to a mean of 1."""
     if sample_weight is None:
         return None

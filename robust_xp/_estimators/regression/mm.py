@@ -1,7 +1,6 @@
 """MM regression: an efficient M-estimator at the scale of a high-breakdown start."""
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -248,7 +247,7 @@ def _initial_residuals(fit: RegressionRecord) -> dict[str, Array]:
     return {"initial_residuals": fit.data.y - first[..., 0]}
 
 
-def _along_grid(path: Path, arguments: dict[str, Any]) -> Fit:
+def _along_grid(path: Path, arguments: dict[str, object]) -> Fit:
     if _is_own_search(arguments.pop("initial")):
         return path.solve(_problem, arguments)
     return path.one_by_one(same_start=path.option == "efficiency")

@@ -1,7 +1,7 @@
 """The result of a forward search."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, Self, overload
+from typing import Generic, Self, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -102,7 +102,7 @@ class ForwardSearch(Versioned, Generic[A]):
         n_rows = xp.sum(xp.astype(record.used, self.sizes.dtype), axis=-1)
         return envelope(law, check_share("level", level), False, n_rows, self.sizes)
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: object) -> Self:
         fit, n_axes = self.fit[index], self.status.ndim
         index = index if isinstance(index, tuple) else (index,)
         index = index if any(part is ... for part in index) else (*index, ...)

@@ -15,7 +15,7 @@ from .source import Estimator, source_of
 
 
 @public
-def by_group(estimator: Estimator, *data: Any, groups: Any, **options: Any) -> GroupFits:
+def by_group(estimator: Estimator, *data: Any, groups: Any, **options: object) -> GroupFits:
     """One fit for each group of rows: the fit that the group would get alone.
 
     Groups of like size are fitted as one stack, so the time and the memory follow the rows. A group

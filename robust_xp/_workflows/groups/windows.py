@@ -1,7 +1,5 @@
 """One fit for each window of consecutive rows."""
 
-from typing import Any
-
 import numpy as np
 
 from ..._backend import public, to_host
@@ -15,7 +13,7 @@ from .source import Estimator, source_of
 
 @public
 def rolling(
-    estimator: Estimator, *data: Any, window: int, step: int = 1, **options: Any
+    estimator: Estimator, *data: object, window: int, step: int = 1, **options: object
 ) -> RollingFits:
     """One fit for each window of consecutive rows, computed as a stack.
 

@@ -59,7 +59,7 @@ def s_along_grid(
     """The solutions from the S-estimate at each point. Arrays are ``(members, points)``."""
     xp, order = namespace(data.X), np.argsort(breakdowns, kind="stable")
 
-    def arranged(tree: Any, order: np.ndarray) -> Any:
+    def arranged(tree: object, order: np.ndarray) -> object:
         return tree_map(lambda x: xp.take(x, indices(order, data.X), axis=1), tree)
 
     on_sample = 8 * min(data.n_rows, _SAMPLE_ROWS) * data.n_params
@@ -161,7 +161,11 @@ def _explored(
         return when(stale, update, (starts[:, -1, ...], threshold), *members, starts, max_rejected)
 
     def update(
-        _: Any, standardized: Standardized, rows: Array | None, starts: Array, max_rejected: Array
+        _: object,
+        standardized: Standardized,
+        rows: Array | None,
+        starts: Array,
+        max_rejected: Array,
     ) -> Any:
         params, threshold = _best_start(
             standardized, rows, MScale(max_rejected, loss), starts, max_iter
@@ -213,7 +217,7 @@ def _with_new_anchors(
     """The path after a search at each of up to `count` points, the most urgent."""
     xp = namespace(max_rejected_along)
 
-    def run(_: Any, standardized: Standardized, max_rejected: Array) -> tuple[Array, Array]:
+    def run(_: object, standardized: Standardized, max_rejected: Array) -> tuple[Array, Array]:
         model, optimum = searched(standardized, max_rejected)
         transformed = xp.any(model.transform != standardized.model.transform, axis=(1, 2))
         return optimum.params[:, 0, ...], transformed | _is_exact(model, optimum)
@@ -256,7 +260,7 @@ def _best_start(
     weights = on_sample.weights(squares, thresholds)
     rivals = xp.max(xp.max(weights, axis=1) - xp.min(weights, axis=1), axis=-1) > _SAME_WEIGHT
 
-    def contest(_: Any, rough: tuple[Any, ...], model: MomentModel, criterion: MScale) -> Any:
+    def contest(_: object, rough: tuple[object, ...], model: MomentModel, criterion: MScale) -> Any:
         params = SMOOTH.converge(*rough, max_iter=max_iter, tolerance=1e-2).params
         thresholds = criterion.solve_threshold(model.squares(params), model.floor(params))
         best = smallest(xp.where(xp.isnan(thresholds), xp.inf, thresholds), 1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from ..._data import Data, report
 from ..._estimators.fitting import Solved, is_unusable
 from ..._estimators.problem import Setting
 from ..._results.fit import Fit
+
+Tree = TypeVar("Tree")
 
 OPTIONS = ("breakdown", "efficiency", "shape_efficiency")
 
@@ -69,13 +71,13 @@ class Grid(NamedTuple):
         return replace(data, **arrays, unscaled=data.unscaled and self.spread(data.unscaled))
 
 
-def grid_first(tree: Any) -> Any:
+def grid_first(tree: Tree) -> Tree:
     """Arrays ``(members, points, ...)`` in the order of the members of the spread data."""
     return tree_map(lambda x: _merged(namespace(x).moveaxis(x, 1, 0)), tree)
 
 
 def over_points(
-    function: Callable[[Any, Any], Any], members: Any, points: Any, bytes_each: int
+    function: Callable[[Any, Any], object], members: object, points: object, bytes_each: int
 ) -> Any:
     """``function(members, points)``, with each pair of a member and a point as one member.
 
@@ -84,7 +86,7 @@ def over_points(
     like = leaves(points)[0]
     xp, n_members = namespace(like), like.shape[0]
 
-    def run(tile: Any) -> Any:
+    def run(tile: object) -> Any:
         shape = (n_members, leaves(tile)[0].shape[1])
         repeated = tree_map(
             lambda x: _merged(xp.broadcast_to(x[:, None, ...], (*shape, *x.shape[1:]))), members

@@ -43,7 +43,7 @@ class GridPath(NamedTuple):
     def spread(self, data: Data) -> Data:
         return self.grid.spread(data)
 
-    def monitor(self, estimator: Callable[..., Fit], *data: Any, **options: Any) -> Fit:
+    def monitor(self, estimator: Callable[..., Fit], *data: object, **options: object) -> Fit:
         return self.run(estimator, *data, **options).fits
 
     def one_by_one(self, same_start: bool = False) -> Fit:
@@ -89,7 +89,7 @@ def _checked(name: str, value: object, estimator: Callable[..., Fit] | None = No
 
 
 def _search_each(
-    standardized: Standardized, inputs: Any, draws: Draws, *, task: Search, max_iter: int
+    standardized: Standardized, inputs: object, draws: Draws, *, task: Search, max_iter: int
 ) -> Any:
     """A full search at every point, as one stack, on the same standardised data and subsets.
 

@@ -1,4 +1,4 @@
-"""Any estimator along a grid, by a call for each point."""
+"""An estimator along a grid, by a call for each point."""
 
 import copy
 import dataclasses
@@ -15,15 +15,15 @@ from .grid import Grid
 
 
 def one_by_one(
-    estimator: Callable[..., Any],
-    data: tuple[Any, ...],
-    options: dict[str, Any],
+    estimator: Callable[..., object],
+    data: tuple[object, ...],
+    options: dict[str, object],
     grid: Grid,
     same_start: bool,
 ) -> Fit:
     """The fits as a stack, all from the same subsets and with one report."""
 
-    def fit_at(value: float, **changes: Any) -> Any:
+    def fit_at(value: float, **changes: object) -> Any:
         return estimator(*data, **{**options, **changes, grid.option: value})
 
     if options.get("rng", 0) is None:
