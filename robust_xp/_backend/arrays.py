@@ -57,12 +57,15 @@ def is_traced(x: object) -> bool:
     return "jax" in sys.modules and isinstance(x, sys.modules["jax"].core.Tracer)
 
 
+def is_tracing() -> bool:
+    """Whether this is inside `jax.jit` or the like, where even new arrays are traced."""
+    return "jax" in sys.modules and is_traced(sys.modules["jax"].numpy.zeros((), bool))
+
+
 def is_compiled_by_call(x: object) -> bool:
     """Whether a call on `x` compiles a program, and can look at the values before it does."""
     if type(x) is np.ndarray or not is_jax(x) or is_traced(x):
         return False
-    from .sharding import is_tracing
-
     return not is_tracing()
 
 

@@ -11,10 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax import lax
-from jax import numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from .arrays import Array, is_jax, is_traced
+from .arrays import Array, is_jax, is_traced, is_tracing
 
 Result = TypeVar("Result")
 
@@ -31,11 +30,6 @@ class Spread(NamedTuple):
 
 
 spread = contextvars.ContextVar("spread", default=Spread())  # noqa: B039
-
-
-def is_tracing() -> bool:
-    """Whether this is inside `jax.jit` or the like, where even new arrays are traced."""
-    return is_traced(jnp.zeros((), bool))
 
 
 def call_on_mesh(

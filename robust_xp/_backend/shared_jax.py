@@ -4,8 +4,7 @@ import jax
 import numpy as np
 from jax import numpy as jnp
 
-from .arrays import Array, is_traced
-from .sharding import is_tracing
+from .arrays import Array, is_traced, is_tracing
 
 is_transforming = is_tracing
 

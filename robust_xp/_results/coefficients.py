@@ -122,7 +122,7 @@ class CoefficientFit(Fit[A]):
         >>> result.estimate.round(2), bool(result.pvalue < 0.05)
         (array([0.04]), False)
         """
-        matrix, values = constraints(R, value, self.names, self._terms())
+        matrix, values = constraints(self._respelled(R), value, self.names, self._terms())
         wald, estimate, stderr, each_df = self._wald(matrix, values, kind, groups)
         with numerics(estimate):
             pvalue = wald.pvalue(len(matrix))
@@ -147,6 +147,14 @@ class CoefficientFit(Fit[A]):
     ) -> tuple[Wald, Array, Array, Array]:
         """The joint test of ``matrix @ params = values``, and each row's estimate, error and df."""
         raise NotImplementedError
+
+    def _respelled(self, hypothesis: object) -> object:
+        """A hypothesis with a formula's terms spelled as in `names`: I(x ** 2) for I(x^2)."""
+        if isinstance(hypothesis, list | tuple):
+            return [self._respelled(x) if isinstance(x, str) else x for x in hypothesis]
+        respelled = getattr(self._labels.design, "respelled", None)
+        is_other_text = isinstance(hypothesis, str) and hypothesis not in self.names
+        return respelled(hypothesis) if respelled and is_other_text else hypothesis
 
     def _terms(self) -> dict[str, list[int]]:
         """The names that stand for several coefficients, such as a factor's, with their places."""

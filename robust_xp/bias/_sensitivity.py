@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .._backend import Array, namespace, public
 from .._data import check_count, to_arrays
 from .._data.frames import check_alignment, is_frame, read_frame
+from .._data.options import shape_of
 from .._results.regression import RegressionFit
 from .._results.scatter import ScatterFit
 
@@ -74,6 +75,7 @@ def sensitivity_curve(
     copies = check_count("copies", copies)
     if (y is None) != (y0 is None):
         raise ValueError("Pass both y and y0 for a regression, and neither for scatter.")
+    _check_values(max(math.prod(shape_of(x)) for x in (X, y, X0, y0)))  # before any conversion
     data, points = _arrays(X, y, X0, y0)
     xp, (n_rows, n_columns) = namespace(data[0]), data[0].shape[-2:]
     tails = [(n_columns,), ()][: len(data)]
@@ -81,12 +83,7 @@ def sensitivity_curve(
     grid = _common_axes("X0 and y0", points, [1, 0])
     if 0 in grid:
         raise ValueError(f"There are no points to add: their shape is {grid}.")
-    size = math.prod((*grid, *stack, n_rows + copies, n_columns + len(data) - 1))
-    if size > MAX_VALUES:
-        raise ValueError(
-            f"The contaminated data sets would hold {size:,} values, but the limit is "
-            f"{MAX_VALUES:,}. Pass the points in several calls."
-        )
+    _check_values(math.prod((*grid, *stack, n_rows + copies, n_columns + len(data) - 1)))
 
     def contaminated(rows: Array, point: Array, tail: tuple[int, ...]) -> Array:
         point = xp.broadcast_to(point, (*grid, *tail))
@@ -106,6 +103,14 @@ def sensitivity_curve(
             "statistic must treat leading axes as a stack."
         )
     return (after - before) * ((n_rows + copies) / copies)
+
+
+def _check_values(count: int) -> None:
+    if count > MAX_VALUES:
+        raise ValueError(
+            f"The contaminated data sets would hold at least {count:,} values, but the limit is "
+            f"{MAX_VALUES:,}. Pass the points in several calls."
+        )
 
 
 def _arrays(X: Any, y: Any, X0: Any, y0: Any) -> tuple[list[Array], list[Array]]:

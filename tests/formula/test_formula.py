@@ -288,3 +288,20 @@ def test_a_row_without_a_weight_is_missing(data, kind, by):
 def test_an_empty_table_with_weights_has_no_rows(kind, options):
     with pytest.raises(ValueError, match="The data has no rows"):
         rx.formula("y ~ x", {"x": [], "y": [], "w": []}, **{kind: "w"}, **options)
+
+
+@pytest.mark.parametrize(
+    ("term", "hypothesis", "place"),
+    [
+        ("I(x^2)", "I(x^2) = 0", 2),
+        ("I(x^2)", "2 * I( x**2 )", 2),
+        ("{x*z}", "{x*z} = 0", 2),
+        ("poly(x,2)", "poly(x,2)[2] = 0", 3),
+        ('C(g,contr.treatment("b"))', 'C(g,contr.treatment("b"))[T.c] = 0', 3),
+        ("z:I(x>2)", "z:I(x>2) = 0", 2),
+    ],
+)
+def test_a_hypothesis_may_spell_a_term_as_the_formula_did(data, term, hypothesis, place):
+    fit = rx.formula(f"y ~ z + {term}", data)
+    assert fit.test(hypothesis).pvalue == pytest.approx(fit.pvalues[place])
+    assert fit.test(term).pvalue == pytest.approx(fit.test(np.eye(len(fit.names))[2:]).pvalue)

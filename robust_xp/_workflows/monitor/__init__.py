@@ -2,11 +2,13 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
 from ..._backend import is_traced, public, to_host
 from ..._backend.progress import Progress
+from ..._data.options import shape_of
 from ..._record.estimator import estimator_of
 from ..._results.calls import call_of, with_call
 from ..._results.fit import AnyFit, Fit
@@ -81,6 +83,11 @@ def _find_grid(options: dict[str, Any]) -> Grid:
     given = {name: options[name] for name in OPTIONS if options.get(name) is not None}
     if any(map(is_traced, given.values())):
         raise TypeError("The grid must be known before jax.jit traces: pass a list or NumPy array.")
+    for name, value in given.items():
+        if (count := math.prod(shape_of(value))) > MAX_POINTS:  # before it is converted
+            raise ValueError(
+                f"{name} must be a flat sequence of 1 to {MAX_POINTS:,} numbers, but has {count:,}."
+            )
     grids = {name: to_host(value) for name, value in given.items()}
     grids = {name: values for name, values in grids.items() if values.ndim}
     if len(grids) != 1:
