@@ -25,7 +25,7 @@ from .._data import check_choice, warn
 from .._estimators.regression._shared.solution import regression_solution, response_unit, to_model
 from .._estimators.regression._shared.steps import descend_unbounded
 from .._inference.basis import orthonormal, pseudo_inverse
-from .._inference.corrected_residuals import stand_ins
+from .._inference.corrected_residuals import efficient_refit
 from .._inference.covariance import checked_kind
 from .._inference.equations import psi_terms
 from .._inference.kinds import Kind, members_for
@@ -339,7 +339,7 @@ def _scaled_rise(
 ) -> Array:
     xp, c = namespace(rows.X), rows.details.c[:, None]
     u, moved = rows.u, rows.in_scales(rows.extras["refit_residuals"])
-    errors = stand_ins(rows, fit_intercept).u if is_adjusted else u
+    errors = efficient_refit(rows, fit_intercept).u if is_adjusted else u
     _weight, psi, slope = psi_terms(errors, loss, c[:, 0])
     if not loss.bounded:
         # The loss is linear out there, so a far row's rise is the same from nearer by.

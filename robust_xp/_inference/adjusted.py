@@ -1,182 +1,188 @@
 """The default covariance: a sandwich that holds in small samples, for any estimating equation.
 
-A robust fit's own residuals flatter it, most of all in the rows that matter most. So:
+For an equation ``sum(score_i x_i) = 0`` whose terms have the derivatives ``slope_i``::
 
-1. The equation is evaluated at stand-ins for the errors, which the fit has not chased.
-2. A row's terms give way to those of a typical row as its leverage grows, since a direction that
-   rests on few rows cannot show a spread of its own. What is typical follows any clear trend of
-   the spread in the predictors.
-3. The covariance is stretched towards an efficient refit, if that is farther off than it allows.
-4. Each contrast gets its own degrees of freedom.
+    V = B^-1 M B^-1 / (1 + bias)
+    B = sum((o_i slope_i   + (1 - o_i) pooled_slope_i)                  x_i x_i')
+    M = sum((o_i score_i^2 + (1 - o_i) pooled_square_i (1 + 0.8 h_i^2)) x_i x_i')
+    o_i = 1 / (1 + (h_i / 0.11)^2)
 
-All four fade as rows are added, which leaves the plain sandwich. The constants were chosen by
-simulation; bench/coverage.py measures the result.
+Slopes and scores are evaluated at leverage-corrected residuals, so with o = 1 this is HC2. With
+o = 0 it is the covariance for errors of one spread. A direction that rests on a few rows of high
+leverage h cannot show a spread of its own, so those rows take the pooled values. As n grows, V
+tends to the plain sandwich. docs/default-covariance.md has each step, under the numbers used here.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._backend import (
-    Array,
-    clamp,
-    diagonal,
-    eigenvectors,
-    eye,
-    full,
-    inverse_cholesky,
-    namespace,
-    row_dot,
+from .._backend import Array, clamp, diagonal, eye, full, invert, is_surely_none, namespace, row_dot
+from .basis import (
+    fitted_variances,
+    moments_of,
+    null_space,
+    orthonormal,
+    per_size,
+    pseudo_inverse,
 )
-from .basis import moments_of, null_space, orthonormal, per_size, pseudo_inverse
-from .corrected_residuals import StandIns, presence, rising, stand_ins
+from .corrected_residuals import Refit, efficient_refit, inlier_weight, saturation
 from .equations import Equation
 from .freedom import ByRow, precision_within
 from .linearise import Linearisation
 from .members import FlatFit
 from .spread import relative_spreads
 
-_HALF_POOLED = 0.18  # the leverage at which a row of least squares is half pooled
-_HALF_STRETCHED = 0.12  # the leverage, times the noise, at which half of the stretch applies
-_LEAST_BREAD = 0.15  # in any direction, as a share of the typical rows'
+# Chosen by tools/tune_covariance.py.
+HALF_POOLED = 0.11  # the leverage at which a row's terms are half its own and half pooled
+LEVERAGE_INFLATION = 0.8  # of the pooled score variance, times h^2
+BREAD_BIAS = 8.0  # the relative bias of V, for each unit of the bread's relative variance
+MOST_BREAD_BIAS = 0.5  # beyond this, a second-order expansion of the inverse is no guide
+HALF_GAP = 0.06  # the leverage at which half of the gap to the refit is added
+ROW_WORTH = 0.5  # the degrees of freedom that a row gives a fit that is not efficient
+
+_LEAST_EFFICIENCY = 0.94  # of an efficient fit: the refit's 95%, with room for rounding
+_SPREAD_POWER = 3  # E[psi'] of a redescending psi falls as spread^-3
 _LEAST_MEAN_SLOPE = 0.05  # a redescending psi' can average 0 or less in a tiny sample
-_MOST_NOISE = 30.0  # twice that of an S fit at normal errors
-_MOST_BREAD_NOISE = 0.25  # past this relative variance, the expansion of an inverse is no guide
-_FOLLOWING = 0.6  # what the tails of Student's t on 3 degrees of freedom call for
-_NOISE_OF_RANKS = 2.0
-# Pooling and the floor damp the noise, so that less of it counts than in a plain sandwich.
-_POOLING_POWER, _FREEDOM_POWER = 1 / 3, 0.6
 
 
 class Adjusted(NamedTuple):
     """The adjusted linearisation, with what clustered errors need of it."""
 
     linear: Linearisation
-    design: Array  # (members, k, n): the columns, whose moments are the typical bread
-    beyond_rows: Array  # the part of the covariance that is no sum over rows
+    design: Array  # (members, k, n): sqrt(pooled_slope) x, whose moments are the pooled bread
+    beyond_rows: Array  # the terms of the covariance that are no sum over rows (step 6)
+
+
+class _Terms(NamedTuple):
+    """Each row's own and pooled terms of the sandwich, as ``(members, n)``."""
+
+    slope: Array
+    score: Array
+    pooled_slope: Array
+    pooled_square: Array
+    slope_variance: Array  # (members,): of a slope about the pooled one, over the mean's square
 
 
 def adjust(
     rows: FlatFit, evaluate: Callable[[FlatFit], Equation | Linearisation], fit_intercept: bool
 ) -> Adjusted:
-    errors = stand_ins(rows, fit_intercept)
-    found = evaluate(rows._replace(residuals=errors.u * rows.scale[:, None]))
+    """The adjusted covariance of the equation that `evaluate` gives at any residuals."""
+    refit = efficient_refit(rows, fit_intercept)
+    found = evaluate(rows._replace(residuals=refit.u * rows.scale[:, None]))
+    is_efficient = _is_efficient(rows, found)
     if isinstance(found, Linearisation):
-        return _from_influence(rows, errors, found, fit_intercept)
-    at_fit = evaluate(rows)
-    assert isinstance(at_fit, Equation)
-    return _from_equation(rows, errors, found, at_fit, fit_intercept)
+        adjusted = _from_influence(rows, refit, found, fit_intercept)
+    else:
+        adjusted = _from_equation(rows, refit, found, fit_intercept)
+        if not found.is_m_equation:
+            at_fit = evaluate(rows)
+            assert isinstance(at_fit, Equation)
+            adjusted = _plus(adjusted, _remaining_step(rows, at_fit, adjusted.linear))
+    if is_surely_none(~is_efficient):
+        return adjusted
+    term = _gap_term(rows, refit, adjusted)
+    return _plus(adjusted, namespace(term).where(is_efficient[:, None, None], 0.0, term))
+
+
+def _is_efficient(rows: FlatFit, found: Equation | Linearisation) -> Array:
+    """Whether the fit is an M-estimate about as efficient as the refit, like the default MM."""
+    efficiency = rows.details.efficiency
+    if isinstance(found, Equation) and found.is_m_equation and efficiency is not None:
+        return efficiency > _LEAST_EFFICIENCY
+    return full(rows.scale.shape, False, rows.scale)
+
+
+def _worth(rows: FlatFit, found: Equation | Linearisation) -> Array:
+    """The degrees of freedom of one row: 1 as in least squares, or fewer for a noisy psi."""
+    ones = full(rows.scale.shape, 1.0, rows.scale)
+    return namespace(ones).where(_is_efficient(rows, found), ones, ROW_WORTH)
+
+
+def own_share(leverage: Array) -> Array:
+    """``o = 1 / (1 + (h / 0.11)^2)``: the weight of a row's own terms against the pooled ones."""
+    return 1 - saturation(leverage / HALF_POOLED)
+
+
+def _inflation(leverage: Array) -> Array:
+    """``1 + 0.8 h^2``: a fit follows a high-leverage row even when its error is in the tails."""
+    return 1 + LEVERAGE_INFLATION * leverage**2
+
+
+def _terms(rows: FlatFit, refit: Refit, equation: Equation) -> _Terms:
+    """Step 3. Pooled terms follow the inlier weights, and have the same means as the rows' own."""
+
+    def mean(x: Array) -> Array:
+        return rows.dot(refit.shares, x)[:, None]
+
+    slope, score = equation.slope * rows.used, equation.score * rows.used
+    inliers = inlier_weight(rows)
+    slope_pattern, square_pattern = (inliers * x for x in equation.pattern or (1.0, 1.0))
+    slope_pattern = slope_pattern / relative_spreads(rows, refit) ** _SPREAD_POWER
+    pooled_slope = slope_pattern * clamp(mean(slope) / mean(slope_pattern), _LEAST_MEAN_SLOPE)
+    pooled_square = square_pattern * (mean(score**2) / mean(square_pattern))
+    variance = mean((slope - pooled_slope) ** 2) / mean(pooled_slope) ** 2
+    return _Terms(slope, score, pooled_slope, pooled_square, variance[:, 0])
 
 
 def _from_equation(
-    rows: FlatFit, errors: StandIns, equation: Equation, at_fit: Equation, fit_intercept: bool
+    rows: FlatFit, refit: Refit, equation: Equation, fit_intercept: bool
 ) -> Adjusted:
-    xp, pooled = namespace(rows.X), rows.counted(errors.shares)
-    slope, square = equation.slope * rows.used, equation.score**2 * rows.used
-    usual_slope, usual_square = (presence(rows) * x for x in equation.pattern or (1.0, 1.0))
-    # A mean slope falls as 1 / spread for Huber's psi, and as its cube for a redescending one.
-    usual_slope = usual_slope / relative_spreads(rows, errors) ** 2
-    mean_slope = clamp(row_dot(pooled, slope) / row_dot(pooled, usual_slope), _LEAST_MEAN_SLOPE)
-    usual_slope = usual_slope * mean_slope[:, None]
-    usual_square = usual_square * (row_dot(pooled, square) / row_dot(pooled, usual_square))[:, None]
-    slope_unit, square_unit = (row_dot(pooled, x)[:, None] for x in (usual_slope, usual_square))
-    noise = clamp(_variance(square / square_unit - 2 * slope / slope_unit, pooled) / 2, 1.0)
-    noise = clamp(noise, high=_MOST_NOISE)
-
-    row_sizes = xp.sqrt(xp.maximum(xp.abs(slope) + usual_slope, square + usual_square))
+    """Steps 4 and 5: the sandwich of the module's docstring."""
+    xp = namespace(rows.X)
+    slope, score, pooled_slope, pooled_square, slope_variance = _terms(rows, refit, equation)
+    # Each row is scaled by its largest term, so that no row without weight can cost precision.
+    row_sizes = xp.sqrt(xp.maximum(xp.abs(slope) + pooled_slope, score**2 + pooled_square))
     row_sizes = xp.where(row_sizes > 0, row_sizes, 0.0)
     basis, columns = orthonormal(rows.X, fit_intercept, row_sizes, rows.freq_weights)
+    reciprocals = per_size(xp.ones_like(row_sizes), row_sizes)
+    x = columns * reciprocals[:, None, :]
 
-    def times(x: Array) -> Array:
-        return columns * per_size(x, row_sizes)[:, None, :]
+    def moments(weights: Array) -> Array:
+        return moments_of(columns, rows.counted(weights * reciprocals * reciprocals))
 
-    def moments(x: Array) -> Array:
-        return moments_of(columns, rows.counted(per_size(per_size(x, row_sizes), row_sizes)))
+    pooled_inverse, null = pseudo_inverse(moments(pooled_slope))
+    design = x * xp.sqrt(pooled_slope)[:, None, :]
+    leverage = fitted_variances(design, pooled_inverse)
+    own = own_share(xp.maximum(leverage, refit.leverage))
+    rest = eye(columns.shape[1], columns) - null
+    bread = rest @ moments(own * slope + (1 - own) * pooled_slope) @ rest
+    inverse = rest @ invert(bread + null)[0] @ rest
 
-    design, usual_bread = times(xp.sqrt(usual_slope)), moments(usual_slope)
-    usual_inverse, undetermined = pseudo_inverse(usual_bread)
-    leverage = xp.sum(design * (usual_inverse @ design), axis=1)
-    own = _own_share(xp.maximum(leverage, errors.leverage), noise)
-    inverse = _floored_inverse(
-        moments(usual_slope + own * (slope - usual_slope)), usual_bread, undetermined
-    )
-
-    scores = times(equation.score * rows.used)
-    # Equal rows with equal responses leave a direction without any residual.
-    unit = xp.mean(diagonal(moments(usual_square)), axis=-1)[:, None, None]
-    unseen = null_space(rows.counted(scores) @ scores.mT / unit)
+    scores = x * score[:, None, :]
+    # Equal rows with equal responses leave a direction with no residual. It is pooled entirely.
+    unit = xp.mean(diagonal(moments(pooled_square)), axis=-1)[:, None, None]
+    no_residual = null_space(moments(score**2) / unit)
     if (effect := equation.scale_effect) is not None:
-        drift = rows.sum(times(own * effect.drift))[..., None]
+        drift = x @ rows.counted(own**2 * effect.drift)[..., None]
         scores = scores - drift * effect.excess[:, None, :]
-    meat = moments_of(scores, rows.counted(own)) + moments(
-        (1 - own) * usual_square * _followed(leverage)
+    meat = (
+        moments_of(scores, rows.counted(own))
+        + moments((1 - own) * pooled_square * _inflation(leverage))
+        + no_residual @ moments(own * pooled_square) @ no_residual
     )
-    meat = meat + unseen @ moments(own * usual_square) @ unseen
-    # A formula says with NaN that the fit's own residuals allow no covariance.
-    reach = _root_factors(equation, columns) * inverse + 0 * at_fit.factor[:, None, None]
-    # The inverse of a noisy bread is too large on average.
-    spread = rows.sum((own * leverage) ** 2) / columns.shape[1] + 1 / rows.count
-    bread_noise = spread * row_dot(pooled, ((slope - usual_slope) / slope_unit) ** 2)
-    covariance = reach @ meat @ reach.mT
-    covariance = covariance / (1 + 3 * clamp(bread_noise, high=_MOST_BREAD_NOISE))[:, None, None]
 
-    # A one-step estimator stops short of its equation's root, and what is left is an error too.
-    left = inverse @ rows.sum(times(at_fit.score * rows.used))[..., None]
-    left = left @ left.mT * int(equation.is_one_step)
-    moves = usual_inverse @ times(xp.sqrt(usual_square))
+    # The inverse of a noisy bread is too large on average, by Jensen's inequality.
+    bread_variance = rows.sum((own * leverage) ** 2) / columns.shape[1] + 1 / rows.count
+    worth = _worth(rows, equation)
+    bias = clamp(BREAD_BIAS * worth**2 * bread_variance * slope_variance, high=MOST_BREAD_BIAS)
+    outer = _root_factors(equation, columns) * inverse
+    moves = pooled_inverse @ (x * xp.sqrt(pooled_square)[:, None, :])
     linear = Linearisation(
-        basis,
-        row_sizes,
-        columns,
-        inverse @ columns,
-        reach @ scores,
-        covariance + left,
-        null_space(moments(usual_slope * rows.firm)),
-        unseen,
-        ByRow(moves, own, errors.shares, noise**_FREEDOM_POWER, errors.spare, rows.freq_weights),
+        basis=basis,
+        row_sizes=row_sizes,
+        columns=columns,
+        response=inverse @ columns,
+        influence=outer @ scores,
+        covariance=outer @ meat @ outer.mT / (1 + bias)[:, None, None],
+        undetermined=null_space(moments(pooled_slope * rows.firm)),
+        unseen=no_residual,
+        freedom=ByRow(moves, own, refit.shares, worth, refit.mean_df, rows.freq_weights),
     )
-    return _stretched(rows, Adjusted(linear, design, left), errors, leverage * noise[:, None])
-
-
-def _from_influence(
-    rows: FlatFit, errors: StandIns, linear: Linearisation, fit_intercept: bool
-) -> Adjusted:
-    """For a score that is no sum over rows, whose influence values are pooled in its place."""
-    xp, columns = namespace(rows.X), linear.columns
-    design = columns * xp.sqrt(presence(rows))[:, None, :]
-    usual_inverse, undetermined = pseudo_inverse(rows.counted(design) @ design.mT)
-    moves = usual_inverse @ design
-    leverage = xp.sum(design * moves, axis=1)
-    noise = full(rows.scale.shape, _NOISE_OF_RANKS, design)
-    own = _own_share(xp.maximum(leverage, errors.leverage), noise)
-
-    # The basis is triangular, so its first coordinate is the constant, which has its own variance.
-    first = eye(columns.shape[1], columns)[0, :] * int(fit_intercept)
-    variances = 0.0
-    for part in (first[:, None], 1 - first[:, None]):
-        found, usual = (xp.sum(part * x**2, axis=1) for x in (linear.influence, moves))
-        # Every row has an equal say, but for those that hardly move this part.
-        say = per_size(rows.counted(errors.shares), usual + rows.mean(usual)[:, None])
-        ratio = per_size(row_dot(say, found), row_dot(say, usual))
-        variances = variances + part * ratio[:, None, None]
-    moves = moves * xp.sqrt(variances)
-    covariance = moments_of(linear.influence, rows.counted(own)) + moments_of(
-        moves, rows.counted((1 - own) * _followed(leverage))
-    )
-    covariance = covariance + linear.unseen @ moments_of(moves, rows.counted(own)) @ linear.unseen
-    linear = linear._replace(
-        covariance=covariance,
-        undetermined=eye(columns.shape[1], columns)
-        - null_space(undetermined + linear.undetermined),
-        freedom=ByRow(
-            moves, own, errors.shares, noise**_FREEDOM_POWER, errors.spare, rows.freq_weights
-        ),
-    )
-    adjusted = Adjusted(linear, design, xp.zeros_like(covariance))
-    return _stretched(rows, adjusted, errors, leverage * noise[:, None])
+    return Adjusted(linear, design, xp.zeros_like(meat))
 
 
 def _root_factors(equation: Equation, columns: Array) -> Array:
-    """For each coordinate of the basis, whose first is the fit at the mean row."""
+    """The root of the equation's factor for each coordinate. The first is the fit at the mean x."""
     xp, factors = namespace(columns), equation.factor[:, None, None]
     if equation.centre_factor is not None:
         first = eye(columns.shape[1], columns)[:, :1]
@@ -184,47 +190,91 @@ def _root_factors(equation: Equation, columns: Array) -> Array:
     return xp.sqrt(factors)
 
 
-def _variance(x: Array, shares: Array) -> Array:
-    return row_dot(shares, (x - row_dot(shares, x)[:, None]) ** 2)
+def _from_influence(
+    rows: FlatFit, refit: Refit, linear: Linearisation, fit_intercept: bool
+) -> Adjusted:
+    """For a score that is no sum over rows: ``V = sum(o f f' + (1 - o) (1 + 0.8 h^2) m m')``.
+
+    f is a row's influence value. m is its influence in least squares, scaled to the size of f.
+    """
+    xp, columns = namespace(rows.X), linear.columns
+    identity = eye(columns.shape[1], columns)
+    design = columns * xp.sqrt(inlier_weight(rows))[:, None, :]
+    inverse, null = pseudo_inverse(rows.counted(design) @ design.mT)
+    moves = inverse @ design
+    leverage = xp.sum(design * moves, axis=1)
+    own = own_share(xp.maximum(leverage, refit.leverage))
+
+    # The basis is triangular, so its first coordinate is the constant. That is scaled separately.
+    is_constant = identity[:, :1] * int(fit_intercept)
+    ratios = 0.0
+    for part in (is_constant, 1 - is_constant):
+        f_squared, m_squared = (xp.sum(part * x**2, axis=1) for x in (linear.influence, moves))
+        # A mean of f^2 / m^2 with the weights m^2 / (m^2 + mean(m^2)), which no row can dominate.
+        weights = per_size(rows.counted(refit.shares), m_squared + rows.mean(m_squared)[:, None])
+        ratio = per_size(row_dot(weights, f_squared), row_dot(weights, m_squared))
+        ratios = ratios + part * ratio[:, None, None]
+    moves = moves * xp.sqrt(ratios)
+    covariance = (
+        moments_of(linear.influence, rows.counted(own))
+        + moments_of(moves, rows.counted((1 - own) * _inflation(leverage)))
+        + linear.unseen @ moments_of(moves, rows.counted(own)) @ linear.unseen
+    )
+    linear = linear._replace(
+        covariance=covariance,
+        undetermined=identity - null_space(null + linear.undetermined),
+        freedom=ByRow(
+            moves, own, refit.shares, _worth(rows, linear), refit.mean_df, rows.freq_weights
+        ),
+    )
+    return Adjusted(linear, design, xp.zeros_like(covariance))
 
 
-def _own_share(leverage: Array, noise: Array) -> Array:
-    return 1 - rising(leverage * noise[:, None] ** _POOLING_POWER / _HALF_POOLED)
+def _remaining_step(rows: FlatFit, at_fit: Equation, linear: Linearisation) -> Array:
+    """Step 6: ``d d'`` for the Newton step ``d = B^-1 sum(score x)`` of a one-step estimator.
+
+    Such an estimator stops short of its equation's root. Also, a NaN factor at the fit's own
+    residuals says that there is no covariance.
+    """
+    xp = namespace(rows.X)
+    term = xp.zeros_like(linear.covariance)
+    if at_fit.is_one_step:
+        scores = rows.counted(per_size(at_fit.score * rows.used, linear.row_sizes))
+        step = linear.response @ scores[..., None]
+        term = step @ step.mT
+    return xp.where(xp.isnan(at_fit.factor)[:, None, None], xp.nan, term)
 
 
-def _followed(leverage: Array) -> Array:
-    """A fit follows a row of leverage near 1 into the tails, where the score would have cut off."""
-    return 1 + _FOLLOWING * leverage**2
+def _gap_term(rows: FlatFit, refit: Refit, adjusted: Adjusted) -> Array:
+    """Step 6: a multiple of ``d d'``, if the gap d to the refit is longer than expected.
 
-
-def _floored_inverse(bread: Array, usual: Array, undetermined: Array) -> Array:
-    """The inverse of a bread whose eigenvalues, relative to the usual one, have a floor."""
-    rest = eye(bread.shape[-1], bread) - undetermined
-    whitener = inverse_cholesky(usual + undetermined) @ rest
-    axes = eigenvectors(whitener @ bread @ whitener.mT) @ whitener
-    sizes = clamp(row_dot(axes @ bread, axes), _LEAST_BREAD)
-    return axes.mT @ (axes / sizes[..., None])
-
-
-def _stretched(rows: FlatFit, adjusted: Adjusted, errors: StandIns, fragility: Array) -> Adjusted:
-    """Widen the covariance along the way to the refit, if that is longer than expected.
-
-    The gap between an estimator and an efficient one has the difference of their covariances. A
-    high-breakdown fit to few rows often lands much farther off, and the gap then shows its error.
+    The gap between an estimator and an efficient one has the covariance ``V - V_efficient``
+    (Hausman 1978), so ``q = d' V^-1 d`` has the mean ``e = k - trace(V^-1 V_efficient)``. A
+    high-breakdown fit to few rows often lands much farther off. The multiple is ``1 - e / q``.
     """
     linear = adjusted.linear
-    xp, columns, row_sizes = namespace(fragility), linear.columns, linear.row_sizes
-    weights = per_size(per_size(errors.weights, row_sizes), row_sizes)
-    efficient = pseudo_inverse(moments_of(columns, rows.counted(weights)))[0]
-    gap = efficient @ (columns @ rows.counted(weights * row_sizes * errors.gap)[..., None])
+    xp, columns, row_sizes = namespace(rows.X), linear.columns, linear.row_sizes
+    weights = rows.counted(per_size(per_size(refit.weights, row_sizes), row_sizes))
+    inverse = pseudo_inverse(moments_of(columns, weights))[0]
     rest = eye(columns.shape[1], columns) - linear.undetermined
-    gap, precision = rest @ gap, precision_within(linear.covariance, rest)
+    gap = rest @ inverse @ (columns @ (weights * row_sizes * refit.shift)[..., None])
+
+    precision = precision_within(linear.covariance, rest)
+    error_variance = rows.dot(refit.weights, refit.u**2) / rows.sum(refit.weights)
+    efficient_part = error_variance * xp.sum(precision * inverse, axis=(1, 2))
+    expected = clamp(xp.sum(diagonal(rest), axis=-1) - efficient_part, 0.0)
     length = (gap.mT @ precision @ gap)[:, 0, 0]
-    shared = xp.sum(precision * efficient, axis=(1, 2)) * errors.variance
-    expected = clamp(xp.sum(diagonal(rest), axis=-1) - shared, 0.0)
-    # With many rows the gap is a difference of biases, which is no part of a covariance.
-    moved = rows.counted((gap.mT @ adjusted.design)[:, 0, :] ** 2)
-    fade = rising(per_size(row_dot(moved, fragility), xp.sum(moved, axis=-1)) / _HALF_STRETCHED)
-    stretch = gap @ gap.mT * (fade * per_size(clamp(length - expected, 0.0), length))[:, None, None]
-    linear = linear._replace(covariance=linear.covariance + stretch)
-    return Adjusted(linear, adjusted.design, adjusted.beyond_rows + stretch)
+    multiple = per_size(clamp(length - expected, 0.0), length)
+
+    # With many rows the gap is a difference of biases, which is no part of a covariance. So the
+    # term fades with the mean leverage of the rows, weighted by their squared shifts.
+    design = adjusted.design
+    leverage = fitted_variances(design, pseudo_inverse(rows.counted(design) @ design.mT)[0])
+    shifts = rows.counted((gap.mT @ design)[:, 0, :] ** 2)
+    fade = saturation(per_size(row_dot(shifts, leverage), xp.sum(shifts, axis=-1)) / HALF_GAP)
+    return gap @ gap.mT * (fade * multiple)[:, None, None]
+
+
+def _plus(adjusted: Adjusted, term: Array) -> Adjusted:
+    linear = adjusted.linear._replace(covariance=adjusted.linear.covariance + term)
+    return Adjusted(linear, adjusted.design, adjusted.beyond_rows + term)

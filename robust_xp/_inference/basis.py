@@ -88,6 +88,11 @@ def moments_of(columns: Array, weights: Array) -> Array:
     return (columns * weights[:, None, :]) @ columns.mT
 
 
+def fitted_variances(columns: Array, matrix: Array) -> Array:
+    """``x_i' A x_i`` for each row. With the inverse of ``X'X`` these are the leverages."""
+    return namespace(columns).sum(columns * (matrix @ columns), axis=1)
+
+
 def null_space(matrix: Array) -> Array:
     """The projector on the directions in which a symmetric matrix of unit size is negligible."""
     ridge = _negligible(matrix)

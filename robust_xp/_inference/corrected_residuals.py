@@ -1,83 +1,98 @@
-"""Stand-ins for a regression's errors: residuals of an efficient refit, corrected for leverage."""
+"""Estimates of a regression's errors: the residuals of an efficient refit, corrected for leverage.
+
+Residuals from a robust fit underestimate the errors. So we refit with a 95% efficient biweight and
+use ``r_i / sqrt(1 - h_i)``, as in HC2. See step 1 of docs/default-covariance.md.
+"""
 
 from typing import NamedTuple
 
 from .._backend import Array, clamp, namespace, repeat
 from .._losses import resolve_loss
-from .basis import moments_of, orthonormal, per_size, pseudo_inverse
+from .basis import fitted_variances, moments_of, orthonormal, per_size, pseudo_inverse
 from .members import FlatFit, at_ranks
 
+# Chosen by tools/tune_covariance.py.
+GROSS_CUTOFF = 10.0  # in scales: a row beyond it is an outlier, and no sign of a larger spread
+INLIER_CUTOFF = 5.5  # in scales: a row beyond it has no part in the pooled bread and meat
+CUTOFF_WIDENING = 1.5  # of the refit's cut-off, for each unit of a row's leverage
+REFIT_STEPS = 2
+
+EFFICIENT_C = 4.685  # the biweight's constant for 95% efficiency
 _BIWEIGHT = resolve_loss("biweight")
-_EFFICIENT_C = 4.685
-_WIDENING = 4.0  # of the refit's loss, times k / n, as a fit to few rows rejects good ones
-_N_STEPS = 4
-_LEAST_SPARE = 1e-3  # of a row's degree of freedom
-_HALF_RECENTRED = 0.03  # the k / n at which half of the refit's shift is kept
+_LEAST_ROW_DF = 1e-3  # keeps 1 / sqrt(1 - h) finite at a leverage of 1
 
 
-class StandIns(NamedTuple):
-    """All in units of the fit's scale, and 0 for omitted rows."""
+class Refit(NamedTuple):
+    """The efficient refit, in units of the fit's scale. Arrays by row are 0 for omitted rows."""
 
-    u: Array
-    gap: Array  # the refit's fitted values less the fit's
-    weights: Array  # in the refit
-    leverage: Array  # in the refit
-    shares: Array  # of the rows in a mean, by the degrees of freedom that each has left
-    spare: Array  # the mean of those degrees of freedom
-    variance: Array  # the weighted mean of the squares
+    u: Array  # the corrected residuals, r / sqrt(1 - h)
+    shift: Array  # the refit's fitted values less the fit's
+    weights: Array
+    leverage: Array  # h, the diagonal of the weighted hat matrix
+    shares: Array  # (1 - h) / sum(1 - h): the weights of a pooled mean
+    mean_df: Array  # the mean of 1 - h, which is 1 - k / n
+    included: Array  # 1 for the rows within GROSS_CUTOFF, else 0
+    columns: Array  # (members, k, n): an orthonormal basis of the design on those rows
 
 
-def rising(x: Array) -> Array:
-    """From 0, through a half at 1, to 1. It starts flat, so that it soon fades."""
+def saturation(x: Array) -> Array:
+    """``x^2 / (1 + x^2)``, in a form that gives 1 at infinity."""
     return 1 - 1 / (1 + x**2)
 
 
-def presence(rows: FlatFit) -> Array:
-    """How far each row counts as regular, from 1 down to 0 for an outlier."""
-    return _BIWEIGHT._weight((rows.u / _EFFICIENT_C) ** 2) * rows.used
+def inlier_weight(rows: FlatFit) -> Array:
+    """The biweight weight ``(1 - (u / INLIER_CUTOFF)^2)^2``, which is 0 for an outlier."""
+    return _BIWEIGHT._weight((rows.u / INLIER_CUTOFF) ** 2) * rows.used
 
 
-def stand_ins(rows: FlatFit, fit_intercept: bool) -> StandIns:
+def efficient_refit(rows: FlatFit, fit_intercept: bool) -> Refit:
+    """Reweighted least squares from the fit, with the biweight at the fit's scale.
+
+    Row i has the cut-off ``4.685 (1 + 1.5 g_i)``, where g is its unweighted leverage: a fit that has
+    left out a row predicts it with an error that grows with its leverage.
+    """
     xp, start = namespace(rows.X), rows.u
-    crowding = ((rows.X.shape[-1] + fit_intercept) / rows.count)[:, None]
-    c = _EFFICIENT_C * (1 + _WIDENING * crowding)
-    # A row that starts beyond c stays out, however far away it is.
-    row_sizes = xp.sqrt(_BIWEIGHT._weight((start / c) ** 2)) * rows.used
-    columns = orthonormal(rows.X, fit_intercept, row_sizes, rows.freq_weights)[1]
+    included = xp.astype(xp.abs(start) < GROSS_CUTOFF, start.dtype) * rows.used
+    columns = orthonormal(rows.X, fit_intercept, included, rows.freq_weights)[1]
+    cutoffs = EFFICIENT_C * (1 + CUTOFF_WIDENING * xp.sum(columns**2, axis=1))
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        weights = _BIWEIGHT._weight(((start - state[0]) / c) ** 2)
-        relative = per_size(per_size(weights, row_sizes), row_sizes)
-        inverse = pseudo_inverse(moments_of(columns, rows.counted(relative)))[0]
-        left = xp.where(relative > 0, start - state[0], 0.0)
-        move = inverse @ (columns @ rows.counted(relative * row_sizes * left)[..., None])
-        return state[0] + per_size((move.mT @ columns)[:, 0, :], row_sizes), relative, inverse
+        residuals = (start - state[0]) * included
+        weights = _BIWEIGHT._weight((residuals / cutoffs) ** 2) * included
+        inverse = pseudo_inverse(moments_of(columns, rows.counted(weights)))[0]
+        change = inverse @ (columns @ rows.counted(weights * residuals)[..., None])
+        return state[0] + (change.mT @ columns)[:, 0, :], weights, inverse
 
-    zeros = xp.zeros_like(start)
-    gap, relative, inverse = repeat(
-        step, (zeros, zeros, rows.counted(columns) @ columns.mT), _N_STEPS
-    )
-    weights = relative * row_sizes**2
-    leverage = clamp(relative * xp.sum(columns * (inverse @ columns), axis=1), 0.0, 1.0)
-    total = rows.sum(weights)
+    first = xp.zeros_like(start), included, columns @ columns.mT
+    shift, weights, inverse = repeat(step, first, REFIT_STEPS)
     if fit_intercept:
-        # Under skewed errors each estimator has its own centre, which the stand-ins must keep.
-        shift = (rows.dot(weights, gap) / total)[:, None] * xp.astype(row_sizes > 0, gap.dtype)
-        gap = gap - shift * (1 - rising(crowding / _HALF_RECENTRED))
-    spare = clamp(1 - leverage, _LEAST_SPARE) * rows.used
-    u = per_size(start - gap, xp.sqrt(spare))
-    shares = spare / rows.sum(spare)[:, None]
-    variance = rows.dot(weights, u**2) / total
-    return StandIns(u, gap, weights, leverage, shares, rows.mean(spare), variance)
+        # Under skewed errors each estimator has its own centre, which its equation must keep.
+        shift = shift - included * (rows.dot(weights, shift) / rows.sum(weights))[:, None]
+    leverage = clamp(weights * fitted_variances(columns, inverse), 0.0, 1.0)
+    row_df = clamp(1 - leverage, _LEAST_ROW_DF) * rows.used
+    return Refit(
+        u=per_size(start - shift, xp.sqrt(row_df)),
+        shift=shift,
+        weights=weights,
+        leverage=leverage,
+        shares=row_df / rows.sum(row_df)[:, None],
+        mean_df=rows.mean(row_df),
+        included=included,
+        columns=columns,
+    )
 
 
 def new_error(rows: FlatFit, level: Array, *, fit_intercept: bool) -> tuple[Array, Array]:
-    """In scales, a regular error's standard deviation, and the `level` quantile of its size."""
-    xp, errors = namespace(rows.X), stand_ins(rows, fit_intercept)
-    regular = errors.weights > 0
-    shares = xp.where(regular, errors.shares, 0.0)
-    deviation = xp.sqrt(rows.dot(shares, errors.u**2) / rows.sum(shares))
+    """The standard deviation of a new error, and the `level` quantile of its absolute value.
+
+    Both are in scales, from the corrected residuals of the m rows that have weight in the refit.
+    The quantile is the order statistic of rank ``floor(level (m + 1))``.
+    """
+    xp, refit = namespace(rows.X), efficient_refit(rows, fit_intercept)
+    regular = refit.weights > 0
+    shares = xp.where(regular, refit.shares, 0.0)
+    deviation = xp.sqrt(rows.dot(shares, refit.u**2) / rows.sum(shares))
     count = rows.sum(xp.astype(regular, shares.dtype))[:, None]
     place = clamp(xp.minimum(xp.floor(level * (count + 1)), count) - 1, 0.0)
-    sizes = xp.where(regular, xp.abs(errors.u), xp.inf)
+    sizes = xp.where(regular, xp.abs(refit.u), xp.inf)
     return deviation, at_ranks(sizes, place, rows.freq_weights)[:, 0]

@@ -39,6 +39,8 @@ class Equation(NamedTuple):
     # If X weighs the rows: each row's mean slope and squared score, up to factors.
     pattern: tuple[Array, Array] | None = None
     by_spare_rows: bool = False  # whether the plain covariance is also multiplied by n / (n - k)
+    # Whether the fit is a root of sum(psi(u) x), with the efficiency in its details.
+    is_m_equation: bool = False
 
 
 def psi_terms(u: Array, loss: Loss, c: Array) -> tuple[Array, Array, Array]:
@@ -50,7 +52,7 @@ def psi_terms(u: Array, loss: Loss, c: Array) -> tuple[Array, Array, Array]:
 
 def m_sandwich(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
     _, psi, slope = psi_terms(rows.u, loss, rows.details.c)
-    return Equation(slope * rows.used, psi, _ones(rows), by_spare_rows=True)
+    return Equation(slope * rows.used, psi, _ones(rows), by_spare_rows=True, is_m_equation=True)
 
 
 def mm_sandwich(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
@@ -64,7 +66,7 @@ def mm_sandwich(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
         excess=(chi - rows.mean(chi)[:, None]) * rows.used,
         total_variance=rows.dot(chi, chi) - rows.count * rows.details.breakdown**2,
     )
-    return Equation(slope * rows.used, psi, _ones(rows), effect)
+    return Equation(slope * rows.used, psi, _ones(rows), effect, is_m_equation=True)
 
 
 def scale_terms(rows: FlatFit, loss: Loss, u: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from .._core.models import epsilon
 from .._core.rows import counted
 from .basis import pseudo_inverse
 
+JOINT_BIAS = 4.0  # chosen by tools/tune_covariance.py
 _LEAST_DF = 2.0
 _LEAST_CLUSTER_DF = 0.25  # which leaves no test significant, as is right for one treated cluster
 
@@ -32,33 +33,45 @@ class Fixed(NamedTuple):
 
 
 class ByRow(NamedTuple):
-    """For a variance that is a sum over rows, each partly its own square and partly the mean."""
+    """For the adjusted covariance: step 7 of docs/default-covariance.md.
 
-    moves: Array  # (members, k, n): what a typical error in each row does to the coefficients
-    own: Array  # (members, n): the share of a row's term that rests on its own residual
-    pooled: Array  # (members, n): a row's share in the mean
-    noise: Array  # the relative variance of a term, over that of a normal error's square
-    spare: Array  # the share of the rows' degrees of freedom that the fit has left
+    The variance of a contrast is about ``sum(p_i u_i^2)``, with shares p that sum to 1. So it has
+    ``worth * mean_df / sum(p_i^2)`` degrees of freedom. A row's share is its partial leverage
+    times `own`, plus its part in the pooled mean.
+    """
+
+    moves: Array  # (members, k, n): the change in the coefficients for a typical error in each row
+    own: Array  # (members, n): the weight of a row's own residual in its term
+    pooled: Array  # (members, n): a row's weight in the pooled mean
+    worth: Array  # the degrees of freedom of one row: 1 for an efficient fit, as in least squares
+    mean_df: Array  # 1 - k / n
     freq_weights: Array | None  # the other arrays are for one copy of each row
 
     def each(self, directions: Array) -> Array:
         return self._df((directions @ self.moves) ** 2)
 
     def typical(self) -> Array:
-        """For a random direction."""
+        """The harmonic mean over directions drawn uniformly, as for a fitted value."""
         size = self.moves.shape[1]
         leverage = self._leverages(eye(size, self.own))
-        scatter = self._sum((self.own * leverage) ** 2) * (3 / (size + 2) - 1 / size) / size
-        inverse = 1 / self._df(leverage[:, None, :])[:, 0] + self.noise * scatter / self.spare
+        # The squared cosine of a uniform direction with a fixed one has this variance, times k.
+        variance = 3 / (size + 2) - 1 / size
+        extra = self._sum((self.own * leverage) ** 2) * variance / size
+        inverse = 1 / self._df(leverage[:, None, :])[:, 0] + extra / self.worth / self.mean_df
         return clamp(1 / inverse, _LEAST_DF)
 
     def joint(self, projector: Array) -> tuple[Array, Array]:
+        """The degrees of freedom of the covariance's trace, and the factor ``1 / (1 + b)``.
+
+        F allows for the noise in the size of the covariance. The noise in its shape raises the
+        mean of Wald's statistic for q constraints too, by ``b = 4 (q - 1) sum((o h)^2) / q^2``.
+        """
         leverage = self._leverages(projector)
         rank = clamp(self._sum(leverage), 1.0)
-        # F allows for the noise of the covariance's size. That of its shape raises the mean too,
-        # by twice this, of which the adjusted covariance's own margin covers half.
-        shape = self.noise * self._sum((self.own * leverage) ** 2) * (rank - 1) / rank**2
-        return self._df(leverage[:, None, :])[:, 0], 1 / (1 + shape)
+        bias = (
+            JOINT_BIAS * (rank - 1) * self._sum((self.own * leverage) ** 2) / rank**2 / self.worth
+        )
+        return self._df(leverage[:, None, :])[:, 0], 1 / (1 + bias)
 
     def _sum(self, x: Array) -> Array:
         return namespace(x).sum(counted(x, self.freq_weights), axis=-1)
@@ -75,7 +88,7 @@ class ByRow(NamedTuple):
         total = self._sum(variances)[..., None]
         own = self.own[:, None, :] * variances / xp.where(total > 0, total, 1.0)
         shares = own + (1 - self._sum(own)[..., None]) * self.pooled[:, None, :]
-        return clamp((self.spare / self.noise)[:, None] / self._sum(shares**2), _LEAST_DF)
+        return clamp((self.worth * self.mean_df)[:, None] / self._sum(shares**2), _LEAST_DF)
 
 
 class ByCluster(NamedTuple):

@@ -1,34 +1,38 @@
-"""A trend of the errors' spread in the predictors, where the data show one beyond doubt."""
+"""A linear trend of the errors' spread in the predictors: step 2 of docs/default-covariance.md."""
 
-from .._backend import Array, clamp, namespace, row_dot
-from .basis import orthonormal, per_size, pseudo_inverse
-from .corrected_residuals import StandIns
+from .._backend import Array, clamp, namespace
+from .basis import fitted_variances, moments_of, per_size, pseudo_inverse
+from .corrected_residuals import Refit
 from .members import FlatFit
 
-_DOUBT = 3.0  # standard deviations of chi-square, which 1 to 2% of samples of one spread pass
+TREND_THRESHOLD = 2.0  # in standard errors; chosen by tools/tune_covariance.py
 
 
-def relative_spreads(rows: FlatFit, errors: StandIns) -> Array:
-    """Each row's spread over the mean one, and at least 1.
+def relative_spreads(rows: FlatFit, refit: Refit) -> Array:
+    """Each row's spread over the mean spread, and at least 1.
 
-    It is Glejser's regression of the regular errors' sizes on the predictors, shrunk to nothing
-    unless its statistic, n times R squared, is significant.
+    Glejser's regression of ``|u| / mean|u| - 1`` on the predictors gives fitted values t with
+    z-scores z. The result is ``1 + t (1 - (2 / z)^2)`` where z > 2, and 1 elsewhere: the
+    non-negative garrote, which leaves most samples of constant spread alone.
+
+    A row of leverage g has the weight ``1 / (1 + g n / k)``. A fit may pass through such a row
+    whatever its error, so its spread is better extrapolated from the others.
     """
-    xp = namespace(rows.X)
-    weights = rows.counted(xp.where(errors.weights > 0, errors.shares, 0.0))
-    weights = per_size(weights, xp.sum(weights, axis=-1, keepdims=True))
-    roots, sizes = xp.sqrt(weights), xp.where(weights > 0, xp.abs(errors.u), 0.0)
-    mean = row_dot(weights, sizes)[:, None]
-    centred = roots * (sizes - mean)
+    xp, columns = namespace(rows.X), refit.columns
+    mean_leverage = (columns.shape[1] / rows.count)[:, None]
+    weights = refit.included / (1 + xp.sum(columns**2, axis=1) / mean_leverage)
+    shares = per_size(rows.counted(weights), rows.sum(weights)[:, None])
 
-    columns = orthonormal(rows.X, True, roots)[1]
-    moments = columns @ columns.mT
-    inverse = pseudo_inverse(moments)[0]
-    trend = (centred[:, None, :] @ columns.mT @ inverse @ columns)[:, 0, :]
+    def mean(x: Array) -> Array:
+        return xp.sum(shares * x, axis=-1, keepdims=True)
 
-    n_slopes = clamp(xp.sum(inverse * moments, axis=(1, 2)) - 1, 1.0)
-    critical = n_slopes + _DOUBT * xp.sqrt(2 * n_slopes)
-    count = rows.sum(xp.where(weights > 0, 1 - errors.leverage, 0.0))
-    statistic = count * per_size(row_dot(trend, trend), row_dot(centred, centred))
-    kept = 1 - (critical / xp.maximum(statistic, critical)) ** 2
-    return 1 + clamp(kept[:, None] * per_size(trend, roots * mean), 0.0)
+    sizes = xp.abs(refit.u) * refit.included
+    excess = per_size(sizes, mean(sizes)) - 1
+    centred = columns - columns @ shares[..., None]
+    inverse = pseudo_inverse(moments_of(centred, rows.counted(weights)))[0]
+    slopes = inverse @ (centred @ rows.counted(weights * excess)[..., None])
+    trend = clamp((slopes.mT @ centred)[:, 0, :], 0.0)
+
+    covariance = inverse @ moments_of(centred, rows.counted(weights**2)) @ inverse
+    variances = mean(excess**2) * fitted_variances(centred, covariance)
+    return 1 + clamp(trend - per_size(TREND_THRESHOLD**2 * variances, trend), 0.0)

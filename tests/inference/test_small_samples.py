@@ -51,6 +51,51 @@ def test_large_errors_at_high_leverage_keep_the_level(name, design):
     assert np.median(fit.stderr[:, 1]) == pytest.approx(fit.params[:, 1].std(), rel=0.2)
 
 
+def noisy_minority(rng, size, columns):
+    X = rng.normal(size=(1000, 100, columns))
+    X[..., 0] = np.arange(100) < size
+    return X, 1 + 2 * X[..., 0]
+
+
+def proportional(rng):
+    X = rng.lognormal(size=(1000, 50, 1))
+    return X, X[..., 0]
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [lambda rng: noisy_minority(rng, 5, 1), lambda rng: noisy_minority(rng, 10, 3), proportional],
+    ids=["5 of 100", "10 of 100 with covariates", "proportional"],
+)
+def test_a_few_noisy_rows_of_high_leverage_keep_the_level(draw):
+    rng = np.random.default_rng(7)
+    X, spreads = draw(rng)
+    fit = quietly(rx.mm_regression, X, rng.normal(size=spreads.shape) * spreads)
+    assert np.mean(fit.pvalues[:, 1] < 0.05) < 0.1
+
+
+def test_moderate_outliers_cost_little_power():
+    rng = np.random.default_rng(8)
+    X, errors = rng.normal(size=(1000, 30, 2)), rng.normal(size=(1000, 30))
+    errors[:, :6] += 8
+    fit = quietly(rx.mm_regression, X, 0.75 * X[..., 0] + errors)
+    assert np.mean(fit.pvalues[:, 1] < 0.05) > 0.7
+    assert np.mean(fit.pvalues[:, 2] < 0.05) < 0.06
+
+
+def test_the_rats_of_the_shock_experiment_learn():
+    """The data of Example 4.1 in Maronna et al., Robust Statistics."""
+    times = [11.4, 11.9, 7.1, 14.2, 5.9, 6.1, 5.4, 3.1, 5.7, 4.4, 4.0, 2.8, 2.6, 2.4, 5.2, 2.0]
+    assert quietly(rx.mm_regression, np.arange(16), times).pvalues[1] < 0.01
+
+
+@pytest.mark.parametrize("efficiency", [0.7, 0.85])
+def test_a_less_efficient_fit_keeps_the_level(efficiency):
+    table = np.random.default_rng(9).normal(size=(500, 30, 6))
+    fit = quietly(rx.mm_regression, table[..., 1:], table[..., 0], efficiency=efficiency)
+    assert np.mean(fit.test(np.eye(6)[1:]).pvalue < 0.05) < 0.07
+
+
 def test_a_trend_of_the_spread_is_found_alike_on_every_backend_and_with_counts(backend):
     if backend.name == "jax":
         pytest.skip("It compiles for too long, and other tests trace the same code.")

@@ -31,7 +31,7 @@ from ..._core.search import FINALIST_TOLERANCE, search
 from ..._core.standardize import Standardized
 from ..._core.subsets import Draws, member_subsets, row_samples
 from ..._data import check_breakdown, regression_data
-from ..._inference.corrected_residuals import presence, rising
+from ..._inference.corrected_residuals import inlier_weight, saturation
 from ..._inference.equations import Equation, psi_terms
 from ..._inference.kinds import Covariances
 from ..._inference.members import FlatFit
@@ -303,12 +303,14 @@ def _ties_explain_the_scale(fit: FitRecord) -> str | None:
 def _equation(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
     """Each row's mean over its pairs. A cluster of outliers has pairs too, which are left out."""
     xp, u, has_intercept = namespace(rows.X), rows.u, n_params > rows.X.shape[-1]
-    regular = xp.astype(presence(rows) > 0, u.dtype)
+    regular = xp.astype(inlier_weight(rows) > 0, u.dtype)
     pairs = regular[:, :, None] * regular[:, None, :] * rows.partners
     score, slope = xp.zeros_like(u), xp.zeros_like(u)
     # In few rows the mean of psi' can be anything. At normal errors it is E[psi gap] / E[gap^2].
-    gap_variance = (2 * rows.dot(presence(rows), u * u) / rows.sum(presence(rows)))[:, None]
-    trust_in_normal = rising(n_params / rows.count / _HALF_NORMAL)[:, None]
+    gap_variance = (2 * rows.dot(inlier_weight(rows), u * u) / rows.sum(inlier_weight(rows)))[
+        :, None
+    ]
+    trust_in_normal = saturation(n_params / rows.count / _HALF_NORMAL)[:, None]
     for sign in (-1,) if has_intercept else (-1, 1):
         gaps = u[:, :, None] + sign * u[:, None, :]
         t = (gaps / rows.details.c[:, None, None]) ** 2

@@ -10,7 +10,7 @@ from ..._core.driver import solve_stack
 from ..._core.standardize import Standardized
 from ..._data import regression_data
 from ..._inference.basis import null_space, orthonormal
-from ..._inference.corrected_residuals import presence
+from ..._inference.corrected_residuals import inlier_weight
 from ..._inference.kinds import Covariances
 from ..._inference.linearise import Linearisation
 from ..._inference.members import FlatFit
@@ -122,7 +122,7 @@ def _linearisation(rows: FlatFit, _: None, n_params: int) -> Linearisation:
     """The slope makes the ranks of x and of the residuals uncorrelated, as in Kendall's tau."""
     xp, has_intercept = namespace(rows.X), n_params > 1
     x = xp.where(rows.used > 0, rows.X[..., 0], 0.0)
-    row_sizes = xp.astype(presence(rows) > 0, x.dtype)
+    row_sizes = xp.astype(inlier_weight(rows) > 0, x.dtype)
     basis, columns = orthonormal(rows.X, has_intercept, row_sizes, rows.freq_weights)
     signs = lad_equation(rows, None, 1)
     # With no intercept, the median of y / x balances the signs of x times the residual.
