@@ -41,7 +41,6 @@ HALF_GAP = 0.06  # the leverage at which half of the gap to the refit is added
 ROW_WORTH = 0.5  # the degrees of freedom that a row gives a fit that is not efficient
 
 _LEAST_EFFICIENCY = 0.94  # of an efficient fit: the refit's 95%, with room for rounding
-_SPREAD_POWER = 3  # E[psi'] of a redescending psi falls as spread^-3
 _LEAST_MEAN_SLOPE = 0.05  # a redescending psi' can average 0 or less in a tiny sample
 
 
@@ -117,7 +116,7 @@ def _terms(rows: FlatFit, refit: Refit, equation: Equation) -> _Terms:
     slope, score = equation.slope * rows.used, equation.score * rows.used
     inliers = inlier_weight(rows)
     slope_pattern, square_pattern = (inliers * x for x in equation.pattern or (1.0, 1.0))
-    slope_pattern = slope_pattern / relative_spreads(rows, refit) ** _SPREAD_POWER
+    slope_pattern = slope_pattern / relative_spreads(rows, refit) ** equation.spread_power
     pooled_slope = slope_pattern * clamp(mean(slope) / mean(slope_pattern), _LEAST_MEAN_SLOPE)
     pooled_square = square_pattern * (mean(score**2) / mean(square_pattern))
     variance = mean((slope - pooled_slope) ** 2) / mean(pooled_slope) ** 2

@@ -48,8 +48,8 @@ def inlier_weight(rows: FlatFit) -> Array:
 def efficient_refit(rows: FlatFit, fit_intercept: bool) -> Refit:
     """Reweighted least squares from the fit, with the biweight at the fit's scale.
 
-    Row i has the cut-off ``4.685 (1 + 1.5 g_i)``, where g is its unweighted leverage: a fit that has
-    left out a row predicts it with an error that grows with its leverage.
+    Row i has the cut-off ``4.685 (1 + 1.5 g_i)``, where g is its unweighted leverage: a fit that
+    has left out a row predicts it with an error that grows with its leverage.
     """
     xp, start = namespace(rows.X), rows.u
     included = xp.astype(xp.abs(start) < GROSS_CUTOFF, start.dtype) * rows.used

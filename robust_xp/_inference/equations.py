@@ -16,6 +16,9 @@ from ..tuning import tuning_constant
 from .basis import moments_of, orthonormal, per_size, pseudo_inverse
 from .members import FAR, FlatFit, at_ranks
 
+# As the spread s of a row's error grows, E[psi'] of a redescending psi falls as s^-3. That of a
+# monotone psi falls as 1 / s, but its E[psi^2] rises too, and a higher power allows for that.
+REDESCENDING_POWER, MONOTONE_POWER = 3.0, 2.5
 _A_SCALE_C = 9.0  # in median absolute residuals
 _JITTER_NODES = np.linspace(-2.8, 2.8, 9)
 _JITTER_MASSES = np.exp(-(_JITTER_NODES**2) / 2) / np.exp(-(_JITTER_NODES**2) / 2).sum()
@@ -41,6 +44,7 @@ class Equation(NamedTuple):
     by_spare_rows: bool = False  # whether the plain covariance is also multiplied by n / (n - k)
     # Whether the fit is a root of sum(psi(u) x), with the efficiency in its details.
     is_m_equation: bool = False
+    spread_power: float = REDESCENDING_POWER  # a row's mean slope falls as 1 / spread to this
 
 
 def psi_terms(u: Array, loss: Loss, c: Array) -> tuple[Array, Array, Array]:
@@ -52,7 +56,15 @@ def psi_terms(u: Array, loss: Loss, c: Array) -> tuple[Array, Array, Array]:
 
 def m_sandwich(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
     _, psi, slope = psi_terms(rows.u, loss, rows.details.c)
-    return Equation(slope * rows.used, psi, _ones(rows), by_spare_rows=True, is_m_equation=True)
+    power = REDESCENDING_POWER if loss.bounded else MONOTONE_POWER
+    return Equation(
+        slope * rows.used,
+        psi,
+        _ones(rows),
+        by_spare_rows=True,
+        is_m_equation=True,
+        spread_power=power,
+    )
 
 
 def mm_sandwich(rows: FlatFit, loss: Loss, n_params: int) -> Equation:

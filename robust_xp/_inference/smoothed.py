@@ -60,7 +60,7 @@ def lad_equation(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
     slope = 2 * pattern * (level / rows.mean(pattern))[:, None]
     has_density = equations.median_deviation(rows, n_params) > 0
     factor = xp.where(has_density, xp.ones_like(rows.scale), xp.nan)
-    return Equation(slope, _signs(u), factor)
+    return Equation(slope, _signs(u), factor, spread_power=equations.MONOTONE_POWER)
 
 
 def rank_equation(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
