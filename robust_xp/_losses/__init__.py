@@ -6,7 +6,10 @@ from collections.abc import Callable
 
 from .base import Loss
 from .named import LQQ, Biweight, Hampel, Huber, Optimal, Rocke
+from .tabulated import Tabulated
 from .tanh import Tanh
+
+Loss._tabulate = Tabulated
 
 _BY_NAME: dict[str, Callable[[], Loss]] = {
     "biweight": Biweight,

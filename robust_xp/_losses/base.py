@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from numbers import Real
+from typing import ClassVar
 
 import numpy as np
 
@@ -53,6 +54,8 @@ class Loss(Versioned):
 
     name: str
     bounded: bool = True
+    # `Tabulated`, which is a subclass, so the package supplies it once both are defined.
+    _tabulate: ClassVar[Callable[["Loss"], "Loss"]]
     # Whether weights never rise with |u|, so that each step of reweighting lowers the sum of rho.
     _concave: bool = True
     # The largest value of `_slope`.
@@ -94,9 +97,7 @@ class Loss(Versioned):
         """The loss in the form below: itself, or a table of the public methods that it defines."""
         if type(self)._rho is not Loss._rho:
             return self
-        from .tabulated import Tabulated
-
-        return Tabulated(self)
+        return Loss._tabulate(self)
 
     # The estimators work on t = a^2, where a = u / c, so that polynomial losses need no roots.
 

@@ -66,7 +66,8 @@ class Tabulated(Loss):
                     f"The {self.name} loss does not level off. Set bounded = False in its class, "
                     "and use it in m_regression."
                 )
-            count = max(np.argmax(heights >= (1 - _TOLERANCE) * unit), np.searchsorted(edges, 1))
+            level = int(np.argmax(heights >= (1 - _TOLERANCE) * unit))
+            count = max(level, int(np.searchsorted(edges, 1)))
             unit = heights[count]
         self._knots = tuple(edges[1 : count + 1].tolist())
         self._reach = self._knots[-1]

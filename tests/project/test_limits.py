@@ -10,7 +10,7 @@ VAST = np.broadcast_to(np.int8(1), (10**13, 3))
 X = normal(30, 3)
 
 
-@every(also=[name for name in ALL_SPECIAL if name != "autoregression"])
+@every(also=ALL_SPECIAL)
 def test_too_many_rows(estimator):
     with pytest.raises(ValueError, match="limit"):
         estimator.on(VAST)

@@ -10,7 +10,7 @@ from ..._checks.additive import ADDITIVE_OUTLIERS, IS_SERIES
 from ..._checks.run import warnings_of
 from ..._data import Labels, check_count, collected_warnings, to_arrays, warn
 from ..._data.frames import is_frame
-from ..._data.options import MAX_COLUMNS, WEIGHT_OPTIONS
+from ..._data.options import MAX_COLUMNS, WEIGHT_OPTIONS, check_size, shape_of
 from ..._data.weights import read_weights
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
@@ -115,6 +115,7 @@ def autoregression(
 
 
 def _as_series(series: object) -> tuple[Array, Labels]:
+    check_size((max(shape_of(series)[-2:], default=0),), "The series")
     (values,), (labels,) = to_arrays(series=series)
     if values.ndim == 0:
         raise ValueError("The series must have at least one axis, but is a single number.")
