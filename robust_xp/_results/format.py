@@ -31,12 +31,13 @@ def refuse_traced(fit: Fit[Array]) -> None:
 
 
 def coefficient_cells(errors: Errors) -> dict[str, list[str]]:
-    ends = to_host(errors.interval(0.95))
+    errors = Errors(*map(to_host, errors))  # SciPy has t's quantiles; a device must bisect
+    ends = errors.interval(0.95)
     return {
         "estimate": resolved(errors.estimates, errors.stderr),
         "std. error": numbers(errors.stderr),
         "t": numbers(errors.tvalues()),
-        "p": [format_pvalue(p) for p in to_host(errors.pvalues())],
+        "p": [format_pvalue(p) for p in errors.pvalues()],
         "2.5%": resolved(ends[:, 0], errors.stderr),
         "97.5%": resolved(ends[:, 1], errors.stderr),
     }

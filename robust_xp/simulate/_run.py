@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backend import host_seed
 from .._backend.settings import Block, settings
 from .._data import check_count
 from .._util.types import Seed
@@ -246,6 +247,7 @@ def _measures(measures: object, estimators: Mapping[str, object]) -> dict[str, M
 
 
 def _seed(rng: Any) -> int:
+    rng = host_seed(rng)
     generator = np.random.default_rng(rng)
     return int(rng) if isinstance(rng, Integral) else int.from_bytes(generator.bytes(16), "little")
 

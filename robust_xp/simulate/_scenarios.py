@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._backend import Array, to_host
+from .._backend import Array, host_seed, to_host
 from .._data import check_choice, check_count
 from .._util.types import Seed
 
@@ -240,7 +240,7 @@ def _draws(
         raise ValueError(f"contamination must be at least 0 and below 1, not {contamination!r}.")
     if not (df is None or (isinstance(df, Real) and df > 0)):
         raise ValueError(f"df must be a positive number or None, not {df!r}.")
-    rng = np.random.default_rng(rng)
+    rng = np.random.default_rng(host_seed(rng))
     normal = rng.standard_normal((*shape, width))
     places = rng.permuted(np.broadcast_to(np.arange(n), shape), axis=1)
     bad = places < math.floor(contamination * n + 1e-9)
