@@ -2,16 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, overload
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._backend import Array, invert, namespace, public, row_dot
 from .._data import Data
 from .._inference.covariance import Errors
 from .._inference.wald import Wald
 from .._losses.chi import chi2_quantile
-from .._util.types import A, CovarianceKind
+from .._util.types import A, CovarianceKind, Floats, Groups
 from .fit import map_fits
 from .linear import LinearFit
 from .regression import RegressionFit
@@ -47,6 +48,7 @@ class MultivariateFit(LinearFit[A]):
         Of the columns of X and Y together.
     """
 
+    initial: "ScatterFit[A]"
     scale: A
     residual_covariance: A
     residuals: A
@@ -63,11 +65,23 @@ class MultivariateFit(LinearFit[A]):
         own = self._labels.response or (f"y{j}" for j in range(self.params.shape[-1]))
         return list(map(str, own))
 
-    def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Any:
+    @overload
+    def outliers(
+        self: "MultivariateFit[Floats]", level: float = 0.975, simultaneous: bool = False
+    ) -> NDArray[np.bool_]: ...
+    @overload
+    def outliers(self, level: float = 0.975, simultaneous: bool = False) -> A: ...
+    def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Array:
         """Which rows have residuals that, taken together, are too large for the normal model.
 
-        A share of about `level` of clean rows passes. With `simultaneous`, `level` is the chance
-        that all of them do. ``initial.outliers()`` also flags rows that are only far out in X.
+        ``initial.outliers()`` also flags rows that are only far out in X.
+
+        Parameters
+        ----------
+        level : float
+            The share of clean rows that should pass.
+        simultaneous : bool
+            Take `level` as the chance that all clean rows pass.
 
         Returns
         -------
@@ -88,7 +102,9 @@ class MultivariateFit(LinearFit[A]):
         widening = (of_one / limit(1)) ** (1 - share) * (of_row / limit(dim)) ** share
         return self._labelled(self.distances > (widening * limit(n_responses))[..., None])
 
-    def summary(self, *, kind: CovarianceKind | None = None, groups: Any = None) -> Summary:
+    def summary(
+        self, *, kind: CovarianceKind | None = None, groups: Groups | None = None
+    ) -> Summary:
         """A table of the fit, which prints as text and shows as HTML in a notebook.
 
         Parameters
@@ -177,7 +193,7 @@ def residual_root(joint: ScatterFit, n_columns: int) -> Array:
     return invert(joint._whitener[..., n_columns:, n_columns:])[0]
 
 
-def marginals(joint: ScatterFit, n_columns: int) -> ScatterFit:
+def marginals(joint: ScatterFit[Array], n_columns: int) -> ScatterFit:
     """For each response, the location and whitener of X and that response alone.
 
     The weights and distances remain those of the whole rows, as do the estimating equations.

@@ -1,10 +1,10 @@
 """The result of every regression estimator."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .._backend import Array, namespace, numerics, public
 from .._checks.general import OF_REGRESSION
@@ -14,8 +14,9 @@ from .._inference.covariance import Errors
 from .._inference.prediction_error import rfpe
 from .._inference.wald import Wald, linear_test
 from .._record.record import RegressionRecord
-from .._util.types import A, CovarianceKind
+from .._util.types import A, CovarianceKind, Floats, Groups
 from .linear import LinearFit
+from .scatter import ScatterFit
 from .summary import regression_summary
 from .table import Summary
 
@@ -46,6 +47,7 @@ class RegressionFit(LinearFit[A]):
         The fit that this one was built on.
     """
 
+    initial: "RegressionFit[A] | ScatterFit[A] | None"
     scale: A
     residuals: A
     fitted: A
@@ -54,12 +56,24 @@ class RegressionFit(LinearFit[A]):
 
     _general_checks = OF_REGRESSION
 
-    def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Any:
+    @overload
+    def outliers(
+        self: "RegressionFit[Floats]", level: float = 0.975, simultaneous: bool = False
+    ) -> NDArray[np.bool_]: ...
+    @overload
+    def outliers(self, level: float = 0.975, simultaneous: bool = False) -> A: ...
+    def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Array:
         """Which rows have a residual too large for the fitted normal model.
 
-        Cut-offs are calibrated for the estimator and the sample's size, so that a share `level` of
-        clean rows passes. With `simultaneous`, `level` is the chance that all of them do. After an
-        exact fit, the rows off the hyperplane are flagged.
+        Cut-offs are calibrated for the estimator and the sample's size. After an exact fit, the
+        rows off the hyperplane are flagged.
+
+        Parameters
+        ----------
+        level : float
+            The share of clean rows that should pass.
+        simultaneous : bool
+            Take `level` as the chance that all clean rows pass.
 
         Returns
         -------
@@ -80,18 +94,28 @@ class RegressionFit(LinearFit[A]):
         kind: Literal["confidence", "prediction"] = "confidence",
         level: float = 0.95,
         cov_kind: CovarianceKind | None = None,
-        groups: Any = None,
+        groups: Groups | None = None,
         var_weights: ArrayLike | None = None,
     ) -> A:
         """Intervals at the m rows of `X`, ``(..., m, 2)``.
 
-        A "confidence" interval is for the regression's value. A "prediction" interval is for a new
-        response that is no gross outlier, with an error like those of the fitted rows. `cov_kind`
-        and `groups` are the `kind` and `groups` of `cov_params`. With kinds other than "adjusted"
-        and "cluster", the new error is taken as normal with the fit's `scale`.
-
-        `var_weights` are those of the new rows: one number, one for each, or a column's name. A
-        prediction interval needs them if the fit had any.
+        Parameters
+        ----------
+        X : (..., m, p) array or data frame
+            The new rows. A frame's columns are matched by name.
+        kind : {"confidence", "prediction"}
+            A "confidence" interval is for the regression's value. A "prediction" interval is for a
+            new response that is no gross outlier, with an error like those of the fitted rows.
+        level : float
+            The chance that an interval covers its value.
+        cov_kind : str, optional
+            The covariance, one of those that `cov_params` lists. With kinds other than "adjusted"
+            and "cluster", the new error is taken as normal with the fit's `scale`.
+        groups : (n,) labels, optional
+            Each row's cluster, for clustered errors.
+        var_weights : float, (m,) array or a column's name, optional
+            The variance weights of the new rows. A prediction interval needs them if the fit had
+            any.
         """
         check_choice("kind", kind, ("confidence", "prediction"))
         return covariance.predict_interval(
@@ -147,10 +171,19 @@ class RegressionFit(LinearFit[A]):
         """
         return rfpe(self._record, self.params.shape[-1])
 
-    def summary(self, *, kind: CovarianceKind | None = None, groups: Any = None) -> Summary:
+    def summary(
+        self, *, kind: CovarianceKind | None = None, groups: Groups | None = None
+    ) -> Summary:
         """A table of the fit, which prints as text and shows as HTML in a notebook.
 
-        For a stack it gives quantiles across the members. See `cov_params` for the options.
+        For a stack it gives quantiles across the members.
+
+        Parameters
+        ----------
+        kind : str, optional
+            The covariance, one of those that `cov_params` lists.
+        groups : (n,) labels, optional
+            Each row's cluster, for clustered errors.
         """
         return regression_summary(self, kind, groups)
 

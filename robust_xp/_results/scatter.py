@@ -1,9 +1,10 @@
 """The result of every estimator of location and scatter."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import overload
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from .._backend import Array, clamp, eye, is_surely_none, namespace, numerics, public, to_library
 from .._checks.general import OF_SCATTER
@@ -11,7 +12,7 @@ from .._core.models import diagonal
 from .._data import Data, new_rows
 from .._inference.distances import f_ratios, normalized_distances
 from .._record.record import ScatterRecord
-from .._util.types import A
+from .._util.types import A, Floats
 from .fit import Fit
 from .summary import scatter_summary
 from .table import Summary
@@ -43,6 +44,7 @@ class ScatterFit(Fit[A]):
         The fit that this one was built on.
     """
 
+    initial: "ScatterFit[A] | None"
     location: A
     covariance: A
     distances: A
@@ -70,17 +72,35 @@ class ScatterFit(Fit[A]):
         return (self._details.own or {}).get("regularization", zeros)
 
     def mahalanobis(self, X: ArrayLike) -> A:
-        """The distances, not squared, of the rows of `X`. A frame's columns are matched by name."""
+        """The distances, not squared, of the rows of `X`.
+
+        Parameters
+        ----------
+        X : (..., m, p) array or data frame
+            The new rows. A frame's columns are matched by name.
+        """
         rows = new_rows(X, self.location, self._X.shape[-1], self._labels)
         with numerics(rows):
             return mahalanobis(*to_library([rows, self.location, self._whitener, self._flat]))
 
-    def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Any:
+    @overload
+    def outliers(
+        self: "ScatterFit[Floats]", level: float = 0.975, simultaneous: bool = False
+    ) -> NDArray[np.bool_]: ...
+    @overload
+    def outliers(self, level: float = 0.975, simultaneous: bool = False) -> A: ...
+    def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Array:
         """Which rows are too far out for the fitted normal model.
 
-        Cut-offs are calibrated for the estimator and the sample's size, so that a share `level` of
-        clean rows passes. With `simultaneous`, `level` is the chance that all of them do.
+        Cut-offs are calibrated for the estimator and the sample's size.
         A Stahel-Donoho fit also flags rows whose outlyingness is 1.25 times the cut-off.
+
+        Parameters
+        ----------
+        level : float
+            The share of clean rows that should pass.
+        simultaneous : bool
+            Take `level` as the chance that all clean rows pass.
 
         Returns
         -------

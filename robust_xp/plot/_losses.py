@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from .._backend import public
 from .._data import check_choice, check_count, check_share
 from .._losses import Loss, resolve_loss
+from .._util.types import LossName
 from ..tuning import loss_properties, tuning_constant
 from ._canvas import PALETTE, Axes, finish, new_axes
 
@@ -18,9 +19,9 @@ _MEASURES = ("efficiency", "shape_efficiency", "scale_efficiency")
 
 @public
 def loss_curves(
-    loss: str | Loss | Sequence[str | Loss] = ("biweight", "optimal", "hampel"),
+    loss: LossName | Loss | Sequence[LossName | Loss] = ("biweight", "optimal", "hampel"),
     *,
-    curve: str = "rho",
+    curve: Literal["rho", "psi", "weight"] = "rho",
     breakdown: float | None = None,
     efficiency: float | None = None,
     dim: int = 1,
@@ -31,12 +32,15 @@ def loss_curves(
     Parameters
     ----------
     loss : str, Loss, or a sequence of them
+        The losses to draw, from `robust_xp.losses`.
     curve : {"rho", "psi", "weight"}
         So that losses compare, psi is drawn as the residual times its weight.
     breakdown, efficiency : float, optional
         What to tune for; by default an efficiency of 0.95.
     dim : int
         The number of variables; 1 for regression.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Examples
     --------
@@ -73,10 +77,10 @@ def loss_curves(
 
 @public
 def efficiency(
-    loss: str | Loss = "biweight",
+    loss: LossName | Loss = "biweight",
     *,
     dim: int | Sequence[int] = (1, 2, 5, 10, 20),
-    measure: str = "efficiency",
+    measure: Literal["efficiency", "shape_efficiency", "scale_efficiency"] = "efficiency",
     ax: Axes | None = None,
 ) -> Axes:
     """The normal efficiency of the S-estimator against its breakdown point, in each dimension.
@@ -84,10 +88,14 @@ def efficiency(
     Parameters
     ----------
     loss : str or Loss
+        A loss from `robust_xp.losses`, or its name.
     dim : int, or a sequence of them
         The number of variables; 1 for regression.
     measure : {"efficiency", "shape_efficiency", "scale_efficiency"}
-        As in `robust_xp.tuning.LossProperties`.
+        The efficiency for location or regression, for an off-diagonal element of the scatter
+        matrix, or for a diagonal one.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Examples
     --------

@@ -6,7 +6,7 @@ from numbers import Integral
 import numpy as np
 from scipy import special
 
-from .._backend import public, to_host
+from .._backend import Array, public, to_host
 from .._losses.chi import chi2_quantile
 from .._results.regression import RegressionFit
 from .._results.scatter import ScatterFit
@@ -28,7 +28,7 @@ from ._rows import cutoff_of, in_own_units, predictor_scatter, rows_of, shown_di
 
 @public
 def distances(
-    fit: ScatterFit | RegressionFit,
+    fit: ScatterFit[Array] | RegressionFit[Array],
     *,
     level: float = 0.975,
     max_labels: int = 20,
@@ -39,6 +39,17 @@ def distances(
     For `cov_regression` they are the distances of predictors and response together. For any other
     regression they are those of the predictors, as in `outlier_map`. For `ogk` and `mrcd` they are
     the ones that `outliers` uses: from the other clean rows, on the scale of normal data.
+
+    Parameters
+    ----------
+    fit : ScatterFit or RegressionFit
+        One fit, not a stack.
+    level : float
+        Rows are flagged as by ``fit.outliers(level)``.
+    max_labels : int
+        The most flagged rows to label, farthest first, by their index or else their position.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Examples
     --------
@@ -69,12 +80,23 @@ def distances(
 
 @public
 def distance_distance(
-    fit: ScatterFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
+    fit: ScatterFit[Array], *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
     """Robust distances against those from the mean and the sample covariance.
 
     Clean data follows the diagonal. Rows at the upper left are outliers that mask each other. A
     Stahel-Donoho fit also flags rows by their outlyingness, so some may lie below the cut-off.
+
+    Parameters
+    ----------
+    fit : ScatterFit
+        One fit, not a stack.
+    level : float
+        Rows are flagged as by ``fit.outliers(level)``.
+    max_labels : int
+        The most flagged rows to label, farthest first, by their index or else their position.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Examples
     --------
@@ -104,9 +126,20 @@ def distance_distance(
 
 @public
 def f_qq(
-    fit: ScatterFit, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
+    fit: ScatterFit[Array], *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
     """The roots of `ScatterFit.normalized_distances` against the roots of their F quantiles.
+
+    Parameters
+    ----------
+    fit : ScatterFit
+        One fit, not a stack.
+    level : float
+        Rows are flagged as by ``fit.outliers(level)``.
+    max_labels : int
+        The most flagged rows to label, farthest first, by their index or else their position.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     References
     ----------
@@ -133,7 +166,7 @@ def f_qq(
 
 @public
 def ellipses(
-    fit: ScatterFit,
+    fit: ScatterFit[Array],
     *,
     columns: Sequence[Hashable] | None = None,
     level: float = 0.975,
@@ -147,8 +180,16 @@ def ellipses(
 
     Parameters
     ----------
+    fit : ScatterFit
+        One fit, not a stack.
     columns : pair, optional
         Names, or else positions. By default the first two.
+    level : float
+        Rows are flagged as by ``fit.outliers(level)``.
+    max_labels : int
+        The most flagged rows to label, farthest first, by their index or else their position.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Examples
     --------
@@ -183,7 +224,7 @@ def ellipses(
     return finish(ax, names[pair[0]], names[pair[1]])
 
 
-def _pair(fit: ScatterFit, columns: Sequence[Hashable] | None) -> list[int]:
+def _pair(fit: ScatterFit[Array], columns: Sequence[Hashable] | None) -> list[int]:
     dim, names = fit._record.data.n_columns, fit._record.data.labels.columns or ()
     if dim < 2:
         raise ValueError("An ellipse needs two columns, but the fit has one. Use distances.")

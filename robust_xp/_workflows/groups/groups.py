@@ -1,6 +1,6 @@
 """One fit for each group of rows."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,13 +9,17 @@ from ..._backend.progress import Progress
 from ..._data import Labels, collected_warnings, warn
 from ..._data.frames import as_table, is_frame, select
 from ..._data.partition import partition
+from ..._results.fit import AnyFit
+from ..._util.types import Groups
 from .batches import fit_groups, outcome, statuses_of
 from .results import GroupFits
-from .source import Estimator, source_of
+from .source import source_of
 
 
 @public
-def by_group(estimator: Estimator, *data: Any, groups: Any, **options: object) -> GroupFits:
+def by_group(
+    estimator: Callable[..., AnyFit], *data: object, groups: Groups, **options: object
+) -> GroupFits[AnyFit]:
     """One fit for each group of rows: the fit that the group would get alone.
 
     Groups of like size are fitted as one stack, so the time and the memory follow the rows. A group
@@ -25,7 +29,7 @@ def by_group(estimator: Estimator, *data: Any, groups: Any, **options: object) -
     Parameters
     ----------
     estimator : callable
-        Any regression or scatter function.
+        A regression or scatter function.
     *data
         Its X, or X and y, with the rows on the first axis.
     groups : (n,) labels, a frame of them, or a name

@@ -1,14 +1,15 @@
 """What `by_group` and `rolling` return."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Generic, Protocol, cast
 
 import numpy as np
 
 from ..._backend import public
 from ..._data.partition import Partition
+from ..._results.fit import AnyFit
 from ..._results.frames import Table, row_index
 from ..._util.extras import require
 from ..._util.pickles import FORMAT, Versioned
@@ -37,7 +38,7 @@ class Designs(Protocol):
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class GroupFits(Versioned):
+class GroupFits(Versioned, Generic[AnyFit]):
     """The fits of a table's groups. ``result[key]`` is one group's, with only its own rows.
 
     Like a dict, it has a length and `items`, and iterates over its keys.
@@ -54,7 +55,7 @@ class GroupFits(Versioned):
         return list(self._parts.keys)
 
     @functools.cached_property
-    def fits(self) -> Any:
+    def fits(self) -> AnyFit:
         """All fits as a stack, in the order of `keys`, with NaN after each group's own rows.
 
         If that padding would be many times the data, this is a stand-in that has a stack's
@@ -66,21 +67,23 @@ class GroupFits(Versioned):
         padded = len(self) * max(batch.width for batch in batches)
         most = max(_MOST_TIMES_THE_ROWS * len(self._parts.order), _ALWAYS_AFFORDABLE_ROWS)
         is_affordable = len(batches) == 1 or padded <= most
-        return joined(batches, design) if is_affordable else RaggedStack(batches, design)
+        stack = joined(batches, design) if is_affordable else RaggedStack(batches, design)
+        return cast(AnyFit, stack)
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Hashable) -> AnyFit:
         if key not in self._places:
             hint = suggestion(key, self._parts.keys) or f" The keys are {listed(self._parts.keys)}."
             raise KeyError(f"There is no group {listed([key])}.{hint}")
         group = self._places[key]
         batch, rows = self._batches[self._batch_numbers[group]], self._parts.rows(group)
-        return member_of(
+        fit = member_of(
             batch,
             int(np.searchsorted(batch.members, group)),
             len(rows),
             None if self._rows is None else self._rows.take(rows),
             self._designs and self._designs.of_group(group, rows),
         )
+        return cast(AnyFit, fit)
 
     def __len__(self) -> int:
         return len(self._parts.keys)
@@ -91,15 +94,24 @@ class GroupFits(Versioned):
     def __contains__(self, key: Any) -> bool:
         return key in self._places
 
-    def items(self) -> Iterator[tuple[Any, Any]]:
+    def items(self) -> Iterator[tuple[Any, AnyFit]]:
         """Each key with its fit."""
         return ((key, self[key]) for key in self)
 
-    def to_frame(self, table: Table = "coefficients", **options: Any) -> "pandas.DataFrame":
+    def to_frame(self, table: Table = "coefficients", **options: object) -> "pandas.DataFrame":
         """A fit's `to_frame` for all groups, after a column for each part of the key.
 
         "coefficients" also has each group's ``status``, "rows" is in the order of the input, and
-        "fits" has one row for each group, with its checks.
+        "fits" has each group's checks.
+
+        Parameters
+        ----------
+        table : {"coefficients", "rows", "fits"}
+            Whether the frame has a row for each coefficient, for each row of the data, or for each
+            fit.
+        **options
+            Passed to the fit's `to_frame`: the `level` of intervals or outliers, and the `kind` of
+            covariance.
         """
         pd, parts = require("pandas", "formula"), self._parts
         groups, places, columns = flat_columns(self._batches, parts.sizes, table, options)
@@ -138,7 +150,7 @@ class GroupFits(Versioned):
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class RollingFits(Versioned):
+class RollingFits(Versioned, Generic[AnyFit]):
     """The fits of a table's windows.
 
     Attributes
@@ -148,7 +160,7 @@ class RollingFits(Versioned):
     window, step : int
     """
 
-    fits: Any
+    fits: AnyFit
     window: int
     step: int
     _rows: Any = field(default=None)
@@ -156,11 +168,20 @@ class RollingFits(Versioned):
     def __len__(self) -> int:
         return len(self.fits)
 
-    def to_frame(self, table: Table = "coefficients", **options: Any) -> "pandas.DataFrame":
+    def to_frame(self, table: Table = "coefficients", **options: object) -> "pandas.DataFrame":
         """A fit's `to_frame` for all windows, after the columns that say which.
 
         ``window`` is the place in `fits`, and ``start`` and ``end`` are the labels of the window's
         first and last rows. "coefficients" also has each window's ``status``.
+
+        Parameters
+        ----------
+        table : {"coefficients", "rows", "fits"}
+            Whether the frame has a row for each coefficient, for each row of the data, or for each
+            fit.
+        **options
+            Passed to the fit's `to_frame`: the `level` of intervals or outliers, and the `kind` of
+            covariance.
         """
         pd, sizes = require("pandas", "formula"), np.full(len(self), self.window)
         windows, places, columns = flat_columns(self._batches, sizes, table, options)

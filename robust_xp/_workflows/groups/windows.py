@@ -24,7 +24,7 @@ def rolling(
     Parameters
     ----------
     estimator : callable
-        Any regression or scatter function.
+        A regression or scatter function.
     *data
         Its X, or X and y, with the rows in order on the first axis.
     window, step : int
