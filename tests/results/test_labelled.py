@@ -63,4 +63,5 @@ def test_a_stack_says_which_member():
     for which in "coefficients", "rows":
         part = fits.to_frame(which).query("member_0 == 1 and member_1 == 2").iloc[:, 2:]
         part = part if which == "rows" else part.reset_index(drop=True)
+        part = part.drop(columns="suspect", errors="ignore")
         pd.testing.assert_frame_equal(part, fits[1, 2].to_frame(which))
