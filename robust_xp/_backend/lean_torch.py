@@ -1,5 +1,6 @@
 """PyTorch's array API namespace, with the decompositions that a device may lack, as MPS does."""
 
+import builtins
 import math
 from collections.abc import Callable
 from typing import Any
@@ -48,7 +49,8 @@ class _Linalg:
 def _in_batches(function: Callable[[Any], Any], x: Any) -> Any:
     """An eigenvalue `function` of a stack, on CUDA within its limit and the memory budget."""
     stack = tuple(x.shape[:-2])
-    most = min(max(settings.memory_budget // _CUDA_EIGH_BYTES, 1), _MOST_IN_CUDA_EIGH)
+    # This module takes on the namespace's `min` and `max` when they are first used.
+    most = builtins.min(settings.memory_budget // _CUDA_EIGH_BYTES or 1, _MOST_IN_CUDA_EIGH)
     if math.prod(stack) <= most or x.device.type != "cuda":
         return function(x)
     parts = [function(batch) for batch in x.flatten(end_dim=-3).split(most)]
