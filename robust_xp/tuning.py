@@ -18,7 +18,7 @@ from ._backend import Array
 from ._losses import resolve_loss
 from ._losses.base import Loss
 from ._losses.chi import checked_dim, chi2_quantile, moment_below
-from ._util.types import A, Floats
+from ._util.types import A, Floats, LossName
 
 __all__ = [
     "LossProperties",
@@ -53,7 +53,7 @@ class LossProperties(Generic[A]):
 
 @overload
 def tuning_constant(
-    loss: str | Loss = "biweight",
+    loss: LossName | Loss = "biweight",
     *,
     dim: int = 1,
     breakdown: float | None = None,
@@ -63,7 +63,7 @@ def tuning_constant(
 ) -> float: ...
 @overload
 def tuning_constant(
-    loss: str | Loss = "biweight",
+    loss: LossName | Loss = "biweight",
     *,
     dim: int = 1,
     breakdown: ArrayLike | None = None,
@@ -72,7 +72,7 @@ def tuning_constant(
     scale_efficiency: ArrayLike | None = None,
 ) -> Floats: ...
 def tuning_constant(
-    loss: str | Loss = "biweight",
+    loss: LossName | Loss = "biweight",
     *,
     dim: int = 1,
     breakdown: ArrayLike | None = None,
@@ -121,10 +121,12 @@ def tuning_constant(
 
 
 @overload
-def loss_properties(loss: str | Loss, c: float, *, dim: int = 1) -> LossProperties[float]: ...
+def loss_properties(loss: LossName | Loss, c: float, *, dim: int = 1) -> LossProperties[float]: ...
 @overload
-def loss_properties(loss: str | Loss, c: ArrayLike, *, dim: int = 1) -> LossProperties[Floats]: ...
-def loss_properties(loss: str | Loss, c: ArrayLike, *, dim: int = 1) -> LossProperties[Array]:
+def loss_properties(
+    loss: LossName | Loss, c: ArrayLike, *, dim: int = 1
+) -> LossProperties[Floats]: ...
+def loss_properties(loss: LossName | Loss, c: ArrayLike, *, dim: int = 1) -> LossProperties[Array]:
     """The breakdown point and efficiencies of a loss with tuning constant `c`.
 
     Parameters

@@ -68,12 +68,28 @@ class Loss(Versioned):
     _key: tuple[object, ...]
 
     def rho(self, u: Array, c: Array = 1.0) -> Array:
-        """The loss at the residuals or distances `u`, for the tuning constant `c`."""
+        """The loss at `u`.
+
+        Parameters
+        ----------
+        u : array
+            The residuals over their scale, or the distances.
+        c : float or array
+            The tuning constant, which broadcasts against `u`.
+        """
         loss = self._resolved()
         return _at(lambda a, _: loss._traceable(a * a, 0), u, c)
 
     def psi(self, u: Array, c: Array = 1.0) -> Array:
-        """The derivative of `rho` in `u`, for the tuning constant `c`."""
+        """The derivative of `rho` in `u`.
+
+        Parameters
+        ----------
+        u : array
+            The residuals over their scale, or the distances.
+        c : float or array
+            The tuning constant, which broadcasts against `u`.
+        """
         loss = self._resolved()
 
         def psi(a: Array, c: Array) -> Array:
@@ -84,12 +100,28 @@ class Loss(Versioned):
         return _at(psi, u, c)
 
     def psi_prime(self, u: Array, c: Array = 1.0) -> Array:
-        """The second derivative of `rho` in `u`, for the tuning constant `c`."""
+        """The second derivative of `rho` in `u`.
+
+        Parameters
+        ----------
+        u : array
+            The residuals over their scale, or the distances.
+        c : float or array
+            The tuning constant, which broadcasts against `u`.
+        """
         loss = self._resolved()
         return _at(lambda a, c: 2 * loss._traceable(a * a, 2) / c / c, u, c)
 
     def weight(self, u: Array, c: Array = 1.0) -> Array:
-        """``psi(u) / u`` for the tuning constant `c`, scaled to a maximum of 1."""
+        """``psi(u) / u`` for the tuning constant `c`, scaled to a maximum of 1.
+
+        Parameters
+        ----------
+        u : array
+            The residuals over their scale, or the distances.
+        c : float or array
+            The tuning constant, which broadcasts against `u`.
+        """
         loss = self._resolved()
         return _at(lambda a, _: loss._traceable_weight(a * a), u, c)
 

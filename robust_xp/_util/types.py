@@ -45,11 +45,13 @@ class _Nested(Protocol[_Item]):
     def count(self, value: _Item, /) -> int: ...
 
 
+HostInput: TypeAlias = np.ndarray | Sequence[object] | _Frame  # whose results are NumPy's
+
 # mypy leaves T unsolved if an argument also matches a member without T, as every array matches
 # `ArrayLike`. So mypy, which takes the name MYPY as true, gets the other inputs spelled out.
 MYPY = False
 if MYPY:
-    Input: TypeAlias = T | np.ndarray | np.number | Sequence[object] | _Frame | _Nested[T]
+    Input: TypeAlias = T | HostInput | np.number | _Nested[T]
 else:
     Input: TypeAlias = T | ArrayLike
 

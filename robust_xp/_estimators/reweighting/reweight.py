@@ -35,7 +35,7 @@ from ..scatter.mcd import RAW_MCD_TABLES
 from ..scatter.mve import RAW_MVE_TABLES
 from . import smooth
 
-AnyFit = TypeVar("AnyFit", RegressionFit, ScatterFit)
+AnyFit = TypeVar("AnyFit", bound=RegressionFit[Array] | ScatterFit[Array])
 _ESTIMATES = ("params", "scale", "residuals", "fitted", "weights", "objective")
 
 

@@ -1,6 +1,7 @@
 """One fit for each group of rows."""
 
 from collections.abc import Callable
+from typing import overload
 
 import numpy as np
 
@@ -10,12 +11,24 @@ from ..._data import Labels, collected_warnings, warn
 from ..._data.frames import as_table, is_frame, select
 from ..._data.partition import partition
 from ..._results.fit import AnyFit
-from ..._util.types import Groups
+from ..._results.types import HostFit
+from ..._util.types import Groups, HostInput
 from .batches import fit_groups, outcome, statuses_of
 from .results import GroupFits
 from .source import source_of
 
 
+@overload
+def by_group(
+    estimator: Callable[..., HostFit],
+    *data: HostInput,
+    groups: Groups,
+    **options: object,
+) -> GroupFits[HostFit]: ...
+@overload
+def by_group(
+    estimator: Callable[..., AnyFit], *data: object, groups: Groups, **options: object
+) -> GroupFits[AnyFit]: ...
 @public
 def by_group(
     estimator: Callable[..., AnyFit], *data: object, groups: Groups, **options: object

@@ -1,20 +1,38 @@
 """One fit for each window of consecutive rows."""
 
+from collections.abc import Callable
+from typing import cast, overload
+
 import numpy as np
 
 from ..._backend import public, to_host
 from ..._data import Labels, check_count, collected_warnings, warn
 from ..._data.options import MAX_ROWS
 from ..._data.report import named_members
+from ..._results.fit import AnyFit
+from ..._results.types import HostFit
+from ..._util.types import HostInput
 from .batches import outcome
 from .results import RollingFits
-from .source import Estimator, source_of
+from .source import source_of
 
 
+@overload
+def rolling(
+    estimator: Callable[..., HostFit],
+    *data: HostInput,
+    window: int,
+    step: int = 1,
+    **options: object,
+) -> RollingFits[HostFit]: ...
+@overload
+def rolling(
+    estimator: Callable[..., AnyFit], *data: object, window: int, step: int = 1, **options: object
+) -> RollingFits[AnyFit]: ...
 @public
 def rolling(
-    estimator: Estimator, *data: object, window: int, step: int = 1, **options: object
-) -> RollingFits:
+    estimator: Callable[..., AnyFit], *data: object, window: int, step: int = 1, **options: object
+) -> RollingFits[AnyFit]:
     """One fit for each window of consecutive rows, computed as a stack.
 
     ``fits[i]`` is the fit to the rows from ``i * step`` up to, but not including,
@@ -70,4 +88,4 @@ def rolling(
     omit = source.nan_policy == "omit"
     if message := outcome(to_host(fits.status), notes, "windows", describe, omit):
         warn(message)
-    return RollingFits(fits, window, step, labels.rows)
+    return RollingFits(cast(AnyFit, fits), window, step, labels.rows)

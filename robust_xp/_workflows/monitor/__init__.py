@@ -4,7 +4,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, overload
 
 from ..._backend import is_traced, public, to_host
 from ..._backend.progress import Progress
@@ -12,6 +12,8 @@ from ..._data.options import shape_of
 from ..._record.estimator import estimator_of
 from ..._results.calls import call_of, with_call
 from ..._results.fit import AnyFit, Fit
+from ..._results.types import HostFit
+from ..._util.types import HostInput
 from .grid import OPTIONS, Grid
 from .path import GridPath
 from .result import Monitoring, monitoring
@@ -21,6 +23,14 @@ __all__ = ["Monitoring", "monitor"]
 MAX_POINTS = 1000
 
 
+@overload
+def monitor(
+    estimator: Callable[..., HostFit], *data: HostInput, **options: object
+) -> Monitoring[HostFit]: ...
+@overload
+def monitor(
+    estimator: Callable[..., AnyFit], *data: object, **options: object
+) -> Monitoring[AnyFit]: ...
 @public
 def monitor(
     estimator: Callable[..., AnyFit], *data: object, **options: object
