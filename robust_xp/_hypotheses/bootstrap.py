@@ -173,37 +173,37 @@ def _counts(rng: Seed, n_resamples: int, n_rows: int, like: Array, with_signs: b
 
 
 def _replicates(
-    rows: FlatFit, counts: Array, *, fit_intercept: bool, kind: Kind
+    flat: FlatFit, counts: Array, *, fit_intercept: bool, kind: Kind
 ) -> tuple[Array, ...]:
-    xp, n_params = namespace(rows.X), rows.X.shape[-1] + fit_intercept
+    xp, n_params = namespace(flat.X), flat.X.shape[-1] + fit_intercept
     assert kind.loss is not None
-    loss, equation = kind.loss, kind.formula(rows, kind.loss, n_params)
+    loss, equation = kind.loss, kind.formula(flat, kind.loss, n_params)
     assert isinstance(equation, Equation)
-    linear, effect = linearise(rows, equation, fit_intercept), equation.scale_effect
+    linear, effect = linearise(flat, equation, fit_intercept), equation.scale_effect
     assert effect is not None
     columns, row_sizes = linear.columns, linear.row_sizes
-    weights = per_size(per_size(psi_terms(rows.u, loss, rows.details.c)[0], row_sizes), row_sizes)
-    drift = rows.counted(linear.response) @ per_size(effect.drift, row_sizes)[..., None]
-    counted = rows.counted(weights)
+    weights = per_size(per_size(psi_terms(flat.u, loss, flat.details.c)[0], row_sizes), row_sizes)
+    drift = flat.counted(linear.response) @ per_size(effect.drift, row_sizes)[..., None]
+    counted = flat.counted(weights)
     correction = (linear.response * counted[:, None, :]) @ columns.mT
     # A resample that misses a level altogether leaves it where it is.
     ridge = moments_of(columns, counted) * epsilon(row_sizes) ** 0.5 + linear.undetermined
 
     # The rows in use come first, where the counts are those of the data set without the others.
-    order = xp.argsort(1 - rows.used, axis=-1, stable=True)
+    order = xp.argsort(1 - flat.used, axis=-1, stable=True)
     by_row = [weights, per_size(equation.score, row_sizes), effect.excess]
     by_row = xp.concat([xp.stack(by_row, axis=1), columns], axis=1)
     by_row = xp.take_along_axis(by_row, xp.broadcast_to(order[:, None, :], by_row.shape), axis=-1)
-    copies = None if rows.freq_weights is None else gather(rows.freq_weights, order)
+    copies = None if flat.freq_weights is None else gather(flat.freq_weights, order)
     members = by_row, ridge, correction, drift, copies
     bytes_each = 24 * (row_sizes.shape[-1] + n_params**2)
     moves = map_candidates(_resampled, members, counts, bytes_each=bytes_each)
 
     directions, sizes = linear.basis.coefficients()
-    deviations = directions @ moves.mT * (sizes * rows.scale[:, None])[..., None]
+    deviations = directions @ moves.mT * (sizes * flat.scale[:, None])[..., None]
     unit = largest(deviations)
     stderr = unit * xp.std(deviations / unit[..., None], axis=-1, correction=1)
-    hidden = lies_in(linear.undetermined, directions) | lies_in(linear.unseen, directions)
+    hidden = lies_in(linear.undetermined, directions) | lies_in(linear.no_residual, directions)
     return xp.where(hidden, xp.inf, stderr), deviations
 
 

@@ -157,9 +157,9 @@ def _compare(
         related = _related(reduced, full)
         found = Wald(full.scale * xp.nan, residual_df(full), xp.ones_like(full.scale))
         if kind is not None and test == "wald":
-            rows = members_for(full, groups)
-            check_clusters(rows, df)
-            pair = _pair(rows, reduced, full)
+            flat = members_for(full, groups)
+            check_clusters(flat, df)
+            pair = _pair(flat, reduced, full)
             found = run(_wald, full, pair, bytes_each=kind.bytes_each, kind=kind, **options)
         elif kind is not None:
             found = found._replace(statistic=_deviance(reduced, full, kind.is_adjusted))
@@ -239,33 +239,33 @@ def _refuse_unrelated(same: bool, nested: bool, *fits: RegressionRecord) -> None
 
 
 class _Pair(NamedTuple):
-    rows: FlatFit  # of the full fit
+    flat: FlatFit  # of the full fit
     reduced_X: Array
     gap: Array  # between the fitted values, in scales
     same: Array
 
 
-def _pair(rows: FlatFit, reduced: RegressionRecord, full: RegressionRecord) -> _Pair:
-    xp, data, used = namespace(rows.X), full.data, full.used
+def _pair(flat: FlatFit, reduced: RegressionRecord, full: RegressionRecord) -> _Pair:
+    xp, data, used = namespace(flat.X), full.data, full.used
     same = xp.all((reduced.used == used) & ((reduced.data.y == full.data.y) | ~used), axis=-1)
     same = same & xp.all(reduced.copies == full.copies, axis=-1)
-    gap = data.flat(full.fitted - reduced.fitted, 1) / rows.scale[:, None]
-    return _Pair(rows, data.flat(reduced.data.X, 2), gap, data.flat(same))
+    gap = data.flat(full.fitted - reduced.fitted, 1) / flat.scale[:, None]
+    return _Pair(flat, data.flat(reduced.data.X, 2), gap, data.flat(same))
 
 
 def _relation(
     pair: _Pair, _: None, *, fit_intercept: bool, reduced_intercept: bool
 ) -> tuple[Array, Array]:
     """Whether the fits share their rows, and whether the reduced design lies in the full one."""
-    xp, row_sizes = namespace(pair.gap), pair.rows.firm_weights
-    wide = orthonormal(pair.rows.X, fit_intercept, row_sizes, pair.rows.freq_weights)[1]
-    narrow = orthonormal(pair.reduced_X, reduced_intercept, row_sizes, pair.rows.freq_weights)[1]
-    outside = narrow - _coordinates(pair.rows, narrow, wide) @ wide
-    return pair.same, xp.sum(pair.rows.sum(outside**2), axis=1) < 10 * epsilon(row_sizes) ** 0.5
+    xp, row_sizes = namespace(pair.gap), pair.flat.kept_weights
+    wide = orthonormal(pair.flat.X, fit_intercept, row_sizes, pair.flat.freq_weights)[1]
+    narrow = orthonormal(pair.reduced_X, reduced_intercept, row_sizes, pair.flat.freq_weights)[1]
+    outside = narrow - _coordinates(pair.flat, narrow, wide) @ wide
+    return pair.same, xp.sum(pair.flat.sum(outside**2), axis=1) < 10 * epsilon(row_sizes) ** 0.5
 
 
-def _coordinates(rows: FlatFit, vectors: Array, columns: Array) -> Array:
-    counted = rows.counted(columns).mT
+def _coordinates(flat: FlatFit, vectors: Array, columns: Array) -> Array:
+    counted = flat.counted(columns).mT
     return vectors @ counted @ pseudo_inverse(columns @ counted)[0]
 
 
@@ -274,15 +274,15 @@ def _wald(
 ) -> Wald:
     """The squared distance from the full fit to the reduced model, in its covariance's metric."""
     xp = namespace(pair.gap)
-    linear = kind.linearise(pair.rows, fit_intercept)
-    row_sizes, wide = linear.row_sizes * pair.rows.firm, linear.columns * pair.rows.firm[:, None, :]
+    linear = kind.linearise(pair.flat, fit_intercept)
+    row_sizes, wide = linear.row_sizes * pair.flat.kept, linear.columns * pair.flat.kept[:, None, :]
     model = _coordinates(
-        pair.rows,
-        orthonormal(pair.reduced_X, reduced_intercept, row_sizes, pair.rows.freq_weights)[1],
+        pair.flat,
+        orthonormal(pair.reduced_X, reduced_intercept, row_sizes, pair.flat.freq_weights)[1],
         wide,
     )
     gap = _coordinates(
-        pair.rows, xp.where(row_sizes > 0, pair.gap * row_sizes, 0.0)[:, None, :], wide
+        pair.flat, xp.where(row_sizes > 0, pair.gap * row_sizes, 0.0)[:, None, :], wide
     )
     within = model.mT @ pseudo_inverse(model @ model.mT)[0] @ model
     return wald(linear, eye(within.shape[-1], within) - within, gap[:, 0, :])
@@ -290,15 +290,15 @@ def _wald(
 
 def refitted_at_scale(reduced: RegressionRecord, full: RegressionRecord) -> Array:
     """The reduced model's fitted values under the full fit's loss and scale."""
-    rows, data = members_of(full), reduced.data
-    inputs = data.flat(reduced.params, 1), rows.weights, rows.scale * rows.details.c
+    flat, data = members_of(full), reduced.data
+    inputs = data.flat(reduced.params, 1), flat.weights, flat.scale * flat.details.c
     return data.stacked(solve_stack(_refit, data, inputs, loss=full.method.loss))
 
 
 def _deviance(reduced: RegressionRecord, full: RegressionRecord, is_adjusted: bool) -> Array:
     fitted, loss = refitted_at_scale(reduced, full), full.method.loss
-    rows = members_of(full, refit_residuals=full.data.y - fitted, gap=full.fitted - fitted)
-    return run(_scaled_rise, full, rows, loss=loss, is_adjusted=is_adjusted)
+    flat = members_of(full, refit_residuals=full.data.y - fitted, gap=full.fitted - fitted)
+    return run(_scaled_rise, full, flat, loss=loss, is_adjusted=is_adjusted)
 
 
 def _refit(
@@ -335,18 +335,18 @@ def _refit(
 
 
 def _scaled_rise(
-    rows: FlatFit, _: None, *, fit_intercept: bool, loss: Loss, is_adjusted: bool
+    flat: FlatFit, _: None, *, fit_intercept: bool, loss: Loss, is_adjusted: bool
 ) -> Array:
-    xp, c = namespace(rows.X), rows.details.c[:, None]
-    u, moved = rows.u, rows.in_scales(rows.extras["refit_residuals"])
-    errors = efficient_refit(rows, fit_intercept).u if is_adjusted else u
+    xp, c = namespace(flat.X), flat.details.c[:, None]
+    u, moved = flat.u, flat.in_scales(flat.extras["refit_residuals"])
+    errors = efficient_refit(flat, fit_intercept).u if is_adjusted else u
     _weight, psi, slope = psi_terms(errors, loss, c[:, 0])
     if not loss.bounded:
         # The loss is linear out there, so a far row's rise is the same from nearer by.
-        gap = rows.in_scales(rows.extras["gap"])
+        gap = flat.in_scales(flat.extras["gap"])
         u = xp.sign(u) * xp.minimum(xp.abs(u), clamp(xp.abs(gap) + c, high=FAR))
         moved = u + gap
-    rise = rows.sum(loss._rho((moved / c) ** 2) - loss._rho((u / c) ** 2))
+    rise = flat.sum(loss._rho((moved / c) ** 2) - loss._rho((u / c) ** 2))
     # In the units of `psi_terms`, the loss is u^2 / 2 near zero.
     rise = rise * c[:, 0] ** 2 / (2 * loss._top_slope)
-    return 2 * rise * rows.mean(slope) / rows.mean(psi**2)
+    return 2 * rise * flat.mean(slope) / flat.mean(psi**2)

@@ -1,6 +1,9 @@
-"""Errors for rows that are dependent within clusters: Bell and McCaffrey's (2002) sandwich."""
+"""Errors for rows that are dependent within clusters: Bell and McCaffrey's (2002) CR2 sandwich.
 
-from typing import Any
+``V = sum(f_g f_g')`` over the clusters g, with ``f_g = (I - H_g)^(-1/2) sum(f_i)``. The f_i are the
+influence values of the adjusted covariance. ``H_g = sum(x_i x_i')`` is the cluster's leverage
+matrix, in coordinates in which these matrices sum to I.
+"""
 
 import numpy as np
 
@@ -28,9 +31,11 @@ from .members import FlatFit
 
 _MOST_LEVERAGE = 0.99  # beyond this, a cluster alone determines a direction
 _MOST_ENTRIES = 100_000_000  # clusters times coefficients squared
+_BYTES_PER_PRODUCT = 4 * 8  # float64 copies: the product, weighted, reordered and cumulated
+_CLIP = 2.0  # in scales, so that outliers do not decide the intraclass correlation
 
 
-def cluster_inputs(fit: RegressionRecord, groups: Any) -> dict[str, Array]:
+def cluster_inputs(fit: RegressionRecord, groups: object) -> dict[str, Array]:
     """The rows in the order of their clusters, and where each cluster ends, for each member."""
     data = fit.data
     if isinstance(groups, str):
@@ -60,59 +65,62 @@ def cluster_inputs(fit: RegressionRecord, groups: Any) -> dict[str, Array]:
     }
 
 
-def clustered(rows: FlatFit, adjusted: Adjusted) -> Linearisation:
-    linear, xp = adjusted.linear, namespace(rows.X)
+def clustered(flat: FlatFit, adjusted: Adjusted) -> Linearisation:
+    """The linearisation with the clustered covariance and its degrees of freedom."""
+    linear, xp = adjusted.linear, namespace(flat.X)
     identity = eye(linear.columns.shape[1], linear.columns)
-    bread = rows.counted(adjusted.design) @ adjusted.design.mT + linear.undetermined
+    bread = flat.counted(adjusted.design) @ adjusted.design.mT + linear.undetermined
     # In these coordinates the clusters' leverage matrices sum to the identity.
     whitener = inverse_cholesky(bread)
     design, influence = whitener @ adjusted.design, whitener @ bread @ linear.influence
     leverages = map_tiles(
-        lambda some: _sums(rows, some[:, :, None, :] * design[:, None, :, :]),
+        lambda some: _sums(flat, some[:, :, None, :] * design[:, None, :, :]),
         design,
         axis=1,
-        bytes_each=32 * design.shape[0] * design.shape[1] * design.shape[2],
+        bytes_each=_BYTES_PER_PRODUCT * design.shape[0] * design.shape[1] * design.shape[2],
     )
     leverages = xp.permute_dims(leverages, (0, 3, 1, 2))
 
-    # The fit has taken up part of each cluster's sum, which the inverse root of the rest restores.
+    # (I - H_g)^(-1/2) by eigenvalues. A direction that one cluster determines has no residual.
     axes = eigenvectors(leverages)
-    taken = row_dot(axes @ leverages, axes)
-    is_seen = xp.astype(taken < _MOST_LEVERAGE, taken.dtype)
-    sums = _sums(rows, influence).mT[..., None, :]
-    sums = row_dot(sums, axes) * is_seen / xp.sqrt(clamp(1 - taken, 1 - _MOST_LEVERAGE))
+    eigenvalues = row_dot(axes @ leverages, axes)
+    has_residual = xp.astype(eigenvalues < _MOST_LEVERAGE, eigenvalues.dtype)
+    sums = _sums(flat, influence).mT[..., None, :]
+    sums = row_dot(sums, axes) * has_residual / xp.sqrt(clamp(1 - eigenvalues, 1 - _MOST_LEVERAGE))
     sums = (sums[..., None, :] @ axes)[..., 0, :]
     meat = sums.mT @ sums
-    unseen = whitener.mT @ xp.sum(axes.mT @ (axes * (1 - is_seen)[..., None]), axis=1) @ whitener
-    unseen = unseen / clamp(xp.max(xp.abs(unseen), axis=(1, 2), keepdims=True), 1.0)
+    one_cluster = (
+        whitener.mT @ xp.sum(axes.mT @ (axes * (1 - has_residual)[..., None]), axis=1) @ whitener
+    )
+    one_cluster = one_cluster / clamp(xp.max(xp.abs(one_cluster), axis=(1, 2), keepdims=True), 1.0)
 
     # Degrees of freedom are for errors with one correlation, after Imbens and Kolesar (2016).
-    totals = _sums(rows, design).mT
+    totals = _sums(flat, design).mT
     together = totals[..., None] * totals[..., None, :]
-    correlation = _correlation(rows)[:, None, None, None]
+    correlation = _correlation(flat)[:, None, None, None]
     blocks = whitener.mT[:, None, ...] @ (leverages + correlation * (together - leverages))
     return linear._replace(
         covariance=whitener.mT @ meat @ whitener + adjusted.beyond_rows,
-        undetermined=identity - null_space(linear.undetermined + unseen),
+        undetermined=identity - null_space(linear.undetermined + one_cluster),
         freedom=ByCluster(blocks @ whitener[:, None, ...]),
     )
 
 
-def _correlation(rows: FlatFit) -> Array:
-    """That of two clipped residuals in one cluster."""
-    xp = namespace(rows.X)
-    u = clamp(rows.u, -2.0, 2.0)
-    u = (u - rows.mean(u)[:, None]) * rows.used
-    sums, sizes, squares = _sums(rows, u), _sums(rows, rows.used), rows.dot(u, u)
+def _correlation(flat: FlatFit) -> Array:
+    """The intraclass correlation of the residuals, clipped at two scales, within [0, 1]."""
+    xp = namespace(flat.X)
+    u = clamp(flat.u, -_CLIP, _CLIP)
+    u = (u - flat.mean(u)[:, None]) * flat.used
+    sums, sizes, squares = _sums(flat, u), _sums(flat, flat.used), flat.dot(u, u)
     products = per_size(row_dot(sums, sums) - squares, row_dot(sizes, sizes - 1))
-    return clamp(products * rows.count / xp.where(squares > 0, squares, 1.0), 0.0, 1.0)
+    return clamp(products * flat.count / xp.where(squares > 0, squares, 1.0), 0.0, 1.0)
 
 
-def _sums(rows: FlatFit, x: Array) -> Array:
+def _sums(flat: FlatFit, x: Array) -> Array:
     """``(members, ..., n)`` summed within each cluster."""
     xp = namespace(x)
     running = xp.cumulative_sum(
-        gather(rows.counted(x), rows.extras["cluster_order"], axis=-1), axis=-1
+        gather(flat.counted(x), flat.extras["cluster_order"], axis=-1), axis=-1
     )
-    ends = gather(running, rows.extras["cluster_ends"], axis=-1)
+    ends = gather(running, flat.extras["cluster_ends"], axis=-1)
     return xp.concat([ends[..., :1], ends[..., 1:] - ends[..., :-1]], axis=-1)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ Token = str | np.ndarray
 
 
 def constraints(
-    hypothesis: Any, value: Any, names: list[str], terms: Mapping[str, Sequence[int]]
+    hypothesis: object, value: object, names: list[str], terms: Mapping[str, Sequence[int]]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The matrix and values of independent constraints. `terms` name sets of coefficients."""
     if isinstance(hypothesis, str):
@@ -50,7 +49,7 @@ def constraints(
     return matrix, np.broadcast_to(value + stated, matrix.shape[:1])
 
 
-def _numbers(x: Any, name: str) -> np.ndarray:
+def _numbers(x: object, name: str) -> np.ndarray:
     try:
         numbers = np.asarray(to_host(x) if is_array(x) else x, dtype=float)
     except (TypeError, ValueError) as error:
@@ -60,7 +59,7 @@ def _numbers(x: Any, name: str) -> np.ndarray:
     return numbers
 
 
-def _forms(text: Any, names: list[str], terms: Mapping[str, Sequence[int]]) -> list[np.ndarray]:
+def _forms(text: object, names: list[str], terms: Mapping[str, Sequence[int]]) -> list[np.ndarray]:
     """The linear forms that the text sets to 0."""
     if not isinstance(text, str):
         raise TypeError("Give the constraints either all as text or all as numbers.")

@@ -40,59 +40,59 @@ def saturation(x: Array) -> Array:
     return 1 - 1 / (1 + x**2)
 
 
-def inlier_weight(rows: FlatFit) -> Array:
+def inlier_weight(flat: FlatFit) -> Array:
     """The biweight weight ``(1 - (u / INLIER_CUTOFF)^2)^2``, which is 0 for an outlier."""
-    return _BIWEIGHT._weight((rows.u / INLIER_CUTOFF) ** 2) * rows.used
+    return _BIWEIGHT._weight((flat.u / INLIER_CUTOFF) ** 2) * flat.used
 
 
-def efficient_refit(rows: FlatFit, fit_intercept: bool) -> Refit:
+def efficient_refit(flat: FlatFit, fit_intercept: bool) -> Refit:
     """Reweighted least squares from the fit, with the biweight at the fit's scale.
 
     Row i has the cut-off ``4.685 (1 + 1.5 g_i)``, where g is its unweighted leverage: a fit that
     has left out a row predicts it with an error that grows with its leverage.
     """
-    xp, start = namespace(rows.X), rows.u
-    included = xp.astype(xp.abs(start) < GROSS_CUTOFF, start.dtype) * rows.used
-    columns = orthonormal(rows.X, fit_intercept, included, rows.freq_weights)[1]
+    xp, start = namespace(flat.X), flat.u
+    included = xp.astype(xp.abs(start) < GROSS_CUTOFF, start.dtype) * flat.used
+    columns = orthonormal(flat.X, fit_intercept, included, flat.freq_weights)[1]
     cutoffs = EFFICIENT_C * (1 + CUTOFF_WIDENING * xp.sum(columns**2, axis=1))
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         residuals = (start - state[0]) * included
         weights = _BIWEIGHT._weight((residuals / cutoffs) ** 2) * included
-        inverse = pseudo_inverse(moments_of(columns, rows.counted(weights)))[0]
-        change = inverse @ (columns @ rows.counted(weights * residuals)[..., None])
+        inverse = pseudo_inverse(moments_of(columns, flat.counted(weights)))[0]
+        change = inverse @ (columns @ flat.counted(weights * residuals)[..., None])
         return state[0] + (change.mT @ columns)[:, 0, :], weights, inverse
 
     first = xp.zeros_like(start), included, columns @ columns.mT
     shift, weights, inverse = repeat(step, first, REFIT_STEPS)
     if fit_intercept:
         # Under skewed errors each estimator has its own centre, which its equation must keep.
-        shift = shift - included * (rows.dot(weights, shift) / rows.sum(weights))[:, None]
+        shift = shift - included * (flat.dot(weights, shift) / flat.sum(weights))[:, None]
     leverage = clamp(weights * fitted_variances(columns, inverse), 0.0, 1.0)
-    row_df = clamp(1 - leverage, _LEAST_ROW_DF) * rows.used
+    row_df = clamp(1 - leverage, _LEAST_ROW_DF) * flat.used
     return Refit(
         u=per_size(start - shift, xp.sqrt(row_df)),
         shift=shift,
         weights=weights,
         leverage=leverage,
-        shares=row_df / rows.sum(row_df)[:, None],
-        mean_df=rows.mean(row_df),
+        shares=row_df / flat.sum(row_df)[:, None],
+        mean_df=flat.mean(row_df),
         included=included,
         columns=columns,
     )
 
 
-def new_error(rows: FlatFit, level: Array, *, fit_intercept: bool) -> tuple[Array, Array]:
+def new_error(flat: FlatFit, level: Array, *, fit_intercept: bool) -> tuple[Array, Array]:
     """The standard deviation of a new error, and the `level` quantile of its absolute value.
 
     Both are in scales, from the corrected residuals of the m rows that have weight in the refit.
     The quantile is the order statistic of rank ``floor(level (m + 1))``.
     """
-    xp, refit = namespace(rows.X), efficient_refit(rows, fit_intercept)
+    xp, refit = namespace(flat.X), efficient_refit(flat, fit_intercept)
     regular = refit.weights > 0
     shares = xp.where(regular, refit.shares, 0.0)
-    deviation = xp.sqrt(rows.dot(shares, refit.u**2) / rows.sum(shares))
-    count = rows.sum(xp.astype(regular, shares.dtype))[:, None]
+    deviation = xp.sqrt(flat.dot(shares, refit.u**2) / flat.sum(shares))
+    count = flat.sum(xp.astype(regular, shares.dtype))[:, None]
     place = clamp(xp.minimum(xp.floor(level * (count + 1)), count) - 1, 0.0)
     sizes = xp.where(regular, xp.abs(refit.u), xp.inf)
-    return deviation, at_ranks(sizes, place, rows.freq_weights)[:, 0]
+    return deviation, at_ranks(sizes, place, flat.freq_weights)[:, 0]

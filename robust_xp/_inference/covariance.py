@@ -1,6 +1,6 @@
 """The covariance of a regression's coefficients, and the intervals and tests that rest on it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,17 +27,20 @@ from .members import (
 
 
 class Covariance(NamedTuple):
-    """A covariance kept in factors, so that neither units nor collinearity cost it precision."""
+    """``scale^2 T' inner T``, where T is the change to the `basis`.
+
+    It is kept in factors, so that neither units nor collinearity cost it precision.
+    """
 
     basis: Basis
     inner: Array
-    undetermined: Array
-    df: Array  # of each coefficient's variance
-    typical_df: Array  # of a fitted value's
+    undetermined: Array  # the projector on the directions that the rows leave free
+    df: Array  # the degrees of freedom of each coefficient's variance
+    typical_df: Array  # and of a fitted value's
     scale: Array
 
     def stderr(self, rows: Array | None = None) -> Array:
-        """That of each coefficient, or of the fitted value at `rows` of the design."""
+        """``sqrt(a' V a)`` for each coefficient, or each row a of `rows`; inf if undetermined."""
         xp = namespace(self.inner)
         directions, sizes = self.basis.coefficients() if rows is None else self.basis.express(rows)
         lengths = xp.sqrt(row_dot(directions @ self.inner, directions))
@@ -45,6 +48,7 @@ class Covariance(NamedTuple):
         return self.scale[..., None] * sizes * lengths
 
     def matrix(self) -> Array:
+        """V. An undetermined coefficient has the variance inf, and covariances of NaN."""
         xp = namespace(self.inner)
         directions, sizes = self.basis.coefficients()
         sizes = sizes * self.scale[..., None]
@@ -58,10 +62,10 @@ class Covariance(NamedTuple):
         )
 
 
-def covariance_of(
-    fit: RegressionRecord, kind: str | None = None, groups: Any = None, **extras: Array
+def factored_covariance(
+    fit: RegressionRecord, kind: str | None = None, groups: object = None, **extras: Array
 ) -> Covariance:
-    """The covariance. Where there is none, one fit raises and a stack has NaN."""
+    """The covariance called `kind`. Where there is none, one fit raises and a stack has NaN."""
     chosen = checked_kind(fit, kind, groups)
     if chosen is None:
         vector = fit.params * float("nan")
@@ -81,7 +85,10 @@ def covariance_of(
     return Covariance(basis, inner, free, df, typical_df, unless_exact(fit, fit.scale))
 
 
-def checked_kind(fit: RegressionRecord, name: str | None = None, groups: Any = None) -> Kind | None:
+def checked_kind(
+    fit: RegressionRecord, name: str | None = None, groups: object = None
+) -> Kind | None:
+    """`kind_of`, but one fit with no standard errors raises `NoErrors`."""
     kind = kind_of(fit, name, groups)
     if kind is None and not fit.status.ndim:
         raise NoErrors(covariances_of(fit))
@@ -90,9 +97,9 @@ def checked_kind(fit: RegressionRecord, name: str | None = None, groups: Any = N
 
 
 def _factors(
-    rows: FlatFit, _: None, *, fit_intercept: bool, kind: Kind
+    flat: FlatFit, _: None, *, fit_intercept: bool, kind: Kind
 ) -> tuple[Basis, Array, Array, Array, Array]:
-    linear = kind.linearise(rows, fit_intercept)
+    linear = kind.linearise(flat, fit_intercept)
     assert linear.freedom is not None
     df = linear.freedom.each(linear.basis.coefficients()[0]), linear.freedom.typical()
     # An exact fit has none, and the p-value of an undetermined coefficient is 1 whatever they are.
@@ -121,14 +128,14 @@ class Errors(NamedTuple):
             return _about(self.estimates, t_quantile(level, self.df) * self.stderr)
 
 
-def cov_params(fit: RegressionRecord, kind: str | None, groups: Any) -> Array:
+def cov_params(fit: RegressionRecord, kind: str | None, groups: object) -> Array:
     with numerics(fit.scale):
-        return covariance_of(fit, kind, groups).matrix()
+        return factored_covariance(fit, kind, groups).matrix()
 
 
-def errors_of(fit: RegressionRecord, kind: str | None = None, groups: Any = None) -> Errors:
+def errors_of(fit: RegressionRecord, kind: str | None = None, groups: object = None) -> Errors:
     with numerics(fit.scale):
-        covariance = covariance_of(fit, kind, groups)
+        covariance = factored_covariance(fit, kind, groups)
         return Errors(fit.params, covariance.stderr(), covariance.df)
 
 
@@ -139,9 +146,14 @@ def predict_interval(
     of_new_response: bool,
     level: float,
     kind: str | None,
-    groups: Any,
-    var_weights: Any = None,
+    groups: object,
+    var_weights: ArrayLike | None = None,
 ) -> Array:
+    """``centres +- sqrt((t se)^2 + e^2)``, where se is the standard error of the fitted value.
+
+    For a confidence interval e is 0. For a new response it is ``t scale``, or with the adjusted
+    covariance the larger of Student's and the empirical quantile of the errors. See `new_error`.
+    """
     data = fit.data.as_given
     rows = new_rows(X, fit.params, data.n_columns, data.labels)
     if var_weights is None and of_new_response and data.var_weights is not None:
@@ -151,12 +163,12 @@ def predict_interval(
         )
     xp, chosen = namespace(rows), kind_of(fit, kind, groups)
     with numerics(rows):
-        covariance = covariance_of(fit, kind, groups)
+        covariance = factored_covariance(fit, kind, groups)
         quantile = t_quantile(level, covariance.typical_df)
         new = quantile * covariance.scale
         if of_new_response and chosen is not None and chosen.is_adjusted:
             deviation, size = run(new_error, fit, members_of(fit), full((1, 1), level, fit.scale))
-            # Heavy tails reach farther than a normal error of the same size.
+            # Under heavy tails the empirical quantile exceeds Student's.
             new = xp.maximum(t_quantile(level, residual_df(fit)) * deviation, size)
             new = new * covariance.scale
         quantile, new, *arrays = to_library([rows, quantile, new, *leaves(covariance)])[1:]
@@ -173,7 +185,7 @@ def _about(centres: Array, margins: Array) -> Array:
 
 
 def t_quantile(level: float, df: Array) -> Array:
-    """The size that Student's t stays within with the chance `level`."""
+    """The two-sided quantile q of Student's t, for which ``P(|t| < q) = level``."""
     xp, level = namespace(df), check_share("level", level)
     flat = xp.reshape(df, (-1,))
     squares = f_quantiles(full((flat.shape[0], 1), level, df), 1, flat, (np.array([level]), 1))

@@ -1,4 +1,4 @@
-"""What a regression says about its rows, its scale and its own strength."""
+"""Studentised residuals, influence values, the standard error of the scale, and R-squared."""
 
 from collections.abc import Callable
 
@@ -16,8 +16,8 @@ from .kinds import Kind, covariances_of, kind_of, members_for
 from .linearise import linearise
 from .members import FlatFit, members_of, refuse_exact, run, unless_exact
 
-# Midpoints for integrals against the half-normal density.
 _ROUNDING = 64  # epsilons by which equal values may differ after a little arithmetic
+# Midpoints for integrals against the half-normal density.
 _NORMAL_NODES = np.linspace(0, 8, 161)[1:] - 0.025
 
 
@@ -35,38 +35,44 @@ def studentized_residuals(fit: RegressionRecord) -> Array:
 
 
 def _studentized(
-    rows: FlatFit,
+    flat: FlatFit,
     _: None,
     *,
     fit_intercept: bool,
     kind: Kind | None,
     own: Callable[..., tuple[Array, Array]] | None,
 ) -> Array:
-    """Croux, Van Aelst and Dehon's (4.5); without a `kind`, its form for weighted least squares."""
-    xp = namespace(rows.X)
+    """``r_i / (sigma sqrt(1 - 2 H_ii + sum_j H_ij^2))``, for the hat matrix H of the linearised
+    fit.
+
+    This is Croux, Van Aelst and Dehon's (4.5). Without a `kind`, H is that of weighted least
+    squares.
+    """
+    xp = namespace(flat.X)
     if kind is None or own is None:
-        weights, sigma = rows.firm_weights, rows.scale
-        rows = rows._replace(weights=weights)
-        linear = linearise(rows, equations.least_squares(rows, None, 0), fit_intercept)
+        weights, sigma = flat.kept_weights, flat.scale
+        flat = flat._replace(weights=weights)
+        linear = linearise(flat, equations.least_squares(flat, None, 0), fit_intercept)
     else:
-        weights, sigma = own(rows, kind.loss)
-        linear = kind.linearise(rows, fit_intercept)
+        weights, sigma = own(flat, kind.loss)
+        linear = kind.linearise(flat, fit_intercept)
     moves = linear.response * per_size(weights, linear.row_sizes)[:, None, :]
-    directions, sizes = linear.basis.express(design_of(rows.X, fit_intercept))
-    # Each row's terms are over the square of its unit, so that none overflows.
+    directions, sizes = linear.basis.express(design_of(flat.X, fit_intercept))
+    # The variance is divided by unit^2, so that it does not overflow for a huge row.
     unit = clamp(sizes, 1.0)
     directions = directions * (sizes / unit)[..., None]
-    own = row_dot(directions, moves.mT) / unit
+    leverage = row_dot(directions, moves.mT) / unit
     variance = (
-        unit**-2 - 2 * own + row_dot(directions @ (rows.counted(moves) @ moves.mT), directions)
+        unit**-2 - 2 * leverage + row_dot(directions @ (flat.counted(moves) @ moves.mT), directions)
     )
     variance = xp.maximum(variance, epsilon(unit) ** 0.5 * unit**-2)
-    plain = rows.residuals / sigma[:, None]
-    adjusted = rows.residuals / unit / sigma[:, None] / xp.sqrt(variance)
+    plain = flat.residuals / sigma[:, None]
+    adjusted = flat.residuals / unit / sigma[:, None] / xp.sqrt(variance)
     return xp.where(lies_in(linear.undetermined, directions), plain, adjusted)
 
 
 def empirical_influence(fit: RegressionRecord) -> Array:
+    """``n scale B^-1 score_i x_i``, for each row."""
     xp, covariances = namespace(fit.scale), covariances_of(fit)
     if isinstance(covariances, str) or "sandwich" not in covariances.kinds:
         raise ValueError(
@@ -81,12 +87,12 @@ def empirical_influence(fit: RegressionRecord) -> Array:
     return unless_exact(fit, xp.where(fit.used[..., None], values, xp.nan))
 
 
-def _influence(rows: FlatFit, _: None, *, fit_intercept: bool, kind: Kind) -> Array:
-    xp = namespace(rows.X)
-    linear = kind.linearise(rows, fit_intercept)
+def _influence(flat: FlatFit, _: None, *, fit_intercept: bool, kind: Kind) -> Array:
+    xp = namespace(flat.X)
+    linear = kind.linearise(flat, fit_intercept)
     directions, sizes = linear.basis.coefficients()
     sizes = xp.where(lies_in(linear.undetermined, directions), xp.nan, sizes)
-    units = sizes * (rows.scale * rows.count)[:, None]
+    units = sizes * (flat.scale * flat.count)[:, None]
     return (directions @ linear.influence).mT * units[:, None, :]
 
 
@@ -100,11 +106,12 @@ def scale_stderr(fit: RegressionRecord) -> Array:
     return unless_exact(fit, run(_scale_stderr, fit, members_of(fit), loss=fit.method.loss))
 
 
-def _scale_stderr(rows: FlatFit, _: None, *, fit_intercept: bool, loss: Loss) -> Array:
-    errors = equations.refitted(rows, rows.X.shape[-1] + fit_intercept)
-    chi, moment = equations.scale_terms(rows, loss, errors)
-    excess = (chi - rows.mean(chi)[:, None]) * rows.used
-    return rows.scale * namespace(chi).sqrt(rows.dot(excess, excess)) / moment
+def _scale_stderr(flat: FlatFit, _: None, *, fit_intercept: bool, loss: Loss) -> Array:
+    """``scale sqrt(sum((chi - mean(chi))^2)) / sum(chi'(u) u)``, at an efficient refit."""
+    errors = equations.refitted(flat, flat.X.shape[-1] + fit_intercept)
+    chi, moment = equations.scale_terms(flat, loss, errors)
+    excess = (chi - flat.mean(chi)[:, None]) * flat.used
+    return flat.scale * namespace(chi).sqrt(flat.dot(excess, excess)) / moment
 
 
 def r_squared(fit: RegressionRecord) -> Array:
@@ -115,31 +122,36 @@ def r_squared(fit: RegressionRecord) -> Array:
     return run(_r_squared, fit, members_of(fit, fitted=fit.fitted, y=given.y, **extras), loss=loss)
 
 
-def _r_squared(rows: FlatFit, _: None, *, fit_intercept: bool, loss: Loss | None) -> Array:
-    xp = namespace(rows.X)
-    shares = rows.counted(rows.firm_weights) / rows.sum(rows.firm_weights)[:, None]
-    fitted = xp.where(shares > 0, rows.extras["fitted"], 0.0)
+def _r_squared(flat: FlatFit, _: None, *, fit_intercept: bool, loss: Loss | None) -> Array:
+    """``E / (E + U)``, where E is the weighted variance of the fitted values.
+
+    U is the squared scale. For an M-scale it is the weighted mean of the squared residuals, over
+    its value ``E[w u^2] / E[w]`` at normal errors, as in ``lmrob``.
+    """
+    xp = namespace(flat.X)
+    shares = flat.counted(flat.kept_weights) / flat.sum(flat.kept_weights)[:, None]
+    fitted = xp.where(shares > 0, flat.extras["fitted"], 0.0)
     if fit_intercept:
         fitted = fitted - row_dot(shares, fitted)[:, None]
-    elif "ones" in rows.extras:
-        ones = xp.where(shares > 0, rows.extras["ones"], 0.0)
+    elif "ones" in flat.extras:
+        ones = xp.where(shares > 0, flat.extras["ones"], 0.0)
         fitted = (
             fitted - ones * (row_dot(shares * ones, fitted) / row_dot(shares, ones**2))[:, None]
         )
-    signal = xp.sqrt(shares) * fitted * int(rows.X.shape[-1] > ("ones" in rows.extras))
+    signal = xp.sqrt(shares) * fitted * int(flat.X.shape[-1] > ("ones" in flat.extras))
     unit = largest(signal)
     explained = xp.sum((signal / unit[:, None]) ** 2, axis=-1)
-    unexplained = (rows.scale / unit) ** 2
+    unexplained = (flat.scale / unit) ** 2
     if loss is not None:
         # The weighted mean square of the residuals, over what it is at normal errors.
         nodes = constant(_NORMAL_NODES, unit)
-        density = loss._weight((nodes / rows.details.c[:, None]) ** 2) * xp.exp(-(nodes**2) / 2)
+        density = loss._weight((nodes / flat.details.c[:, None]) ** 2) * xp.exp(-(nodes**2) / 2)
         at_normal = xp.sum(density * nodes**2, axis=-1) / xp.sum(density, axis=-1)
-        unexplained = unexplained * row_dot(shares, rows.u**2) / at_normal
-    # An exact fit explains all there is, which is nothing if y is constant on it.
+        unexplained = unexplained * row_dot(shares, flat.u**2) / at_normal
+    # An exact fit has R-squared 1, or 0 if y is constant on it.
     high, minus_low = (
-        xp.max(xp.where(shares > 0, s * rows.extras["y"], -xp.inf), axis=-1) for s in (1, -1)
+        xp.max(xp.where(shares > 0, s * flat.extras["y"], -xp.inf), axis=-1) for s in (1, -1)
     )
     varies = high + minus_low > _ROUNDING * xp.finfo(unit.dtype).eps * xp.abs(high)
     exact = xp.astype(varies, unit.dtype)
-    return xp.where(rows.scale == 0, exact, explained / (explained + unexplained))
+    return xp.where(flat.scale == 0, exact, explained / (explained + unexplained))

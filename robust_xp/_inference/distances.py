@@ -8,6 +8,7 @@ from .._record.record import ScatterRecord
 
 
 def normalized_distances(fit: ScatterRecord) -> Array:
+    """``d^2 median(F) / median(d^2)``, for F on p and n - p degrees of freedom."""
     xp, data = namespace(fit.distances), fit.data
     distances, used = data.flat(fit.distances, 1), data.flat(fit.used, 1)
     with numerics(distances):
@@ -20,6 +21,7 @@ def normalized_distances(fit: ScatterRecord) -> Array:
 
 
 def f_ratios(fit: ScatterRecord) -> Array:
+    """Each normalised distance over the quantile of F at ``rank / (n + 1)``."""
     xp, data = namespace(fit.distances), fit.data
     distances, used = data.flat(fit.distances, 1), data.flat(fit.used, 1)
     # Rows at an infinite distance still come before those omitted.

@@ -20,12 +20,13 @@ from .members import FAR, FlatFit, at_ranks
 # monotone psi falls as 1 / s, but its E[psi^2] rises too, and a higher power allows for that.
 REDESCENDING_POWER, MONOTONE_POWER = 3.0, 2.5
 _A_SCALE_C = 9.0  # in median absolute residuals
-_JITTER_NODES = np.linspace(-2.8, 2.8, 9)
-_JITTER_MASSES = np.exp(-(_JITTER_NODES**2) / 2) / np.exp(-(_JITTER_NODES**2) / 2).sum()
+# A quadrature rule for the standard normal.
+NORMAL_NODES = np.linspace(-2.8, 2.8, 9)
+NORMAL_MASSES = np.exp(-(NORMAL_NODES**2) / 2) / np.exp(-(NORMAL_NODES**2) / 2).sum()
 
 
 class ScaleEffect(NamedTuple):
-    """How the error of an M-scale passes into the coefficients."""
+    """How the error of an M-scale enters the scores: ``s_i - sum(drift x) excess_i``."""
 
     drift: Array  # a row's score falls by this for each unit that the sum of the scale's loss rises
     excess: Array  # the scale's loss at each row, less its mean
@@ -33,13 +34,15 @@ class ScaleEffect(NamedTuple):
 
 
 class Equation(NamedTuple):
+    """The terms of ``sum(score x) = 0`` at each row. The `slope` is the score's derivative in u."""
+
     slope: Array
     score: Array
     factor: Array
     scale_effect: ScaleEffect | None = None
-    is_one_step: bool = False
+    is_one_step: bool = False  # whether the fit stops short of the equation's root
     centre_factor: Array | None = None  # takes the place of `factor` for the fit at the mean row
-    # If X weighs the rows: each row's mean slope and squared score, up to factors.
+    # If the weights depend on x: E[slope | x] and E[score^2 | x], up to constant factors.
     pattern: tuple[Array, Array] | None = None
     by_spare_rows: bool = False  # whether the plain covariance is also multiplied by n / (n - k)
     # Whether the fit is a root of sum(psi(u) x), with the efficiency in its details.
@@ -48,249 +51,272 @@ class Equation(NamedTuple):
 
 
 def psi_terms(u: Array, loss: Loss, c: Array) -> tuple[Array, Array, Array]:
-    """The weight, psi and psi' at `u`, scaled so that psi is u near zero."""
+    """``psi(u) / u``, ``psi(u)`` and ``psi'(u)``, scaled so that ``psi'(0) = 1``."""
     t = (u / c[:, None]) ** 2
     weight = loss._weight(t)
     return weight, weight * u, loss._relative_curvature(t)
 
 
-def m_sandwich(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
-    _, psi, slope = psi_terms(rows.u, loss, rows.details.c)
+def m_sandwich(flat: FlatFit, loss: Loss, n_params: int) -> Equation:
+    """Huber's sandwich at a fixed scale, times ``n / (n - k)`` as in HC1."""
+    _, psi, slope = psi_terms(flat.u, loss, flat.details.c)
     power = REDESCENDING_POWER if loss.bounded else MONOTONE_POWER
     return Equation(
-        slope * rows.used,
+        slope * flat.used,
         psi,
-        _ones(rows),
+        _ones(flat),
         by_spare_rows=True,
         is_m_equation=True,
         spread_power=power,
     )
 
 
-def mm_sandwich(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
-    """The sandwich that allows for the error of the scale, as in R's ``lmrob``."""
-    u = rows.u
-    _, psi, slope = psi_terms(u, loss, rows.details.c)
-    first = rows.in_scales(rows.extras.get("initial_residuals", rows.residuals))
-    chi, chi_moment = scale_terms(rows, loss, first)
+def mm_sandwich(flat: FlatFit, loss: Loss, n_params: int) -> Equation:
+    """The sandwich that allows for the error of the scale, as in R's ``lmrob``.
+
+    For the scale's loss chi at the initial residuals v, ``drift = psi'(u) u / sum(chi'(v) v)`` and
+    ``excess = chi(v) - mean(chi(v))``. The drift averages 0 under symmetric errors.
+    """
+    u = flat.u
+    _, psi, slope = psi_terms(u, loss, flat.details.c)
+    first = flat.in_scales(flat.extras.get("initial_residuals", flat.residuals))
+    chi, chi_moment = scale_terms(flat, loss, first)
     effect = ScaleEffect(
         drift=slope * u / chi_moment[:, None],
-        excess=(chi - rows.mean(chi)[:, None]) * rows.used,
-        total_variance=rows.dot(chi, chi) - rows.count * rows.details.breakdown**2,
+        excess=(chi - flat.mean(chi)[:, None]) * flat.used,
+        total_variance=flat.dot(chi, chi) - flat.count * flat.details.breakdown**2,
     )
-    return Equation(slope * rows.used, psi, _ones(rows), effect, is_m_equation=True)
+    return Equation(slope * flat.used, psi, _ones(flat), effect, is_m_equation=True)
 
 
-def scale_terms(rows: FlatFit, loss: Loss, u: Array) -> tuple[Array, Array]:
-    """The loss of an S or MM fit's scale at each row, and the sum of u times its derivative."""
-    c = rows.details.c if rows.details.scale_c is None else rows.details.scale_c
+def scale_terms(flat: FlatFit, loss: Loss, u: Array) -> tuple[Array, Array]:
+    """``chi(u)`` at each row and ``sum(chi'(u) u)``, for the loss chi of an S or MM fit's scale."""
+    c = flat.details.c if flat.details.scale_c is None else flat.details.scale_c
     t = clamp((u / c[:, None]) ** 2, high=1.0)
-    return loss._rho(t), 2 * rows.dot(t, loss._slope(t))
+    return loss._rho(t), 2 * flat.dot(t, loss._slope(t))
 
 
-def m_iid(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
-    """``E[psi^2] / E[psi']^2`` from the residuals, with Huber's correction for small samples."""
-    weight, psi, slope = psi_terms(rows.u, loss, rows.details.c)
-    mean_slope = rows.mean(slope)
-    correction = 1 + n_params / rows.count * (rows.mean(slope**2) / mean_slope**2 - 1)
-    variance = rows.mean(psi**2) * _df_factor(rows, n_params) * (correction / mean_slope) ** 2
-    return from_model(rows, weight * rows.used if loss.bounded else rows.firm, variance)
+def m_iid(flat: FlatFit, loss: Loss, n_params: int) -> Equation:
+    """``K^2 n / (n - k) E[psi^2] / E[psi']^2``, with means over the residuals.
 
-
-def s_iid(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
-    """``E[psi^2] / E[psi']^2`` for an S fit."""
-    mean_square, mean_slope = _s_moments(rows, loss, n_params)
-    return from_model(rows, rows.weights, mean_square / mean_slope**2)
-
-
-def s_sandwich(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
-    """`mm_sandwich` with a steadier bread, which tends to the plain one as n grows.
-
-    A spiky psi' makes the bread noisy, so it is shrunk towards that of errors with one spread, by
-    the size of the fit's error. It is then brought to the mean psi' of `_s_moments`.
+    Huber's correction for small samples is ``K = 1 + (k / n) Var[psi'] / E[psi']^2``.
     """
-    plain = mm_sandwich(rows, loss, n_params)
-    share = clamp(s_error(rows, n_params), high=1.0)
-    own, even = (x / rows.mean(x)[:, None] for x in (plain.slope, rows.weights))
-    mean_slope = _s_moments(rows, loss, n_params)[1]
+    weight, psi, slope = psi_terms(flat.u, loss, flat.details.c)
+    mean_slope = flat.mean(slope)
+    correction = 1 + n_params / flat.count * (flat.mean(slope**2) / mean_slope**2 - 1)
+    variance = flat.mean(psi**2) * _df_factor(flat, n_params) * (correction / mean_slope) ** 2
+    return from_model(flat, weight * flat.used if loss.bounded else flat.kept, variance)
+
+
+def s_iid(flat: FlatFit, loss: Loss, n_params: int) -> Equation:
+    """``E[psi^2] / E[psi']^2`` for an S fit."""
+    mean_square, mean_slope = _s_moments(flat, loss, n_params)
+    return from_model(flat, flat.weights, mean_square / mean_slope**2)
+
+
+def s_sandwich(flat: FlatFit, loss: Loss, n_params: int) -> Equation:
+    """`mm_sandwich` with a shrunk bread, which tends to the plain one as n grows.
+
+    An S fit's psi' varies widely, which makes the bread noisy. So the slopes are
+    ``(1 - a) psi' + a w``, with the weights w and psi' each over its mean, and
+    ``a = min(s_error, 1)``. They are then scaled to the ``E[psi']`` of `_s_moments`.
+    """
+    plain = mm_sandwich(flat, loss, n_params)
+    share = clamp(s_error(flat, n_params), high=1.0)
+    own, even = (x / flat.mean(x)[:, None] for x in (plain.slope, flat.weights))
+    mean_slope = _s_moments(flat, loss, n_params)[1]
     return plain._replace(slope=(own + share * (even - own)) * mean_slope[:, None])
 
 
-def _s_moments(rows: FlatFit, loss: Loss, n_params: int) -> tuple[Array, Array]:
+def _s_moments(flat: FlatFit, loss: Loss, n_params: int) -> tuple[Array, Array]:
     """``E[psi^2]`` and ``E[psi']`` for an S fit, from the residuals of an efficient refit.
 
-    The S fit's own residuals will not do: it has moved to wherever they make psi' largest. The
-    others are smoothed by half the S fit's error, which steadies the mean of a spiky psi'.
+    The S fit's own residuals overstate psi', since it has minimised their loss. The refit's are
+    convolved with a normal of standard deviation ``s_error / 2``, to lower the variance of the
+    mean.
     """
-    xp = namespace(rows.X)
-    u, jitter = refitted(rows, n_params), s_error(rows, n_params) / 2
+    xp = namespace(flat.X)
+    u, jitter = refitted(flat, n_params), s_error(flat, n_params) / 2
     squares, slopes = 0.0, 0.0
-    for node, mass in zip(_JITTER_NODES.tolist(), _JITTER_MASSES.tolist(), strict=True):
+    for node, mass in zip(NORMAL_NODES.tolist(), NORMAL_MASSES.tolist(), strict=True):
         _, psi, slope = psi_terms(
-            (u + node * jitter) / xp.sqrt(1 + jitter**2), loss, rows.details.c
+            (u + node * jitter) / xp.sqrt(1 + jitter**2), loss, flat.details.c
         )
         squares, slopes = squares + mass * psi**2, slopes + mass * slope
-    return rows.mean(squares), rows.mean(slopes)
+    return flat.mean(squares), flat.mean(slopes)
 
 
-def s_error(rows: FlatFit, n_params: int) -> Array:
-    """The typical error of a fitted value, in scales, as ``(members, 1)``."""
-    return namespace(rows.X).sqrt(n_params / rows.count / rows.details.efficiency)[:, None]
+def s_error(flat: FlatFit, n_params: int) -> Array:
+    """``sqrt(k / (n efficiency))``, as ``(members, 1)``: a fitted value's error, in scales."""
+    return namespace(flat.X).sqrt(n_params / flat.count / flat.details.efficiency)[:, None]
 
 
-def refitted(rows: FlatFit, n_params: int) -> Array:
-    """Stand-ins for the errors, in scales: residuals after three efficient reweighting steps."""
-    xp, biweight = namespace(rows.X), resolve_loss("biweight")
+def refitted(flat: FlatFit, n_params: int) -> Array:
+    """``u sqrt(n / (n - k))`` after three reweighting steps with the 95% efficient biweight."""
+    xp, biweight = namespace(flat.X), resolve_loss("biweight")
     c = tuning_constant(biweight, efficiency=0.95)
-    row_sizes = xp.sqrt(biweight.weight(rows.u, c)) * rows.used
-    columns = orthonormal(rows.X, n_params > rows.X.shape[-1], row_sizes, rows.freq_weights)[1]
+    row_sizes = xp.sqrt(biweight.weight(flat.u, c)) * flat.used
+    columns = orthonormal(flat.X, n_params > flat.X.shape[-1], row_sizes, flat.freq_weights)[1]
 
     def step(u: Array) -> Array:
         weights = per_size(per_size(biweight.weight(u, c), row_sizes), row_sizes)
-        gradient = columns @ rows.counted(weights * row_sizes * u)[..., None]
-        move = pseudo_inverse(moments_of(columns, rows.counted(weights)))[0] @ gradient
+        gradient = columns @ flat.counted(weights * row_sizes * u)[..., None]
+        move = pseudo_inverse(moments_of(columns, flat.counted(weights)))[0] @ gradient
         return u - per_size((move.mT @ columns)[:, 0, :], row_sizes)
 
-    return repeat(step, rows.u, 3) * xp.sqrt(_df_factor(rows, n_params))[:, None]
+    return repeat(step, flat.u, 3) * xp.sqrt(_df_factor(flat, n_params))[:, None]
 
 
-def at_normal(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
+def at_normal(flat: FlatFit, loss: Loss, n_params: int) -> Equation:
     """The variance of least squares, over the efficiency at normal errors."""
-    weights = rows.weights if loss.bounded else rows.firm
-    return from_model(rows, weights, 1 / rows.details.efficiency)
+    weights = flat.weights if loss.bounded else flat.kept
+    return from_model(flat, weights, 1 / flat.details.efficiency)
 
 
-def mallows(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
-    leverage = _leverage_weights(rows)
-    _, psi, slope = psi_terms(rows.u, loss, rows.details.c)
-    return _one_step(rows, leverage * slope, leverage * psi, (leverage, leverage**2))
+def mallows(flat: FlatFit, loss: Loss, n_params: int) -> Equation:
+    """``score = v psi(u)``, for leverage weights v."""
+    leverage = _leverage_weights(flat)
+    _, psi, slope = psi_terms(flat.u, loss, flat.details.c)
+    return _one_step(flat, leverage * slope, leverage * psi, (leverage, leverage**2))
 
 
-def schweppe(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
-    xp = namespace(rows.used)
-    leverage = _leverage_weights(rows)
-    u = xp.where(leverage > 0, clamp(rows.u / leverage, -FAR, FAR), FAR)
-    _, psi, slope = psi_terms(u, loss, rows.details.c)
+def schweppe(flat: FlatFit, loss: Loss, n_params: int) -> Equation:
+    """``score = v psi(u / v)``, for leverage weights v."""
+    xp = namespace(flat.used)
+    leverage = _leverage_weights(flat)
+    u = xp.where(leverage > 0, clamp(flat.u / leverage, -FAR, FAR), FAR)
+    _, psi, slope = psi_terms(u, loss, flat.details.c)
     # Close to the means of Huber's psi' and squared psi at normal errors.
-    bound = leverage * rows.details.c[:, None]
+    bound = leverage * flat.details.c[:, None]
     pattern = xp.tanh(0.8 * bound), xp.tanh(bound) ** 2
-    return _one_step(rows, slope * rows.used, leverage * psi, pattern)
+    return _one_step(flat, slope * flat.used, leverage * psi, pattern)
 
 
-def _one_step(rows: FlatFit, slope: Array, score: Array, pattern: tuple[Array, Array]) -> Equation:
+def _one_step(flat: FlatFit, slope: Array, score: Array, pattern: tuple[Array, Array]) -> Equation:
     return Equation(
-        slope, score, _ones(rows), is_one_step=True, pattern=pattern, by_spare_rows=True
+        slope, score, _ones(flat), is_one_step=True, pattern=pattern, by_spare_rows=True
     )
 
 
-def least_squares(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
+def least_squares(flat: FlatFit, loss: Loss | None, n_params: int) -> Equation:
     """Least squares on the rows that were kept, as if they had been chosen beforehand."""
-    return Equation(rows.weights, namespace(rows.weights).sqrt(rows.weights), _ones(rows))
+    return Equation(flat.weights, namespace(flat.weights).sqrt(flat.weights), _ones(flat))
 
 
-def reweighted(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
-    """`least_squares`, widened for what the first fit's error does to the choice of rows."""
-    return least_squares(rows, loss, n_params)._replace(
-        factor=rows.extras["inflation"], centre_factor=rows.extras.get("centre_inflation")
+def reweighted(flat: FlatFit, loss: Loss | None, n_params: int) -> Equation:
+    """`least_squares`, times the variance inflation of `rejection.inflation`."""
+    return least_squares(flat, loss, n_params)._replace(
+        factor=flat.extras["inflation"], centre_factor=flat.extras.get("centre_inflation")
     )
 
 
-def lad_iid(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
-    return from_model(rows, rows.firm, median_deviation(rows, n_params) ** 2)
+def lad_iid(flat: FlatFit, loss: Loss | None, n_params: int) -> Equation:
+    """``1 / (2 f(0))^2``, for the errors' density f."""
+    return from_model(flat, flat.kept, median_deviation(flat, n_params) ** 2)
 
 
-def median_deviation(rows: FlatFit, n_zeros: int) -> Array:
-    """``1 / (2 f(0))`` in scales, from the spacing of two quantiles about the median residual.
+def median_deviation(flat: FlatFit, n_zeros: int) -> Array:
+    """``1 / (2 f(0))`` in scales: half the sparsity, by Siddiqui's difference of two quantiles.
 
     The fit itself has put `n_zeros` residuals at zero, and those do not count.
     """
-    xp = namespace(rows.used)
-    free = clamp(rows.count - n_zeros, 1.0)
+    xp = namespace(flat.used)
+    free = clamp(flat.count - n_zeros, 1.0)
     # Hall and Sheather's bandwidth for 95% intervals, kept clear of the tails of a small sample.
     half = xp.minimum(0.9716 * free ** (2 / 3), 0.3 * free)
     low = clamp(xp.round((free - 1) / 2 - half), 0.0)
-    places = xp.stack([low, clamp(rows.count - 1 - low, 0.0)], axis=-1)
-    ends = at_ranks(xp.where(rows.used > 0, rows.u, xp.inf), places, rows.freq_weights)
+    places = xp.stack([low, clamp(flat.count - 1 - low, 0.0)], axis=-1)
+    ends = at_ranks(xp.where(flat.used > 0, flat.u, xp.inf), places, flat.freq_weights)
     return (ends[:, 1] - ends[:, 0]) * free / (2 * clamp(free - 1 - 2 * low, 1.0))
 
 
-def scatter_sandwich(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
-    """Croux, Van Aelst and Dehon's (4.2), where ``w1`` is a function of the squared distance."""
-    xp = namespace(rows.used)
-    squares, weight, elasticity = scatter_weights(rows, loss)
-    share = xp.where(squares > 0, clamp(own_squares(rows) / squares, high=1.0), 0.0)
-    return Equation(weight + 2 * elasticity * share, weight * rows.u, _ones(rows))
+def scatter_sandwich(flat: FlatFit, loss: Loss | None, n_params: int) -> Equation:
+    """Croux, Van Aelst and Dehon's (4.2), for the weight w(t) of the squared distance t.
+
+    ``score = w u`` and ``slope = w + 2 w'(t) e^2``, where ``e^2`` is the residual's part of t.
+    """
+    xp = namespace(flat.used)
+    squares, weight, elasticity = scatter_weights(flat, loss)
+    share = xp.where(squares > 0, clamp(own_squares(flat) / squares, high=1.0), 0.0)
+    return Equation(weight + 2 * elasticity * share, weight * flat.u, _ones(flat))
 
 
-def scatter_equation(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
-    """`scatter_sandwich` at any residuals, with distances that follow them."""
+def scatter_equation(flat: FlatFit, loss: Loss | None, n_params: int) -> Equation:
+    """`scatter_sandwich` at any residuals, with the distances recomputed from them."""
 
     def at(own: Array) -> FlatFit:
-        distances = namespace(rows.X).sqrt(design_squares(rows) + own)
-        return rows._replace(extras={**rows.extras, "distances": distances})
+        distances = namespace(flat.X).sqrt(design_squares(flat) + own)
+        return flat._replace(extras={**flat.extras, "distances": distances})
 
-    usual = scatter_weights(at(2.0), loss)[1]  # the square of an error, weighted by its effect
-    return scatter_sandwich(at(own_squares(rows)), loss, n_params)._replace(
+    usual = scatter_weights(at(2.0), loss)[1]  # 2 is about E[e^2], weighted by the score's size
+    return scatter_sandwich(at(own_squares(flat)), loss, n_params)._replace(
         pattern=(usual, usual**2)
     )
 
 
-def own_squares(rows: FlatFit) -> Array:
-    """The residual's part in the squared distance of X and y together."""
-    return (rows.u * (rows.scale / rows.extras["scatter_scale"])[:, None]) ** 2
+def own_squares(flat: FlatFit) -> Array:
+    """``e^2`` in the squared distance ``t = d(x)^2 + e^2`` of the predictors and the response."""
+    return (flat.u * (flat.scale / flat.extras["scatter_scale"])[:, None]) ** 2
 
 
-def design_squares(rows: FlatFit) -> Array:
-    """The part of X."""
-    xp, squares = namespace(rows.X), rows.extras["design_squares"]
-    return xp.where(rows.used > 0, xp.where(squares < FAR, squares, FAR), 0.0)
+def design_squares(flat: FlatFit) -> Array:
+    """``d(x)^2``, the squared distance of the predictors alone."""
+    xp, squares = namespace(flat.X), flat.extras["design_squares"]
+    return xp.where(flat.used > 0, xp.where(squares < FAR, squares, FAR), 0.0)
 
 
-def scatter_normal(rows: FlatFit, loss: Loss | None, n_params: int) -> Equation:
-    """Their (4.4). An extra "error_scale" takes the place of the A-estimate."""
-    weight = scatter_weights(rows, loss)[1]
-    given = rows.extras.get("error_scale")
-    sigma = a_scale(rows) if given is None else given / rows.scale
-    return Equation(weight * (rows.u / sigma[:, None]) ** 2, weight * rows.u, _ones(rows))
+def scatter_normal(flat: FlatFit, loss: Loss | None, n_params: int) -> Equation:
+    """Their (4.4), for normal errors: ``slope = w (r / sigma)^2``.
+
+    sigma is `a_scale`, or the extra "error_scale" if that is given.
+    """
+    weight = scatter_weights(flat, loss)[1]
+    given = flat.extras.get("error_scale")
+    sigma = a_scale(flat) if given is None else given / flat.scale
+    return Equation(weight * (flat.u / sigma[:, None]) ** 2, weight * flat.u, _ones(flat))
 
 
-def a_scale(rows: FlatFit) -> Array:
-    """The biweight A-estimate of the residuals' scale about zero, in units of the fit's scale."""
-    xp = namespace(rows.used)
-    u = rows.u
-    t = clamp((u / (_A_SCALE_C * rows.median(xp.abs(u)))[:, None]) ** 2, high=1.0)
+def a_scale(flat: FlatFit) -> Array:
+    """The biweight A-estimate of the residuals' scale about zero, in units of the fit's scale.
+
+    It is ``sqrt(m sum(u^2 (1 - t)^4)) / |sum((1 - t) (1 - 5 t))|``, over the m rows with
+    ``t = (u / (9 median|u|))^2 < 1``.
+    """
+    xp = namespace(flat.used)
+    u = flat.u
+    t = clamp((u / (_A_SCALE_C * flat.median(xp.abs(u)))[:, None]) ** 2, high=1.0)
     # Only the rows inside the cut-off count, so that far outliers do not inflate it.
-    count = rows.sum(xp.where(t < 1, rows.used, 0.0))
+    count = flat.sum(xp.where(t < 1, flat.used, 0.0))
     psi = u * (1 - t) ** 2
-    return xp.sqrt(count * rows.dot(psi, psi)) / xp.abs(rows.dot(rows.used * (1 - t), 1 - 5 * t))
+    return xp.sqrt(count * flat.dot(psi, psi)) / xp.abs(flat.dot(flat.used * (1 - t), 1 - 5 * t))
 
 
-def scatter_weights(rows: FlatFit, loss: Loss | None) -> tuple[Array, Array, Array]:
-    """The squared distances t, ``w1(t)`` and ``t w1'(t)``. Without a loss they are Student's."""
-    xp = namespace(rows.used)
-    squares = xp.where(rows.used > 0, clamp(rows.extras["distances"], high=FAR), 0.0) ** 2
+def scatter_weights(flat: FlatFit, loss: Loss | None) -> tuple[Array, Array, Array]:
+    """The squared distances t, ``w(t)`` and ``t w'(t)``. With no loss, ``w = 1 / (1 + t / df)``."""
+    xp = namespace(flat.used)
+    squares = xp.where(flat.used > 0, clamp(flat.extras["distances"], high=FAR), 0.0) ** 2
     if loss is None:
-        weight = 1 / (1 + squares / rows.extras["scatter_df"][:, None])
-        return squares, weight * rows.used, weight * (weight - 1) * rows.used
-    t = squares / rows.extras["scatter_c"][:, None] ** 2
+        weight = 1 / (1 + squares / flat.extras["scatter_df"][:, None])
+        return squares, weight * flat.used, weight * (weight - 1) * flat.used
+    t = squares / flat.extras["scatter_c"][:, None] ** 2
     weight = loss._weight(t)
-    return squares, weight * rows.used, (loss._relative_curvature(t) - weight) / 2 * rows.used
+    return squares, weight * flat.used, (loss._relative_curvature(t) - weight) / 2 * flat.used
 
 
-def from_model(rows: FlatFit, weights: Array, variance: Array) -> Equation:
-    """``variance / n`` times the inverse of the weighted mean of x x'."""
+def from_model(flat: FlatFit, weights: Array, variance: Array) -> Equation:
+    """The equation whose covariance is ``variance mean(w) inv(X' W X)``."""
     xp = namespace(weights)
     variance = xp.where(variance > 0, variance, math.nan)
-    return Equation(weights, xp.sqrt(weights), variance * rows.mean(weights))
+    return Equation(weights, xp.sqrt(weights), variance * flat.mean(weights))
 
 
-def _leverage_weights(rows: FlatFit) -> Array:
-    return namespace(rows.used).where(rows.used > 0, rows.details.leverage_weights, 0.0)
+def _leverage_weights(flat: FlatFit) -> Array:
+    return namespace(flat.used).where(flat.used > 0, flat.details.leverage_weights, 0.0)
 
 
-def _df_factor(rows: FlatFit, n_params: int) -> Array:
-    return rows.count / (rows.count - n_params)
+def _df_factor(flat: FlatFit, n_params: int) -> Array:
+    return flat.count / (flat.count - n_params)
 
 
-def _ones(rows: FlatFit) -> Array:
-    return full(rows.scale.shape, 1.0, rows.scale)
+def _ones(flat: FlatFit) -> Array:
+    return full(flat.scale.shape, 1.0, flat.scale)

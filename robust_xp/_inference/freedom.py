@@ -1,8 +1,8 @@
-"""How well a covariance is known, as Satterthwaite's degrees of freedom for each contrast.
+"""Satterthwaite's degrees of freedom, ``2 E[v]^2 / Var[v]``, for the variance v of a contrast.
 
 Directions are ``(members, m, k)``, in the covariance's basis. A joint hypothesis is given by the
-projector on the directions that it constrains. Its Wald statistic, times a factor and over the
-number of constraints, is referred to F.
+projector on the q directions that it constrains. `joint` returns degrees of freedom and a factor:
+Wald's statistic, times the factor and over q, is referred to F.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from .._core.rows import counted
 from .basis import pseudo_inverse
 
 JOINT_BIAS = 4.0  # chosen by tools/tune_covariance.py
-_LEAST_DF = 2.0
+_LEAST_DF = 2.0  # the approximation is too severe below it
 _LEAST_CLUSTER_DF = 0.25  # which leaves no test significant, as is right for one treated cluster
 
 
@@ -77,6 +77,7 @@ class ByRow(NamedTuple):
         return namespace(x).sum(counted(x, self.freq_weights), axis=-1)
 
     def _leverages(self, projector: Array) -> Array:
+        """Each row's partial leverage for the projector's range. They sum to its rank."""
         xp = namespace(self.own)
         precision = precision_within(
             counted(self.moves, self.freq_weights) @ self.moves.mT, projector
@@ -109,7 +110,7 @@ class ByCluster(NamedTuple):
     def joint(self, projector: Array) -> tuple[Array, Array]:
         df, rank = self._wishart(projector)
         left = clamp(df - rank + 1, _LEAST_CLUSTER_DF)
-        return left, left / (left + rank - 1)  # Hotelling's
+        return left, left / (left + rank - 1)  # as for Hotelling's T^2
 
     def _wishart(self, projector: Array) -> tuple[Array, Array]:
         xp = namespace(self.blocks)
@@ -125,14 +126,14 @@ Freedom = Fixed | ByRow | ByCluster
 
 
 def _wishart_df(variances: Array, shares: Array, rank: Array) -> Array:
-    """From each cluster's share and the variance of its part. Equal ones give clusters less 1."""
+    """``q (q + 1) / sum(variance / (1 - share))`` over the clusters. G equal ones give G - 1."""
     xp = namespace(shares)
     noise = xp.sum(variances / clamp(1 - shares, epsilon(shares)), axis=-1)
     return clamp(rank * (rank + 1) / clamp(noise, epsilon(shares)), _LEAST_CLUSTER_DF)
 
 
 def precision_within(covariance: Array, projector: Array) -> Array:
-    """The inverse of a covariance within a projector's range, less what has no variance."""
+    """The pseudo-inverse of ``P V P``, for the projector P."""
     xp = namespace(covariance)
     inside = projector @ covariance @ projector
     size = xp.sum(diagonal(inside), axis=-1)[:, None, None]

@@ -16,11 +16,13 @@ _GROSS_LEVEL = 0.9999  # rows beyond this quantile are outliers, and not part of
 
 
 def joint_of(fit: RegressionRecord) -> ScatterRecord:
+    """The scatter fit of the predictors and the response together."""
     assert isinstance(fit.initial, ScatterRecord)
     return fit.initial
 
 
 def _inputs(fit: RegressionRecord) -> dict[str, Array]:
+    """The joint distances, the residual scale that the scatter implies, and ``d(x)^2``."""
     joint = joint_of(fit)
     whitener = joint.whitener
     inputs = {"distances": joint.distances, "scatter_scale": 1 / whitener[..., -1, -1]}
@@ -30,11 +32,16 @@ def _inputs(fit: RegressionRecord) -> dict[str, Array]:
         own = clamp(fit.residuals * whitener[..., -1:, -1], -FAR, FAR)
         rest = clamp(joint.distances, high=FAR) ** 2 - own**2
         inputs["design_squares"] = namespace(rest).maximum(rest, inputs["design_squares"])
-    if not fit.data.fit_intercept:
-        centre = row_dot(whitener[..., :-1, :-1], joint.location[..., None, :-1])
-        share = row_dot(whitener[..., :-1, :-1].mT, centre[..., None, :])
-        inputs["intercept_share"] = share / (1 + row_dot(centre, centre))[..., None]
     return inputs
+
+
+def _intercept_share(fit: RegressionRecord) -> Array:
+    """``S^-1 m / (1 + m' S^-1 m)``, for the location m and the scatter S of the predictors."""
+    joint = joint_of(fit)
+    whitener = joint.whitener[..., :-1, :-1]
+    centre = row_dot(whitener, joint.location[..., None, :-1])
+    share = row_dot(whitener.mT, centre[..., None, :])
+    return share / (1 + row_dot(centre, centre))[..., None]
 
 
 def _smooth_inputs(fit: RegressionRecord) -> dict[str, Array]:
@@ -59,7 +66,11 @@ def _rejection_inputs(fit: RegressionRecord) -> dict[str, Array]:
 
 
 def after_repeated_rejection(level: float) -> Covariances:
-    """For a fit that rejects rows beyond a quantile of its own distances, whatever its start."""
+    """For a fit that rejects rows beyond the `level` quantile q of its own distances.
+
+    At that fixed point the start has no influence, and the variance inflation is
+    ``P(chi2[j] < q) / P(chi2[j + 2] < q)``, with j = p for the centre and p + 2 for the slopes.
+    """
 
     def inputs(fit: RegressionRecord) -> dict[str, Array]:
         dim = joint_of(fit).data.n_columns
@@ -75,9 +86,9 @@ def after_repeated_rejection(level: float) -> Covariances:
 
 
 def _effective_cutoff(joint: ScatterRecord, dim: int) -> Array:
-    """The cut-off that would reject as many regular rows as this reweighting did.
+    """The chi quantile at the share of rows that this reweighting kept, gross outliers apart.
 
-    It tends to the nominal one, but in a finite sample the first fit's error rejects more.
+    It tends to the nominal cut-off, but in a finite sample the first fit's error rejects more rows.
     """
     xp = namespace(joint.distances)
     kept = joint.weights > 0
@@ -88,8 +99,8 @@ def _effective_cutoff(joint: ScatterRecord, dim: int) -> Array:
     )
 
 
-def _studentizing(rows: FlatFit, loss: Loss | None) -> tuple[Array, Array]:
-    return equations.scatter_weights(rows, loss)[1], rows.scale * equations.a_scale(rows)
+def _studentizing(flat: FlatFit, loss: Loss | None) -> tuple[Array, Array]:
+    return equations.scatter_weights(flat, loss)[1], flat.scale * equations.a_scale(flat)
 
 
 FROM_SMOOTH_SCATTER = Covariances(
@@ -101,13 +112,18 @@ FROM_SMOOTH_SCATTER = Covariances(
     _smooth_inputs,
     studentizing=_studentizing,
     equation=equations.scatter_equation,
+    intercept_share=_intercept_share,
 )
 FROM_STUDENT_SCATTER = Covariances(
     {"sandwich": equations.scatter_sandwich},
     _student_inputs,
     studentizing=_studentizing,
     equation=equations.scatter_equation,
+    intercept_share=_intercept_share,
 )
 FROM_REWEIGHTED_SCATTER = Covariances(
-    AFTER_REJECTION.kinds, _rejection_inputs, equation=smoothed.after_joint_rejection
+    AFTER_REJECTION.kinds,
+    _rejection_inputs,
+    equation=smoothed.after_joint_rejection,
+    intercept_share=_intercept_share,
 )

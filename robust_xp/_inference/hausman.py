@@ -1,9 +1,9 @@
-"""Whether a resistant regression and a more efficient one differ by more than chance.
+"""Hausman's test of the difference d between a resistant regression and a more efficient one.
 
-Under errors of one spread, the difference has the covariance ``v inv(X'X)``, where v is the mean
-square of the difference between the two influence functions. In a small sample a resistant fit
-often rejects a clean row of high leverage, and then knows far less than ``X'X`` says. Both tests
-allow for that through the rows that it kept.
+Under symmetric errors of one spread, d has the covariance ``v inv(X'X)``, where v is the mean
+square of the difference between the two influence functions ``psi / E[psi']``. The statistic
+``d' X'X d / v``, over k, is referred to F. In a small sample a resistant fit often rejects a clean
+row of high leverage, so both tests take ``X'X`` from the rows that it kept.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from .._backend.special import f_tail
 from .._losses import Biweight, Loss
 from .._record.record import RegressionRecord
 from .basis import design_of, moments_of, orthonormal
-from .covariance import Covariance, covariance_of
+from .covariance import Covariance, factored_covariance
 from .equations import psi_terms
 from .members import FlatFit, members_of, residual_df, run, unless_exact
 from .smoothed import blurred_slope
@@ -41,30 +41,29 @@ def against_start(fit: RegressionRecord) -> Disagreement:
     start = fit.initial
     assert isinstance(start, RegressionRecord)
     with numerics(fit.scale):
-        rows = members_of(
+        flat = members_of(
             fit,
             start_residuals=start.residuals,
             start_weights=start.weights,
             start_cutoff=start.details.c * start.scale,
             start_efficiency=start.details.efficiency,
         )
-        found = run(_from_start, fit, rows, loss=fit.method.loss, start_loss=start.method.loss)
+        found = run(_from_start, fit, flat, loss=fit.method.loss, start_loss=start.method.loss)
         return _tested(fit, found)
 
 
 def against_least_squares(fit: RegressionRecord) -> Disagreement:
     """The test of any fit that has standard errors."""
     with numerics(fit.scale):
-        if (
-            fit.estimator.objective == "loss_at_fixed_scale"
-        ):  # an M-estimator, whose influence is its psi
+        # An M-estimator's influence is its psi. Other fits add their own covariance.
+        if fit.estimator.objective == "loss_at_fixed_scale":
             loss, own = fit.method.loss, None
         else:
-            loss, own = Biweight(), _flat(fit, covariance_of(fit))
+            loss, own = Biweight(), _flattened(fit, factored_covariance(fit))
         return _tested(fit, run(_from_least_squares, fit, (members_of(fit), own), loss=loss))
 
 
-def _flat(fit: RegressionRecord, covariance: Covariance) -> Covariance:
+def _flattened(fit: RegressionRecord, covariance: Covariance) -> Covariance:
     n_axes = len(fit.data.stack)
     return tree_map(lambda x: fit.data.flat(x, x.ndim - n_axes), covariance)
 
@@ -75,20 +74,21 @@ def _tested(fit: RegressionRecord, statistic: Array) -> Disagreement:
 
 
 def _from_start(
-    rows: FlatFit, _: None, *, fit_intercept: bool, loss: Loss, start_loss: Loss
+    flat: FlatFit, _: None, *, fit_intercept: bool, loss: Loss, start_loss: Loss
 ) -> Array:
-    xp, extras = namespace(rows.X), rows.extras
-    share = (rows.X.shape[-1] + fit_intercept) / rows.count
-    errors, c = rows.u / xp.sqrt(1 - share)[:, None], extras["start_cutoff"] / rows.scale
-    # The start's psi' is spiky, so its mean is smoothed by half the error of its fitted values.
+    """``m mean((x'd)^2) / v``, over the m rows with weight, and with the start's weights."""
+    xp, extras = namespace(flat.X), flat.extras
+    share = (flat.X.shape[-1] + fit_intercept) / flat.count
+    errors, c = flat.u / xp.sqrt(1 - share)[:, None], extras["start_cutoff"] / flat.scale
+    # The start's psi' varies widely, so it is smoothed by half the error of its fitted values.
     jitter = xp.sqrt(share / extras["start_efficiency"])[:, None] / 2
     slope = blurred_slope(errors, jitter, start_loss, c)
-    of_start = psi_terms(errors, start_loss, c)[1] / rows.mean(slope)[:, None]
-    variance = rows.mean((of_start - _influence(rows, errors, loss, rows.details.c)) ** 2)
+    of_start = psi_terms(errors, start_loss, c)[1] / flat.mean(slope)[:, None]
+    variance = flat.mean((of_start - _influence(flat, errors, loss, flat.details.c)) ** 2)
 
-    counts = rows.counted(rows.used * xp.astype(rows.weights > 0, rows.used.dtype))
+    counts = flat.counted(flat.used * xp.astype(flat.weights > 0, flat.used.dtype))
     kept = counts * xp.where(counts > 0, extras["start_weights"], 0.0)
-    gaps = rows.in_scales(extras["start_residuals"]) - rows.u
+    gaps = flat.in_scales(extras["start_residuals"]) - flat.u
     mean_square = row_dot(kept * gaps, gaps) / xp.sum(kept, axis=-1)
     return xp.sum(counts, axis=-1) * mean_square / clamp(variance, _LEAST_VARIANCE)
 
@@ -96,32 +96,37 @@ def _from_start(
 def _from_least_squares(
     members: tuple[FlatFit, Covariance | None], _: None, *, fit_intercept: bool, loss: Loss
 ) -> Array:
-    rows, own = members
-    rows = rows.drawn_in(fit_intercept)
-    xp, u = namespace(rows.X), rows.u
-    root = xp.sqrt(rows.used)
-    columns = orthonormal(rows.X, fit_intercept, root, rows.freq_weights)[1]
+    """``d' inv(C + inv(K) - I) d``, in the basis in which ``X'X = I``.
+
+    C is the covariance of d if no row is rejected, and K is ``X'X`` of the rows kept.
+    """
+    flat, own = members
+    flat = flat.with_clipped_rows(fit_intercept)
+    xp, u = namespace(flat.X), flat.u
+    root = xp.sqrt(flat.used)
+    columns = orthonormal(flat.X, fit_intercept, root, flat.freq_weights)[1]
     identity = eye(columns.shape[1], u)
-    c = rows.details.c if own is None else xp.full_like(rows.scale, REJECTED)
-    variance = clamp(rows.mean((u - _influence(rows, u, loss, c)) ** 2), _LEAST_VARIANCE)
+    c = flat.details.c if own is None else xp.full_like(flat.scale, REJECTED)
+    variance = clamp(flat.mean((u - _influence(flat, u, loss, c)) ** 2), _LEAST_VARIANCE)
     covariance = variance[:, None, None] * identity
-    if own is not None:  # what the fit loses against least squares, or if that is unknown, all
-        directions, sizes = own.basis.express(design_of(rows.X, fit_intercept))
+    if own is not None:  # add (1 - efficiency) V, or all of V if the efficiency is unknown
+        directions, sizes = own.basis.express(design_of(flat.X, fit_intercept))
         design = xp.where(root[..., None] > 0, directions * (root * sizes)[..., None], 0.0)
-        change, efficiency = rows.counted(columns) @ design, rows.details.efficiency
+        change, efficiency = flat.counted(columns) @ design, flat.details.efficiency
         lost = 1.0 if efficiency is None else 1 - efficiency[:, None, None]
         covariance = covariance + lost * (change @ own.inner @ change.mT)
 
-    # Rejecting rows adds inv(kept) - 1 to the covariance. This form needs no such inverse.
+    # K may be singular, so use the equal form d' K inv(I + (C - I) K) d.
     kept = xp.astype(xp.abs(u) < REJECTED, u.dtype)
-    gap = rows.dot(columns, (root * u)[:, None, :])
+    gap = flat.dot(columns, (root * u)[:, None, :])
     scaled = solve(
-        identity + (covariance - identity) @ moments_of(columns, rows.counted(kept)), gap
+        identity + (covariance - identity) @ moments_of(columns, flat.counted(kept)), gap
     )
     left, right = ((x[:, None, :] @ columns)[:, 0, :] for x in (gap, scaled))
-    return clamp(rows.dot(kept * left, right), 0.0)
+    return clamp(flat.dot(kept * left, right), 0.0)
 
 
-def _influence(rows: FlatFit, u: Array, loss: Loss, c: Array) -> Array:
+def _influence(flat: FlatFit, u: Array, loss: Loss, c: Array) -> Array:
+    """``psi(u) / mean(psi'(u))``."""
     _, psi, slope = psi_terms(u, loss, c)
-    return psi / rows.mean(slope)[:, None]
+    return psi / flat.mean(slope)[:, None]

@@ -14,8 +14,8 @@ from .freedom import Fixed
 from .linearise import Linearisation, linearise, through_origin
 from .members import FlatFit, members_of
 
-# Of the rows, the fit's loss and the number of coefficients. An estimator whose score is no sum
-# over rows gives its own linearisation.
+# A function of the fit, its loss and the number of coefficients. The loss is a `Loss` or None, as
+# the estimator knows. An estimator whose score is no sum over rows returns its own linearisation.
 Formula = Callable[[FlatFit, Any, int], Equation | Linearisation]
 _ADJUSTED = ("adjusted", "cluster")
 
@@ -28,14 +28,16 @@ class Covariances(NamedTuple):
     """
 
     kinds: Mapping[str, Formula]  # otherwise the first is the default
-    # Arrays that the formulas need in `FlatFit.extras`, with the stack's axes first. One called
-    # "design" takes the place of X in the estimating equation.
+    # Arrays that the formulas need in `FlatFit.extras`, with the stack's axes first.
     inputs: Callable[[RegressionRecord], dict[str, Array]] | None = None
     influence: Formula | None = None  # for influence values, if not the "sandwich" kind's
     # The rows' weights and the errors' scale that studentise residuals, if not the fit's own.
     studentizing: Callable[[FlatFit, Any], tuple[Array, Array]] | None = None
-    bytes_per_pair: int = 0  # of rows, for formulas that hold all pairs
+    bytes_per_pair: int = 0  # the working memory of formulas that hold all pairs of rows
     equation: Formula | None = None  # the estimating equation to adjust, if not the "sandwich"
+    design: Callable[[RegressionRecord], Array] | None = None  # see `FlatFit.design`
+    # See `FlatFit.intercept_share`. It is asked only of a fit without an intercept.
+    intercept_share: Callable[[RegressionRecord], Array] | None = None
 
     @property
     def formulas(self) -> dict[str, Formula]:
@@ -50,23 +52,25 @@ class Kind(NamedTuple):
     name: str
     formula: Formula
     loss: Loss | None
-    bytes_each: int
+    bytes_each: int  # the working memory for one fit, beyond what `run` allows
 
-    def linearise(self, rows: FlatFit, fit_intercept: bool) -> Linearisation:
-        rows = rows._replace(X=rows.extras.get("design", rows.X))
-        if rows.details.leverage_weights is not None:
-            rows = rows.drawn_in(fit_intercept)
-        n_params = rows.X.shape[-1] + fit_intercept
+    def linearise(self, flat: FlatFit, fit_intercept: bool) -> Linearisation:
+        """The influence values, the covariance and its degrees of freedom."""
+        if flat.design is not None:
+            flat = flat._replace(X=flat.design)
+        if flat.details.leverage_weights is not None:
+            flat = flat.with_clipped_rows(fit_intercept)
+        n_params = flat.X.shape[-1] + fit_intercept
         if not self.is_adjusted:
-            found = self.formula(rows, self.loss, n_params)
-            linear = linearise(rows, found, fit_intercept) if isinstance(found, Equation) else found
-            return linear._replace(freedom=Fixed(clamp(rows.count - n_params, 1.0)))
-        is_wider = "intercept_share" in rows.extras and not fit_intercept
+            found = self.formula(flat, self.loss, n_params)
+            linear = linearise(flat, found, fit_intercept) if isinstance(found, Equation) else found
+            return linear._replace(freedom=Fixed(clamp(flat.count - n_params, 1.0)))
+        drops_intercept = flat.intercept_share is not None
         adjusted = adjust(
-            rows, lambda at: self.formula(at, self.loss, n_params), fit_intercept or is_wider
+            flat, lambda at: self.formula(at, self.loss, n_params), fit_intercept or drops_intercept
         )
-        linear = clustered(rows, adjusted) if self.is_clustered else adjusted.linear
-        return through_origin(rows, linear) if is_wider else linear
+        linear = clustered(flat, adjusted) if self.is_clustered else adjusted.linear
+        return through_origin(flat, linear) if drops_intercept else linear
 
     @property
     def is_adjusted(self) -> bool:
@@ -88,7 +92,7 @@ def covariances_of(fit: RegressionRecord) -> Covariances | str:
     return declared if isinstance(declared, Covariances) else declared(fit)
 
 
-def kind_of(fit: RegressionRecord, name: str | None = None, groups: Any = None) -> Kind | None:
+def kind_of(fit: RegressionRecord, name: str | None = None, groups: object = None) -> Kind | None:
     """The covariance called `name`, by default the estimator's own; None if it has none."""
     covariances = covariances_of(fit)
     if isinstance(covariances, str):
@@ -105,13 +109,20 @@ def kind_of(fit: RegressionRecord, name: str | None = None, groups: Any = None) 
     return Kind(name, formulas[name], fit.method.loss, bytes_each)
 
 
-def members_for(fit: RegressionRecord, groups: Any = None, **extras: Array) -> FlatFit:
+def members_for(fit: RegressionRecord, groups: object = None, **extras: Array) -> FlatFit:
     """The fit as flat arrays, with the inputs that its covariances need."""
     covariances = covariances_of(fit)
+    if isinstance(covariances, str):
+        covariances = Covariances({})
     with numerics(fit.scale):
-        if isinstance(covariances, Covariances) and covariances.inputs is not None:
+        if covariances.inputs is not None:
             extras.update(covariances.inputs(fit))
         members = members_of(fit, **extras)
+        if covariances.design is not None:
+            members = members._replace(design=fit.data.flat(covariances.design(fit), 2))
+        if covariances.intercept_share is not None and not fit.data.fit_intercept:
+            share = covariances.intercept_share(fit)
+            members = members._replace(intercept_share=fit.data.flat(share, 1))
     if groups is not None:
         members.extras.update(cluster_inputs(fit, groups))
     return members

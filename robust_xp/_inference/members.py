@@ -1,7 +1,11 @@
-"""A regression fit as flat arrays, and the way to run a function on them."""
+"""A stack of regression fits as plain arrays with one leading axis, and `run` to map over it.
+
+A member is one fit of the stack. In all formulas of this package, n is the number of rows in use, k
+the number of coefficients, and u a residual over the scale. Sums count frequency weights.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from .._backend import (
     RANK_SLACK,
@@ -28,11 +32,15 @@ from .._record.record import Details, RegressionRecord
 from .._util.status import Status
 
 FAR = 1e15  # in scales: every loss is flat or linear out here, and the square fits float32
-_LEAST_WEIGHT = 1e-4
+_LEAST_WEIGHT = 1e-4  # a smaller weight matters only for a row with huge predictors
+# The working memory for one fit: six float64 copies of the design, and 24 vectors of length n.
+_BYTES_PER_ENTRY, _BYTES_PER_ROW = 6 * 8, 24 * 8
+
+Result = TypeVar("Result")
 
 
 class NoErrors(ValueError):
-    """The fit has no standard errors, as opposed to a fault in what was asked."""
+    """The fit has no standard errors. Unlike other errors, it leaves a summary printable."""
 
 
 class FlatFit(NamedTuple):
@@ -45,6 +53,10 @@ class FlatFit(NamedTuple):
     scale: Array
     details: Details
     extras: dict[str, Array]  # the estimator's own details, and the inputs of its covariances
+    design: Array | None = None  # takes the place of X in the estimating equation
+    # For a fit through the origin that is derived from one with an intercept a and slopes b: the
+    # vector s for which its slopes are b + a s.
+    intercept_share: Array | None = None
 
     @property
     def freq_weights(self) -> Array | None:
@@ -52,7 +64,7 @@ class FlatFit(NamedTuple):
         return self.details.freq_weights
 
     def counted(self, x: Array) -> Array:
-        """`x` ``(members, ..., n)``, ready for a sum over the rows."""
+        """`x` ``(members, ..., n)`` times the frequency weights."""
         return counted(x, self.freq_weights)
 
     def sum(self, x: Array) -> Array:
@@ -66,36 +78,38 @@ class FlatFit(NamedTuple):
 
     @property
     def partners(self) -> Array:
-        """``(members, n, n)``: how many pairs one copy of a row makes with each row."""
+        """``(members, n, n)``: the number of pairs of one copy of row i with copies of row j."""
         copies = self.counted(self.used)[:, None, :]
         return clamp(copies - eye(copies.shape[-1], copies), 0.0)
 
     @property
     def count(self) -> Array:
+        """n."""
         return self.sum(self.used)
 
     @property
     def u(self) -> Array:
-        """The residuals in scales."""
+        """The standardised residuals, ``r / scale``."""
         return self.in_scales(self.residuals)
 
     @property
-    def firm_weights(self) -> Array:
-        """The weights, without those so small that only a huge row could make them matter."""
-        return self.weights * self.firm
+    def kept_weights(self) -> Array:
+        """The fit's weights, with the negligible ones set to 0."""
+        return self.weights * self.kept
 
     @property
-    def firm(self) -> Array:
-        """1 for the rows with a firm weight, and 0 for the others."""
+    def kept(self) -> Array:
+        """1 for the rows whose weight is not negligible, and 0 for the others."""
         return namespace(self.weights).astype(self.weights > _LEAST_WEIGHT, self.weights.dtype)
 
     def in_scales(self, residuals: Array) -> Array:
+        """``residuals / scale``, clipped at `FAR`. NaN counts as far, and omitted rows get 0."""
         xp = namespace(residuals)
         u = clamp(residuals / self.scale[:, None], -FAR, FAR)
         return xp.where(self.used > 0, xp.where(xp.isnan(u), FAR, u), 0.0)
 
-    def drawn_in(self, fit_intercept: bool) -> "FlatFit":
-        """With the very farthest rows where a solver has them, which leverage weights refer to."""
+    def with_clipped_rows(self, fit_intercept: bool) -> "FlatFit":
+        """The fit with its extreme rows clipped as in the solver, whose leverage weights it has."""
         xp = namespace(self.X)
         standardized = standardize(
             Sample(self.X, self.residuals, self.used > 0, self.freq_weights), fit_intercept, False
@@ -104,8 +118,8 @@ class FlatFit(NamedTuple):
             standardized.centre[:, None, standardized.of_X],
             standardized.spread[:, None, standardized.of_X],
         )
-        nearer = centre + spread * standardized.standard[:, standardized.of_X, :].mT
-        X = xp.where(standardized.shrinkage[..., None] < 1, nearer, self.X)
+        clipped = centre + spread * standardized.standard[:, standardized.of_X, :].mT
+        X = xp.where(standardized.shrinkage[..., None] < 1, clipped, self.X)
         return self._replace(X=X, residuals=self.residuals * standardized.shrinkage)
 
     def mean(self, x: Array) -> Array:
@@ -114,7 +128,7 @@ class FlatFit(NamedTuple):
 
 
 def at_ranks(x: Array, ranks: Array, freq_weights: Array | None) -> Array:
-    """The values at `ranks` ``(members, m)``, which are floats and count copies from 0."""
+    """Order statistics. `ranks` ``(members, m)`` are floats, and count copies from 0."""
     xp = namespace(x)
     if freq_weights is None:
         return gather(sort(x), xp.astype(ranks, arange(1, x).dtype))
@@ -123,11 +137,11 @@ def at_ranks(x: Array, ranks: Array, freq_weights: Array | None) -> Array:
 
 
 def members_of(fit: RegressionRecord, **extras: Array) -> FlatFit:
-    """The arrays of `extras` have the stack's axes first."""
+    """The record as a `FlatFit`. The arrays of `extras` have the stack's axes first."""
     xp = namespace(fit.residuals)
     data, used = fit.data, fit.used
 
-    def flat(x: Array) -> Array:
+    def flatten(x: Array) -> Array:
         x = xp.astype(to_library([x, fit.scale])[0], fit.scale.dtype, copy=False)
         return data.flat(x, x.ndim - len(data.stack))
 
@@ -135,24 +149,24 @@ def members_of(fit: RegressionRecord, **extras: Array) -> FlatFit:
     arrays = fit.data.X, residuals, weights, xp.astype(used, fit.scale.dtype), fit.scale
     extras = {**(fit.details.own or {}), **extras}
     details = fit.details._replace(own=None, var_weights=None, freq_weights=data.freq_weights)
-    return FlatFit(*tree_map(flat, (*arrays, details, extras)))
+    return FlatFit(*tree_map(flatten, (*arrays, details, extras)))
 
 
 def run(
-    function: Callable[..., Any],
+    function: Callable[..., Result],
     fit: RegressionRecord,
-    members: Any,
-    shared: Any = None,
+    members: object,
+    shared: object = None,
     bytes_each: int = 0,
-    **options: Any,
-) -> Any:
-    """``function(members, shared, fit_intercept=..., **options)`` in tiles, stacked."""
+    **options: object,
+) -> Result:
+    """``function(members, shared, fit_intercept=, **options)`` in tiles, in the stack's shape."""
     n_rows, n_columns = fit.data.X.shape[-2:]
     result = map_members(
         function,
         members,
         shared,
-        bytes_each=bytes_each + 48 * n_rows * (n_columns + 4),
+        bytes_each=bytes_each + n_rows * (_BYTES_PER_ENTRY * n_columns + _BYTES_PER_ROW),
         fit_intercept=fit.data.fit_intercept,
         **options,
     )
@@ -160,14 +174,14 @@ def run(
 
 
 def residual_df(fit: RegressionRecord) -> Array:
-    """The rows in use less the coefficients, as floats."""
+    """``max(n - k, 1)``, as floats."""
     xp = namespace(fit.scale)
     count = xp.sum(fit.copies, axis=-1)
     return clamp(xp.astype(count - fit.params.shape[-1], fit.scale.dtype), 1.0)
 
 
 def is_single(fit: RegressionRecord) -> bool:
-    """Whether the fit is one whose status can be seen, so that a fault is an error and not NaN."""
+    """Whether this is one fit and not traced, so that a failure raises and does not give NaN."""
     return not fit.status.ndim and not is_traced(fit.status)
 
 

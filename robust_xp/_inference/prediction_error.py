@@ -1,4 +1,7 @@
-"""The robust final prediction error: Akaike's criterion for an M-estimator."""
+"""The robust final prediction error: Akaike's criterion for an M-estimator.
+
+``RFPE = mean(rho(u)) + (k / n) mean(psi(u)^2) / mean(psi'(u))``, where ``psi = rho'``.
+"""
 
 from .._backend import Array, namespace
 from .._losses import Loss
@@ -18,11 +21,11 @@ def rfpe(fit: RegressionRecord, n_params: int) -> Array:
     return unless_exact(fit, run(_rfpe, fit, members_of(fit), loss=fit.method.loss, size=n_params))
 
 
-def _rfpe(rows: FlatFit, _: None, *, fit_intercept: bool, loss: Loss, size: int) -> Array:
-    xp, c = namespace(rows.X), rows.details.c
-    _weight, psi, slope = psi_terms(rows.u, loss, c)
-    # `psi_terms` are over the curvature of the loss at 0.
-    optimism = rows.mean(psi**2) / rows.mean(slope) * 2 * loss._top_slope / c**2
-    # Where the loss curves down on average, the fit is no minimum that theory speaks of.
+def _rfpe(flat: FlatFit, _: None, *, fit_intercept: bool, loss: Loss, size: int) -> Array:
+    xp, c = namespace(flat.X), flat.details.c
+    _weight, psi, slope = psi_terms(flat.u, loss, c)
+    # `psi_terms` are divided by rho''(0), which the last factor restores.
+    optimism = flat.mean(psi**2) / flat.mean(slope) * 2 * loss._top_slope / c**2
+    # The expansion needs mean(psi') > 0.
     optimism = xp.where(optimism >= 0, optimism, xp.inf)
-    return rows.mean(loss._rho((rows.u / c[:, None]) ** 2)) + size / rows.count * optimism
+    return flat.mean(loss._rho((flat.u / c[:, None]) ** 2)) + size / flat.count * optimism

@@ -13,19 +13,25 @@ from .kinds import Covariances
 
 # A reweighted standard error changes by under 3% as this goes from 0.3 to 1.
 _EFFICIENCY_IF_UNKNOWN = 0.6
-_TABLE_STEPS = 2000  # of the interpolation that stands in for special functions on a device
+_TABLE_STEPS = 2000  # special functions are interpolated, since not every backend has them
 _NO_TAIL = 7  # so far beyond the root of its degrees of freedom, a chi law has no mass left
 
 
 def trimmed_efficiency(breakdown: Array, dim: int, dof: int) -> Array:
-    """That of LTS and MCD at normal data. LMS and MVE have none, and borrow it."""
+    """``P(chi2[dof + 2] < q)``, for the ``1 - breakdown`` quantile q of ``chi2[dim]``.
+
+    It is the efficiency of LTS and MCD at normal data. LMS and MVE converge more slowly than
+    ``sqrt(n)``, and borrow it.
+    """
     return tabulated(lambda b: special.chdtr(dof + 2, chi2_quantile(1 - b, dim)), breakdown, 0.5)
 
 
 def inflation(reweighted: FitRecord, cutoff: Array, dim: int, dof: int) -> Array:
     """The asymptotic variance after rejection at `cutoff`, over that which least squares reports.
 
-    The influence function is that of the rows kept, plus a share of the first fit's.
+    With ``p = P(chi2[dof] < cutoff^2)``, m the same for ``dof + 2``, and ``a = 1 - m / p``, the
+    influence function is that of the rows kept plus a times that of the first fit. So the ratio is
+    ``m / p + 2 a + p a^2 / efficiency``.
     """
     assert reweighted.initial is not None
     kept, second = (

@@ -8,7 +8,7 @@ from .members import FlatFit
 TREND_THRESHOLD = 2.0  # in standard errors; chosen by tools/tune_covariance.py
 
 
-def relative_spreads(rows: FlatFit, refit: Refit) -> Array:
+def relative_spreads(flat: FlatFit, refit: Refit) -> Array:
     """Each row's spread over the mean spread, and at least 1.
 
     Glejser's regression of ``|u| / mean|u| - 1`` on the predictors gives fitted values t with
@@ -18,10 +18,10 @@ def relative_spreads(rows: FlatFit, refit: Refit) -> Array:
     A row of leverage g has the weight ``1 / (1 + g n / k)``. A fit may pass through such a row
     whatever its error, so its spread is better extrapolated from the others.
     """
-    xp, columns = namespace(rows.X), refit.columns
-    mean_leverage = (columns.shape[1] / rows.count)[:, None]
+    xp, columns = namespace(flat.X), refit.columns
+    mean_leverage = (columns.shape[1] / flat.count)[:, None]
     weights = refit.included / (1 + xp.sum(columns**2, axis=1) / mean_leverage)
-    shares = per_size(rows.counted(weights), rows.sum(weights)[:, None])
+    shares = per_size(flat.counted(weights), flat.sum(weights)[:, None])
 
     def mean(x: Array) -> Array:
         return xp.sum(shares * x, axis=-1, keepdims=True)
@@ -29,10 +29,10 @@ def relative_spreads(rows: FlatFit, refit: Refit) -> Array:
     sizes = xp.abs(refit.u) * refit.included
     excess = per_size(sizes, mean(sizes)) - 1
     centred = columns - columns @ shares[..., None]
-    inverse = pseudo_inverse(moments_of(centred, rows.counted(weights)))[0]
-    slopes = inverse @ (centred @ rows.counted(weights * excess)[..., None])
+    inverse = pseudo_inverse(moments_of(centred, flat.counted(weights)))[0]
+    slopes = inverse @ (centred @ flat.counted(weights * excess)[..., None])
     trend = clamp((slopes.mT @ centred)[:, 0, :], 0.0)
 
-    covariance = inverse @ moments_of(centred, rows.counted(weights**2)) @ inverse
+    covariance = inverse @ moments_of(centred, flat.counted(weights**2)) @ inverse
     variances = mean(excess**2) * fitted_variances(centred, covariance)
     return 1 + clamp(trend - per_size(TREND_THRESHOLD**2 * variances, trend), 0.0)

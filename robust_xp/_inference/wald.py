@@ -1,6 +1,6 @@
 """Wald's test of linear constraints on a regression's coefficients."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,11 @@ from .members import FlatFit, run, unless_exact
 
 
 class Wald(NamedTuple):
+    """``statistic * factor / q`` is referred to F on q and `df` degrees of freedom."""
+
     statistic: Array
     df: Array  # of the denominator
-    factor: Array  # the statistic, times this and over the number of constraints, is F
+    factor: Array
 
     def pvalue(self, n_constraints: int) -> Array:
         ratio = clamp(self.statistic * self.factor / n_constraints, 0.0)
@@ -26,7 +28,10 @@ class Wald(NamedTuple):
 
 
 def wald(linear: Linearisation, projector: Array, gap: Array) -> Wald:
-    """For a `gap` ``(members, k)`` that should be 0 in the range of the projector."""
+    """``W = d' inv(V) d``, for the `gap` d and the covariance V within the projector's range.
+
+    Directions that the rows leave undetermined are left out.
+    """
     assert linear.freedom is not None
     xp, projector = namespace(gap), without_null(linear.undetermined, projector)
     gap = row_dot(projector, gap[:, None, :])
@@ -39,7 +44,7 @@ def wald(linear: Linearisation, projector: Array, gap: Array) -> Wald:
 
 
 def linear_test(
-    fit: RegressionRecord, matrix: np.ndarray, value: np.ndarray, kind: str | None, groups: Any
+    fit: RegressionRecord, matrix: np.ndarray, value: np.ndarray, kind: str | None, groups: object
 ) -> tuple[Wald, Array, Array, Array]:
     """The joint test of ``matrix @ params = value``, and each row's estimate, error and df."""
     chosen = checked_kind(fit, kind, groups)
@@ -57,6 +62,7 @@ def linear_test(
 
 
 def check_clusters(members: FlatFit, n_constraints: int) -> None:
+    """Refuse q constraints with q groups or fewer, whose covariance would be singular."""
     ends = members.extras.get("cluster_ends")
     if ends is not None and ends.shape[-1] <= n_constraints:
         raise ValueError(
@@ -66,20 +72,21 @@ def check_clusters(members: FlatFit, n_constraints: int) -> None:
 
 
 def _test(
-    rows: FlatFit, matrix: Array, *, fit_intercept: bool, kind: Kind
+    flat: FlatFit, matrix: Array, *, fit_intercept: bool, kind: Kind
 ) -> tuple[Wald, Array, Array]:
-    xp, linear = namespace(matrix), kind.linearise(rows, fit_intercept)
+    xp, linear = namespace(matrix), kind.linearise(flat, fit_intercept)
     assert linear.freedom is not None
     directions, sizes = linear.basis.express(matrix)
     df = linear.freedom.each(directions)
-    parts = linear.basis, linear.covariance, linear.undetermined, df, df[:, 0], rows.scale
+    parts = linear.basis, linear.covariance, linear.undetermined, df, df[:, 0], flat.scale
     errors = Covariance(*parts).stderr(matrix)
 
-    # Constraints on uncentred columns are nearly parallel in this basis, so one pass is too few.
+    # Orthonormalise the constraints by shifted Cholesky QR. Those on uncentred columns are nearly
+    # parallel in this basis, so it takes three passes.
     unit = largest(directions)[..., None]
     directions, gaps = (
         directions / unit,
-        (rows.extras["gaps"] / sizes / rows.scale[:, None])[..., None] / unit,
+        (flat.extras["gaps"] / sizes / flat.scale[:, None])[..., None] / unit,
     )
     for shift in (16 * float(xp.finfo(matrix.dtype).eps) * matrix.shape[-1] ** 2, 0.0, 0.0):
         change = inverse_cholesky(directions @ directions.mT + shift * eye(matrix.shape[1], matrix))

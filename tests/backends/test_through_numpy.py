@@ -249,7 +249,7 @@ def test_a_fit_keeps_what_it_computed_and_shares_it_with_no_result(torch, monkey
     fit = rx.mm_regression(torch.asarray(X), Y)
     expected = fit.stderr.clone()
     fit.stderr.zero_()
-    monkeypatch.setattr(covariance, "covariance_of", None)
+    monkeypatch.setattr(covariance, "factored_covariance", None)
     assert torch.equal(fit.stderr, expected)
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import robust_xp as rx
-from robust_xp._inference.covariance import covariance_of
+from robust_xp._inference.covariance import factored_covariance
 from tests.helpers.inference_cases import BIWEIGHT, design, sample
 
 
@@ -51,7 +51,7 @@ def test_croux_table_3(first_row, stderr, correlation):
 )
 def test_croux_table_4(first_row, scale, stderr, correlation):
     fit = hbk_fit(first_row)
-    given = covariance_of(fit._record, "normal", error_scale=np.asarray(scale)).matrix()
+    given = factored_covariance(fit._record, "normal", error_scale=np.asarray(scale)).matrix()
     np.testing.assert_allclose(errors(given), stderr, atol=1.4e-3)
     np.testing.assert_allclose(correlations(fit.cov_params("normal"))[:5], correlation, atol=1e-3)
     # The paper does not give its A-estimator's constants. Ours is within 3% of the scale implied.

@@ -300,29 +300,29 @@ def _ties_explain_the_scale(fit: FitRecord) -> str | None:
     )
 
 
-def _equation(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
+def _equation(flat: FlatFit, loss: Loss, n_params: int) -> Equation:
     """Each row's mean over its pairs. A cluster of outliers has pairs too, which are left out."""
-    xp, u, has_intercept = namespace(rows.X), rows.u, n_params > rows.X.shape[-1]
-    regular = xp.astype(inlier_weight(rows) > 0, u.dtype)
-    pairs = regular[:, :, None] * regular[:, None, :] * rows.partners
+    xp, u, has_intercept = namespace(flat.X), flat.u, n_params > flat.X.shape[-1]
+    regular = xp.astype(inlier_weight(flat) > 0, u.dtype)
+    pairs = regular[:, :, None] * regular[:, None, :] * flat.partners
     score, slope = xp.zeros_like(u), xp.zeros_like(u)
     # In few rows the mean of psi' can be anything. At normal errors it is E[psi gap] / E[gap^2].
-    gap_variance = (2 * rows.dot(inlier_weight(rows), u * u) / rows.sum(inlier_weight(rows)))[
+    gap_variance = (2 * flat.dot(inlier_weight(flat), u * u) / flat.sum(inlier_weight(flat)))[
         :, None
     ]
-    trust_in_normal = saturation(n_params / rows.count / _HALF_NORMAL)[:, None]
+    normal_share = saturation(n_params / flat.count / _HALF_NORMAL)[:, None]
     for sign in (-1,) if has_intercept else (-1, 1):
         gaps = u[:, :, None] + sign * u[:, None, :]
-        t = (gaps / rows.details.c[:, None, None]) ** 2
+        t = (gaps / flat.details.c[:, None, None]) ** 2
         psi, own = pairs * loss._weight(t) * gaps, row_dot(pairs, loss._relative_curvature(t))
         score = score + xp.sum(psi, axis=-1)
-        slope = slope + own + trust_in_normal * (row_dot(psi, gaps) / gap_variance - own)
-    unit = rows.mean(xp.abs(slope))[:, None]
-    equation = Equation(slope / unit, score / unit, xp.ones_like(rows.scale))
+        slope = slope + own + normal_share * (row_dot(psi, gaps) / gap_variance - own)
+    unit = flat.mean(xp.abs(slope))[:, None]
+    equation = Equation(slope / unit, score / unit, xp.ones_like(flat.scale))
     if not has_intercept:
         return equation
-    _, psi, psi_slope = psi_terms(u, loss, rows.extras["location_c"])
-    ratio = rows.mean(psi**2) / rows.mean(score**2) * (rows.mean(slope) / rows.mean(psi_slope)) ** 2
+    _, psi, psi_slope = psi_terms(u, loss, flat.extras["location_c"])
+    ratio = flat.mean(psi**2) / flat.mean(score**2) * (flat.mean(slope) / flat.mean(psi_slope)) ** 2
     return equation._replace(centre_factor=ratio)
 
 

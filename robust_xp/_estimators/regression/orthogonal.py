@@ -180,7 +180,7 @@ def _without(solution: Solution, vertical: Array, columns: Array) -> Solution:
     )
 
 
-def _true_predictors(fit: RegressionRecord) -> dict[str, Array]:
+def _true_predictors(fit: RegressionRecord) -> Array:
     """The design for which the covariance of an S fit is that of this one.
 
     Each row's foot on the hyperplane still has errors within it. The design is their best linear
@@ -205,7 +205,7 @@ def _true_predictors(fit: RegressionRecord) -> dict[str, Array]:
     axes = eigenvectors(whitener @ of_errors @ whitener.mT) @ whitener
     error_shares = clamp(row_dot(axes @ of_errors, axes), high=_MOST_ERROR_SHARE)
     to_errors = axes.mT @ (error_shares[..., None] * axes) @ covariance
-    return {"design": feet - centred @ to_errors * units}
+    return feet - centred @ to_errors * units
 
 
 ORTHOGONAL = Estimator(
@@ -213,6 +213,6 @@ ORTHOGONAL = Estimator(
     "orthogonal S",
     orthogonal_regression,
     calibration=S_TABLES,
-    covariances=Covariances({}, _true_predictors, equation=s_equation),
+    covariances=Covariances({}, equation=s_equation, design=_true_predictors),
     refuses={"var_weights": "it takes the errors of X and y to be of one size in all rows."},
 )

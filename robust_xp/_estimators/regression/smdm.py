@@ -196,12 +196,12 @@ def _kappa(c: float) -> float:
     return float(mass @ u**2 / mass.sum())
 
 
-def _iid(rows: FlatFit, loss: Loss, n_params: int) -> equations.Equation:
+def _iid(flat: FlatFit, loss: Loss, n_params: int) -> equations.Equation:
     """Koller and Stahel's: ``E[psi^2] / E[psi']^2`` from residuals over their spreads."""
-    spreads = rows.extras["spreads"]
-    _, psi, slope = equations.psi_terms(rows.u / spreads, loss, rows.details.c)
-    variance = rows.mean((spreads * psi) ** 2) / rows.mean(spreads**2) / rows.mean(slope) ** 2
-    return equations.from_model(rows, rows.weights, variance)
+    spreads = flat.extras["spreads"]
+    _, psi, slope = equations.psi_terms(flat.u / spreads, loss, flat.details.c)
+    variance = flat.mean((spreads * psi) ** 2) / flat.mean(spreads**2) / flat.mean(slope) ** 2
+    return equations.from_model(flat, flat.weights, variance)
 
 
 SMDM = Estimator(

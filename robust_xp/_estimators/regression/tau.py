@@ -183,20 +183,20 @@ def _finish(
     return (solution._replace(objective=tau),)
 
 
-def _equation(rows: FlatFit, loss: Loss, n_params: int) -> Equation:
+def _equation(flat: FlatFit, loss: Loss, n_params: int) -> Equation:
     """That of the M-estimator whose psi has the fit's blend of the two losses."""
-    xp, u, narrow, wide = namespace(rows.X), rows.u, rows.details.scale_c, rows.details.c
+    xp, u, narrow, wide = namespace(flat.X), flat.u, flat.details.scale_c, flat.details.c
     of_narrow, of_wide = (clamp((u / c[:, None]) ** 2, high=1.0) for c in (narrow, wide))
-    narrow_moment, moment = (rows.dot(t, loss._slope(t)) for t in (of_narrow, of_wide))
-    total = rows.sum(loss._rho(of_wide))
+    narrow_moment, moment = (flat.dot(t, loss._slope(t)) for t in (of_narrow, of_wide))
+    total = flat.sum(loss._rho(of_wide))
     ratio = (narrow / wide) ** 2
     share = (ratio / (ratio + clamp(total - moment, 0.0) / (narrow_moment + TINY)))[:, None]
-    width = (_BLUR * (n_params / rows.count) ** 0.25)[:, None]  # the narrow psi' is spiky
+    width = (_BLUR * (n_params / flat.count) ** 0.25)[:, None]  # the narrow psi' is spiky
     _, psi, slope = psi_terms(u, loss, wide)
     return Equation(
         share * slope + (1 - share) * blurred_slope(u, width, loss, narrow),
         share * psi + (1 - share) * psi_terms(u, loss, narrow)[1],
-        xp.ones_like(rows.scale),
+        xp.ones_like(flat.scale),
     )
 
 

@@ -118,27 +118,27 @@ def _solve(standardized: Standardized, factor: Array, pairs: Pairs | None) -> So
     return median_solution(standardized, with_median_intercept(standardized, params), factor)
 
 
-def _linearisation(rows: FlatFit, _: None, n_params: int) -> Linearisation:
+def _linearisation(flat: FlatFit, _: None, n_params: int) -> Linearisation:
     """The slope makes the ranks of x and of the residuals uncorrelated, as in Kendall's tau."""
-    xp, has_intercept = namespace(rows.X), n_params > 1
-    x = xp.where(rows.used > 0, rows.X[..., 0], 0.0)
-    row_sizes = xp.astype(inlier_weight(rows) > 0, x.dtype)
-    basis, columns = orthonormal(rows.X, has_intercept, row_sizes, rows.freq_weights)
-    signs = lad_equation(rows, None, 1)
+    xp, has_intercept = namespace(flat.X), n_params > 1
+    x = xp.where(flat.used > 0, flat.X[..., 0], 0.0)
+    row_sizes = xp.astype(inlier_weight(flat) > 0, x.dtype)
+    basis, columns = orthonormal(flat.X, has_intercept, row_sizes, flat.freq_weights)
+    signs = lad_equation(flat, None, 1)
     # With no intercept, the median of y / x balances the signs of x times the residual.
-    side = rows.used if has_intercept else xp.sign(x) * rows.used
-    gains = rows.dot((signs.slope * side)[:, None, :], columns) / signs.factor[:, None]
+    side = flat.used if has_intercept else xp.sign(x) * flat.used
+    gains = flat.dot((signs.slope * side)[:, None, :], columns) / signs.factor[:, None]
     influence = (signs.score * side / gains[:, :1])[:, None, :]
     if has_intercept:
-        ranks = rank_equation(rows, None, n_params)
-        of_x = rows.dot(xp.sign(x[:, :, None] - x[:, None, :]), rows.used[:, None, :]) * rows.used
+        ranks = rank_equation(flat, None, n_params)
+        of_x = flat.dot(xp.sign(x[:, :, None] - x[:, None, :]), flat.used[:, None, :]) * flat.used
         density, column = ranks.slope * row_sizes, columns[:, 1, :]
-        centred = column - (rows.dot(density, column) / rows.sum(density))[:, None]
-        of_slope = (of_x * ranks.score / rows.dot(density * of_x, centred)[:, None])[:, None, :]
+        centred = column - (flat.dot(density, column) / flat.sum(density))[:, None]
+        of_slope = (of_x * ranks.score / flat.dot(density * of_x, centred)[:, None])[:, None, :]
         passed_on = (gains[:, 1:] / gains[:, :1])[..., None] * of_slope
         influence = xp.concat([influence - passed_on, of_slope], axis=1)
-    null = null_space(rows.counted(columns) @ columns.mT)
-    covariance = rows.counted(influence) @ influence.mT
+    null = null_space(flat.counted(columns) @ columns.mT)
+    covariance = flat.counted(influence) @ influence.mT
     return Linearisation(basis, row_sizes, columns, columns, influence, covariance, null, null)
 
 
