@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from .._backend import Array, clamp, namespace, repeat
 from .._losses import resolve_loss
-from .basis import fitted_variances, moments_of, orthonormal, per_size, pseudo_inverse
+from .basis import Basis, fitted_variances, moments_of, orthonormal, per_size, pseudo_inverse
 from .members import FlatFit, at_ranks
 
 # Chosen by tools/tune_covariance.py.
@@ -32,7 +32,8 @@ class Refit(NamedTuple):
     shares: Array  # (1 - h) / sum(1 - h): the weights of a pooled mean
     mean_df: Array  # the mean of 1 - h, which is 1 - k / n
     included: Array  # 1 for the rows within GROSS_CUTOFF, else 0
-    columns: Array  # (members, k, n): an orthonormal basis of the design on those rows
+    basis: Basis  # in which the design is orthonormal on those rows
+    columns: Array  # (members, k, n): the design in that basis
 
 
 def saturation(x: Array) -> Array:
@@ -53,7 +54,7 @@ def efficient_refit(flat: FlatFit, fit_intercept: bool) -> Refit:
     """
     xp, start = namespace(flat.X), flat.u
     included = xp.astype(xp.abs(start) < GROSS_CUTOFF, start.dtype) * flat.used
-    columns = orthonormal(flat.X, fit_intercept, included, flat.freq_weights)[1]
+    basis, columns = orthonormal(flat.X, fit_intercept, included, flat.freq_weights)
     cutoffs = EFFICIENT_C * (1 + CUTOFF_WIDENING * xp.sum(columns**2, axis=1))
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -78,6 +79,7 @@ def efficient_refit(flat: FlatFit, fit_intercept: bool) -> Refit:
         shares=row_df / flat.sum(row_df)[:, None],
         mean_df=flat.mean(row_df),
         included=included,
+        basis=basis,
         columns=columns,
     )
 

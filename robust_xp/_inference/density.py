@@ -13,7 +13,7 @@ _BYTES_PER_KERNEL = 4 * 2 * 8  # four float64 arrays, over the symmetrised resid
 
 
 def scatter_density(flat: FlatFit, loss: Loss | None, n_params: int) -> Equation:
-    """``slope = w r Lambda(r)``, where ``Lambda = -f' / f`` is the score of the errors' density f."""
+    """``slope = w r Lambda(r)``, where ``Lambda = -f' / f`` for the errors' density f."""
     weight, sigma = scatter_weights(flat, loss)[1], a_scale(flat)[:, None]
     size = clamp(namespace(weight).abs(flat.u) / sigma, high=2 * _GRID_END)
     slope = weight * size * _score_function(flat, size)
