@@ -6,6 +6,7 @@ import functools
 import importlib
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
@@ -16,15 +17,15 @@ from . import lean_numpy
 Array: TypeAlias = Any
 
 _NUMPY_TYPES = (np.ndarray, np.generic)
-_namespaces: dict[type, Any] = {np.ndarray: lean_numpy}
+_namespaces: dict[type, ModuleType] = {np.ndarray: lean_numpy}
 
 # The small tables that the call under way has put on its device. Each costs a launch, and on
 # PyTorch a copy from the host waits for the device, so a loop must not make them at every step.
-_tables = contextvars.ContextVar[dict[Any, Array] | None]("tables", default=None)
+_tables = contextvars.ContextVar[dict[object, Array] | None]("tables", default=None)
 _LARGEST_TABLE = 2**16  # entries
 
 
-def namespace(x: Array) -> Any:
+def namespace(x: Array) -> ModuleType:
     """The array API namespace of `x`."""
     xp = _namespaces.get(type(x))
     if xp is None:
@@ -78,12 +79,12 @@ def device(x: Array) -> Any:
     return None if is_numpy(x) or is_jax(x) else compat.device(x)
 
 
-def _default_dtype(like: Array, kind: str) -> Any:
+def _default_dtype(like: Array, kind: str) -> object:
     info = namespace(like).__array_namespace_info__()
     return info.default_dtypes(device=device(like))[kind]
 
 
-def _table(key: Any, size: int, like: Array, make: Callable[[], Array]) -> Array:
+def _table(key: object, size: int, like: Array, make: Callable[[], Array]) -> Array:
     """``make()``, once in a call if it is small. Nothing may write to it."""
     tables = _tables.get()
     if tables is None or size > _LARGEST_TABLE or is_jax(like):
@@ -94,7 +95,7 @@ def _table(key: Any, size: int, like: Array, make: Callable[[], Array]) -> Array
     return tables[key]
 
 
-def _from_host(values: Any, dtype: Any, like: Array) -> Array:
+def _from_host(values: Array, dtype: object, like: Array) -> Array:
     xp, values = namespace(like), np.array(values)
     if values.dtype == np.float64 and dtype == xp.float32:  # the device may have no float64
         with np.errstate(over="ignore"):
@@ -105,14 +106,14 @@ def _from_host(values: Any, dtype: Any, like: Array) -> Array:
     return _table(key, values.size, like, make)
 
 
-def constant(values: Any, like: Array) -> Array:
+def constant(values: Array, like: Array) -> Array:
     """Host values as an array with the library, device and dtype of `like`."""
     if is_numpy(like):
         return np.asarray(values, dtype=like.dtype)
     return _from_host(values, like.dtype, like)
 
 
-def indices(values: Any, like: Array) -> Array:
+def indices(values: Array, like: Array) -> Array:
     """Host integers as an index array beside `like`."""
     if is_numpy(like):
         return np.asarray(values, dtype=np.intp)
@@ -140,7 +141,7 @@ def eye(size: int, like: Array) -> Array:
     return _table(("eye", size, str(like.dtype)), size * size, like, make)
 
 
-def full(shape: Sequence[int], value: Any, like: Array, dtype: Any = None) -> Array:
+def full(shape: Sequence[int], value: Array, like: Array, dtype: Any = None) -> Array:
     """A filled array beside `like`: boolean for a bool, and otherwise in the dtype of `like`."""
     xp = namespace(like)
     if dtype is None:

@@ -58,7 +58,7 @@ def ranked_difference(x: Array, h: Array) -> Array:
     xp, n = namespace(x), x.shape[-1]
     if is_numpy(x) and n <= _FEW_VALUES:
         return map_tiles(_by_listing, (x, h), axis=0, bytes_each=32 * n * n)
-    # Any h neighbours have that many differences, so their range is an upper bound.
+    # Every run of h neighbours has that many differences, so its range is an upper bound.
     ends = arange(n, x) + h[:, None] - 1
     ranges = values_at(x, xp.where(ends < n, ends, n - 1)) - x
     high = xp.min(xp.where((ends < n) & xp.isfinite(ranges), ranges, xp.inf), axis=-1)

@@ -6,7 +6,7 @@ The state and the data are trees whose arrays all have the members on their firs
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from .trees import first_leaf, leaves, tree_map, with_leaves
 
 Record = TypeVar("Record")
 State = TypeVar("State")
-Step = Callable[..., tuple[Any, Array]]
+Step = Callable[..., tuple[State, Array]]
 
 # Dropping finished members costs a few launches, which pays once all but one in so many are done
 # and the arrays take longer than their launches.
@@ -23,7 +23,7 @@ _FEW_LEFT, _MANY_ENTRIES = 16, 2**19
 
 
 def iterate(
-    step: Step, state: State, *data: object, max_iter: int, done: Array | None = None
+    step: Step[State], state: State, *data: object, max_iter: int, done: Array | None = None
 ) -> tuple[State, Array, Array]:
     """Repeat ``state, done = step(state, *data)`` until every member is done.
 
@@ -44,7 +44,7 @@ def iterate(
 
 
 def _iterate_launching(
-    step: Step, state: State, data: tuple[object, ...], max_iter: int, done: Array | None
+    step: Step[State], state: State, data: tuple[object, ...], max_iter: int, done: Array | None
 ) -> tuple[State, Array, Array]:
     """The one wait of each step is for the count of members that are done."""
     like = first_leaf(state)
@@ -73,7 +73,12 @@ def _n_entries(tree: object) -> int:
 
 
 def _iterate_the_rest(
-    step: Step, state: State, data: tuple[object, ...], max_iter: int, done: Array, n_done: int
+    step: Step[State],
+    state: State,
+    data: tuple[object, ...],
+    max_iter: int,
+    done: Array,
+    n_done: int,
 ) -> tuple[State, Array, Array]:
     """Carry on with the unfinished members alone, and put them back."""
     xp, n_left = namespace(done), done.shape[0] - n_done
@@ -95,7 +100,12 @@ def _choose(chosen: Array, first: State, second: State) -> State:
 
 
 def _iterate_dropping(
-    step: Step, state: State, data: tuple[object, ...], max_iter: int, done: Array | None, size: int
+    step: Step[State],
+    state: State,
+    data: tuple[object, ...],
+    max_iter: int,
+    done: Array | None,
+    size: int,
 ) -> tuple[State, Array, Array]:
     """Finished members leave the arrays, so that the slowest one does not cost a whole stack."""
     n_iter = np.zeros(size, np.int32)

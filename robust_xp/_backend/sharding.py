@@ -33,7 +33,7 @@ spread = contextvars.ContextVar("spread", default=Spread())  # noqa: B039
 
 
 def call_on_mesh(
-    function: Callable[..., Result], arguments: tuple[Any, ...], options: dict[str, Any]
+    function: Callable[..., Result], arguments: tuple[object, ...], options: dict[str, object]
 ) -> Result:
     arrays = [x for x in jax.tree.leaves((arguments, options)) if is_jax(x)]
     inside = frozenset().union(*map(_varying_axes, arrays))
@@ -57,7 +57,7 @@ def call_on_mesh(
     if types == mesh.axis_types:
         return with_spread(how, function, *arguments, **options)
 
-    def entering(x: Any) -> Any:
+    def entering(x: Array) -> Array:
         if not (is_jax(x) and isinstance(_sharding(x), NamedSharding)):
             return x
         if tracing:  # the compiler carries the sharding on
@@ -66,7 +66,7 @@ def call_on_mesh(
 
     spec = spec[: max((i + 1 for i, axis in enumerate(spec) if axis), default=0)]
 
-    def leaving(x: Any) -> Any:
+    def leaving(x: Array) -> Array:
         if not is_jax(x):
             return x
         is_stacked = x.shape[: len(spec)] == like.shape[: len(spec)]
@@ -80,7 +80,7 @@ def call_on_mesh(
 
 
 def with_spread(
-    how: Spread, function: Callable[..., Result], /, *args: Any, **options: Any
+    how: Spread, function: Callable[..., Result], /, *args: object, **options: object
 ) -> Result:
     token = spread.set(how)
     try:

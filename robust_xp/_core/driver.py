@@ -15,7 +15,7 @@ from .standardize import Sample, Standardized, standardize
 
 Result = TypeVar("Result")
 
-# Any solver holds about six float64 copies of each row, with its 1, its response and its weight.
+# Every solver holds about six float64 copies of each row, with its 1, its response and its weight.
 _BYTES_PER_ENTRY, _EXTRA_COLUMNS = 48, 3
 
 

@@ -15,7 +15,7 @@ from .labels import Labels
 _MATRICES, _VECTORS = ("X", "Y"), ("x", "y", "series")  # the arguments that share their rows
 
 
-def to_arrays(**values: Any) -> tuple[list[Array], list[Labels]]:
+def to_arrays(**values: object) -> tuple[list[Array], list[Labels]]:
     """The named inputs in one library and one float dtype, and their labels."""
     dimensions: Dimensions = ()
     for name, value in values.items():
@@ -60,7 +60,7 @@ def to_array(value: Any, name: str) -> tuple[Array, Labels]:
     return value, labels
 
 
-def _from_host_object(value: Any, name: str) -> np.ndarray:
+def _from_host_object(value: object, name: str) -> np.ndarray:
     """A plain array from a list, an array subclass or a lazy array. Masked entries are NaN."""
     if is_dask_array(value):
         value = value.compute()

@@ -17,7 +17,7 @@ _UNNAMED = re.compile(r"dim_\d+")  # xarray's names for dimensions that were giv
 
 
 def matched_dimensions(
-    known: Dimensions, value: Any, name: str, has_columns: bool = False
+    known: Dimensions, value: object, name: str, has_columns: bool = False
 ) -> Dimensions:
     """The `known` dimensions and those of the argument `name`, which may not contradict them.
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Number
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,6 +13,10 @@ from numpy.typing import DTypeLike
 from .._util.spelling import listed, missing_column, suggestion
 from .labels import Labels
 from .text import doubt_about
+
+if TYPE_CHECKING:
+    import narwhals
+    import pandas
 
 _FRAME_LIBRARIES = {"pandas", "polars", "pyarrow", "modin", "cudf", "narwhals"}
 _CELLS_TO_EXAMINE = 100_000  # of a column of text, for a message
@@ -127,7 +131,7 @@ def _check_present(
         raise ValueError(f"{name} lacks {absent}.{hint or f' It has {listed(table, 20)}.'}")
 
 
-def present_values(column: Any) -> tuple[np.ndarray, np.ndarray]:
+def present_values(column: "narwhals.Series") -> tuple[np.ndarray, np.ndarray]:
     """Where a narwhals series is not null, and its values there."""
     import narwhals.stable.v2 as nw
 
@@ -137,7 +141,7 @@ def present_values(column: Any) -> tuple[np.ndarray, np.ndarray]:
     return present, np.asarray((column if present.all() else column.drop_nulls()).to_numpy())
 
 
-def holds_numbers(column: Any, values: np.ndarray) -> bool:
+def holds_numbers(column: "narwhals.Series", values: np.ndarray) -> bool:
     """Whether a narwhals series, whose present values are `values`, is real or boolean."""
     import narwhals.stable.v2 as nw
 
@@ -156,14 +160,16 @@ def is_real(x: object) -> bool:
     return isinstance(x, Number | np.bool_) and not is_other
 
 
-def _is_one_row(index: Any, columns: tuple[Hashable, ...]) -> bool:
+def _is_one_row(index: "pandas.Index", columns: tuple[Hashable, ...]) -> bool:
     """Whether a series with this index is one row of a frame, rather than one column's values."""
     if len(columns) == 1:
         return isinstance(columns[0], str) and columns[0] in index
     return any(column in index for column in columns)
 
 
-def _joined(columns: list[Any], name: str, n_rows: int, are_new: bool = False) -> np.ndarray:
+def _joined(
+    columns: list["narwhals.Series"], name: str, n_rows: int, are_new: bool = False
+) -> np.ndarray:
     import narwhals.stable.v2 as nw
 
     # An integer column, such as a time stamp, may need more digits than float32 has.
@@ -180,7 +186,7 @@ def _joined(columns: list[Any], name: str, n_rows: int, are_new: bool = False) -
     return table
 
 
-def _describe_other(column: Any, values: np.ndarray, name: str, are_new: bool) -> str:
+def _describe_other(column: "narwhals.Series", values: np.ndarray, name: str, are_new: bool) -> str:
     import narwhals.stable.v2 as nw
 
     which = name if column.name in (None, "") else f"Column {column.name!r} of {name}"

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -149,7 +149,7 @@ class Data:
         total = float(self.totals[0])
         return max(int(total), self.least_rows) if total.is_integer() else None
 
-    def _by_total(self, function: Callable[[Any], Any]) -> Array:
+    def _by_total(self, function: Callable[[Array], Array]) -> Array:
         def at_totals(totals: np.ndarray) -> np.ndarray:
             rounding = _SUM_ROUNDING * np.finfo(totals.dtype).eps * totals
             totals = np.where(abs(totals - totals.round()) <= rounding, totals.round(), totals)
@@ -158,7 +158,7 @@ class Data:
 
         return on_host(at_totals, self.totals)
 
-    def by_count(self, function: Callable[[Any], Any]) -> Array:
+    def by_count(self, function: Callable[[Array], Array]) -> Array:
         """A host function of the number of rows, for each member's own number.
 
         With `freq_weights` that is the total weight, which need not be whole.
@@ -178,12 +178,12 @@ class Data:
 
 
 def regression_data(
-    X: Any,
-    y: Any,
+    X: object,
+    y: object,
     fit_intercept: bool,
     nan_policy: str | None,
-    var_weights: Any = None,
-    freq_weights: Any = None,
+    var_weights: object = None,
+    freq_weights: object = None,
     *,
     borrow: bool = False,
 ) -> Data:
@@ -220,11 +220,11 @@ def regression_data(
 
 
 def scatter_data(
-    X: Any,
+    X: object,
     nan_policy: str | None,
     width: Width | None = None,
     *,
-    freq_weights: Any = None,
+    freq_weights: object = None,
     borrow: bool = False,
 ) -> Data:
     """With a `width`, there may be more columns than rows. See `regression_data` for `borrow`."""
@@ -237,7 +237,7 @@ def scatter_data(
     return _checked(data, tuple(X.shape[:-2]), nan_policy, width, borrow, freq_weights=freq_weights)
 
 
-def new_rows(X: Any, like: Array, n_columns: int, labels: Labels, name: str = "X") -> Array:
+def new_rows(X: object, like: Array, n_columns: int, labels: Labels, name: str = "X") -> Array:
     """Rows to evaluate a fit at, with the columns of its data and in the library of `like`."""
     if labels.design is not None:
         X = labels.design(X)
@@ -271,7 +271,7 @@ def _checked(
     nan_policy: str | None,
     width: Width | None = None,
     borrow: bool = False,
-    **weights: Any,
+    **weights: object,
 ) -> Data:
     """`data` within the limits, copied, broadcast to its stack, and with `nan_policy` applied."""
     if nan_policy is not None:

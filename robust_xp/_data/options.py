@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._util.spelling import suggestion
 
@@ -27,7 +27,7 @@ class Width(NamedTuple):
     most_of_both: int  # the rows and the columns may not both be more
 
 
-def shape_of(value: Any) -> tuple[int, ...]:
+def shape_of(value: object) -> tuple[int, ...]:
     """The shape of an array or a frame, or nothing if only a conversion could tell."""
     shape = (len(value),) if isinstance(value, range) else tuple(getattr(value, "shape", ()))
     return () if any(isinstance(size, float) for size in shape) else shape  # Dask's unknown is NaN
@@ -49,7 +49,7 @@ def check_size(shape: tuple[int, ...], name: str = "X", width: Width | None = No
     )
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not (isinstance(value, str) and value in choices):
         raise ValueError(
             f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}."
@@ -57,19 +57,19 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
         )
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
     return int(value)
 
 
-def check_share(name: str, value: Any) -> float:
+def check_share(name: str, value: object) -> float:
     if not (isinstance(value, Real) and 0 < float(value) < 1):
         raise ValueError(f"{name} must be a number between 0 and 1, not {value!r}.")
     return float(value)
 
 
-def check_breakdown(value: Any) -> float:
+def check_breakdown(value: object) -> float:
     if not (isinstance(value, Real) and 0 < float(value) <= 0.5):
         raise ValueError(f"breakdown must be a number above 0 and at most 0.5, not {value!r}.")
     return float(value)

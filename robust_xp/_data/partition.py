@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from .frames import as_table, is_frame
 from .labels import Labels
 from .report import warn
 from .text import twin_levels
+
+if TYPE_CHECKING:
+    import narwhals
 
 
 @arrays_in()
@@ -118,7 +121,7 @@ def _factorized(column: Any, name: object, n_rows: int) -> tuple[np.ndarray, lis
     return codes, keys
 
 
-def _from_series(series: Any) -> tuple[np.ndarray, list[object]]:
+def _from_series(series: "narwhals.Series") -> tuple[np.ndarray, list[object]]:
     import narwhals.stable.v2 as nw
 
     if series.implementation.is_pandas():

@@ -22,7 +22,7 @@ _ADVICE = (
 
 
 def read_weights(
-    name: str, value: Any, n_rows: int, stack: tuple[int, ...], labels: Labels
+    name: str, value: object, n_rows: int, stack: tuple[int, ...], labels: Labels
 ) -> tuple[Array, tuple[int, ...]]:
     """The weights as floats ``(..., n)``, and the stack that they make with the data's."""
     if isinstance(value, str):
@@ -70,7 +70,7 @@ def _in_range(name: str, weights: Array, labels: Labels) -> Array:
     return weights
 
 
-def of_new_rows(value: Any, X: Any, rows: Array) -> Array:
+def of_new_rows(value: object, X: Any, rows: Array) -> Array:
     """The variance weights of the `rows` of `X`: a number, one for each, or a column's name."""
     if isinstance(value, str) and is_frame(X):
         (value,) = select(as_table(X, "X"), (value,), "X")

@@ -1,7 +1,7 @@
 """Tests of nested regressions: robust analysis of variance."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from .._backend import (
     Array,
@@ -90,7 +90,7 @@ def compare(
     *,
     test: Literal["wald", "deviance", "scale"] = "wald",
     kind: str | None = None,
-    groups: Any = None,
+    groups: object = None,
     n_simulations: int = 999,
     rng: Seed = 0,
 ) -> Comparison:
@@ -141,7 +141,7 @@ def compare(
 
 
 def _compare(
-    reduced: RegressionRecord, full: RegressionRecord, test: str, name: str | None, groups: Any
+    reduced: RegressionRecord, full: RegressionRecord, test: str, name: str | None, groups: object
 ) -> Comparison:
     df = _checked_pair(reduced, full)
     if test == "deviance" and full.estimator.objective != "loss_at_fixed_scale":

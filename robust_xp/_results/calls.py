@@ -17,7 +17,7 @@ from .._record.call import INITIAL_FIT, INITIAL_PARAMS, Call, Saved
 if TYPE_CHECKING:
     from .fit import Fit
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 Result = TypeVar("Result")
 
 _DATA = ("X", "y", "Y", "x", "series", "fit")  # parameters that are no options

@@ -39,7 +39,7 @@ def columns_of(
     table: Table,
     level: float | None = None,
     kind: str | None = None,
-    groups: Any = None,
+    groups: object = None,
 ) -> dict[str, np.ndarray]:
     """A table's columns, with the stack's axes first."""
     check_choice("table", table, _USUAL_LEVELS)
@@ -73,6 +73,6 @@ def _fit_columns(fit: "Fit[Array]") -> dict[str, np.ndarray]:
     }
 
 
-def row_index(labels: Any, places: np.ndarray) -> Any:
+def row_index(labels: "pandas.Index | None", places: np.ndarray) -> "pandas.Index":
     """The input's labels of the rows at `places`, or the places themselves."""
     return places if labels is None else labels.take(places)

@@ -148,7 +148,7 @@ class MultivariateFit(LinearFit[A]):
     ) -> tuple[Wald, Array, Array, Array]:
         return self._by_response._wald(matrix, values, kind, groups)
 
-    def _coefficient_columns(self, level: float, **options: Any) -> dict[str, Array]:
+    def _coefficient_columns(self, level: float, **options: object) -> dict[str, Array]:
         xp, stack = namespace(self.params), tuple(self.status.shape)
         names = np.meshgrid(*(np.array(x, object) for x in (self.names, self.responses)))
         terms, responses = (np.broadcast_to(x.ravel(), (*stack, x.size)) for x in names)

@@ -127,7 +127,7 @@ class _Task:
         return self.estimator(*data, *self.constants, **options)
 
 
-def _fit_chunk(task: _Task, variables: tuple[str, ...], *arrays: Array) -> Any:
+def _fit_chunk(task: _Task, variables: tuple[str, ...], *arrays: Array) -> object:
     with Block(task.settings):
         fit = task.fit(*arrays)
         if is_array(fit):

@@ -20,7 +20,7 @@ MAX_VALUES = 500_000_000  # in the stack of contaminated data sets
 
 @public
 def sensitivity_curve(
-    estimator: Callable[..., Any],
+    estimator: Callable[..., object],
     X: ArrayLike,
     y: ArrayLike | None = None,
     *,
@@ -113,7 +113,9 @@ def _check_values(count: int) -> None:
         )
 
 
-def _arrays(X: Any, y: Any, X0: Any, y0: Any) -> tuple[list[Array], list[Array]]:
+def _arrays(
+    X: Array, y: Array | None, X0: Array, y0: Array | None
+) -> tuple[list[Array], list[Array]]:
     """``[X, y]`` and ``[X0, y0]`` in one library, without the responses if there are none."""
     responses = {} if y is None else {"y": y, "y0": y0}
     (rows, points, *rest), labels = to_arrays(X=X, X0=X0, **responses)
@@ -150,7 +152,7 @@ def _common_axes(names: str, arrays: list[Array], trailing: list[int]) -> tuple[
         ) from None
 
 
-def _reader(statistic: str | Callable[[Any], Array] | None, fit: Any) -> Callable[[Any], Array]:
+def _reader(statistic: str | Callable[[Any], Array] | None, fit: object) -> Callable[[Any], Array]:
     if statistic is None:
         if not isinstance(fit, RegressionFit | ScatterFit):
             return lambda value: value

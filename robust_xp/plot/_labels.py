@@ -1,10 +1,13 @@
 """Labels beside points, placed so that they do not cover each other."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._util.extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Artist: Any = require("matplotlib.artist", "plot").Artist
 
@@ -23,7 +26,7 @@ _ALONG = np.linspace(0.1, 0.9, 9)[:, None]  # where a leader is checked for cros
 
 
 def label_points(
-    ax: Any, points: np.ndarray, names: list[str], obstacles: np.ndarray, outward: bool = False
+    ax: "Axes", points: np.ndarray, names: list[str], obstacles: np.ndarray, outward: bool = False
 ) -> None:
     """Label the points, most important first, and keep the labels off the `obstacles`.
 

@@ -7,7 +7,7 @@ import queue
 import uuid
 import warnings
 from collections.abc import Generator, Iterator, Mapping
-from concurrent.futures import BrokenExecutor, CancelledError
+from concurrent.futures import BrokenExecutor, CancelledError, Future
 from pathlib import Path
 from typing import Any
 
@@ -45,8 +45,8 @@ def computed(
         yield from _computed_here(tasks, scenarios, methods)
         return
     sender = _Sender(executor, scenarios, methods)
-    pending: dict[Any, Task] = {}
-    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    pending: dict[Future, Task] = {}
+    finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
     loss: Exception | None = None
     try:
         # Held throughout, as tasks on this process's threads would hand the limit to and fro.
@@ -110,7 +110,7 @@ class _Sender:
         self._settings = block_settings() | ({} if settings.compiled else {"compiled": False})
         self._n_workers = getattr(executor, "_max_workers", None)
 
-    def submit(self, task: Task) -> Any:
+    def submit(self, task: Task) -> Future:
         if self._shared is None:
             self._shared = self._send(self._methods)
         if self._scenario is None or self._scenario[0] != task.name:
@@ -121,7 +121,7 @@ class _Sender:
         key = {"key": (f"chunk-{group}", task.number)} if self._is_dask else {}
         return self._executor.submit(_work, order, scenario, self._shared, **key)
 
-    def cancel(self, futures: list[Any]) -> None:
+    def cancel(self, futures: list[Future]) -> None:
         if not self._is_dask:
             for future in futures:
                 future.cancel()
@@ -196,7 +196,9 @@ def _work(order: _Order, scenario: _Parcel, methods: _Parcel) -> Chunk:
         return compute(order.task, drawn, methods.open())
 
 
-def _done(pending: Mapping[Any, Task], finished: "queue.SimpleQueue[Any]", wait: bool) -> list[Any]:
+def _done(
+    pending: Mapping[Future, Task], finished: "queue.SimpleQueue[Future]", wait: bool
+) -> list[Future]:
     """The futures that have ended: all of them, so that a loss takes no finished chunk with it."""
     ended = []
     with contextlib.suppress(queue.Empty):

@@ -17,7 +17,7 @@ class Placement:
     """Where samples are fitted. The library goes by its name, as a module does not pickle."""
 
     library: str
-    device: Any
+    device: object
     dtype: str
 
     @classmethod

@@ -246,7 +246,7 @@ def _measures(measures: object, estimators: Mapping[str, object]) -> dict[str, M
     return chosen
 
 
-def _seed(rng: Any) -> int:
+def _seed(rng: object) -> int:
     rng = host_seed(rng)
     generator = np.random.default_rng(rng)
     return int(rng) if isinstance(rng, Integral) else int.from_bytes(generator.bytes(16), "little")
@@ -276,7 +276,7 @@ def _chunk_sizes(
 
 
 @contextlib.contextmanager
-def _progress_bar(wanted: bool, total: int) -> Iterator[Callable[[int], Any]]:
+def _progress_bar(wanted: bool, total: int) -> Iterator[Callable[[int], object]]:
     bar = None
     if wanted and settings.progress:
         with contextlib.suppress(ImportError):

@@ -76,7 +76,7 @@ def _validated(estimator: BaseEstimator, *data: object, **options: object) -> An
         raise
 
 
-def _dense(X: Any) -> np.ndarray:
+def _dense(X: "sparse.sparray") -> np.ndarray:
     check_size(X.shape)
     if math.prod(X.shape) > _MOST_DENSE:
         raise ValueError(

@@ -2,7 +2,6 @@
 
 import math
 from numbers import Real
-from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -119,7 +118,7 @@ def _positive(name: str, value: object) -> float:
 def _solve(
     standardized: Standardized,
     inputs: tuple[ModifiedMad, Array],
-    plan: Any,
+    plan: object,
     *,
     scheme: str,
     weight: str,

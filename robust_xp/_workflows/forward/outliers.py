@@ -1,7 +1,5 @@
 """The forward search's test: how many rows are clean, and when to doubt the answer."""
 
-from typing import Any
-
 from ..._backend import Array, iterate, namespace, sort
 from ..._record.check import Check
 from ..._record.record import FitRecord
@@ -22,7 +20,9 @@ def clean_size(
     """
     xp = namespace(count)
 
-    def halve(ends: tuple[Array, Array], sizes: Array, statistic: Array) -> tuple[Any, Array]:
+    def halve(
+        ends: tuple[Array, Array], sizes: Array, statistic: Array
+    ) -> tuple[tuple[Array, Array], Array]:
         low, high = ends
         middle = xp.floor((low + high) / 2)
         signal = xp.any(statistic > envelope(law, level, True, middle, sizes), axis=-1)

@@ -126,7 +126,7 @@ def forward_search(
     )
     _check_size((data.n_rows, data.n_columns))
     law = Law(y is not None, data.n_params - 1)
-    start: Any
+    start: object
     if law.is_regression:
         start = named_start("s", data, 0.5, None, MAX_ITER, rng)
         inputs = data.flat(start.residuals, 1), data.flat(start.params, 1)

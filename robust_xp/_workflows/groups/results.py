@@ -46,7 +46,7 @@ class GroupFits(Versioned, Generic[AnyFit]):
 
     _parts: Partition
     _batches: list[Batch]
-    _rows: Any
+    _rows: "pandas.Index | None"
     _designs: Designs | None = None
 
     @property
@@ -91,7 +91,7 @@ class GroupFits(Versioned, Generic[AnyFit]):
     def __iter__(self) -> Iterator[Any]:
         return iter(self._parts.keys)
 
-    def __contains__(self, key: Any) -> bool:
+    def __contains__(self, key: object) -> bool:
         return key in self._places
 
     def items(self) -> Iterator[tuple[Any, AnyFit]]:
@@ -130,7 +130,7 @@ class GroupFits(Versioned, Generic[AnyFit]):
         return pd.DataFrame(labels | {name: x[order] for name, x in columns.items()}, index)
 
     @functools.cached_property
-    def _places(self) -> dict[Any, int]:
+    def _places(self) -> dict[object, int]:
         return {key: place for place, key in enumerate(self._parts.keys)}
 
     @functools.cached_property
@@ -140,7 +140,7 @@ class GroupFits(Versioned, Generic[AnyFit]):
             numbers[batch.members] = number
         return numbers
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {x.name: getattr(self, x.name) for x in fields(self)} | {"_format": FORMAT}
 
     def __repr__(self) -> str:
@@ -163,7 +163,7 @@ class RollingFits(Versioned, Generic[AnyFit]):
     fits: AnyFit
     window: int
     step: int
-    _rows: Any = field(default=None)
+    _rows: "pandas.Index | None" = field(default=None)
 
     def __len__(self) -> int:
         return len(self.fits)

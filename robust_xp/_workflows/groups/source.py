@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -18,6 +18,9 @@ from ..._data.options import MAX_ROWS, ROW_OPTIONS, WEIGHT_OPTIONS, shape_of
 from ..._data.weights import read_weights
 from ..._results.fit import Fit
 from ..._util.keywords import check_keywords, keywords_of
+
+if TYPE_CHECKING:
+    import pandas
 
 Estimator = Callable[..., Any]
 
@@ -43,7 +46,7 @@ class Source:
         return sum(x.shape[1] if x.ndim == 2 else 1 for x in self.data)
 
     @property
-    def row_labels(self) -> Any:
+    def row_labels(self) -> "pandas.Index | None":
         return next((labels.rows for labels in self.labels if labels.rows is not None), None)
 
     @functools.cached_property

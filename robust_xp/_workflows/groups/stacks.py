@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from ..._data import Labels
 from ..._record.estimator import Method
 from ..._results.fit import Fit
 from ..._results.frames import Table, columns_of
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @arrays_in("fits")
@@ -29,7 +32,10 @@ class Batch(NamedTuple):
 
 
 def map_fits(
-    function: Callable[..., Array], relabel: Callable[[Labels], Labels], fit: Any, *others: Any
+    function: Callable[..., Array],
+    relabel: Callable[[Labels], Labels],
+    fit: object,
+    *others: object,
 ) -> Any:
     """`function` of each array of `fit` and its partners in `others`, through all their stages."""
     mapped = object.__new__(type(fit))
@@ -45,7 +51,9 @@ def map_fits(
     return mapped
 
 
-def member_of(batch: Batch, place: int, size: int, rows: Any, design: Any = None) -> Fit:
+def member_of(
+    batch: Batch, place: int, size: int, rows: "pandas.Index | None", design: Any = None
+) -> Fit:
     """One member with only its own `size` rows, which `rows` label, and its formula's `design`."""
     skipped = batch.width - batch.n_rows
 
@@ -63,7 +71,7 @@ def member_of(batch: Batch, place: int, size: int, rows: Any, design: Any = None
     return map_fits(own, relabel, batch.fits)
 
 
-def joined(batches: Sequence[Batch], design: Any = None) -> Any:
+def joined(batches: Sequence[Batch], design: object = None) -> object:
     """All members in their order, as one stack with NaN after each one's rows."""
     join = functools.partial(_joined_arrays, order=_order(batches))
     return map_fits(join, _with_design(design), *(batch.fits for batch in batches))
@@ -108,7 +116,7 @@ class RaggedStack:
     def __repr__(self) -> str:
         return f"RaggedStack({', '.join(repr(batch.fits) for batch in self._batches)})"
 
-    def to_frame(self, table: Table = "coefficients", **options: Any) -> Any:
+    def to_frame(self, table: Table = "coefficients", **options: Any) -> "pandas.DataFrame":
         """As a stack's, but "rows" has only as much padding as each member was fitted with."""
         import pandas
 

@@ -4,7 +4,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, overload
+from typing import overload
 
 from ..._backend import is_traced, public, to_host
 from ..._backend.progress import Progress
@@ -89,7 +89,7 @@ def monitor(
         return monitoring(grid, with_call(fits, call))
 
 
-def _find_grid(options: dict[str, Any]) -> Grid:
+def _find_grid(options: dict[str, object]) -> Grid:
     given = {name: options[name] for name in OPTIONS if options.get(name) is not None}
     if any(map(is_traced, given.values())):
         raise TypeError("The grid must be known before jax.jit traces: pass a list or NumPy array.")
@@ -116,8 +116,8 @@ def _find_grid(options: dict[str, Any]) -> Grid:
 
 
 def _arguments(
-    estimator: Callable[..., Fit], data: tuple[Any, ...], options: dict[str, Any], grid: Grid
-) -> dict[str, Any]:
+    estimator: Callable[..., Fit], data: tuple[object, ...], options: dict[str, object], grid: Grid
+) -> dict[str, object]:
     """All of the estimator's arguments by name, with its defaults."""
     try:
         bound = inspect.signature(estimator).bind(*data, **options)

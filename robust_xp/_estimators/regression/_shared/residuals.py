@@ -35,7 +35,7 @@ def scale_factor(data: Data, estimator: Estimator, breakdown: float) -> Array:
 def typical_residual(standardized: Standardized, params: Array) -> tuple[Array, Array]:
     """The median size of the residuals but the k smallest, and whether it is rounding error.
 
-    Any k rows can be fitted exactly, so theirs say nothing of the scale.
+    k rows can always be fitted exactly, so theirs say nothing of the scale.
     """
     xp = namespace(params)
     sizes = standardized.kept(xp.abs(standardized.model.residuals(params)), xp.inf)
