@@ -1,7 +1,7 @@
 """Tests of nested regressions: robust analysis of variance."""
 
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Generic, Literal, NamedTuple
 
 from .._backend import (
     Array,
@@ -38,7 +38,7 @@ from .._results.fit import STATIC
 from .._results.hypothesis import brief
 from .._results.regression import RegressionFit
 from .._util.pickles import Versioned
-from .._util.types import Seed
+from .._util.types import A, CovarianceKind, Groups, Seed
 from .scale_ratio import scale_ratio
 
 _ROUNDING = 1e-3  # a deviance this far below 0 is no error of the fits' convergence
@@ -46,7 +46,7 @@ _ROUNDING = 1e-3  # a deviance this far below 0 is no error of the fits' converg
 
 @public
 @dataclass(frozen=True, eq=False)
-class Comparison(Versioned):
+class Comparison(Versioned, Generic[A]):
     """The result of `compare`.
 
     Attributes
@@ -66,12 +66,12 @@ class Comparison(Versioned):
         The scale test's statistics under the reduced model. Their quantiles are critical values.
     """
 
-    statistic: Array
+    statistic: A
     df: int = field(metadata=STATIC)
-    pvalue: Array
+    pvalue: A
     test: str = field(metadata=STATIC)
-    partial_correlation: Array = None
-    simulated: Array = None
+    partial_correlation: A | None = None
+    simulated: A | None = None
 
     def __post_init__(self) -> None:
         register_result(type(self))
@@ -85,15 +85,15 @@ class Comparison(Versioned):
 
 @public
 def compare(
-    reduced: RegressionFit,
-    full: RegressionFit,
+    reduced: RegressionFit[A],
+    full: RegressionFit[A],
     *,
     test: Literal["wald", "deviance", "scale"] = "wald",
-    kind: str | None = None,
-    groups: object = None,
+    kind: CovarianceKind | None = None,
+    groups: Groups | None = None,
     n_simulations: int = 999,
     rng: Seed = 0,
-) -> Comparison:
+) -> Comparison[A]:
     """Test whether a reduced regression suffices, against a full one of the same response.
 
     Parameters
@@ -109,11 +109,16 @@ def compare(
         A negative rise is reported as it is, with a warning: the full fit is then a local minimum.
         "scale" is for S and MM fits. It finds both models' S scales, with the full fit's loss,
         breakdown point and divisor, and simulates their ratio with normal errors of one spread.
-    kind, groups
-        As in `RegressionFit.cov_params`. For the deviance, "adjusted" corrects the two expectations
-        for the fit's size, and the other kinds take them over its residuals, as R does.
-    n_simulations, rng
-        For the scale test, in which each simulation takes two S fits.
+    kind : str, optional
+        The covariance, one of those that `RegressionFit.cov_params` lists. For the deviance,
+        "adjusted" corrects the two expectations for the fit's size, and the other kinds take them
+        over its residuals, as R does.
+    groups : (n,) labels, optional
+        Each row's cluster, for clustered errors.
+    n_simulations : int
+        The number of samples for the scale test. Each takes two S fits.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------
@@ -142,7 +147,7 @@ def compare(
 
 def _compare(
     reduced: RegressionRecord, full: RegressionRecord, test: str, name: str | None, groups: object
-) -> Comparison:
+) -> Comparison[Array]:
     df = _checked_pair(reduced, full)
     if test == "deviance" and full.estimator.objective != "loss_at_fixed_scale":
         which = titles_of(lambda e: e.objective == "loss_at_fixed_scale", "or")
@@ -170,8 +175,8 @@ def _compare(
 
 
 def _compare_scales(
-    reduced: RegressionRecord, fit: RegressionFit, n_simulations: int, rng: Seed
-) -> Comparison:
+    reduced: RegressionRecord, fit: RegressionFit[Array], n_simulations: int, rng: Seed
+) -> Comparison[Array]:
     full, xp = fit._record, namespace(fit.scale)
     df = _checked_pair(reduced, full)
     with numerics(full.scale):

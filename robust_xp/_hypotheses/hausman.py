@@ -7,13 +7,14 @@ from .._data import check_choice
 from .._inference.hausman import against_least_squares, against_start, has_s_start
 from .._inference.members import refuse_exact
 from .._results.regression import RegressionFit
+from .._util.types import A
 from .compare import Comparison
 
 
 @public
 def hausman(
-    fit: RegressionFit, *, against: Literal["least_squares", "initial"] = "least_squares"
-) -> Comparison:
+    fit: RegressionFit[A], *, against: Literal["least_squares", "initial"] = "least_squares"
+) -> Comparison[A]:
     """Test whether a robust regression differs from least squares by more than chance.
 
     The statistic is ``d' inv(V) d``, for the difference d of the coefficients and its covariance V

@@ -41,7 +41,7 @@ from ..._record.record import Details, FitRecord
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.status import Status
-from ..._util.types import NanPolicy, Seed
+from ..._util.types import Input, LossName, NanPolicy, Seed, T
 from ...tuning import _find_roots, tuning_constant
 from ..fitting import reported
 from ._shared.pairs import Pairs, all_pairs, checked_terms, pair_model, pair_weights
@@ -61,19 +61,19 @@ _NORMAL_NODES = np.linspace(-7, 7, 701)
 
 @public_estimator
 def gs_regression(
-    X: ArrayLike,
-    y: ArrayLike,
+    X: Input[T],
+    y: Input[T],
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
     var_weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
-    loss: str | Loss = "biweight",
+    loss: LossName | Loss = "biweight",
     breakdown: float = 0.5,
     n_subsamples: int | None = None,
     max_iter: int = MAX_ITER,
     rng: Seed = 0,
-) -> RegressionFit:
+) -> RegressionFit[T]:
     """The generalized S-estimator of regression, 68% efficient at 50% breakdown.
 
     The slopes minimise the s that solves ``sum(rho((r_i - r_j) / s)) = C(n, 2) - C(h, 2)``, over
@@ -85,10 +85,30 @@ def gs_regression(
 
     Parameters
     ----------
-    X, y, fit_intercept, nan_policy, loss, breakdown, n_subsamples, max_iter, rng
-        As in `s_regression`.
-    var_weights, freq_weights
-        As in `s_regression`.
+    X : (..., n, p) array or data frame
+        The predictors. Leading axes are a stack of data sets, and a 1-D array is one column.
+    y : (..., n) array
+        The response. Its leading axes broadcast against those of `X`.
+    fit_intercept : bool
+        Whether the model has an intercept.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    var_weights : (..., n) array, optional
+        A row's error variance is proportional to 1 over its weight, as with R's ``weights``.
+        Residuals keep the units of y. A weight of 0 omits the row.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
+    loss : {"biweight", "optimal", "hampel", "lqq", "tanh"} or Loss
+        A bounded loss from `robust_xp.losses`. "bisquare" is another name for "biweight".
+    breakdown : float
+        The share of bad rows that the fit withstands, up to 0.5.
+    n_subsamples : int, optional
+        Random subsets to try, beside the deterministic starts; 500 by default. Every subset is
+        tried if there are no more than that.
+    max_iter : int
+        The most steps that an iteration may take.
+    rng : int, Generator or None
+        The seed of the random draws: whatever `numpy.random.default_rng` takes.
 
     Returns
     -------

@@ -18,7 +18,7 @@ from ..._inference.smoothed import lad_equation, rank_equation
 from ..._record.estimator import Estimator
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
-from ..._util.types import NanPolicy
+from ..._util.types import Input, NanPolicy, T
 from ..fitting import reported
 from ._shared.pairs import Pairs, all_pairs, both, pair_weights
 from ._shared.residuals import scale_factor, with_median_intercept
@@ -33,14 +33,14 @@ _BREAKDOWN = 1 - 0.5**0.5  # the share of bad rows that spoils half of the pairs
 
 @public_estimator
 def theil_sen_regression(
-    X: ArrayLike,
-    y: ArrayLike,
+    X: Input[T],
+    y: Input[T],
     *,
     fit_intercept: bool = True,
     nan_policy: NanPolicy | None = None,
     var_weights: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
-) -> RegressionFit:
+) -> RegressionFit[T]:
     """The Theil-Sen line, for one predictor. Its breakdown point is 29%.
 
     The slope is ``median((y_j - y_i) / (x_j - x_i))`` over the pairs of rows that differ in x, and
@@ -51,10 +51,18 @@ def theil_sen_regression(
 
     Parameters
     ----------
-    X, y, fit_intercept, nan_policy
-        As in `s_regression`. X has one column.
-    var_weights, freq_weights
-        As in `s_regression`, but `var_weights` are refused.
+    X : (..., n, 1) or (n,) array, or data frame
+        The one predictor. Leading axes are a stack of data sets.
+    y : (..., n) array
+        The response. Its leading axes broadcast against those of `X`.
+    fit_intercept : bool
+        Whether the model has an intercept.
+    nan_policy : {"raise", "omit", "propagate"}, optional
+        What rows with NaN or inf do. By default one data set raises, and a stack propagates.
+    var_weights : None
+        Not supported: passing any raises an error.
+    freq_weights : (..., n) array, optional
+        How many times each row counts. A weight of 0 omits the row.
 
     Returns
     -------
