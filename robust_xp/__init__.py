@@ -53,6 +53,7 @@ from ._util.pickles import _restore as _restore
 from ._util.pickles import publish as _publish
 from ._util.status import FitWarning, Status
 from ._workflows.cubes import along_dim
+from ._workflows.differentiable import differentiable
 from ._workflows.forward import ForwardSearch, forward_search
 from ._workflows.groups import GroupFits, RollingFits, by_group, rolling
 from ._workflows.monitor import Monitoring, monitor
@@ -92,6 +93,7 @@ __all__ = [
     "cov_regression",
     "covariance",
     "datasets",
+    "differentiable",
     "formula",
     "forward_search",
     "gm_regression",

@@ -46,7 +46,7 @@ def stop_gradient(x: Array) -> Array:
     """`x` as a constant."""
     if is_torch(x):
         return x.detach()
-    return sys.modules["jax"].lax.stop_gradient(x) if is_traced(x) else x
+    return _library(x).stop_gradient(x) if is_traced(x) else x
 
 
 def detached(x: Array) -> Array:
@@ -64,6 +64,12 @@ def traceable_root(t: Array) -> Array:
     """``sqrt(t)``, with a derivative of 0 in place of inf at 0."""
     xp = namespace(t)
     return xp.where(t == 0, 0.0, xp.sqrt(xp.where(t == 0, 1.0, t)))
+
+
+def without_derivative(zeros: Array, where: Array) -> Array:
+    """`zeros`, whose derivative is NaN `where` none exists: that of ``sqrt(x^2)`` at 0."""
+    xp = namespace(zeros)
+    return xp.where(where, xp.sqrt(xp.where(where, zeros * zeros, 1.0)), zeros)
 
 
 def with_gradient_of(value: Array, source: Array) -> Array:
@@ -128,6 +134,15 @@ def call_on_constants(function: Callable[[Tree], Result], tree: Tree) -> Result:
     return _library(arrays[0]).call_on_constants(call, *arrays)
 
 
+def run_whole(
+    function: Callable[..., Result], like: Array, *trees: object, **static: object
+) -> Result:
+    """``function(*trees, **static)``, on JAX as one program, which compiles far sooner."""
+    if not is_jax(like):
+        return function(*trees, **static)
+    return _library(like).compiled(function, tuple(static))(*trees, **static)
+
+
 def detaching(function: Callable[..., Result]) -> Callable[..., Result]:
     """A public function, which warns if it cuts PyTorch's graph. JAX raises in its own time."""
     message = (
@@ -139,7 +154,7 @@ def detaching(function: Callable[..., Result]) -> Callable[..., Result]:
     @functools.wraps(function)
     def call(*arguments: object, **options: object) -> Result:
         if "torch" in sys.modules and any(map(is_torch, with_gradients((arguments, options)))):
-            warnings.warn(message, FitWarning, stacklevel=3)
+            warnings.warn(message, FitWarning, stacklevel=2)
             return call_on_constants(lambda x: function(*x[0], **x[1]), (arguments, options))
         return function(*arguments, **options)
 

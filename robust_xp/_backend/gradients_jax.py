@@ -15,6 +15,10 @@ Result = TypeVar("Result")
 _COLUMNS_AT_ONCE = 32  # of a Jacobian: each takes as much memory as the data
 
 
+def stop_gradient(x: Array) -> Array:
+    return jnp.asarray(lax.stop_gradient(x))  # which is NumPy's if `jax.grad` was given NumPy's
+
+
 def implicit_root(equation: Callable[..., Array], zeros: Array, *inputs: Array) -> Array:
     def solve_linear(linear: Callable[[Array], Array], vector: Array) -> Array:
         def column(unit: Array) -> Array:  # of every member at once, as they are independent
@@ -35,11 +39,16 @@ def implicit_root(equation: Callable[..., Array], zeros: Array, *inputs: Array) 
 
 
 def call_on_constants(function: Callable[..., Result], *arrays: Array) -> Result:
-    constants = [lax.stop_gradient(x) for x in arrays]
+    constants = [stop_gradient(x) for x in arrays]
     if any(map(is_traced, constants)):
         return function(*constants)
     with jax.core.eval_context():  # as under a plain `jax.grad`, the values are known
         return function(*constants)
+
+
+@functools.cache
+def compiled(function: Callable[..., Result], static: tuple[str, ...]) -> Callable[..., Result]:
+    return jax.jit(function, static_argnames=static)
 
 
 def refuse(message: str, anchor: Array, x: Array) -> Array:

@@ -1,5 +1,6 @@
 """The primitives of `gradients` on PyTorch, for autograd and for `torch.func`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .gradients import finite_part, without_derivative
 from .on_torch import full_precision
 from .shared_torch import _NO_VMAP
 
@@ -14,11 +16,7 @@ Result = TypeVar("Result")
 Equation = Callable[..., Tensor]
 Context = Any  # PyTorch's, which takes any attribute
 
-_ROWS_AT_ONCE = 32  # of a Jacobian: each takes as much memory as the data
-_NO_NESTED_JVP = (
-    "PyTorch cannot take a forward derivative of a fit's forward derivative. Use reverse mode for "
-    "one of them, as torch.func.hessian does."
-)
+_OUTER_ORDERS = 2  # the derivatives that plain autograd may take of one from `torch.func`
 
 
 def has_gradient(x: Tensor) -> bool:
@@ -33,54 +31,65 @@ def has_gradient(x: Tensor) -> bool:
 
 
 def implicit_root(equation: Equation, zeros: Tensor, *inputs: Tensor) -> Tensor:
-    levels = torch._C._functorch.get_interpreter_stack() or ()
-    if sum(level.key() == torch._C._functorch.TransformType.Jvp for level in levels) > 1:
-        raise RuntimeError(_NO_NESTED_JVP)  # it would take the second derivative for 0
+    order = len(torch._C._functorch.get_interpreter_stack() or ())
+    order = order or int(any(forward_ad.unpack_dual(x).tangent is not None for x in inputs))
+    if order:
+        return _by_chord_steps(equation, zeros, inputs, order + _OUTER_ORDERS)
     return _Root.apply(equation, zeros, *inputs)
 
 
 class _Root(torch.autograd.Function):
-    generate_vmap_rule = True
+    """For plain autograd. The backward pass is differentiable in turn, to any order."""
 
     @staticmethod
-    def forward(equation: Equation, zeros: Tensor, *inputs: Tensor) -> Tensor:
-        return zeros.clone()
-
-    @staticmethod
-    def setup_context(ctx: Context, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.equation = inputs[0]
-        ctx.save_for_backward(output, *inputs[2:])
-        ctx.save_for_forward(output, *inputs[2:])
+    def forward(ctx: Context, equation: Equation, zeros: Tensor, *inputs: Tensor) -> Tensor:
+        theta, ctx.equation = zeros.clone(), equation
+        ctx.save_for_backward(theta, *inputs)
+        return theta
 
     @staticmethod
     def backward(ctx: Context, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        with full_precision(cotangent):
-            jacobian, pull_back = _linearised(ctx.equation, *ctx.saved_tensors)
-            return None, None, *pull_back(-_solve(jacobian.mT, cotangent))
+        grad = functools.partial(
+            torch.autograd.grad,
+            create_graph=torch.is_grad_enabled(),
+            retain_graph=True,
+            materialize_grads=True,
+        )
+        with full_precision(cotangent), torch.enable_grad():
+            # New nodes, so that these derivatives are partial ones: theta depends on the inputs.
+            theta, *inputs = (
+                x.clone() if x.requires_grad else x.detach().requires_grad_()
+                for x in ctx.saved_tensors
+            )
+            value = ctx.equation(theta, *inputs)
+            inverse = _inverse_jacobian(lambda unit: grad(value, theta, unit), theta)
+            return None, None, *grad(value, inputs, -(cotangent[..., None, :] @ inverse)[..., 0, :])
 
-    @staticmethod
-    def jvp(ctx: Context, _equation: None, _zeros: Tensor, *tangents: Tensor) -> Tensor:
-        theta = ctx.saved_tensors[0]
-        jacobian, pull_back = _linearised(ctx.equation, *ctx.saved_tensors)
-        # Forward mode does not nest, so the push forward is found as the transpose of `pull_back`.
-        push_forward = torch.func.vjp(pull_back, torch.zeros_like(theta))[1]
-        return -_solve(jacobian, push_forward(tangents)[0])
+
+def _by_chord_steps(
+    equation: Equation, zeros: Tensor, inputs: tuple[Tensor, ...], order: int
+) -> Tensor:
+    """For `torch.func` and forward mode, in which a custom function's rules do not nest.
+
+    The step ``theta -= J^-1 (F(theta, inputs) - F_0)``, with J and F_0 constant, leaves theta at 0
+    and makes one more order of its derivatives right.
+    """
+    constants = [x.detach() for x in inputs]
+    pull_back = torch.func.vjp(lambda theta: equation(theta, *constants), zeros)[1]
+    inverse = _inverse_jacobian(pull_back, zeros).detach()
+    singular = ~inverse.isfinite().all(dim=-1).all(dim=-1, keepdim=True)
+    inverse, theta = torch.where(singular[..., None], 1.0, inverse), zeros
+    for _ in range(order):
+        value = equation(theta, *inputs)
+        theta = theta - (inverse @ finite_part(value - value.detach())[..., None])[..., 0]
+    return without_derivative(theta, singular)
 
 
-def _linearised(
-    equation: Equation, theta: Tensor, *inputs: Tensor
-) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, ...]]]:
-    """``dF / d theta`` for each member, and the function ``v -> v' dF / d inputs``."""
-    in_theta = torch.func.vjp(lambda theta: equation(theta, *inputs), theta)[1]
+def _inverse_jacobian(pull_back: Callable[[Tensor], tuple[Tensor, ...]], theta: Tensor) -> Tensor:
+    """From ``v -> v' dF / d theta``. A singular member gets inf or NaN, and does not raise."""
     units = torch.eye(theta.shape[-1], dtype=theta.dtype, device=theta.device)
-    rows = torch.vmap(lambda unit: in_theta(unit.expand(theta.shape))[0], chunk_size=_ROWS_AT_ONCE)
-    in_inputs = torch.func.vjp(lambda *inputs: equation(theta, *inputs), *inputs)[1]
-    return rows(units).movedim(0, -2), in_inputs
-
-
-def _solve(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """A singular member gets inf or NaN, and does not raise for the whole stack."""
-    return (torch.linalg.inv_ex(matrices)[0] @ vectors[..., None])[..., 0]
+    rows = [pull_back(unit.expand(theta.shape))[0] for unit in units]
+    return torch.linalg.inv_ex(torch.stack(rows, dim=-2))[0]
 
 
 def call_on_constants(function: Callable[..., Result], *arrays: Tensor) -> Result:

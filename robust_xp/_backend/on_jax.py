@@ -24,9 +24,9 @@ Result = TypeVar("Result")
 # Compiled members wait for the slowest of their group, so on the CPU long loops take few at a time.
 _LONG_LOOP, _GROUP = 250, 24
 _NO_DERIVATIVE = (
-    "robust_xp's fits have no derivative: a search and its order statistics would give a wrong "
-    "one. To hold a fit constant, pass its data through jax.lax.stop_gradient. To differentiate "
-    "an objective, freeze fit.weights so and write the weighted least squares in JAX."
+    "A plain fit has no derivative: a search and its order statistics would give a wrong one. "
+    "For a fit with gradients, see rx.differentiable. To hold a fit constant, pass its data "
+    "through jax.lax.stop_gradient."
 )
 
 

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from .._util.keywords import check_keywords
 from .calls import routed
+from .gradients import METHODS_WITH_GRADIENT, detaching, refusing_gradient
 
 Public = TypeVar("Public", bound=Callable[..., Any])
 
@@ -26,7 +27,7 @@ def public(definition: Public) -> Public:
     if isinstance(definition, type):
         _wrap_methods(definition)
         return definition
-    call = _entry_point(definition)
+    call: Any = detaching(_entry_point(definition))
     parts = definition.__module__.split(".")
     call.__module__ = ".".join(itertools.takewhile(lambda part: part[0] != "_", parts))
     return call
@@ -52,8 +53,12 @@ def _wrap_methods(cls: type) -> None:
         if (name.startswith("_") and name not in _SPECIAL_METHODS) or name in _PASS_ON:
             continue
         if isinstance(member, FunctionType):
-            setattr(cls, name, _entry_point(member, name in _GIVE_TEXT))
+            setattr(cls, name, _guarded(name, _entry_point(member, name in _GIVE_TEXT)))
         elif isinstance(member, property) and member.fget is not None:
-            setattr(cls, name, member.getter(routed(member.fget)))
+            setattr(cls, name, member.getter(_guarded(name, routed(member.fget))))
         elif isinstance(member, functools.cached_property):
-            member.func = routed(member.func)
+            member.func = _guarded(name, routed(member.func))
+
+
+def _guarded(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+    return method if name in METHODS_WITH_GRADIENT else refusing_gradient(method)

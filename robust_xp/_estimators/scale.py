@@ -23,7 +23,9 @@ from .._core.rows import weight_of
 from .._data import Labels, check_breakdown, check_choice, to_arrays, warn
 from .._data.options import check_size, shape_of
 from .._data.weights import in_dtype, read_weights
+from .._gradients import ScaleSystem
 from .._losses import Loss, resolve_loss
+from .._record.estimator import Estimator
 from .._util.types import Input, LossName, NanPolicy, T
 from ..tuning import tuning_constant
 
@@ -305,3 +307,13 @@ def _tau(members: _Members, _: None, *, omit: bool) -> Array:
     rows = scales.rows_of(values, valid)._replace(weights=weights)
     scale = scales.tau_location_scale(xp.where(finite, values, 0.0), rows)[1]
     return xp.where(is_defined, scale, xp.nan)
+
+
+def _root(system: ScaleSystem) -> Array:
+    """``mean(rho(x / s)) = breakdown``."""
+    loss, breakdown = resolve_loss(system.options["loss"]), float(system.options["breakdown"])
+    u = system.u / tuning_constant(loss, breakdown=breakdown)
+    return system.scale * system.m_scale(u, loss, breakdown, 0, ~system.active)
+
+
+M_SCALE = Estimator("univariate_m_scale", "M-scale", m_scale, root=_root)

@@ -85,7 +85,7 @@ class PiecewisePolynomial(Loss):
         return value
 
     def _traceable(self, t: Array, derivative: int) -> Array:
-        xp, value = namespace(t), None
+        xp, value = namespace(t), t
         starts = (0.0, *(knot**2 for knot in self._knots))
         for piece, start, end in zip(self._pieces, starts, (*starts[1:], None), strict=True):
             even, (terms,) = _terms((piece,), derivative)
@@ -94,7 +94,7 @@ class PiecewisePolynomial(Loss):
             part = _horner(own if even else traceable_root(own), *terms)
             if not (even or start or derivative):  # rho is quadratic at 0, where the root is cut
                 part = xp.where(t == 0, piece[2] * own, part)
-            value = xp.where(inside, part, t if value is None else value)
+            value = xp.where(inside, part, value)
         return xp.where(value < 0, 0.0, value) if derivative == 1 else value
 
     def _table(self) -> tuple[bool, np.ndarray]:

@@ -28,6 +28,7 @@ class AsStart(NamedTuple):
     name: str  # what users pass as `initial`
     fit: Callable[..., Any]  # of the checked data, breakdown, n_subsamples, max_iter and rng
     high_breakdown: bool = True
+    root: Callable[..., Any] | None = None  # as `Estimator.root`, if it has one only as a start
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +60,9 @@ class Estimator:
         Whether its "sandwich" equation includes the scale's effect, as the fast bootstrap needs.
     start
         How it serves as `initial`.
+    root
+        Its estimating equations, for `differentiable`: a function from a system of `_gradients` to
+        the estimates, with their derivatives. With None, it is refused by name.
     monitoring
         ``(path, arguments)`` to the fits along a grid, if it can do better than a call at each
         point. See `Path`.
@@ -92,6 +96,7 @@ class Estimator:
     has_m_scale: bool = False
     has_bootstrap: bool = False
     start: AsStart | None = None
+    root: Callable[..., Any] | None = None
     monitoring: Callable[..., Any] | None = None
     reweighted: "Estimator | None" = None
     efficiency: Callable[[Array, int, int], Array] | None = None

@@ -6,6 +6,7 @@ from typing import ClassVar
 from numpy.typing import ArrayLike
 
 from .._backend import Array, namespace, numerics, public, to_library
+from .._backend.gradients import with_finite_gradient
 from .._data import new_rows
 from .._util.types import A
 from .coefficients import CoefficientFit
@@ -54,9 +55,8 @@ class LinearFit(CoefficientFit[A]):
         rows = new_rows(X, self.params, self._X.shape[-1], self._labels)
         rows, coef, intercept = to_library([rows, self.coef, self.intercept])
         with numerics(rows):
-            if self._has_response_axis:
-                return rows @ coef + intercept[..., None, :]
-            return (rows @ coef[..., None])[..., 0] + intercept[..., None]
+            predictor = _of_several if self._has_response_axis else _of_one
+            return with_finite_gradient(predictor, rows, coef, intercept)
 
     def _at_terms(self, index: int | slice) -> Array:
         params: Array = self.params
@@ -72,3 +72,11 @@ class LinearFit(CoefficientFit[A]):
             term.label: [j + self._fit_intercept for j in term.columns]
             for term in getattr(self._labels.design, "terms", ())
         }
+
+
+def _of_one(rows: Array, coef: Array, intercept: Array) -> Array:
+    return (rows @ coef[..., None])[..., 0] + intercept[..., None]
+
+
+def _of_several(rows: Array, coef: Array, intercept: Array) -> Array:
+    return rows @ coef + intercept[..., None, :]

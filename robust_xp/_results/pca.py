@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from .._backend import Array, namespace, numerics, public, to_library
+from .._backend.gradients import with_finite_gradient
 from .._core.bulk import KEEP_SCORE, Bulk
 from .._data import Data, check_share, new_rows
 from .._util.types import A, Floats
@@ -64,7 +65,7 @@ class PCAFit(Fit[A]):
         rows = new_rows(X, self.center, self._X.shape[-1], self._labels)
         rows, center, components = to_library([rows, self.center, self.components])
         with numerics(rows):
-            return (rows - center[..., None, :]) @ components.mT
+            return with_finite_gradient(_scores, rows, center, components)
 
     def cutoffs(self, level: float = 0.975, simultaneous: bool = False) -> tuple[A, A]:
         """The score distance and the orthogonal distance beyond which `outliers` flags a row.
@@ -148,3 +149,7 @@ class PCAFit(Fit[A]):
 
     def __repr__(self) -> str:
         return self._brief(explained_variance=self.explained_variance)
+
+
+def _scores(rows: Array, center: Array, components: Array) -> Array:
+    return (rows - center[..., None, :]) @ components.mT

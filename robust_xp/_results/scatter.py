@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._backend import Array, clamp, eye, is_surely_none, namespace, numerics, public, to_library
+from .._backend.gradients import with_finite_gradient
 from .._checks.general import OF_SCATTER
 from .._core.models import diagonal
 from .._data import Data, new_rows
+from .._gradients.scatter import traceable_distances
 from .._inference.distances import f_ratios, normalized_distances
 from .._record.record import ScatterRecord
 from .._util.types import A, Floats
@@ -81,7 +83,8 @@ class ScatterFit(Fit[A]):
         """
         rows = new_rows(X, self.location, self._X.shape[-1], self._labels)
         with numerics(rows):
-            return mahalanobis(*to_library([rows, self.location, self._whitener, self._flat]))
+            arrays = to_library([rows, self.location, self._whitener, self._flat])
+            return with_finite_gradient(mahalanobis, *arrays, traceable=traceable_distances)
 
     @overload
     def outliers(

@@ -162,12 +162,14 @@ def test_a_users_function_gets_the_users_arrays(shared):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")  # from PyTorch's forward mode
 def test_what_pytorch_differentiates_stays_in_pytorch(torch):
-    x = torch.tensor(X, requires_grad=True)
-    assert seen(x) == seen(x.detach(), x) == "torch"
+    x, method = torch.tensor(X, requires_grad=True), seen.__wrapped__  # methods do not detach
+    assert method(x) == method(x.detach(), x) == "torch"
+    with pytest.warns(rx.FitWarning, match="gives no gradient"):
+        assert seen(x) == "numpy"
     with torch.no_grad():
         assert seen(x) == "numpy"
     with torch.autograd.forward_ad.dual_level():
-        assert seen(torch.autograd.forward_ad.make_dual(x.detach(), x.detach())) == "torch"
+        assert method(torch.autograd.forward_ad.make_dual(x.detach(), x.detach())) == "torch"
     assert seen(torch.zeros(3, device="meta")) == "torch"
 
 

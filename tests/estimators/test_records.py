@@ -29,7 +29,7 @@ def test_every_public_estimator_is_in_the_catalogue():
         for name, function in functions.items()
         if estimator_of(function) or re.search(r"\wFit\b", str(function.__annotations__["return"]))
     }
-    assert estimators - WRAPPERS == set(FUNCTIONS)
+    assert estimators - WRAPPERS - {"m_scale"} == set(FUNCTIONS)
 
 
 @pytest.mark.parametrize("name", [x for x in FUNCTIONS if x != "autoregression"])

@@ -21,6 +21,7 @@ LAYERS = [
     "_core",
     "_projection _subpopulations",
     "_record _inference",
+    "_gradients",
     "_checks",
     "_results",
     "_estimators",

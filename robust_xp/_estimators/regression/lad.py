@@ -4,12 +4,14 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, namespace
-from ..._calibration import Calibration
+from ..._backend import Array, clamp, namespace, sort
+from ..._backend.gradients import stop_gradient
+from ..._calibration import Calibration, variance_factor
 from ..._core.driver import solve_stack
 from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import Data, check_count, regression_data
+from ..._gradients import RegressionEstimate, RegressionSystem, relative
 from ..._inference import equations, smoothed
 from ..._inference.kinds import Covariances
 from ..._record.estimator import AsStart, Estimator
@@ -22,6 +24,8 @@ from ._shared.residuals import huber_weights, scale_factor, typical_residual, wi
 from ._shared.solution import Solution, regression_solution
 
 _MOST_STRETCH_64, _MOST_STRETCH_32 = 1e6, 250.0  # beyond which the normal equations lose the bulk
+_ZERO_64, _ZERO_32 = 1e-6, 3e-3  # scales: the solver leaves a residual of 0 no larger
+_TIE = 1e-5  # the relative rounding by which the two middle residuals of a median may differ
 
 
 @public_estimator
@@ -142,11 +146,39 @@ def _as_start(
     return lad_fit(data, max_iter)
 
 
+def _root(system: RegressionSystem) -> RegressionEstimate:
+    """The hyperplane through its k nearest rows, and a scale from the median of the other ``|r|``.
+
+    If fewer than k residuals are 0, the minimum is not unique, and no equation says which was
+    returned. The exception is the median of an even number, which lies midway between two rows.
+    """
+    xp, k, data = namespace(system.scale), system.n_params, system.fit.data
+    sizes = xp.where(system.used, xp.abs(stop_gradient(system.residuals())), xp.inf)
+    zero = _ZERO_64 if sizes.dtype == xp.float64 else _ZERO_32
+    kth = sort(sizes)[..., k - 1]
+    system.require((kth <= zero) | system.exact | (data.n_columns == 0))
+    basis = xp.astype(sizes <= kth[..., None] * (1 + _TIE), sizes.dtype)
+    if data.n_columns == 0:  # the two middle values count alike, however often each is there
+        above = xp.astype(system.residuals() > 0, sizes.dtype)
+        sides = basis * above, basis * (1 - above)
+        basis = sum(x / clamp(xp.sum(x, axis=-1, keepdims=True), 1.0) for x in sides)
+    params = system.least_squares(basis)[0]
+
+    residuals = system.residuals(params)
+    factor = system.by_count(lambda n: variance_factor(LAD.calibration, n, data.n_columns, 0.0))
+    s = relative(system.middle(xp.abs(residuals), k) * xp.sqrt(factor))
+    ratios = xp.abs(residuals) / s[..., None]
+    total = system.scale * xp.sum(system.counts * xp.abs(residuals), axis=-1)
+    return RegressionEstimate(
+        params, system.scale * s, 1 / xp.where(ratios > 1, ratios, 1.0), total
+    )
+
+
 LAD = Estimator(
     "lad_regression",
     "LAD",
     lad_regression,
     calibration=Calibration("lad_regression", corrects_scale=True),
     covariances=Covariances({"iid": equations.lad_iid}, equation=smoothed.lad_equation),
-    start=AsStart("lad", _as_start, high_breakdown=False),
+    start=AsStart("lad", _as_start, high_breakdown=False, root=_root),
 )

@@ -23,6 +23,7 @@ from ..._data import (
     check_share,
     regression_data,
 )
+from ..._gradients import RegressionEstimate, RegressionSystem, relative
 from ..._inference import equations
 from ..._inference.kinds import Covariances
 from ..._losses import Loss, resolve_loss
@@ -254,6 +255,23 @@ def _scoring_step(
     return params + (stepped - params) / clamp(mean_slope, _LEAST_SLOPE)[..., None]
 
 
+def _root(system: RegressionSystem) -> RegressionEstimate:
+    """``sum(psi(r / s) x) = 0``, where s is given, is the start's, or solves Proposal 2."""
+    if system.options["n_steps"] is not None:
+        raise ValueError("m_regression is not differentiable with n_steps, as it finds no root.")
+    if not isinstance(system.options["scale"], str):
+        return system.m_estimate(namespace(system.scale).ones_like(system.scale))
+    if system.options["scale"] == "initial":
+        return system.m_estimate(relative(system.start_scale))
+    c = tuning_constant(system.loss, efficiency=system.options["efficiency"])
+
+    def scale_excess(u: Array, counts: Array) -> Array:
+        clipped = _CLIPPED_SQUARE.rho(u, c)
+        return system.scale_excess(clipped, counts, float(_clipped_mean(c)), system.n_params)
+
+    return system.smooth_estimate(*system.solve(system.psi, scale_excess=scale_excess))
+
+
 M = Estimator(
     "m_regression",
     "M",
@@ -263,4 +281,5 @@ M = Estimator(
         {"iid": equations.m_iid, "normal": equations.at_normal, "sandwich": equations.m_sandwich}
     ),
     objective="loss_at_fixed_scale",
+    root=_root,
 )

@@ -22,6 +22,7 @@ from ..._core.models import MomentModel, ScatterModel
 from ..._core.rows import weight_of
 from ..._core.standardize import Standardized
 from ..._data import Data, scatter_data
+from ..._gradients import ScatterEstimate, ScatterSystem
 from ..._inference.from_scatter import after_repeated_rejection
 from ..._projection.directions import DirectionPlan
 from ..._projection.outlyingness import projection_options, row_outlyingness
@@ -200,6 +201,11 @@ def _minor_clump(
     return select(xp.any(clump, axis=-1) & (rest >= half - RANK_SLACK), clump, others)
 
 
+def _root(system: ScatterSystem) -> ScatterEstimate:
+    """The mean of the rows kept, and a constant multiple of their covariance."""
+    return system.moments(system.counts * system.weights, 1.0)
+
+
 COVARIANCE_CUTOFFS = Calibration("covariance", law=squared_distance_cutoff)
 COVARIANCE = Estimator(
     "recommended_covariance",
@@ -207,4 +213,5 @@ COVARIANCE = Estimator(
     covariance,
     calibration=COVARIANCE_CUTOFFS,
     covariances=after_repeated_rejection(KEEP_LEVEL),
+    root=_root,
 )

@@ -28,6 +28,7 @@ from ..._core.models import ScatterModel, epsilon
 from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import check_choice, check_count, scatter_data
+from ..._gradients import ScatterEstimate, ScatterSystem, relative
 from ..._inference.from_scatter import FROM_STUDENT_SCATTER
 from ..._losses.chi import chi2_quantile
 from ..._record.estimator import Estimator
@@ -110,11 +111,7 @@ def m_covariance(
     check_choice("kind", kind, _KINDS)
     df, max_iter = _checked_df(kind, df), check_count("max_iter", max_iter)
     data = scatter_data(X, nan_policy, freq_weights=freq_weights)
-    dim = data.n_columns
-    factor = data.each(1.0)
-    if consistency:
-        at_normal = _normal_scatter(df, dim) if df else 1.0
-        factor = data.by_count(lambda n: _small_sample_factor(df, n, dim) / at_normal)
+    factor = data.by_count(functools.partial(_factor, df, data.n_columns, consistency))
     solution = solve_stack(_solve, data, factor, df=df, max_iter=max_iter)
     return reported(data, solution, _KINDS[kind].method(), Details(own={"df": df} if df else None))
 
@@ -128,6 +125,13 @@ def _checked_df(kind: str, df: object) -> float:
     if isinstance(df, bool) or not (isinstance(df, Real) and 1 <= float(df) < math.inf):
         raise ValueError(f"kind='student' needs df, a finite number of at least 1, not {df!r}.")
     return float(df)
+
+
+def _factor(df: float, dim: int, consistency: bool, n_rows: Numbers) -> Numbers:
+    """The covariance over the matrix that solves the equations."""
+    if not consistency:
+        return 1.0
+    return _small_sample_factor(df, n_rows, dim) / (_normal_scatter(df, dim) if df else 1.0)
 
 
 def _small_sample_factor(df: float, n_rows: Numbers, dim: int) -> Numbers:
@@ -268,22 +272,51 @@ def _moments(location: Array, covariance: Array) -> Array:
     return xp.concat([top, rest], axis=1)[:, None, ...]
 
 
+def _student_root(system: ScatterSystem) -> ScatterEstimate:
+    """The mean and shape under ``w = 1 / (df + d^2)``, with ``mean((df + p) w d^2) = p``."""
+    options, p = system.options, system.dim
+    df = _checked_df(options["kind"], options["df"])
+    factor = system.by_count(functools.partial(_factor, df, p, options["consistency"]))[..., None]
+
+    def equations(squares: Array, counts: Array, _: Array, factor: Array) -> tuple[Array, ...]:
+        weights = 1 / (df + factor * squares)
+        return weights, weights, system.mean((1 + df / p) * (1 - df * weights) - 1, counts)
+
+    estimate = system.solve(equations, factor)
+    return estimate._replace(weights=df / (df + factor * system.squares(estimate)))
+
+
+def _tyler_root(system: ScatterSystem) -> ScatterEstimate:
+    """Directions ``z / d`` of mean 0 and spherical covariance; ``factor median(d^2)`` fixed."""
+    xp, options = namespace(system.counts), system.options
+    factor = system.by_count(functools.partial(_factor, 0.0, system.dim, options["consistency"]))
+    shape = system.solve(lambda squares, _, log_det: (squares**-0.5, 1 / squares, log_det))
+    squares = system.squares(shape)
+    typical = system.middle(squares)
+    ratios = squares / typical[..., None]
+    whitener = shape.whitener / xp.sqrt(relative(factor * typical))[..., None, None]
+    return ScatterEstimate(shape.shift, whitener, 1 / xp.where(ratios > 1, ratios, 1.0))
+
+
 CAUCHY = Estimator(
     "m_covariance_cauchy",
     "Cauchy ML",
     m_covariance,
     calibration=Calibration("m_covariance_cauchy", corrects_scale=True),
     covariances=FROM_STUDENT_SCATTER,
+    root=_student_root,
 )
 STUDENT = Estimator(
     "m_covariance_student",
     "Student ML",
     calibration=Calibration("m_covariance_student", corrects_scale=True),
     covariances=FROM_STUDENT_SCATTER,
+    root=_student_root,
 )
 TYLER = Estimator(
     "m_covariance_tyler",
     "Tyler's M",
     calibration=Calibration("m_covariance_tyler", corrects_scale=True),
+    root=_tyler_root,
 )
 _KINDS = {"cauchy": CAUCHY, "student": STUDENT, "tyler": TYLER}

@@ -6,7 +6,7 @@ from typing import Any, cast
 from numpy.typing import ArrayLike
 
 from ..._backend import Array, namespace
-from ..._calibration import Calibration, crowding
+from ..._calibration import Calibration, crowding, variance_factor
 from ..._calibration.crowding import Numbers
 from ..._checks.scatter import ABSORBED_CLUSTER
 from ..._core.criteria import Criterion, TrimmedSum
@@ -17,6 +17,7 @@ from ..._core.options import MAX_ITER
 from ..._core.plans import TRIMMED, search_bytes
 from ..._core.standardize import Standardized
 from ..._data import Data, check_breakdown, check_count, scatter_data
+from ..._gradients import ScatterEstimate, ScatterSystem
 from ..._inference.from_scatter import FROM_REWEIGHTED_SCATTER
 from ..._inference.rejection import trimmed_efficiency
 from ..._record.estimator import Estimator
@@ -163,6 +164,28 @@ def _finish(
     return trimmed_solutions(standardized, model, end, params, factor, weights, constants)
 
 
+def _raw_root(system: ScatterSystem) -> ScatterEstimate:
+    """The mean of the h rows covered, and their covariance times a factor."""
+    p, breakdown = system.dim, system.options["breakdown"]
+
+    def correction(n: Numbers) -> Numbers:
+        consistency = _consistency(crowding.coverage(n, p, breakdown), n, p)
+        return consistency * variance_factor(RAW_MCD_TABLES, n, p, breakdown)
+
+    factor = system.by_count(correction)
+    counts, weights = system.covered(system.squares())
+    estimate = system.moments(counts, factor)
+    objective = estimate.log_det - p * namespace(factor).log(factor)
+    return estimate._replace(weights=weights, objective=objective)
+
+
+def _root(system: ScatterSystem) -> ScatterEstimate:
+    """The mean of the rows kept, and their covariance times a factor."""
+    p, breakdown = system.dim, system.options["breakdown"]
+    factor = system.by_count(lambda n: variance_factor(MCD_TABLES, n, p, breakdown))
+    return system.moments(system.counts * system.weights, factor)
+
+
 MCD_TABLES = Calibration("mcd", crowding.trimmed_scatter, corrects_scale=True)
 RAW_MCD_TABLES = Calibration("mcd_raw", crowding.trimmed_scatter, corrects_scale=True)
 MCD = Estimator(
@@ -173,6 +196,7 @@ MCD = Estimator(
     covariances=FROM_REWEIGHTED_SCATTER,
     monitoring=_along_grid,
     checks=(ABSORBED_CLUSTER,),
+    root=_root,
 )
 RAW_MCD = Estimator(
     "mcd_raw",
@@ -182,4 +206,5 @@ RAW_MCD = Estimator(
     reweighted=MCD,
     efficiency=trimmed_efficiency,
     checks=(ABSORBED_CLUSTER,),
+    root=_raw_root,
 )

@@ -15,6 +15,7 @@ from ..._core.options import MAX_ITER
 from ..._core.plans import SMOOTH
 from ..._core.standardize import Standardized
 from ..._data import Data, check_breakdown, check_share, scatter_data
+from ..._gradients import ScatterEstimate, ScatterSystem
 from ..._inference.from_scatter import FROM_SMOOTH_SCATTER
 from ..._losses import Loss
 from ..._record.estimator import Estimator
@@ -166,6 +167,13 @@ def _finish(
     )
 
 
+def _root(system: ScatterSystem) -> ScatterEstimate:
+    """The mean and shape under the weights ``psi(d) / d``, with the start's determinant."""
+    return system.smooth_estimate(
+        lambda _rho, _counts, log_det, of_start: log_det - of_start, system.start_log_det
+    )
+
+
 MM_SCATTER = Estimator(
     "mm_covariance",
     "MM",
@@ -174,4 +182,5 @@ MM_SCATTER = Estimator(
     covariances=FROM_SMOOTH_SCATTER,
     monitoring=shared_search(_problem),
     checks=(ABSORBED_CLUSTER,),
+    root=_root,
 )

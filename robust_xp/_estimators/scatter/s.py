@@ -17,6 +17,7 @@ from ..._core.options import MAX_ITER, s_tuning
 from ..._core.plans import SMOOTH
 from ..._core.standardize import Standardized
 from ..._data import Data, check_breakdown, scatter_data
+from ..._gradients import ScatterEstimate, ScatterSystem
 from ..._inference.from_scatter import FROM_SMOOTH_SCATTER
 from ..._losses import Loss, resolve_loss
 from ..._record.estimator import Estimator
@@ -181,6 +182,16 @@ def smooth_solution(
     )
 
 
+def _root(system: ScatterSystem) -> ScatterEstimate:
+    """The mean and shape under the weights ``psi(d) / d``, with ``mean(rho(d)) = breakdown``."""
+    asked = float(system.options["breakdown"])
+    breakdown = system.at_count(lambda n: crowding.attainable_breakdown(n, system.dim, asked))
+    if system.counts_vary:  # a lowered breakdown point would move with the weights, and c with it
+        system.require(breakdown >= asked)
+    estimate = system.smooth_estimate(lambda rho, f, _: system.scale_excess(rho, f, breakdown))
+    return estimate._replace(objective=None)
+
+
 S_SCATTER = Estimator(
     "s_covariance",
     "S",
@@ -189,6 +200,7 @@ S_SCATTER = Estimator(
     covariances=FROM_SMOOTH_SCATTER,
     monitoring=shared_search(s_problem),
     checks=(ABSORBED_CLUSTER,),
+    root=_root,
 )
 # These losses weigh most rows alike, so their distances need a calibration of their own.
 ROCKE_TABLES = Calibration("s_covariance_rocke", crowding.s_scatter)

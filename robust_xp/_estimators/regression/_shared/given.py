@@ -6,6 +6,7 @@ from ...._backend import Array, is_traced, namespace, to_library
 from ...._core.driver import solve_stack
 from ...._core.standardize import Standardized
 from ...._data import Data, to_arrays
+from ...._gradients import RegressionEstimate, RegressionSystem
 from ...._record.estimator import Estimator
 from ...._record.record import Details
 from ...._results.regression import RegressionFit
@@ -43,9 +44,18 @@ def _solve(standardized: Standardized, params: Array, _: None) -> Solution:
     )
 
 
+def _root(system: RegressionSystem) -> RegressionEstimate:
+    """The coefficients as they are, and a scale from the median of ``|r|`` but the k smallest."""
+    params = system.start_params
+    sizes = namespace(params).abs(system.residuals(params))
+    median = system.scale * system.middle(sizes, system.n_params)
+    return RegressionEstimate(params, MEDIAN_TO_SCALE * median, system.weights, median)
+
+
 GIVEN = Estimator(
     "given_coefficients",
     "given",
     covariances="Its coefficients were given, not estimated.",
     states_breakdown=False,
+    root=_root,
 )
