@@ -21,7 +21,7 @@ class _Array(Protocol):
 if TYPE_CHECKING:
     from typing_extensions import TypeVar
 
-    A = TypeVar("A", bound=Any, default=Floats)
+    A = TypeVar("A", bound=Any, default=Floats, covariant=True)
     T = TypeVar("T", bound=_Array, default=Floats)
 else:  # the typing module has no defaults before Python 3.13
     from typing import TypeVar

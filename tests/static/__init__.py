@@ -1,0 +1,1 @@
+"""Programs that are never run. mypy checks them, with the package."""
