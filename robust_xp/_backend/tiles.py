@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .arrays import Array, is_jax, is_numpy, is_traced, namespace, numerics
+from .arrays import Array, is_jax, is_numpy, is_surely_none, is_traced, namespace, numerics
+from .loops import when
 from .progress import Progress
 from .settings import settings
 from .threads import free_threads, keep_freed_memory, map_on_threads, on_cpu, workers
@@ -101,6 +102,34 @@ def map_candidates(
         axis=0,
         bytes_each=bytes_each * n_candidates,
     )
+
+
+def when_rare(
+    needed: Array, function: Callable[..., Result], state: Result, *data: Tree, bytes_each: int
+) -> Result:
+    """`when`, for costly work that few members need.
+
+    Those members are brought together and taken in tiles, so that the other tiles cost nothing,
+    even on a library that cannot drop members from an array.
+    """
+    xp, size = namespace(needed), needed.shape[0]
+    if size == 1 or is_surely_none(needed):
+        return when(needed, function, state, *data)
+
+    def in_tiles(state: Result, needed: Array, *data: Tree) -> Result:
+        def run(tile: Tree) -> Result:
+            return when(tile[0], function, *tile[1:])
+
+        return map_tiles(run, (needed, state, *data), axis=0, bytes_each=bytes_each)
+
+    if is_numpy(needed):  # `when` drops the other members first
+        return when(needed, in_tiles, state, needed, *data)
+    if not is_jax(needed) and not bool(xp.any(needed)):
+        return state
+    order = xp.argsort(xp.astype(~needed, xp.int8), stable=True)
+    moved = in_tiles(*tree_map(lambda x: xp.take(x, order, axis=0), (state, needed, *data)))
+    back = xp.argsort(order)
+    return tree_map(lambda x: xp.take(x, back, axis=0), moved)
 
 
 def by_row_blocks(

@@ -13,7 +13,7 @@ from .criteria import Criterion, FixedScale, MScale, TrimmedSum
 from .descent import Optimum, descend
 from .models import MomentModel, RegressionModel, ScatterModel, Shape
 from .models.moments import direct_moments
-from .plans import SMOOTH, TRIMMED, Plan, sample_sizes
+from .plans import SMOOTH, TRIMMED, Plan
 from .search import find_optimum
 from .standardize import Sample, Standardized, standardize
 from .subsets import Draws
@@ -64,7 +64,7 @@ _ONES = {np.dtype(kind): kind(1).tobytes() for kind in (np.float32, np.float64)}
 @find_optimum.compiled(shared=2)
 def _(
     standardized: Standardized, criterion: Criterion, draws: Draws, plan: Plan, max_iter: int
-) -> tuple[tuple[MomentModel, Optimum], Array] | None:
+) -> tuple[tuple[MomentModel, Optimum, Array], Array] | None:
     model = standardized.model
     of_model, of_criterion = describe_model(model), _of_criterion(criterion)
     if not (of_model and of_criterion) or _CONVERGES.get(type(criterion)) is not plan.converge:
@@ -72,16 +72,16 @@ def _(
     ratio = criterion.ratio if isinstance(criterion, TauScale) else 0.0
     if not plan.in_float32 or plan.handicap != 1 or (ratio and of_model["is_scatter"]):
         return None
-    small, large = sample_sizes(model.columns.shape[1])
-    optimum = _blank_optimum(model, 1)
+    small, large = plan.sample_sizes(model.columns.shape[1])
+    optimum, disagreement = _blank_optimum(model, 1), blank(model.columns)
     handed_back = run(
         "find_optimum", model.columns, **describe_rows(standardized), **of_model, **of_criterion,
-        **describe_draws(draws), **optimum._asdict(),
+        **describe_draws(draws), **optimum._asdict(), disagreement=disagreement,
         has_categories=standardized.has_categories if model.fits_categories else None,
         small=small, large=large, shortlist=plan.shortlist, rounds=_as_array(plan.rounds),
         max_iter=_as_int(max_iter), widening=widening(model.residual_dim), ratio=ratio,
     )  # fmt: skip
-    return (model, optimum), handed_back
+    return (model, optimum, disagreement), handed_back
 
 
 @descend.compiled()

@@ -30,11 +30,31 @@ class Plan(NamedTuple):
     trims: bool = False  # whether the moves between sets of h rows apply
     # A factor on the scores of the deterministic starts, which are not affine equivariant.
     handicap: float = 1.0
+    second: "Plan | None" = None  # for a regression that turns out to be hard; see `hard_cases`
+    ranks_on_large_sample: bool = False
+
+    def sample_sizes(self, n_coordinates: int) -> tuple[int, int]:
+        small, large = sample_sizes(n_coordinates)
+        return large if self.ranks_on_large_sample else small, large
 
 
 # A smooth criterion has few local minima, a trimmed sum has many, and a quantile has no descent.
-SMOOTH = Plan(500, 40, (Round(1, 16), Round(3, 5)), partial(descend, step_size=FINALIST_STEP_SIZE))
-TRIMMED = Plan(500, 200, (Round(2, 40), Round(3, 5)), concentrate, trims=True)
+_DESCEND = partial(descend, step_size=FINALIST_STEP_SIZE)
+_SECOND_SMOOTH = Plan(
+    5000, 600, (Round(1, 200), Round(3, 12)), _DESCEND, ranks_on_large_sample=True
+)
+_SECOND_TRIMMED = Plan(
+    5000, 3000, (Round(3, 1000), Round(8, 100)), concentrate, trims=True, ranks_on_large_sample=True
+)
+SMOOTH = Plan(500, 40, (Round(1, 16), Round(3, 5)), _DESCEND, second=_SECOND_SMOOTH)
+TRIMMED = Plan(
+    500,
+    200,
+    (Round(2, 40), Round(3, 5)),
+    concentrate,
+    trims=True,
+    second=_SECOND_TRIMMED,
+)
 QUANTILE = Plan(3000, 10, (Round(0, 10),), minimax, in_float32=False, handicap=2.0)
 
 
@@ -48,7 +68,7 @@ def sample_sizes(n_coordinates: int) -> tuple[int, int]:
 
 def search_bytes(n_rows: int, n_coordinates: int, plan: Plan) -> int:
     """About how much memory one member's search holds at a time, outside its inner tiles."""
-    small, large = (min(n_rows, size) for size in sample_sizes(n_coordinates))
+    small, large = (min(n_rows, size) for size in plan.sample_sizes(n_coordinates))
     n_finalists, pool = plan.rounds[-1].keep, plan.shortlist + 2 * n_coordinates
     # Bytes times live arrays: copies of the data, the finalists' rows, the pool, the products.
     per_row = 8 * (5 * n_coordinates + 6 * n_finalists)

@@ -3,15 +3,30 @@
 Whatever is returned has converged on all rows in the input's precision.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
-from .._backend import Array, eye, full, gather, iterate, map_candidates, namespace, smallest, when
+from .._backend import (
+    Array,
+    eye,
+    full,
+    gather,
+    iterate,
+    map_candidates,
+    namespace,
+    select,
+    smallest,
+    tree_map,
+    when,
+)
+from .._backend.tiles import when_rare
 from .._native import Stage
 from .categories import place_categories
 from .criteria import Criterion
 from .descent import Optimum
+from .hard_cases import is_hard, may_be_hard, wider_draws
 from .models import Model, MomentModel, RegressionModel
-from .plans import Plan, sample_sizes
+from .plans import Plan, search_bytes
 from .screening import Task, ranked, screen, screen_from
 from .standardize import Standardized
 from .starts import central_halves
@@ -19,12 +34,14 @@ from .subsets import Draws, member_subsets, row_samples
 from .trimming import exchange, relaxed
 
 MAX_ATTEMPTS = 3  # each gains the digits of float32, so three exhaust float64
+LEAST_IMPROVEMENT = 1e-5  # by a second search: less may be rounding, on the same minimum
 FINALIST_TOLERANCE = 1e-3  # on a weight's change: enough to tell the finalists' minima apart
 
 
 class _Attempt(NamedTuple):
     model: MomentModel
     optimum: Optimum
+    disagreement: Array
     ill_conditioned: Array
     change: Array
 
@@ -33,7 +50,18 @@ def search(
     standardized: Standardized, criterion: Criterion, draws: Draws, plan: Plan, max_iter: int
 ) -> tuple[Any, Optimum]:
     """The best candidate ``(members, 1, ...)``, and the model whose coordinates it is in."""
-    model, optimum = find_optimum(standardized, criterion, draws, plan, max_iter)
+    model, optimum, disagreement = find_optimum(standardized, criterion, draws, plan, max_iter)
+    if plan.second is not None and may_be_hard(standardized, draws, plan):
+        _, size, n_rows = model.columns.shape
+        hard = is_hard(standardized, draws, disagreement)
+        model, optimum = when_rare(
+            hard,
+            partial(_search_again, draws=draws, plan=plan.second, max_iter=max_iter),
+            (model, optimum),
+            standardized,
+            criterion,
+            bytes_each=search_bytes(n_rows, size, plan.second),
+        )
     if not model.fits_categories:
         return model, optimum
     xp = namespace(optimum.params)
@@ -49,6 +77,27 @@ def search(
 
     needed = standardized.has_categories & standardized.usable
     return model, when(needed, place, optimum, model, criterion.on(model))
+
+
+def _search_again(
+    first: tuple[MomentModel, Optimum],
+    standardized: Standardized,
+    criterion: Criterion,
+    *,
+    draws: Draws,
+    plan: Plan,
+    max_iter: int,
+) -> tuple[MomentModel, Optimum]:
+    """The better of the first search's result and that of a wider one."""
+
+    def score(model: MomentModel, optimum: Optimum) -> Array:
+        value = criterion.on(model).score(optimum.squares, optimum.threshold)
+        return model.in_standard_units(value)[:, 0]
+
+    draws = wider_draws(draws, plan.n_subsamples, first[0].columns.shape[-1])
+    second = find_optimum(standardized, criterion, draws, plan, max_iter)[:2]
+    is_better = score(*second) < score(*first) * (1 - LEAST_IMPROVEMENT)
+    return tree_map(lambda new, old: select(is_better, new, old), second, first)
 
 
 def search_from(
@@ -69,8 +118,8 @@ def search_from(
 @Stage
 def find_optimum(
     standardized: Standardized, criterion: Criterion, draws: Draws, plan: Plan, max_iter: int
-) -> tuple[MomentModel, Optimum]:
-    """The search up to the placing of categories.
+) -> tuple[MomentModel, Optimum, Array]:
+    """One search, and how far its finalists disagree: the worst score over the best, less 1.
 
     If the best fit is too thin for float32 to have ranked its rivals fairly, the search runs again
     in coordinates that make it round.
@@ -78,7 +127,7 @@ def find_optimum(
     xp = namespace(standardized.centre)
     model = standardized.model
     members, size, n_rows = model.columns.shape
-    small, large = row_samples(standardized, sample_sizes(size))
+    small, large = row_samples(standardized, plan.sample_sizes(size))
     subsets, padding = member_subsets(standardized, draws)
     own = None if padding is None else subsets
     has_categories = standardized.has_categories & standardized.usable
@@ -98,24 +147,28 @@ def find_optimum(
     def run(state: _Attempt, task: Task) -> tuple[_Attempt, Array]:
         model = when(state.ill_conditioned, MomentModel.transformed, state.model, state.change)
         finalists = screen(model, task, subsets, draws, plan)
-        optimum = _polish(model, task, finalists, plan, max_iter)
+        optimum, disagreement = _polish(model, task, finalists, plan, max_iter)
         weights = task.criterion.rough_weights(optimum.squares, optimum.threshold)
         ill_conditioned, change = model.reconditioning(optimum.params, weights, optimum.threshold)
         ill_conditioned = ill_conditioned & task.usable
-        return _Attempt(model, optimum, ill_conditioned, change), ~ill_conditioned
+        return _Attempt(model, optimum, disagreement, ill_conditioned, change), ~ill_conditioned
 
     zero = full((), 0.0, model.columns)
     zeros = [xp.broadcast_to(zero, (members, 1, *x)) for x in (model.params_shape, (n_rows,), ())]
     no = full((members,), False, model.columns)
     blank = Optimum(*zeros, xp.astype(no, xp.int32), no)  # type: ignore[call-arg]
     identity = xp.broadcast_to(eye(size, model.columns), (members, size, size))
-    end = iterate(run, _Attempt(model, blank, no, identity), task, max_iter=MAX_ATTEMPTS)[0]
-    return end.model, end.optimum
+    end = iterate(
+        run, _Attempt(model, blank, zeros[-1][:, 0], no, identity), task, max_iter=MAX_ATTEMPTS
+    )[0]
+    return end.model, end.optimum, end.disagreement
 
 
-def _polish(model: MomentModel, task: Task, finalists: Array, plan: Plan, max_iter: int) -> Optimum:
+def _polish(
+    model: MomentModel, task: Task, finalists: Array, plan: Plan, max_iter: int
+) -> tuple[Optimum, Array]:
     """Converge the finalists far enough to tell them apart, and then the best one fully."""
-    xp = namespace(finalists)
+    xp, n_finalists = namespace(finalists), finalists.shape[1]
     sampled = model.on_rows(task.large).with_products()
     criterion = task.criterion.on_sample(sampled, task.rows)
     if plan.trims:
@@ -149,7 +202,11 @@ def _polish(model: MomentModel, task: Task, finalists: Array, plan: Plan, max_it
     end = _converged(
         model, criterion, gather(params, best), gather(threshold, best), plan, max_iter
     )
-    return end._replace(converged=rough.converged & end.converged)
+    own = scores[:, :n_finalists]  # without a trimmed sum's restart
+    worst = xp.max(xp.where(own < xp.inf, own, 0.0), axis=-1)
+    is_exact = end.threshold[:, 0] <= model.floor(end.params)[:, 0]
+    disagreement = xp.where(is_exact, 0.0, worst / xp.min(ranked(scores), axis=-1) - 1)
+    return end._replace(converged=rough.converged & end.converged), disagreement
 
 
 def _scored(

@@ -57,7 +57,7 @@ def _draw(n_rows: int, size: int, count: int, ragged: bool, rng: Seed) -> Draws:
         listed = all_subsets(n_listed, size)
         subsets = np.concatenate([listed, np.full((count - len(listed), size), n_rows)])
     else:
-        subsets = _floyd(numbers[:, :size], np.array([n_rows]))[0]
+        subsets = floyd(numbers[:, :size], np.array([n_rows]))[0]
     return Draws(subsets, numbers, np.array([n_listed]))
 
 
@@ -71,7 +71,7 @@ def all_subsets(n_rows: int, size: int) -> np.ndarray:
     return np.ascontiguousarray(flat.reshape(-1, size)[::-1, ::-1])
 
 
-def _floyd(numbers: Array, counts: Array) -> Array:
+def floyd(numbers: Array, counts: Array) -> Array:
     """Floyd's sampling without replacement, from the first `counts` rows of each member."""
     xp = namespace(numbers)
     size = numbers.shape[-1]
@@ -94,7 +94,7 @@ def member_subsets(standardized: Standardized, draws: Draws) -> tuple[Array, Arr
     padding = is_listed & (draws.subsets[:, -1] >= standardized.count[:, None])
     listed = xp.where(padding[..., None], draws.subsets[0, :], draws.subsets)
     rows = standardized.rows
-    drawn = _floyd(draws.numbers[:, :-SPARE_NUMBERS], rows.n_ranks)
+    drawn = floyd(draws.numbers[:, :-SPARE_NUMBERS], rows.n_ranks)
     if rows.weights is None:
         return valid_rows(standardized, xp.where(is_listed[..., None], listed, drawn)), padding
     drawn = xp.reshape(rows.at_ranks(xp.reshape(drawn, (drawn.shape[0], -1))), drawn.shape)

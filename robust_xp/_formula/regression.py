@@ -12,7 +12,7 @@ from .._data.warning import user_frame
 from .._estimators.regression.mm import mm_regression
 from .._results.regression import RegressionFit
 from .._util.extras import require
-from .._util.keywords import check_keywords, keywords_of
+from .._util.keywords import check_keywords, count_required, keywords_of
 from .._workflows.groups import GroupFits
 from .._workflows.groups.source import source_of
 
@@ -76,8 +76,10 @@ def formula(
     if "fit_intercept" in options:
         raise TypeError("The formula decides on the intercept: end it with '- 1' to have none.")
     check_keywords(estimator, options, own=["estimator", "by"])
-    if "fit_intercept" not in (keywords_of(estimator) or ["fit_intercept"]):
-        raise TypeError("estimator must be a regression function, which takes fit_intercept.")
+    known = keywords_of(estimator)
+    takes_intercept = known is None or "fit_intercept" in known
+    if not takes_intercept and count_required(estimator) != 2:
+        raise TypeError("estimator must be a regression function, which takes X and y.")
     table = read_table(data)
     rows = table.rows
     named = {key: options[key] for key in ROW_OPTIONS if isinstance(options.get(key), str)}
@@ -101,7 +103,11 @@ def formula(
     design = learnt_from(design.dealiased(), weighed, options.get("freq_weights") is None)
     check_enough_rows(design)
     notes = notes_on(design)
-    data, options["fit_intercept"] = design.training_data(rows), design.has_intercept
+    data = design.training_data(rows)
+    if takes_intercept:
+        options["fit_intercept"] = design.has_intercept
+    elif not design.has_intercept:
+        raise TypeError("For a formula with no intercept, the estimator must take fit_intercept.")
     if by is None:
         try:
             with collected_warnings() as of_fit:

@@ -36,6 +36,12 @@ def _keywords_of(estimator: Callable[..., object]) -> list[str] | None:
     return [x.name for x in parameters if x.kind is x.KEYWORD_ONLY or x.default is not x.empty]
 
 
+def count_required(function: Callable[..., object]) -> int:
+    """The positional arguments that have no default: 2 for a regression, and 1 for a scatter."""
+    parameters = inspect.signature(function).parameters.values()
+    return sum(x.default is x.empty and x.kind <= x.POSITIONAL_OR_KEYWORD for x in parameters)
+
+
 def check_keywords(estimator: object, options: Iterable[str], own: Iterable[str] = ()) -> None:
     """Refuse `options` that `estimator` lacks. A function that passes them on names its `own`."""
     if not callable(estimator):

@@ -10,6 +10,7 @@ from .._backend import Array
 from .._data import collected_warnings, regression_data, scatter_data, warn
 from .._results.calls import public_estimator
 from .._results.fit import Fit
+from .._util.keywords import count_required
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -68,8 +69,7 @@ def estimator(function: Function) -> Function:
 
 def count_data(function: Callable[..., object]) -> int:
     """2 for a regression, which has two required arguments, and 1 for a scatter."""
-    parameters = inspect.signature(function).parameters.values()
-    count = sum(x.default is x.empty and x.kind <= x.POSITIONAL_OR_KEYWORD for x in parameters)
+    count = count_required(function)
     if count not in (1, 2):
         raise TypeError(
             f"An estimator takes X, or X and y, and has defaults for the rest, but this one "

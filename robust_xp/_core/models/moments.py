@@ -51,6 +51,10 @@ class MomentModel(Model):
     def design(self) -> Array:
         return self.columns[:, : self.n_design, :]
 
+    def in_standard_units(self, squares: Array) -> Array:
+        """`squares` ``(members, K)`` in units that do not depend on the model's `transform`."""
+        return squares
+
     def with_columns(self, columns: Array, **changes: Array) -> Self:
         """The model on other `columns`, for which its `products` do not hold."""
         return replace(self, columns=columns, products=None, is_rough=False, **changes)

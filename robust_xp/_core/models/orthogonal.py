@@ -31,6 +31,9 @@ class OrthogonalModel(RegressionModel):
     stretches_steps: ClassVar[bool] = False
     n_constant: ClassVar[int] = 1  # leading coordinates that have no error: the intercept's
 
+    def in_standard_units(self, squares: Array) -> Array:
+        return squares  # the normal has length 1 in those units already
+
     def fit_subsets(self, subsets: Array) -> Array:
         # The rows of a subset lie on their hyperplane, however residuals are measured.
         return self._unit(super().from_moments(subset_moments(self.columns, subsets), None))

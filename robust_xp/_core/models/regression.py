@@ -59,6 +59,9 @@ class RegressionModel(MomentModel):
         residuals *= residuals
         return residuals
 
+    def in_standard_units(self, squares: Array) -> Array:
+        return squares / self.transform[:, -1:, -1] ** 2
+
     def floor(self, params: Array) -> Array:
         return row_dot(namespace(params).abs(params), self.noise[:, None, :]) ** 2
 

@@ -44,15 +44,17 @@ void search_stack(nb::kwargs arguments) {
                   call.integer("max_iter"),  call.number("widening")};
   const Array has_categories = call.input("has_categories");
   const double ratio = call.number("ratio");
+  const Array disagreement = call.output("disagreement");
   const Optima optima(call);
   call.for_each_member(1e5 + 50 * n_products(models.columns), [&](int m) {
     const Sample sample = samples[m];
     models.visit(m, sample.rows, [&](const auto& model) {
       auto search = [&](const auto& criterion) {
         const bool is_categorical = has_categories && has_categories.get(m);
-        const Optimum end = find_optimum(sample, samples.squared_radii[m], is_categorical, model,
+        const Found found = find_optimum(sample, samples.squared_radii[m], is_categorical, model,
                                          criterion, draws, plan);
-        optima.write(m, 0, model, end);
+        optima.write(m, 0, model, found.optimum);
+        disagreement.set(m, found.disagreement);
       };
       if constexpr (std::decay_t<decltype(model)>::is_linear) {
         if (ratio) {

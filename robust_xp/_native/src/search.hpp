@@ -29,10 +29,15 @@ inline int first_alike(Buffer<double> candidates, int c, int n_params) {
   return first;
 }
 
+struct Found {
+  Optimum optimum;
+  double disagreement;  // the worst finalist's score over the best one's, less 1
+};
+
 // Converges the finalists far enough to tell them apart, and then the best one fully.
 template <class M, class C>
-Optimum polish(const M& model, const C& criterion, const M& sampled, Buffer<double> screened,
-               const Plan& plan) {
+Found polish(const M& model, const C& criterion, const M& sampled, Buffer<double> screened,
+             const Plan& plan) {
   const Rows& rows = model.rows();
   const C for_sample = on_sample(criterion, rows, sampled.rows().n);
   const int n_params = model.n_params();
@@ -98,14 +103,20 @@ Optimum polish(const M& model, const C& criterion, const M& sampled, Buffer<doub
   for (const Optimum& finalist : ends) {
     end.converged &= finalist.converged;
   }
-  return end;
+  double worst = 0;
+  for (int c = 0; c < int(screened.size()) / n_params; ++c) {
+    if (scores[c] < infinity) {
+      worst = max(worst, scores[c]);
+    }
+  }
+  return {end, worst / scores[best] - 1};
 }
 
 // Screens the elemental and deterministic starts, and polishes the finalists. Hands back an exact
 // fit, and an ill-conditioned one, which the array code searches again in whitened coordinates.
 template <class M, class C>
-Optimum find_optimum(const Sample& sample, Array squared_radii, bool has_categories, const M& model,
-                     const C& criterion, const Draws& draws, const Plan& plan) {
+Found find_optimum(const Sample& sample, Array squared_radii, bool has_categories, const M& model,
+                   const C& criterion, const Draws& draws, const Plan& plan) {
   const Rows& rows = model.rows();
   const auto [small, large] = row_samples<2>(rows, squared_radii, {plan.small, plan.large});
   const M ranking = on_rows(model, small);
@@ -119,14 +130,15 @@ Optimum find_optimum(const Sample& sample, Array squared_radii, bool has_categor
   const Screen<M, C> screen(ranking, on_sample(criterion, rows, ranking.rows().n));
   const auto finalists =
       screen.finalists(model, subsets, central_halves(sample, ranking.rows()), plan);
-  const Optimum end = polish(model, criterion, converging, finalists, plan);
+  const Found found = polish(model, criterion, converging, finalists, plan);
+  const Optimum& end = found.optimum;
 
   const auto weights = criterion.rough_weights(rows, end.squares, end.threshold, rows.buffer());
   const bool is_exact = !(end.threshold > model.floor(end.params));
   if (is_exact || model.is_ill_conditioned(end.params, weights, end.threshold)) {
     throw HandBack{};
   }
-  return end;
+  return found;
 }
 
 }  // namespace robust
