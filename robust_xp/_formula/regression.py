@@ -1,35 +1,70 @@
 """The public function."""
 
 from collections import ChainMap
-from collections.abc import Callable, Hashable
-from typing import Any, overload
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Unpack, overload
 
-from .._backend import public
+from .._backend import Array, public
 from .._data import Labels, collected_warnings, warn
 from .._data.options import ROW_OPTIONS
 from .._data.partition import partition
 from .._data.warning import user_frame
 from .._estimators.regression.mm import mm_regression
+from .._results.fit import AnyFit, Fit
 from .._results.regression import RegressionFit
+from .._results.types import HostFit
 from .._util.extras import require
 from .._util.keywords import check_keywords, count_required, keywords_of
 from .._workflows.groups import GroupFits
 from .._workflows.groups.source import source_of
+from .options import MMOptions
+
+Columns = str | int | Sequence[Hashable]
 
 
 @overload
-def formula(formula: str, data: Any, *, by: None = None, **options: Any) -> RegressionFit: ...
+def formula(
+    formula: str, data: object, *, by: None = None, **options: Unpack[MMOptions]
+) -> RegressionFit: ...
 @overload
-def formula(formula: str, data: Any, *, by: str | int | list[Any], **options: Any) -> GroupFits: ...
+def formula(
+    formula: str, data: object, *, by: Columns, **options: Unpack[MMOptions]
+) -> GroupFits[RegressionFit]: ...
+@overload
+def formula(
+    formula: str,
+    data: object,
+    *,
+    estimator: Callable[..., HostFit],
+    by: None = None,
+    **options: object,
+) -> HostFit: ...
+@overload
+def formula(
+    formula: str, data: object, *, estimator: Callable[..., HostFit], by: Columns, **options: object
+) -> GroupFits[HostFit]: ...
+@overload
+def formula(
+    formula: str,
+    data: object,
+    *,
+    estimator: Callable[..., AnyFit],
+    by: None = None,
+    **options: object,
+) -> AnyFit: ...
+@overload
+def formula(
+    formula: str, data: object, *, estimator: Callable[..., AnyFit], by: Columns, **options: object
+) -> GroupFits[AnyFit]: ...
 @public
 def formula(
     formula: str,
     data: Any,
     *,
-    estimator: Callable[..., RegressionFit] = mm_regression,
-    by: str | int | list[Any] | None = None,
+    estimator: Callable[..., Fit[Array]] = mm_regression,
+    by: Columns | None = None,
     **options: Any,
-) -> RegressionFit | GroupFits:
+) -> Fit[Array] | GroupFits:
     """A regression from a formula and a data frame. It needs the ``formula`` extra.
 
     Text and categorical columns become treatment contrasts, and levels with no rows are dropped.
@@ -44,8 +79,9 @@ def formula(
         code, which may use the caller's functions and constants, so never pass text that you do not
         trust.
     data : data frame or dict of columns
+        The table whose columns the formula names.
     estimator : callable
-        Any regression function.
+        The regression function.
     by : column name or list of them, optional
         Fit each group of rows as it would be fitted alone; see `by_group`.
     **options

@@ -85,3 +85,6 @@ def workflows_hold_their_estimators_fits(X: Floats, y: Floats, frame: Frame) -> 
     assert_type(rx.rolling(rx.pca, X, window=30).fits, rx.PCAFit)
     assert_type(rx.monitor(rx.mcd, X, breakdown=[0.5, 0.4]).fits, rx.ScatterFit)
     assert_type(rx.forward_search(X, y).fit, rx.RegressionFit | rx.ScatterFit)
+    assert_type(rx.formula("y ~ x", frame, efficiency=0.85), rx.RegressionFit)
+    assert_type(rx.formula("y ~ x", frame, by="firm"), rx.GroupFits[rx.RegressionFit])
+    assert_type(rx.formula("y ~ x", frame, estimator=rx.m_regression, n_steps=1), rx.RegressionFit)
