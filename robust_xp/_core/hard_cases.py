@@ -12,6 +12,7 @@ from .subsets import SPARE_NUMBERS, Draws, floyd
 
 # Times k^2, for k coefficients. With more rows, and no ties, the first search seldom misses.
 FEW_ROWS = 2.75
+VERY_FEW_ROWS = 4  # for each coefficient: the optimum can then be too narrow for any finalist
 AGREEMENT = 0.002  # a relative gap between scores, which are squares: 0.1% of a scale
 # With fewer coefficients the first search suffices. With more, even 5,000 subsets seldom hold a
 # clean one, so they do not repay their time.
@@ -30,6 +31,7 @@ def is_hard(standardized: Standardized, draws: Draws, disagreement: Array) -> Ar
     small, large = sample_sizes(n_params + 1)
     has_few_rows = count < int(FEW_ROWS * n_params**2)
     hard = (disagreement > AGREEMENT) & (has_few_rows | standardized.has_categories)
+    hard = hard | (count < VERY_FEW_ROWS * n_params)
     # Ranked on a sample of such rows, all the finalists can agree on the wrong minimum.
     hard = hard | (has_few_rows & standardized.has_categories & (count > small))
     return hard & standardized.usable & (count > draws.n_listed) & (count <= large)

@@ -41,7 +41,7 @@ class Plan(NamedTuple):
 # A smooth criterion has few local minima, a trimmed sum has many, and a quantile has no descent.
 _DESCEND = partial(descend, step_size=FINALIST_STEP_SIZE)
 _SECOND_SMOOTH = Plan(
-    5000, 600, (Round(1, 200), Round(3, 12)), _DESCEND, ranks_on_large_sample=True
+    5000, 2000, (Round(2, 400), Round(4, 20)), _DESCEND, ranks_on_large_sample=True
 )
 _SECOND_TRIMMED = Plan(
     5000, 3000, (Round(3, 1000), Round(8, 100)), concentrate, trims=True, ranks_on_large_sample=True
