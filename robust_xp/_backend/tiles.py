@@ -117,7 +117,7 @@ def when_rare(
         return when(needed, function, state, *data)
 
     def in_tiles(state: Result, needed: Array, *data: Tree) -> Result:
-        def run(tile: Tree) -> Result:
+        def run(tile: tuple[Array, ...]) -> Result:
             return when(tile[0], function, *tile[1:])
 
         return map_tiles(run, (needed, state, *data), axis=0, bytes_each=bytes_each)

@@ -30,7 +30,7 @@ class Anova(Versioned, Generic[A]):
     df : tuple of int
         The number of coefficients in each term.
     statistic, denominator_df, pvalue : (..., m)
-        As in `Hypothesis`.
+        Wald's statistic, and the denominator degrees of freedom and p-value of its F test.
     """
 
     terms: tuple[str, ...] = field(metadata=STATIC)

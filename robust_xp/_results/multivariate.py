@@ -43,7 +43,7 @@ class MultivariateFit(LinearFit[A]):
     weights : (..., n)
         From 0, for a row that the fit ignores, to 1.
     objective, status, n_iter : (...)
-        As in `RegressionFit`.
+        What the scatter estimator minimised, the `Status`, and the steps of its last iteration.
     initial : ScatterFit
         Of the columns of X and Y together.
     """
