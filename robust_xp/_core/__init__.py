@@ -1,9 +1,12 @@
 """The core that all estimators share: standardise, make candidates, prune them, converge.
 
-Arrays here have the members of one tile on their first axis, candidates on the second where there
-are several, and rows on the last. An omitted row is all zeros, so it adds to no moment and its
-squared residual is 0: only counts need to know about it. Frequency weights, where there are any,
-travel in the model and the criterion; see `rows`.
+A *member* is one data set of a stack, a *tile* is as many members as fit the memory budget, and a
+*candidate* is one trial value of a member's parameters. Arrays here have members on their first
+axis, candidates on the second where there are several, and rows on the last. A *square* is a
+squared residual or Mahalanobis distance.
+
+An omitted row is all zeros, so it adds to no moment and its square is 0: only counts need to know
+about it. Frequency weights, where there are any, travel in the model and the criterion; see `rows`.
 """
 
 from .._native import share_constants

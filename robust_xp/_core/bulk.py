@@ -18,7 +18,7 @@ _LEAST_DF = 2.0
 
 
 class Bulk(NamedTuple):
-    """Student's t law of the cube root of ``distance^2 - base^2``. Each field is ``(members,)``."""
+    """``((d^2 - base^2)^(1/3) - centre) / spread`` is Student's t. Fields are ``(members,)``."""
 
     centre: Array
     spread: Array

@@ -28,12 +28,12 @@ from .models import RegressionModel, epsilon, ridged
 from .rows import weight_of
 
 PERIOD_LIMIT = 2**15  # above the rows in any sample; offsets fit 16 bits, and products 32
-INDEPENDENCE = 30  # roots of epsilon: a unit row with less outside a span lies in it
-RIDGE_POWER = 0.6  # of epsilon: a ridge far above rounding, and far below one row's weight
-# A row's reach is the variance of its fitted value in units of one row's, given the weights.
-WEAK_REACH = 0.9  # with more, its category has the weight of one row at most
-LEAST_FREEDOM = 0.01  # a row with less in the undetermined directions has only rounding there
-MOST_SLACK = 0.01  # of the objective, however coarse the rounding
+INDEPENDENCE = 30  # a unit row within 30 sqrt(eps) of a span lies in it
+RIDGE_POWER = 0.6  # a ridge of eps^0.6 is far above rounding, and far below one row's weight
+# With a larger leverage x' (X' W X)^-1 x, a row's category has the weight of one row at most.
+WEAK_LEVERAGE = 0.9
+LEAST_FREEDOM = 0.01  # a row's squared length in the null space of X' W X is rounding below this
+MOST_SLACK = 0.01  # the most by which rounding may excuse a relative rise of the objective
 PLACING_ROUNDING = 1e3  # epsilons of error that moving a category may bring to the other rows
 
 
@@ -41,7 +41,7 @@ def nonsingular_subsets(design: Array, count: Array, drawn: Array, odd: Array) -
     """The subsets `drawn` from the first `count` rows, with each dependent row replaced.
 
     This is Koller and Stahel's (2017) non-singular subsampling, for all candidates at once. A row
-    is independent of those chosen if it meets a generic vector that is orthogonal to them. The next
+    x is independent of those chosen if ``x' v != 0`` for a generic v orthogonal to them. The next
     such row is taken, in an order that each candidate's `odd` number shuffles: multiplying by it
     permutes the offsets modulo a power of two.
     """
@@ -80,7 +80,7 @@ def nonsingular_subsets(design: Array, count: Array, drawn: Array, odd: Array) -
 
 
 def undetermined(design: Array, weights: Array) -> Array:
-    """The projector on the directions in which the rows with weight leave the coefficients free."""
+    """The projector on the null space of ``M = X' W X``: ``(d (M + d I)^-1)^2``, for small d."""
     moments = weighted_moments(design, weights)[:, 0, ...]
     # A direction without weight gets as much ridge as the others, or the projector would be oblique
     # enough to magnify a step a hundredfold.
@@ -95,7 +95,7 @@ class _Placement(NamedTuple):
     params: Array
     weights: Array
     inverse: Array  # of the moments under the weights
-    waiting: Array  # the reach of the rows whose category is still to be placed, and otherwise 0
+    waiting: Array  # the leverage of the rows whose category is still to be placed, and otherwise 0
 
 
 def place_categories(
@@ -103,7 +103,7 @@ def place_categories(
 ) -> Array:
     """Move each category that rests on one row, or none, to the median of all its rows.
 
-    Reweighting never would: the category's other rows have no weight, and so no say. No other row
+    Reweighting never would, since the category's other rows have weight 0. No other row
     with weight moves, and a move is kept only if it does not raise the objective.
     """
     criterion = criterion.on(model)
@@ -130,25 +130,27 @@ def _place_all(
     threshold: Array,
 ) -> Array:
     xp = namespace(params)
-    start = _surveyed(params, weights, model, with_weak=criterion is not None)
+    start = _placement(params, weights, model, with_weak=criterion is not None)
     done, limit = ~xp.any(start.waiting > 0, axis=-1), model.design.shape[1] + 1
     end = iterate(_place_one, start, model, criterion, threshold, max_iter=limit, done=done)[0]
     return end.params
 
 
-def _surveyed(params: Array, weights: Array, model: RegressionModel, with_weak: bool) -> _Placement:
+def _placement(
+    params: Array, weights: Array, model: RegressionModel, with_weak: bool
+) -> _Placement:
     xp, design = namespace(params), model.design
     moments = weighted_moments(design, model.counted(weights))[:, 0, ...]
     # One ridge for all the whitened coordinates keeps free categories apart from each other.
     ridge = epsilon(design) ** RIDGE_POWER * xp.sum(model.counted(weights), axis=-1)
     inverse = invert(ridged(add_to_diagonal(moments, ridge)))[0]
     pull = inverse @ design
-    reach = xp.sum(pull * design, axis=1)
+    leverage = xp.sum(pull * design, axis=1)
     waits = squared_lengths(pull) * ridge**2 > LEAST_FREEDOM
     if with_weak:
-        own = reach if model.freq_weights is None else reach * clamp(model.freq_weights, 1.0)
-        waits = waits | ((own > WEAK_REACH) & (weights[:, 0, :] > 0))
-    return _Placement(params, weights, inverse, xp.where(waits, reach, 0.0))
+        own = leverage if model.freq_weights is None else leverage * clamp(model.freq_weights, 1.0)
+        waits = waits | ((own > WEAK_LEVERAGE) & (weights[:, 0, :] > 0))
+    return _Placement(params, weights, inverse, xp.where(waits, leverage, 0.0))
 
 
 def _place_one(
@@ -172,7 +174,7 @@ def _place_one(
     holder = xp.astype(shifts == shift, shift.dtype)
     weights = xp.where((better[:, None] & in_category)[:, None], holder[:, None], state.weights)
     state, waited = (
-        _surveyed(select(better, moved, state.params), weights, model, criterion is not None),
+        _placement(select(better, moved, state.params), weights, model, criterion is not None),
         (state.waiting > 0) & ~in_category & (arange(shifts.shape[-1], row) != row),
     )
     waiting = xp.where(waited, state.waiting, 0.0)
@@ -184,7 +186,8 @@ def _category_of(
 ) -> tuple[Array, Array, Array]:
     """The change of coefficients that moves the fit by 1 at `row` and least at rows with weight.
 
-    With it come how far it moves each row's fit, and which rows go along.
+    That is ``M^-1 x / (x' M^-1 x)``. Also returned are the change of each row's fitted value, and
+    the rows for which that exceeds a half, which form the category.
     """
     xp, design = namespace(state.params), model.design
     at_row = gather(design.mT, row)
@@ -192,7 +195,7 @@ def _category_of(
     direction = direction / row_dot(direction, at_row)[..., None]
     loading = direction @ design
     in_category = xp.abs(loading) > 0.5
-    # Take back what the ridge let through to the other rows, as a long move would magnify it.
+    # One step of iterative refinement removes the ridge's bias, which a long move would magnify.
     leak = xp.where(in_category, 0.0, model.counted(state.weights) * loading)
     direction = direction - leak @ design.mT @ state.inverse
     return direction, (direction @ design)[:, 0, :], in_category[:, 0, :]

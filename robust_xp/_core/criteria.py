@@ -1,8 +1,13 @@
 """What is minimised: squared residuals give a score, and weights for the next fit.
 
-Every criterion has a threshold, the square at which a row stops counting: ``(c s)^2`` for an
-M-scale s, and the h-th smallest square for the trimmed ones. At a fixed threshold it is a sum of a
-loss over the rows, and lowering that `total` lowers the score.
+Every criterion has a threshold T, the square at which a row stops counting. At a fixed T its
+`total` is a sum of a loss over the rows, and lowering that lowers the `score`.
+
+    Criterion    T                        total              score
+    LMS, MVE     the h-th smallest r^2    sum(min(r^2, T))   T
+    LTS, MCD     the same                 the same           total - (n - h) T
+    M step       (c s)^2, for a given s   sum(rho(r^2 / T))  total
+    S            the root of total = n b  the same           T
 """
 
 from dataclasses import dataclass, field, replace
@@ -29,10 +34,10 @@ from .rows import Rows, counted, whole_rows
 
 # These margins keep the h-th row in when its square is computed again, with other rounding.
 COVER_MARGIN, COVER_MARGIN_IN_FLOAT32 = 1e-10, 1e-4
-# Rough scores truncate squares at these multiples of a good candidate's h-th smallest: wide enough
-# that an elemental fit, which is never close, still shows how many rows it is near.
+# A rough score is sum(min(r^2, m t)), where t is a good candidate's h-th smallest square. These m
+# are wide enough that a fit to k rows, which is imprecise, still counts the clean rows as near.
 TRIMMED_TRUNCATION, SMOOTH_TRUNCATION = 4, 2
-# The bounds on a step for the scale that no bracket guards, and on one that a bracket does.
+# Bounds on the factor of one Newton step for the M-scale: without a bracket of the root, and with.
 LEAST_NEWTON_FACTOR, MOST_NEWTON_FACTOR = 0.25, 1e3
 LEAST_BRACKETED_FACTOR, MOST_BRACKETED_FACTOR = 1e-3, 1e6
 SCALE_TOLERANCE, SCALE_TOLERANCE_IN_FLOAT32 = 1e-8, 3e-4  # Newton's error is their square
@@ -194,7 +199,7 @@ class FixedScale(Criterion):
         return by_row_blocks(lambda part: self.loss._weight(part * inverse), squares)
 
     def rough_weights(self, squares: Array, threshold: Array) -> Array:
-        if not self.loss._concave:  # a narrow band of weight could hold too few rows for a fit
+        if not self.loss._concave:  # Rocke's band of nonzero weight could hold too few rows
             squares = namespace(squares).maximum(squares, self.loss._halfway * threshold[..., None])
         return self.weights(squares, threshold)
 
@@ -212,7 +217,7 @@ class _Bracket(NamedTuple):
 
 @dataclass(frozen=True)
 class MScale(FixedScale):
-    """The threshold at which the sum of a bounded loss is `max_rejected`, as in S-estimators."""
+    """The T that solves ``sum(rho(r^2 / T)) = max_rejected``. The M-scale is ``sqrt(T) / c``."""
 
     def threshold(self, squares: Array) -> Array:
         return super().threshold(squares) / self.loss._halfway
@@ -264,7 +269,7 @@ class MScale(FixedScale):
         )
 
     def _newton_factor(self, squares: Array, threshold: Array) -> Array:
-        """What Newton's method would divide the threshold by."""
+        """Newton's step in 1 / T multiplies it by ``1 + (n b - sum(rho)) / sum(t rho'(t))``."""
         total, moment = self._sums(squares, threshold)
         return 1 + (self.max_rejected[:, None] - total) / (moment + TINY)
 

@@ -1,4 +1,12 @@
-"""The one reweighting loop, which takes candidates to the nearest minimum of their criterion."""
+"""Iteratively reweighted least squares (IRLS), which takes candidates to the nearest minimum.
+
+With weights ``w = psi(u) / u`` and a step size a >= 1, a step solves
+
+    X' diag(psi' + (w - psi') / a) X  step = X' W r.
+
+So a = 1 is IRLS, which cannot raise the objective, and a large a is Newton's method, which
+converges quadratically. As in Levenberg-Marquardt, a grows after each success.
+"""
 
 from typing import NamedTuple
 
@@ -22,10 +30,10 @@ OBJECTIVE_ROUNDING = 16  # epsilons by which a step may raise the objective and 
 TOLERANCE, TOLERANCE_IN_FLOAT32 = 1e-9, 1e-5  # on a weight's change: well above its rounding
 LEAST_STEP_SIZE = 0.01  # if a step this short does not lower the objective, none will
 NEAR_MINIMUM = 0.1  # once no weight changes by more, Newton's steps are safe to approach
-STEP_GROWTH = 4  # times the squared step size is the next, which keeps convergence quadratic
+STEP_GROWTH = 4  # the step size a becomes 4 a^2, which keeps convergence quadratic
 MOST_STEP_SIZE = 1e9  # Newton's step to rounding, and its square is finite in float32
-# A step refused while weights still change by this much has met a saddle, from which plain
-# reweighting would crawl. It falls back only to this size.
+# A step refused while weights still change by 1e-3 is near a saddle point, which plain IRLS leaves
+# slowly. So the step size falls back only to 8.
 SADDLE_CHANGE, SADDLE_STEP_SIZE = 1e-3, 8.0
 FIRST_CHANGE = 2.0  # more than a weight can change; infinity marks a refused step
 MINIMAX_PASSES = 3  # choices of the covered rows; later ones seldom differ
@@ -97,7 +105,7 @@ def descend(
         state = _Iterate(params, squares, threshold, new_weights, step_size, change)
         return state, xp.all(done, axis=-1)
 
-    def start() -> _Iterate:  # a variable would hold its rows to the end
+    def start() -> _Iterate:  # a closure, so that the initial arrays are freed
         squares, ones = model.squares(params), full(threshold.shape, 1.0, threshold)
         weights = criterion.weights(squares, threshold)
         return _Iterate(params, squares, threshold, weights, ones * step_size, ones * FIRST_CHANGE)
@@ -107,7 +115,7 @@ def descend(
 
 
 def _next_step_size(size: Array, accepted: Array, change: Array, last_change: Array) -> Array:
-    """Towards Newton's step while the changes shrink. At a saddle they grow, and it is uphill."""
+    """Larger while the weights' changes shrink. Near a saddle, where Newton fails, they grow."""
     xp = namespace(size)
     was_accepted = last_change < xp.inf
     closing_in = was_accepted & (change < last_change)
@@ -138,9 +146,9 @@ def minimax(
 ) -> Optimum:
     """Shrink the narrowest band, or smallest ellipsoid, that covers each candidate's h rows.
 
-    A quantile has no reweighting step. Instead the weights of the covered rows grow with their
-    residuals, which is Lawson's algorithm for a band and Titterington's for an ellipsoid. They run
-    for a fixed number of steps, and the best iterate is kept.
+    A quantile has no reweighting step. Instead each covered row's weight is multiplied by ``|r|``
+    for a band (Lawson's algorithm), or by ``d^2`` for an ellipsoid (Titterington's). They run for a
+    fixed number of steps, and the best iterate is kept.
     """
     xp = namespace(params)
     criterion = criterion.on(model)

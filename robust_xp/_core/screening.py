@@ -22,7 +22,7 @@ from .rows import Rows
 from .standardize import is_crowd
 from .subsets import SPARE_NUMBERS, Draws
 
-DISTINCT_AMONG = 4  # times as many candidates as are kept are looked at for distinct ones
+DISTINCT_AMONG = 4  # the best k distinct candidates are sought among the best 4 k
 SAME_SCORE = 1e-5  # a relative gap that float32 cannot tell from none
 REPEATED_SCORE = 1e30  # ranks a repeat behind every distinct candidate, but before a failed one
 
@@ -111,14 +111,14 @@ def _in_full_precision(
     precise: MomentModel, sampled: MomentModel, criterion: Criterion, pool: _Pool, starts: _Pool
 ) -> Array:
     xp = namespace(pool.params)
-    # A crowd of far rows looks tighter than it is, so a fit without them must get a hearing.
+    # Clipped rows can pass for a tight cluster, so the most central start stays a finalist.
     crowded = is_crowd(precise.is_far_in_float32(), precise.freq_weights)
     last = (
         select(~crowded, x[:, -1:, ...], central[:, :1, ...])
         for x, central in zip(pool, starts, strict=True)
     )
     params, threshold = _joined(_Pool(*(x[:, :-1, ...] for x in pool)), _Pool(*last))
-    # It is the weights that carry over: rounded parameters would lose far rows and flat shapes.
+    # Refit from the weights: float32 parameters are too coarse for far rows and singular shapes.
     squares = sampled.squares(params)
     threshold = xp.maximum(criterion.update_threshold(squares, threshold), sampled.floor(params))
     weights = criterion.rough_weights(squares, threshold)

@@ -121,8 +121,8 @@ def find_optimum(
 ) -> tuple[MomentModel, Optimum, Array]:
     """One search, and how far its finalists disagree: the worst score over the best, less 1.
 
-    If the best fit is too thin for float32 to have ranked its rivals fairly, the search runs again
-    in coordinates that make it round.
+    If the best fit is too ill-conditioned for float32 to have ranked its rivals correctly, the
+    search runs again in coordinates that whiten it.
     """
     xp = namespace(standardized.centre)
     model = standardized.model

@@ -1,4 +1,8 @@
-"""Coordinates in which the bulk of the data is well scaled, whatever the units and the outliers."""
+"""Coordinates in which the bulk of the data is well scaled, whatever the units and the outliers.
+
+Each column becomes ``(x - median) / MAD``, and the predictors are then whitened by a weighted
+Cholesky factor. The estimators are equivariant, so this changes only their rounding errors.
+"""
 
 from typing import Any, NamedTuple
 
@@ -28,23 +32,21 @@ from .._native import Stage
 from .models import MomentModel, RegressionModel, ScatterModel
 from .rows import Rows, weight_of
 
-LARGEST, LARGEST_IN_FLOAT32 = (
-    1e100,
-    1e15,
-)  # standardised values, so that no sum of squares overflows
-# The squared radius of X at which a row's square leaves the others about two digits in a sum.
+# Standardised values are clipped here, so that no sum of squares overflows.
+LARGEST, LARGEST_IN_FLOAT32 = 1e100, 1e15
+# A row with a larger ||x||^2 is shrunk to it, as it would leave the others two digits in a sum.
 FARTHEST_SQUARED, FARTHEST_SQUARED_IN_FLOAT32 = 1e14, 1.6e7
 LARGEST_SQUARED_RADIUS = 1e38  # float32 holds it, and infinity is left for the omitted rows
-CROWD = 2  # more far rows than this, once drawn in, could pass for a tight cluster
-NOISE, NOISE_PER_OFFSET = 32, 2  # epsilons in a value: from arithmetic, and from its centre
+CROWD = 2  # more extreme rows than this, once shrunk, could pass for a tight cluster
+NOISE, NOISE_PER_OFFSET = 32, 2  # the rounding error is eps (32 + 2 |median| / MAD)
 TYPICAL_SQUARE = 2  # of a standardised value, whose unit is a MAD
-DEPENDENT_NOISE = 0.5  # a whitened column with this much rounding error is nothing else
+DEPENDENT_NOISE = 0.5  # a whitened column whose rounding error is this large is collinear
 WHITENING_RIDGE = 64  # epsilons, so that the Cholesky factor of dependent columns exists
-WHITENING_POWER = -1 / 3  # of epsilon: a pass that inflates a variance by more is repeated
+WHITENING_POWER = -1 / 3  # whitening is repeated if a variance inflation exceeds eps^(-1/3)
 MAX_WHITENINGS = 4  # each resolves half the digits, so more would find nothing
 INVOLVED_SHARE = 0.01  # of a relation's largest coefficient, below which a column has no part
-# A column has categories if more than this many rows tie at its centre, and more than this share
-# of a subset's rows are expected to.
+# A column counts as categorical if t > 1.5 rows tie at its median, and a random subset of q rows is
+# expected to hold q t / n > 0.5 of them.
 TIED_ROWS, TIED_PER_SUBSET = 1.5, 0.5
 
 
@@ -96,7 +98,7 @@ class Standardized(NamedTuple):
             )
         columns = select(self.finite, _coordinates(X, y, self.has_intercept), full((), 0.0, X))
         standard = _scaled(columns, self.centre, self.spread, valid)[0]
-        return _draw_in(standard, shrinkage, type(self.model))
+        return _shrunk(standard, shrinkage, type(self.model))
 
     @property
     def has_intercept(self) -> bool:
@@ -154,7 +156,7 @@ def standardize(
     if is_surely_none(shrinkage != 1):  # then it needs no memory
         shrinkage = xp.broadcast_to(full((), 1.0, standard), shrinkage.shape)
     else:
-        standard = _draw_in(standard, shrinkage, model_type)
+        standard = _shrunk(standard, shrinkage, model_type)
         squared_radii = squared_lengths(standard)
     squared_radii = xp.astype(clamp(squared_radii, high=LARGEST_SQUARED_RADIUS), xp.float32)
 
@@ -163,7 +165,7 @@ def standardize(
     size = standard.shape[1]
     identity = xp.broadcast_to(eye(size, standard), (members, size, size))
     model = model_type(standard, identity, noise, freq_weights=rows.weights)
-    # No row counts for more than one at a typical radius would.
+    # Huber-type weights min(1, 2 q / ||x||^2), so that outliers do not decide the whitening.
     weights = rows.counted(1 / clamp(radius2 * shrinkage**2 / (TYPICAL_SQUARE * size), 1.0))
     n_design = n_columns + fit_intercept
     model = _decorrelate(model, weights, n_design)
@@ -215,7 +217,7 @@ def _scaled(
 
 
 def centre_and_spread(columns: Array, rows: Rows, centred: bool) -> tuple[Array, Array, Array]:
-    """Each column's lower median, its median nonzero deviation, and the weight at the median."""
+    """Each column's lower median, the MAD of the other values, and the weight at the median."""
     xp = namespace(columns)
     members, n_columns, n_rows = columns.shape
     columns = rows.kept(columns, xp.inf)
@@ -241,14 +243,14 @@ def centre_and_spread(columns: Array, rows: Rows, centred: bool) -> tuple[Array,
 
 
 def is_crowd(far: Array, freq_weights: Array | None) -> Array:
-    """Whether the `far` rows are enough that, drawn in, they could pass for a tight cluster."""
+    """Whether the `far` rows are enough that, once shrunk, they could pass for a tight cluster."""
     return weight_of(far, freq_weights) > CROWD
 
 
-def _draw_in(standard: Array, shrinkage: Array, model_type: type[MomentModel]) -> Array:
+def _shrunk(standard: Array, shrinkage: Array, model_type: type[MomentModel]) -> Array:
     """Scale down the rows whose X is so far out that it would swamp every sum it enters.
 
-    A row there acts as one at infinity in its direction does.
+    The estimators have a limit as a row goes to infinity, so only its direction matters.
     """
     if is_surely_none(shrinkage < 1):
         return standard

@@ -9,14 +9,16 @@ from .rows import counted
 from .standardize import Standardized
 
 LARGEST_IN_STARTS = 1e12  # a standardised value whose square, summed, stays finite in float32
-LEAST_SQUARED_RADIUS = 1e-6  # a row nearer the median has no direction to speak of
-LEAST_SPREAD = 1e-9  # stands for the spread of scores that mostly tie
+LEAST_SQUARED_RADIUS = 1e-6  # guards the spatial sign x / ||x|| of a row at the median
+LEAST_SPREAD = 1e-9  # replaces a MAD of 0
 
 
 def central_halves(standardized: Standardized, rows: Array | None) -> Array:
     """Boolean weights ``(members, starts, n)`` on a sample of the `rows`; None stands for all.
 
-    The first start is the half nearest the median.
+    They are the halves with the smallest Euclidean distance from the median (first), the smallest
+    distance in the principal axes of the spatial sign covariance ``sum(x x' / ||x||^2)``, and the
+    smallest size along each column and each such axis; and the two sides of the leading axis.
     """
     xp = namespace(standardized.centre)
     sample = standardized.rows.sampled(rows)

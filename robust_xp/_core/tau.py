@@ -9,10 +9,10 @@ from .criteria import TINY, FixedScale, MScale
 
 @dataclass(frozen=True)
 class TauScale(MScale):
-    """``T sum(rho(ratio * squares / T))``, where T is the threshold of the M-scale.
+    """``T sum(rho(ratio * t))``, where ``t = r^2 / T`` and T is the threshold of the M-scale.
 
-    Its gradient is that of a sum of two losses, the wide one and `blend` times the narrow one, so
-    it descends as an M-scale does. Thresholds and rough scores are the M-scale's own.
+    Its gradient is that of an M-estimator with ``psi = psi_wide + W psi_narrow``, where W is
+    `blend`, so it descends as an M-scale does. Rough scores are the M-scale's own.
     """
 
     ratio: float  # the narrow loss's threshold over the wide one's, at most 1
@@ -21,12 +21,12 @@ class TauScale(MScale):
         return threshold * FixedScale.total(self, squares, threshold / self.ratio)
 
     def total(self, squares: Array, threshold: Array) -> Array:
-        """The score over `threshold`, allowing to first order for the squares' own threshold."""
+        """``sum(rho_wide) + W (sum(rho_narrow) - n b)``, which is score / T to first order."""
         narrow, wide, blend = self._totals_and_blend(squares, threshold)
         return clamp(wide + blend * (narrow - self.max_rejected[:, None]), 0.0)
 
     def blend(self, squares: Array, threshold: Array) -> Array:
-        """What the score gains, over `threshold`, for each unit of the narrow loss's sum."""
+        """``W = sum(rho_wide - t rho_wide') / sum(t rho_narrow')``."""
         return self._totals_and_blend(squares, threshold)[2]
 
     def weights(self, squares: Array, threshold: Array) -> Array:

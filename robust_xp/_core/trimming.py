@@ -25,7 +25,7 @@ from .descent import Optimum
 from .models import Model, MomentModel, epsilon, ridged
 
 SCORE_ROUNDING = 1e3  # epsilons by which a full C-step may seem to raise the score
-STRETCH, STRETCH_ROWS = 4.0, 200  # a step's first stretch, once more rows than this make it short
+STRETCH, STRETCH_ROWS = 4.0, 200  # the first over-relaxation factor, beyond this many covered rows
 # A row is clearly rejected beyond this quantile of the squares, times a margin for a raw scale
 # that is too small.
 CLEAR_QUANTILE, CLEAR_MARGIN = 0.9999, 1.5
@@ -33,10 +33,10 @@ RELAXED_REFITS = 2  # the second sheds what the first inherits from its start
 BORDER_ROWS = 20  # on each side of the set, among which exchanges are made
 TRIED_ROWS = 6  # of those, in one exchange
 MOST_EXCHANGES = 12  # few searches gain from more
-LEAST_REMAINDER = 1e-4  # of 1 less a leverage, which is 0 for a row that a coefficient rests on
+LEAST_REMAINDER = 1e-4  # a floor on 1 - h_i, which is 0 for a row that alone fixes a coefficient
 LARGEST_COST = 1e9  # ranks a row last on its side, but before those of the other
 LEAST_DESIGN_RATIO = 1e-3  # a swap that shrinks the design's determinant more makes it singular
-LEAST_GAIN, LEAST_GAIN_POWER = 100, 0.75  # times a power of epsilon: a swap's gain above rounding
+LEAST_GAIN, LEAST_GAIN_POWER = 100, 0.75  # a swap must gain 100 eps^0.75, or it is rounding
 
 
 class _Concentration(NamedTuple):
@@ -58,8 +58,9 @@ def concentrate(
 ) -> Optimum:
     """Refit to the h best rows until they stay the same (Rousseeuw and Van Driessen's C-steps).
 
-    With many rows a regression's step covers only a seventh of the way, so it is stretched while
-    that pays. With a `tolerance`, a step that gains less than its square is the last.
+    With many rows a regression's C-step covers only about a seventh of the distance to the minimum,
+    so it is over-relaxed by `STRETCH` while that lowers the score. With a `tolerance`, the last
+    step is one whose relative gain is below ``tolerance^2``.
     """
     xp, criterion = namespace(params), criterion.on(model)
 
@@ -84,7 +85,7 @@ def concentrate(
         done = xp.all(stuck & (stretch == 1), axis=-1)
         return (new, xp.where(stuck, clamp(stretch / 2, 1.0), stretch)), done
 
-    def start() -> tuple[_Concentration, Array]:  # a variable would hold its rows to the end
+    def start() -> tuple[_Concentration, Array]:  # a closure, so that the initial arrays are freed
         first, stretch = at(params, model, criterion), full(threshold.shape, 1.0, threshold)
         if model.stretches_steps:
             n_covered = criterion.sum(first.weights * xp.astype(first.squares > 0, params.dtype))
@@ -104,8 +105,8 @@ def widening(dim: int) -> float:
 def relaxed(model: MomentModel, criterion: Criterion, params: Array) -> Array:
     """The classical fit to all rows that `params` does not clearly reject.
 
-    With many columns a covered row shortens its own distance, so C-steps keep much of their first
-    set. This start favours no clean row over another.
+    With many columns, a row in the subset has a much smaller distance than it would outside, so
+    C-steps keep most of their first subset. This start includes all clean rows alike.
     """
     xp, criterion = namespace(params), criterion.on(model)
 
@@ -122,8 +123,9 @@ def relaxed(model: MomentModel, criterion: Criterion, params: Array) -> Array:
 def exchange(params: Array, model: MomentModel, criterion: Criterion) -> Array:
     """Swap one covered row for one trimmed row while that lowers the objective.
 
-    It leaves most local minima of the C-steps. MCD minimises the determinant of the rows' moments,
-    and LTS that over the determinant of the design's, and a swap changes both in closed form.
+    It escapes most local minima of the C-steps. MCD minimises ``det(Z'Z)`` over the covered rows,
+    and LTS ``det(Z'Z) / det(X'X)``. With the hat matrix h, swapping i for j multiplies a
+    determinant by ``(1 - h_ii) (1 + h_jj) + h_ij^2``.
     Both are concave in the weights, so a swap of weighted rows moves as much weight as it can.
     """
     xp, criterion = namespace(params), criterion.on(model)

@@ -78,14 +78,16 @@ def test_names_and_signatures_are_pinned():
 
 
 def test_whatever_takes_arrays_is_marked_public():
-    """Without `@public` a call would not follow its input's device."""
+    """Without `@public` a call would not follow its device. `refit` only passes data on."""
     pytest.importorskip("matplotlib")
     take_no_array = {"configure", "config_context", "tuning_constant", "loss_properties"}
     things = {**exported(rx), **{f"plot.{k}": x for k, x in exported(rx.plot).items()}}
     for name, value in things.items():
         if dataclasses.is_dataclass(value):
             methods = inspect.getmembers(value, inspect.isfunction)
-            assert all(hasattr(x, "__wrapped__") for k, x in methods if k[0] != "_"), name
+            assert all(
+                hasattr(x, "__wrapped__") for k, x in methods if k[0] != "_" and k != "refit"
+            ), name
         elif inspect.isfunction(value) and name not in take_no_array:
             assert hasattr(value, "__wrapped__"), name
 

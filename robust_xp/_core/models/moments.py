@@ -111,7 +111,7 @@ class MomentModel(Model):
     def reconditioning(
         self, params: Array, weights: Array, threshold: Array
     ) -> tuple[Array, Array]:
-        """Whether one fit is too thin for these coordinates, and a change that would resolve it."""
+        """Whether one fit is ill-conditioned in these coordinates, and a change that whitens it."""
 
     @abstractmethod
     def from_moments(self, moments: Array, previous: Array | None) -> Array:
@@ -119,7 +119,7 @@ class MomentModel(Model):
 
     @abstractmethod
     def minimax_growth(self, squares: Array) -> Array:
-        """The factor on each row's weight that leads to the fit with the least largest square."""
+        """The factor on each row's weight in the iteration for the minimax (Chebyshev) fit."""
 
     @staticmethod
     @abstractmethod

@@ -97,12 +97,16 @@ class RegressionModel(MomentModel):
         whitener = inverse_cholesky(ridged(moments))
         inflation = row_dot(whitener.mT, whitener.mT)
         determined = inflation < UNDETERMINED_INFLATION / epsilon(params)
-        thin = xp.any((inflation > MOST_INFLATION) & determined, axis=-1)
-        fine = threshold < LEAST_THRESHOLD * row_dot(params, params)
-        ill_conditioned = (threshold > self.floor(params))[:, 0] & (thin | fine[:, 0])
+        is_inflated = xp.any((inflation > MOST_INFLATION) & determined, axis=-1)
+        is_nearly_exact = threshold < LEAST_THRESHOLD * row_dot(params, params)
+        ill_conditioned = (threshold > self.floor(params))[:, 0] & (
+            is_inflated | is_nearly_exact[:, 0]
+        )
         if is_surely_none(ill_conditioned):
             return ill_conditioned, self.transform
-        design_rows = xp.where(thin[:, None, None], whitener, eye(whitener.shape[-1], params))
+        design_rows = xp.where(
+            is_inflated[:, None, None], whitener, eye(whitener.shape[-1], params)
+        )
         design_rows = xp.concat([design_rows, xp.zeros_like(design_rows[..., :1])], axis=-1)
         return ill_conditioned, xp.concat(
             [design_rows, params / xp.sqrt(threshold)[..., None]], axis=1
@@ -118,7 +122,7 @@ class RegressionModel(MomentModel):
         return xp.concat([-coefficients, xp.ones_like(coefficients[..., :1])], axis=-1)
 
     def minimax_growth(self, squares: Array) -> Array:
-        """Lawson's algorithm for the narrowest band."""
+        """``|r|``: Lawson's algorithm for the narrowest band."""
         return namespace(squares).sqrt(squares)
 
     @staticmethod

@@ -23,13 +23,13 @@ from ..._native import Stage
 from .base import epsilon
 from .moments import BOUND_IN_FLOAT32, RIDGE, MomentModel
 
-LEAST_NOISE = 1e-7  # in float64, a covariance matrix cannot hold a thinner direction
-# An explicit inverse cannot resolve a thinner flat, and rounding would then decide the ranking.
+LEAST_NOISE = 1e-7  # the smallest standard deviation that a float64 covariance matrix resolves
+# The same for an explicit inverse, below which rounding would decide the ranking.
 LEAST_ROUGH_NOISE = 1e-3
-FLAT_SHARE = 0.25  # a direction is flat if the ridge gives it more than this share of its variance
-FLAT_MARGIN = 30  # on the variances of a flat shape, so that rounding cannot make it look thinner
-MOST_SHORTFALL = 0.45  # of a reweighting step that is made up for: it is then not quite doubled
-MOST_PRECISION = 3e3  # of a score, beyond which float32 cannot rank shapes
+FLAT_SHARE = 0.25  # a direction is flat (singular) if the ridge is this share of its variance
+FLAT_MARGIN = 30  # times the variances of a singular shape, so that rounding cannot lower them
+MOST_SHORTFALL = 0.45  # a reweighting step is divided by 1 - shortfall, so it is at most 1.8 times
+MOST_PRECISION = 3e3  # of a whitened coordinate, beyond which float32 cannot rank shapes
 RESOLVABLE_NOISE = 0.05  # in a score: with more, new coordinates would only magnify rounding
 
 
@@ -38,7 +38,7 @@ class Shape(NamedTuple):
 
     whitener: Array
     flat: Array  # the scores along which the weighted rows do not vary
-    volume: Array  # what turns a squared distance into the model's square
+    volume: Array  # det^(1/p), which turns a squared distance into the model's square
 
 
 @dataclass(frozen=True)
@@ -81,8 +81,8 @@ class ScatterModel(MomentModel):
         logdet = xp.sum(logs, axis=-1)
         if is_surely_none(flat):
             return Shape(whitener, flat, xp.exp(logdet / flat.shape[-1]))
-        # A flat's thickness is rounding error, so a generous constant stands for it. The shape
-        # within the flat is normalised by itself, and so converges as it would in fewer columns.
+        # The variance in a singular direction is rounding error, so it is replaced by a constant
+        # times the geometric mean of the others. These then converge as in fewer columns.
         dim, n_flat = flat.shape[-1], xp.sum(xp.astype(flat, params.dtype), axis=-1)
         within = xp.sum(xp.where(flat, 0.0, logs), axis=-1) / clamp(dim - n_flat, 1.0)
         nominal = dim * (within + math.log(FLAT_MARGIN)) + n_flat * math.log(
@@ -116,7 +116,7 @@ class ScatterModel(MomentModel):
     ) -> Array:
         length = clamp(step_size, high=1.0)
         if curvature is not None:
-            # Reweighting covers only part of the way. Fisher scoring tells how much is left.
+            # Fisher scoring lengthens the step by 1 / (1 - left): left = (1 - E psi' / E w) / p.
             present = self.counted(self.columns[:, :1, :])
             left = (1 - row_dot(curvature, present) / row_dot(weights, present)) / (
                 params.shape[-1] - 1
@@ -166,8 +166,9 @@ class ScatterModel(MomentModel):
     def _volume(self, logdet: Array, n_flat: Array) -> Array:
         """The p-th root of the determinant.
 
-        A singular shape's is 0, which the ridge hides when p is large. It is pushed down far enough
-        to win if most rows lie in its flat, yet not so far as to win if they do not.
+        A singular shape's is 0, but the ridge v leaves it at ``v^(f / p)`` with f singular
+        directions. The exponent is raised to 1/2, so that the shape wins if, and only if, most rows
+        lie in its subspace.
         """
         xp = namespace(logdet)
         dim = self.columns.shape[1] - 1
