@@ -6,6 +6,8 @@ suppressMessages({
 options(warn = -1)
 invisible(compiler::enableJIT(0)) # the packages are compiled already; compiling this file would be timed
 control <- lmrob.control(cov = "none", compute.outlier.stats = NULL)
+with_errors <- lmrob.control(compute.outlier.stats = NULL)
+smdm <- lmrob.control("KS2011", cov = "none", compute.outlier.stats = NULL)
 
 slopes <- function(X, y, breakdown) {
   S <- getCov(CovSest(cbind(X, y), bdp = breakdown, method = "sfast"))
@@ -73,6 +75,28 @@ run <- function(name, count, n, p, has_y, least, most) {
   paste(length(done), median(times))
 }
 
+# Times the expression in the file "call", which may use X, y, their data frame d, and the design X1.
+# CPU time is counted in whole milliseconds, so the result is the mean of many calls.
+run_call <- function(name, count, n, p, has_y, least, clock) {
+  call <- str2lang(readLines("call"))
+  members <- lapply(read_members("data", count, n, p, has_y), function(member) {
+    c(member, list(d = as.data.frame(cbind(member$X, y = member$y)), X1 = cbind(1, member$X)))
+  })
+  seconds <- if (clock == "cpu") function() sum(proc.time()[1:2]) else now
+  set.seed(0)
+  start <- seconds()
+  eval(call, members[[1]])
+  first <- seconds() - start
+  if (first > 1 + least) return(paste(1, first)) # too long for a warm-up to matter
+  n_calls <- 0
+  start <- seconds()
+  while (n_calls == 0 || seconds() - start < least) {
+    eval(call, members[[n_calls %% count + 1]])
+    n_calls <- n_calls + 1
+  }
+  paste(n_calls, (seconds() - start) / n_calls)
+}
+
 reply <- function(text) {
   cat("\nreply", gsub("\n", " ", text), "\n")
   flush(stdout())
@@ -85,5 +109,6 @@ reply(sprintf(
 jobs <- file("stdin", "r")
 while (length(line <- readLines(jobs, 1))) {
   job <- lapply(strsplit(line, " ")[[1]], type.convert, as.is = TRUE)
-  reply(tryCatch(do.call(run, job), error = function(e) paste("failed:", conditionMessage(e))))
+  runner <- if (job[[1]] == "call") run_call else run
+  reply(tryCatch(do.call(runner, job), error = function(e) paste("failed:", conditionMessage(e))))
 }

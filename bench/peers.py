@@ -37,15 +37,24 @@ class R(NamedTuple):
 
     def time(self, name, data, least=0.0, most=1e9):
         """Fit the members of `data` for at most about `most` seconds, and repeat up to `least`."""
+        timing = self._ask(name, data, least, most)
+        return timing and timing._replace(flat_answers=np.fromfile(self.folder / "answers"))
+
+    def time_call(self, call, data, least, clock="wall"):
+        """The mean time of an R expression in X, y, their data frame d and the design X1."""
+        (self.folder / "call").write_text(call + "\n")
+        return self._ask("call", data, least, clock)
+
+    def _ask(self, name, data, *settings):
         count, n, p = data[0].shape
         np.concatenate([x.reshape(count, -1) for x in data], axis=1).tofile(self.folder / "data")
-        print(name, count, n, p, len(data) - 1, least, most, file=self.process.stdin, flush=True)
+        print(name, count, n, p, len(data) - 1, *settings, file=self.process.stdin, flush=True)
         reply = _reply(self.process) or "failed: R has stopped"
         if reply.startswith("failed"):
             print(f"R's {name} at n={n}, p={p} {reply}", file=sys.stderr)
             return None
         n_fitted, seconds = reply.split()
-        return Timing(float(seconds), int(n_fitted), np.fromfile(self.folder / "answers"))
+        return Timing(float(seconds), int(n_fitted))
 
 
 def _reply(process):
