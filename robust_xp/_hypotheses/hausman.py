@@ -2,13 +2,21 @@
 
 from typing import Literal
 
-from .._backend import public
+from .._backend import Array, is_traced, public, to_host
+from .._checks.unequal_spread import spread_varies
 from .._data import check_choice
+from .._data.warning import warn
 from .._inference.hausman import against_least_squares, against_start, has_s_start
 from .._inference.members import refuse_exact
+from .._record.record import RegressionRecord
 from .._results.regression import RegressionFit
 from .._util.types import A
 from .compare import Comparison
+
+_LEVEL = 0.05  # of the rejections that are checked for unequal spread
+# A stack warns if over this share of its fits, and three Poisson deviations more, reject while
+# their spread varies. Up to 2% do so at one spread.
+_BY_CHANCE, _DEVIATIONS = 0.02, 3
 
 
 @public
@@ -21,6 +29,9 @@ def hausman(
     under symmetric errors of one spread. A small p-value says that outliers, skewed errors or a
     wrong model bias the less robust fit. Outliers that pull both ways leave it unbiased, and so
     go unnoticed. With under about 20 rows for each coefficient, the test is conservative.
+
+    Unequal spread makes the test reject too often. So if it rejects at 5% and the errors' spread
+    varies with the predictors, a `FitWarning` says so, except under ``jax.jit``.
 
     Parameters
     ----------
@@ -65,4 +76,20 @@ def hausman(
         )
     refuse_exact(record, "Hausman test")
     found = against_start(record) if against == "initial" else against_least_squares(record)
+    _warn_of_unequal_spread(record, found.pvalue)
     return Comparison(found.statistic, fit.params.shape[-1], found.pvalue, "hausman")
+
+
+def _warn_of_unequal_spread(record: RegressionRecord, pvalue: Array) -> None:
+    if is_traced(pvalue) or not (rejects := to_host(pvalue) < _LEVEL).any():
+        return
+    count = int((rejects & to_host(spread_varies(record))).sum())
+    expected = _BY_CHANCE * rejects.size
+    if count <= (expected + _DEVIATIONS * expected**0.5 if rejects.ndim else 0):
+        return
+    which = f"In {count} of the {rejects.sum()} fits that reject, the" if rejects.ndim else "The"
+    warn(
+        f"{which} errors' spread varies with the predictors, and that alone can make Hausman's "
+        "test reject. Refit with var_weights and test again. A cluster of moderate outliers can "
+        "look the same, so see the residuals."
+    )

@@ -46,7 +46,7 @@ def test_level_for_other_estimators(name):
 @pytest.mark.parametrize("name", ["mm", "s", "lts", "cov"])
 def test_rejects_on_the_stars(name):
     estimator = getattr(rx, f"{name}_regression")
-    assert rx.hausman(estimator(STARS.X, STARS.y)).pvalue < 0.05
+    assert quietly(rx.hausman, estimator(STARS.X, STARS.y)).pvalue < 0.05
     main = STARS.X[:, 0] > 4.1
     assert rx.hausman(estimator(STARS.X[main], STARS.y[main])).pvalue > 0.05
 
@@ -55,7 +55,8 @@ def test_sees_a_cluster_that_pulls_mm_but_not_s():
     X, y = clean(400, 1, 20)
     X[:, :80] += 3
     y[:, :80] += 5
-    assert np.mean(rx.hausman(rx.mm_regression(X, y), against="initial").pvalue < 0.05) > 0.8
+    result = quietly(rx.hausman, rx.mm_regression(X, y), against="initial")
+    assert np.mean(result.pvalue < 0.05) > 0.8
 
 
 @BOTH
