@@ -17,7 +17,6 @@ models <- list(
   stackloss = stack.loss ~ ., mtcars = mpg ~ ., swiss = Fertility ~ ., longley = Employed ~ .,
   LifeCycleSavings = sr ~ ., attitude = rating ~ ., state.x77 = Murder ~ .,
   airquality = log(Ozone) ~ ., USJudgeRatings = RTEN ~ ., rock = log(perm) ~ ., quakes = mag ~ .,
-  # These played no part in choosing when to search again.
   Pima.te = glu ~ . - type, crabs = BD ~ . - index, road = deaths ~ ., petrol = Y ~ . - No,
   survey = Height ~ Sex + Wr.Hnd + NW.Hnd + Pulse + Age, Melanoma = log(thickness) ~ .,
   cement = y ~ ., Rubber = loss ~ ., whiteside = Gas ~ Insul * Temp, cats = Hwt ~ Sex * Bwt,

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..._backend import Array, arrays_in, full, indices, is_array, namespace, tree_map
+from ..._backend import Array, arrays_in, full, indices, is_array, namespace
 from ..._data import Labels
-from ..._record.estimator import Method
-from ..._results.fit import Fit
+from ..._results.fit import Fit, map_fits
 from ..._results.frames import Table, columns_of
 
 if TYPE_CHECKING:
@@ -31,26 +30,6 @@ class Batch(NamedTuple):
         return self.fits._X.shape[-2]
 
 
-def map_fits(
-    function: Callable[..., Array],
-    relabel: Callable[[Labels], Labels],
-    fit: object,
-    *others: object,
-) -> Any:
-    """`function` of each array of `fit` and its partners in `others`, through all their stages."""
-    mapped = object.__new__(type(fit))
-    for name, value in vars(fit).items():
-        partners = [vars(other)[name] for other in others]
-        if isinstance(value, Fit):
-            value = map_fits(function, relabel, value, *partners)
-        elif isinstance(value, Labels):
-            value = relabel(value)
-        elif not isinstance(value, Method):
-            value = tree_map(function, value, *partners)
-        vars(mapped)[name] = value
-    return mapped
-
-
 def member_of(
     batch: Batch, place: int, size: int, rows: "pandas.Index | None", design: Any = None
 ) -> Fit:
@@ -68,13 +47,13 @@ def member_of(
         own_rows = None if rows is None else rows[skipped:]
         return replace(labels, rows=own_rows, design=labels.design and design)
 
-    return map_fits(own, relabel, batch.fits)
+    return map_fits(own, batch.fits, relabel=relabel)
 
 
 def joined(batches: Sequence[Batch], design: object = None) -> object:
     """All members in their order, as one stack with NaN after each one's rows."""
     join = functools.partial(_joined_arrays, order=_order(batches))
-    return map_fits(join, _with_design(design), *(batch.fits for batch in batches))
+    return map_fits(join, *(batch.fits for batch in batches), relabel=_with_design(design))
 
 
 @arrays_in("_batches")
@@ -86,7 +65,7 @@ class RaggedStack:
 
     def __init__(self, batches: Sequence[Batch], design: Any = None) -> None:
         self._batches = [
-            batch._replace(fits=map_fits(lambda x: x, _with_design(design), batch.fits))
+            batch._replace(fits=map_fits(lambda x: x, batch.fits, relabel=_with_design(design)))
             for batch in batches
         ]
 
