@@ -25,6 +25,7 @@ nav:
       - Scales and wide data: wide-data.md
       - Hard data and limits: hard-data.md
       - Backends: backends.md
+      - Gradients: gradients.md
   - Methods:
       - The main estimators: methods.md
       - Other estimators: other-estimators.md

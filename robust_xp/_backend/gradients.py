@@ -143,6 +143,30 @@ def run_whole(
     return _library(like).compiled(function, tuple(static))(*trees, **static)
 
 
+def uncompiled_by_torch(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`function`, which `torch.compile` runs as it is. Autograd still records it."""
+    disabled: list[Callable[..., Result]] = []
+
+    @functools.wraps(function)
+    def call(*arguments: object, **options: object) -> Result:
+        if "torch._dynamo" not in sys.modules:
+            return function(*arguments, **options)
+        if not disabled:
+            disabled.append(sys.modules["torch"].compiler.disable(function))
+        return disabled[0](*arguments, **options)
+
+    return call
+
+
+def _callers_level() -> int:
+    """The stack level, for a warning, of the first frame outside this package and PyTorch."""
+    frame, level = sys._getframe(1), 1
+    ours = __name__.partition(".")[0], "torch"
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
+        frame, level = frame.f_back, level + 1
+    return level
+
+
 def detaching(function: Callable[..., Result]) -> Callable[..., Result]:
     """A public function, which warns if it cuts PyTorch's graph. JAX raises in its own time."""
     message = (
@@ -154,11 +178,11 @@ def detaching(function: Callable[..., Result]) -> Callable[..., Result]:
     @functools.wraps(function)
     def call(*arguments: object, **options: object) -> Result:
         if "torch" in sys.modules and any(map(is_torch, with_gradients((arguments, options)))):
-            warnings.warn(message, FitWarning, stacklevel=2)
+            warnings.warn(message, FitWarning, stacklevel=_callers_level())
             return call_on_constants(lambda x: function(*x[0], **x[1]), (arguments, options))
         return function(*arguments, **options)
 
-    return call
+    return uncompiled_by_torch(call)
 
 
 def refusing_gradient(method: Callable[..., Result]) -> Callable[..., Result]:
@@ -183,4 +207,4 @@ def refusing_gradient(method: Callable[..., Result]) -> Callable[..., Result]:
         is_own = is_jax if is_jax(anchor) else is_torch
         return map_arrays(lambda x: refuse(x) if is_own(x) and _is_float(x) else x, result)
 
-    return call
+    return uncompiled_by_torch(call)

@@ -37,6 +37,8 @@ class RegressionSystem(FitSystem):
     ----------
     scale
         The fit's, as a constant; 1 if it is `exact`.
+    whitened
+        The design times T; 0 in omitted rows.
     start_params, start_scale
         Those of the fit that this one was built on, with their gradients.
     """
@@ -69,7 +71,7 @@ class RegressionSystem(FitSystem):
         triangle = xp.linalg.qr(weighted)[1]
         identity = xp.broadcast_to(eye(self.n_params, X), triangle.shape)
         self._basis = invert(select(active, triangle, identity))[0]
-        self._whitened = design @ self._basis
+        self.whitened = design @ self._basis
 
     def residuals(self, params: Array | None = None) -> Array:
         """The residuals at `params` or the fit's, over `scale`; 1 in omitted rows."""
@@ -106,7 +108,7 @@ class RegressionSystem(FitSystem):
 
         first = self.residuals()
         counts, size = self.counts if counts is None else counts, k + (scale_excess is not None)
-        theta = self.root(equation, size, first, self._whitened, counts, *inputs)
+        theta = self.root(equation, size, first, self.whitened, counts, *inputs)
         change = self.scale[..., None] * (self._basis @ theta[..., :k, None])[..., 0]
         return self._params + change, xp.exp(xp.sum(theta[..., k:], axis=-1))
 

@@ -349,7 +349,7 @@ def _scaled_rise(
     if not loss.bounded:
         # The loss is linear out there, so a far row's rise is the same from nearer by.
         gap = flat.in_scales(flat.extras["gap"])
-        u = xp.sign(u) * xp.minimum(xp.abs(u), clamp(xp.abs(gap) + c, high=FAR))
+        u = xp.sign(u) * xp.minimum(xp.abs(u), clamp(xp.abs(gap) + c * loss._reach, high=FAR))
         moved = u + gap
     rise = flat.sum(loss._rho((moved / c) ** 2) - loss._rho((u / c) ** 2))
     # In the units of `psi_terms`, the loss is u^2 / 2 near zero.

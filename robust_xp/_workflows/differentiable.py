@@ -24,6 +24,7 @@ from .._backend.gradients import (
     may_have_gradient,
     run_whole,
     stop_gradient,
+    uncompiled_by_torch,
     with_gradient_of,
     with_gradients,
 )
@@ -103,6 +104,7 @@ def differentiable(estimator: Function) -> Function:
     return cast(Function, call)
 
 
+@uncompiled_by_torch
 def _fit(function: Callable[..., Any], /, *arguments: object, **options: object) -> object:
     result = call_on_constants(lambda x: function(*x[0], **x[1]), (arguments, options))
     if not with_gradients((arguments, options)):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import pickle
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import robust_xp as rx
 from robust_xp._backend import is_array, public
+from robust_xp._backend.calls import routed
 from robust_xp._inference import covariance
 from robust_xp._workflows.groups import results as group_results
 from tests.helpers import backends
@@ -162,7 +164,7 @@ def test_a_users_function_gets_the_users_arrays(shared):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")  # from PyTorch's forward mode
 def test_what_pytorch_differentiates_stays_in_pytorch(torch):
-    x, method = torch.tensor(X, requires_grad=True), seen.__wrapped__  # methods do not detach
+    x, method = torch.tensor(X, requires_grad=True), routed(inspect.unwrap(seen))  # not detaching
     assert method(x) == method(x.detach(), x) == "torch"
     with pytest.warns(rx.FitWarning, match="gives no gradient"):
         assert seen(x) == "numpy"

@@ -38,6 +38,7 @@ def test_torch_gradients_in_u_and_c_match_differences(loss):
         assert torch.autograd.gradcheck(method, inputs, fast_mode=True)
 
 
+@pytest.mark.slow
 def test_jax_finds_psi_and_its_derivative(jax):
     chosen = [ALL[name] for name in ("biweight", "hampel", "huber", "tanh", "parabolic", "welsch")]
 

@@ -195,3 +195,16 @@ def test_bisquare_is_the_biweight(table):
     assert fit._method.loss == Biweight()
     first, second = (rx.reweight(fit.initial, weight=name) for name in ("bisquare", "biweight"))
     assert_allclose(first.params, second.params)
+
+
+def test_the_deviance_of_an_unbounded_loss_counts_its_whole_tail(table):
+    X, y = table
+    full = rx.m_regression(X, y, loss=Cauchy())
+    other = rx.m_regression(X, y, loss=own(False, rho=lambda a: np.log1p((a / 50) ** 2)))
+    reduced = rx.m_regression(X[:, :1], y, loss=Cauchy())
+    other_reduced = rx.m_regression(X[:, :1], y, loss=other._method.loss)
+    first, second = (
+        rx.compare(reduced, full, test="deviance"),
+        rx.compare(other_reduced, other, test="deviance"),
+    )
+    assert_allclose(first.statistic, second.statistic, 1e-5)

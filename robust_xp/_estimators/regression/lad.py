@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, namespace, sort
+from ..._backend import Array, clamp, namespace, solve, sort
 from ..._backend.gradients import stop_gradient
 from ..._calibration import Calibration, variance_factor
 from ..._core.driver import solve_stack
@@ -156,8 +156,9 @@ def _root(system: RegressionSystem) -> RegressionEstimate:
     sizes = xp.where(system.used, xp.abs(stop_gradient(system.residuals())), xp.inf)
     zero = _ZERO_64 if sizes.dtype == xp.float64 else _ZERO_32
     kth = sort(sizes)[..., k - 1]
-    system.require((kth <= zero) | system.exact | (data.n_columns == 0))
     basis = xp.astype(sizes <= kth[..., None] * (1 + _TIE), sizes.dtype)
+    is_vertex = (kth <= zero) | _is_strict_minimum(system, basis)
+    system.require(is_vertex | system.exact | (data.n_columns == 0))
     if data.n_columns == 0:  # the two middle values count alike, however often each is there
         above = xp.astype(system.residuals() > 0, sizes.dtype)
         sides = basis * above, basis * (1 - above)
@@ -172,6 +173,20 @@ def _root(system: RegressionSystem) -> RegressionEstimate:
     return RegressionEstimate(
         params, system.scale * s, 1 / xp.where(ratios > 1, ratios, 1.0), total
     )
+
+
+def _is_strict_minimum(system: RegressionSystem, basis: Array) -> Array:
+    """Whether ``sum(f sign(r) x) = 0`` holds with ``|sign(r)| < 1`` in the rows of `basis`.
+
+    Along a nearly flat edge the solver stops short of the vertex, which this still identifies.
+    """
+    xp = namespace(basis)
+    x, f, r = map(stop_gradient, (system.whitened, system.counts, system.residuals()))
+    pull = (((1 - basis) * f * xp.sign(r))[..., None, :] @ x)[..., 0, :]
+    own = basis[..., None] * x
+    multipliers = (own @ solve(own.mT @ own, pull)[..., None])[..., 0]
+    margin = xp.finfo(x.dtype).eps ** 0.5  # a flat edge has a sign of 1, but for rounding
+    return xp.all(xp.abs(multipliers) <= (1 - margin) * f, axis=-1)
 
 
 LAD = Estimator(
