@@ -151,6 +151,28 @@ def test_fits_are_those_of_the_array_code(name, rows, dtype, stand_in):
     assert_allclose(estimates(True), estimates(False), rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+@pytest.mark.parametrize("name", traffic.ESTIMATORS)
+def test_hard_members_get_the_statuses_of_the_array_code(name, dtype, cupy):
+    X = np.random.default_rng(0).normal(size=(6, 2000, 3))
+    X[0, 600:, 2] = X[0, 600:, 0] - X[0, 600:, 1]  # an exact fit
+    X[1], X[2, :700, 2] = np.round(3 * X[1]), 1e9 * X[2, :700, 2]
+    X[3, :, 0], X[4, 10:] = X[3, :, 0] > 0.5, np.nan
+    X[5, 3:] = np.nan
+    X = X.astype(dtype)
+
+    def fit(X):
+        data = (X[..., :-1], X[..., -1]) if name.endswith("regression") else (X,)
+        return quietly(getattr(rx, name), *data, nan_policy="omit")
+
+    found = fit(cupy.asarray(X))
+    with rx.config_context(compiled=False):
+        expected = fit(X)
+    assert len(set(expected.status)) > 2
+    assert_array_equal(host(found.status), expected.status)
+    assert_array_equal(host(found.weights)[[0, 2]] > 0.01, expected.weights[[0, 2]] > 0.01)
+
+
 @pytest.mark.parametrize(
     "old, new, reason",
     [

@@ -25,7 +25,9 @@ __device__ inline real maximum(real a, real b) { return a > b || is_nan(a) ? a :
 __device__ inline bool precedes(real a, real b) { return a < b || (is_nan(b) && !is_nan(a)); }
 
 // A position modulo n, as CuPy reads one that is out of range.
-__device__ inline int wrapped(Index position, int n) { return int((position % n + n) % n); }
+__device__ inline int wrapped(Index position, int n) {
+  return int(0 <= position && position < n ? position : (position % n + n) % n);
+}
 
 struct Sum {
   __device__ real operator()(real a, real b) const { return a + b; }

@@ -139,6 +139,8 @@ extern "C" __global__ void sum_moments(const real* columns, const real* weights,
                                        const Index* subsets, int n_sets, int n_candidates,
                                        int length, int size, int n, real* moments) {
   const Index candidate = blockIdx.x;
+  // Summing in parts keeps the rounding error below the ridge that the models add.
+  constexpr int rows_in_part = 32;
   const Index subset = candidate % (Index(n_sets) * n_candidates);
   const real* z = columns + candidate / n_candidates * size * n;
   for (int entry = threadIdx.x; entry < size * size; entry += blockDim.x) {
@@ -148,10 +150,14 @@ extern "C" __global__ void sum_moments(const real* columns, const real* weights,
     const real* first = z + Index(i < j ? i : j) * n;
     const real* second = z + Index(i < j ? j : i) * n;
     real sum = 0;
-    for (int k = 0; k < length; ++k) {
-      const Index row = subsets ? subsets[subset * length + k] : k;
-      const real weight = weights ? weights[candidate * n + k] : real(1);
-      sum += weight * first[row] * second[row];
+    for (int start = 0; start < length; start += rows_in_part) {
+      real part = 0;
+      for (int k = start; k < length && k < start + rows_in_part; ++k) {
+        const int row = subsets ? wrapped(subsets[subset * length + k], n) : k;
+        const real weight = weights ? weights[candidate * n + k] : real(1);
+        part += weight * first[row] * second[row];
+      }
+      sum += part;
     }
     moments[candidate * size * size + entry] = sum;
   }

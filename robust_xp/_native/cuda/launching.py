@@ -3,7 +3,7 @@
 import functools
 import sys
 from collections.abc import Callable
-from importlib import resources
+from pathlib import Path
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class NotServed(Exception):
 
 
 def source() -> str:
-    return "\n".join((resources.files(__package__) / name).read_text("utf-8") for name in SOURCES)
+    return "\n".join(Path(__file__).with_name(name).read_text("utf-8") for name in SOURCES)
 
 
 def compiler_options(dtype: np.dtype) -> tuple[str, ...]:

@@ -31,7 +31,7 @@ extern "C" __global__ void subset_normals(const real* columns, const Index* subs
     const Index* subset = subsets + item % (Index(n_sets) * n_directions) * last;
     for (int i = 0; i < size; ++i) {
       for (int j = 0; j < size; ++j) {
-        a(i, j) = i < last ? z[Index(j) * n + subset[i]] : generic[j];
+        a(i, j) = i < last ? z[Index(j) * n + wrapped(subset[i], n)] : generic[j];
       }
       a(lengths, i) = row_product(a, i, i);
     }
