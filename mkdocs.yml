@@ -28,6 +28,7 @@ nav:
       - Gradients: gradients.md
   - Methods:
       - The main estimators: methods.md
+      - The default covariance: default-covariance.md
       - Other estimators: other-estimators.md
       - Losses and tuning: losses.md
       - Your own estimator: extending.md
