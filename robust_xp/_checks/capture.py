@@ -106,7 +106,12 @@ def _move_from_start(fit: RegressionRecord) -> Array:
     gaps = xp.where(kept, (fit.residuals - start.residuals) / fit.scale[..., None], 0.0)
     mean_square = row_dot(weights, gaps * gaps)
     variance = mean_square - row_dot(weights, gaps) ** 2
-    return xp.maximum(mean_square / _LEAST_SHIFT**2, variance / _LEAST_TILT**2) - 1
+    size = xp.maximum(mean_square / _LEAST_SHIFT**2, variance / _LEAST_TILT**2)
+    # At normal errors, n mean_square / (1 / e - 1) is about chi-square on k, for S's efficiency e.
+    # Hausman's test is run only beyond that law's mean and one standard deviation.
+    k, by_chance = fit.params.shape[-1], 1 / start.details.efficiency - 1
+    statistic = xp.sum(fit.copies, axis=-1) * mean_square / by_chance
+    return xp.minimum(size, statistic / (k + (2 * k) ** 0.5)) - 1
 
 
 def _start_pvalue(fit: RegressionRecord) -> Array:

@@ -30,7 +30,7 @@ from .._data import Data, Labels
 from .._record.check import Check
 from .._record.record import RegressionRecord
 from .rounding import ROUNDED_RESPONSE
-from .run import is_known_false, marks, no_score
+from .run import is_known_false, marks
 
 FAR = 3.5  # scales: one normal residual in 2,000 is as large
 FAR_ALONE = 5.0  # for a level's only far row, as the gap between two rows varies more than one row
@@ -73,12 +73,12 @@ def _options(data: Data) -> dict[str, Any]:
     return {"bytes_each": bytes_each, "fit_intercept": data.as_given.fit_intercept}
 
 
-def _screen(fit: RegressionRecord) -> Array:
+def _screen(fit: RegressionRecord) -> Array | None:
     if is_known_false(maybe_discrete(fit)):
-        return no_score(fit)
+        return None
     rows = _rows_of(fit)
     if is_known_false(rows.sizes > FAR):
-        return no_score(fit)
+        return None
     return fit.data.stacked(map_members(_far_share, rows, None, **_options(fit.data))) - SPLIT_SHARE
 
 

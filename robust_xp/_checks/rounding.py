@@ -3,6 +3,7 @@
 from .._backend import Array, clamp, map_members, namespace, value_at_weight
 from .._record.check import Check
 from .._record.record import RegressionRecord
+from .run import is_known_false
 
 _NEAREST = 0.2  # the quantile of the nonzero residuals' sizes that is taken for y's step
 _OFF_STEP = 0.02  # steps by which a value may miss the grid, as thirds written to two places do
@@ -59,8 +60,9 @@ def _steps(rows: tuple[Array, Array, Array], _: None) -> Array:
     return rounding_step(*rows)
 
 
-def _is_exact(fit: RegressionRecord) -> Array:
-    return namespace(fit.scale).astype(fit.scale == 0, fit.scale.dtype)
+def _is_exact(fit: RegressionRecord) -> Array | None:
+    exact = fit.scale == 0
+    return None if is_known_false(exact) else namespace(fit.scale).astype(exact, fit.scale.dtype)
 
 
 def _message(fit: RegressionRecord) -> str:

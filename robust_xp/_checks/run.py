@@ -1,7 +1,9 @@
 """Evaluate checks for all members of a fit, and write the warnings and notes about them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,65 +13,72 @@ from .._data.report import describe_member
 from .._record.check import Check, Checks, Record
 from .._record.record import FitRecord
 
+Value = TypeVar("Value")
+
 # A stack's warning tests only so many of the screened members, so that its cost is bounded.
 MOST_TESTED = 8
 _CHANCE_DEVIATIONS = 3  # Poisson standard deviations by which a count must exceed its false alarms
 
 
-def checks_of(fit: FitRecord, general: Checks) -> Checks:
-    """Those that apply to `fit`. An estimator's own replaces a `general` one of the same name."""
-    listed = {check.name: check for check in (*general, *fit.estimator.checks)}.values()
-    return tuple(check for check in listed if check.applies is None or check.applies(fit))
+@functools.lru_cache(maxsize=256)
+def listed_checks(general: Checks, own: Checks) -> Checks:
+    """An estimator's `own` check replaces a `general` one of the same name."""
+    return tuple({check.name: check for check in (*general, *own)}.values())
+
+
+def applies(check: Check[Record], fit: Record) -> bool:
+    return check.applies is None or check.applies(fit)
 
 
 def marks(check: Check[Record], fit: Record) -> Array:
     """Where `check` finds a problem, with the stack's shape. A member with no fit has none."""
-    return fit._once(check, lambda: _evaluate(check, fit, None)[0])
+
+    def evaluate() -> Array:
+        with numerics(fit.weights):
+            found = _evaluate(check, fit, None)[0]
+        return full(fit.data.stack, False, fit.weights) if found is None else found
+
+    return fit._once(check, evaluate)
 
 
 def is_known_false(flags: Array) -> bool:
     """Whether no flag is set. It waits for a device, so it is for skipping whole checks."""
-    if type(flags) in (np.ndarray, np.bool_):
+    if type(flags) is np.bool_:
+        return not flags
+    if type(flags) is np.ndarray:
         return not np.count_nonzero(flags)
     return not is_traced(flags) and not bool(namespace(flags).any(flags))
 
 
-def no_score(fit: FitRecord) -> Array:
-    """A screen's result that picks no member."""
-    return full(fit.data.stack, 0.0, fit.weights)
+def _evaluate(check: Check[Record], fit: Record, most: int | None) -> tuple[Array | None, bool]:
+    """The marks, or None for none, among the `most` highest scores; and if no more were picked."""
+    data = fit.data
+    if 0 in data.stack:
+        return None, True
+    if check.screen is None:
+        return _find(check, fit), True
+    scores = check.screen(fit)
+    if scores is None or is_known_false(picked := scores > 0):
+        return None, True
+    if is_traced(picked) or not data.stack:
+        return picked & _find(check, fit), True
+
+    xp, scores = namespace(picked), to_host(scores).ravel()
+    places = np.flatnonzero(scores > 0)
+    is_complete = most is None or places.size <= most
+    if not is_complete:
+        places = places[np.argsort(-scores[places], kind="stable")[:most]]
+    n_tested = places.size
+    if not isinstance(picked, np.ndarray):  # few distinct shapes, since JAX compiles each
+        places = np.resize(places, 1 << (n_tested - 1).bit_length())
+    found = xp.concat([full((1,), False, picked), _find(check, members_at(fit, places))])
+    sources = np.zeros(data.n_members, int)
+    sources[places[:n_tested]] = 1 + np.arange(n_tested)
+    return data.stacked(xp.take(found, indices(sources, fit.weights), axis=0)), is_complete
 
 
-def _evaluate(check: Check[Record], fit: Record, most: int | None) -> tuple[Array, bool]:
-    """The marks among the `most` members with the highest scores, and if those were all picked."""
-    xp, data = namespace(fit.weights), fit.data
-    if not data.n_members:
-        return no_score(fit) > 0, True
-
-    def find(members: Record) -> Array:
-        return check.find(members) & xp.any(members.used, axis=-1)
-
-    with numerics(fit.weights):
-        if check.screen is None:
-            return find(fit), True
-        scores = check.screen(fit)
-        picked = scores > 0
-        if is_known_false(picked):
-            return picked, True
-        if is_traced(picked) or not data.stack:
-            return picked & find(fit), True
-
-        scores = to_host(scores).ravel()
-        places = np.flatnonzero(scores > 0)
-        is_complete = most is None or places.size <= most
-        if not is_complete:
-            places = places[np.argsort(-scores[places], kind="stable")[:most]]
-        n_tested = places.size
-        if not isinstance(picked, np.ndarray):  # few distinct shapes, since JAX compiles each
-            places = np.resize(places, 1 << (n_tested - 1).bit_length())
-        found = xp.concat([full((1,), False, picked), find(members_at(fit, places))])
-        sources = np.zeros(data.n_members, int)
-        sources[places[:n_tested]] = 1 + np.arange(n_tested)
-        return data.stacked(xp.take(found, indices(sources, fit.weights), axis=0)), is_complete
+def _find(check: Check[Record], fit: Record) -> Array:
+    return check.find(fit) & namespace(fit.used).any(fit.used, axis=-1)
 
 
 def members_at(fit: Record, places: np.ndarray | int) -> Record:
@@ -102,18 +111,20 @@ def members_at(fit: Record, places: np.ndarray | int) -> Record:
 
 
 def warnings_of(fit: FitRecord, checks: Iterable[Check[FitRecord]]) -> list[str]:
-    """What to say when `fit` is made."""
+    """What to say when `fit` is made, from those of `checks` that apply and may warn."""
     stack, notes = fit.data.stack, []
-    for check in checks:
-        if check.warns == "never" or (stack and check.warns == "single"):
-            continue
-        found, is_complete = _evaluate(check, fit, MOST_TESTED)
-        if is_known_false(found):
-            continue
-        found = to_host(found)
-        expected = check.false_alarms * found.size
-        if not stack or found.sum() > expected + _CHANCE_DEVIATIONS * expected**0.5:
-            notes.append(_note(check, fit, found, is_complete))
+    due = ("always",) if stack else ("always", "single")
+    with numerics(fit.weights):
+        for check in checks:
+            if check.warns not in due or not applies(check, fit):
+                continue
+            found, is_complete = _evaluate(check, fit, MOST_TESTED)
+            if found is None or is_known_false(found):
+                continue
+            found = to_host(found)
+            expected = check.false_alarms * found.size
+            if not stack or found.sum() > expected + _CHANCE_DEVIATIONS * expected**0.5:
+                notes.append(_note(check, fit, found, is_complete))
     return notes
 
 
@@ -142,7 +153,7 @@ def _note(
 def of_initial(check: Check[Record], message: Callable[[Record], str]) -> Check[FitRecord]:
     """`check` for a fit that inherits the faults of its `initial`, if that has the check."""
 
-    def on_initial(function: Callable[[Record], Array]) -> Callable[[FitRecord], Array]:
+    def on_initial(function: Callable[[Record], Value]) -> Callable[[FitRecord], Value]:
         return lambda fit: function(fit.initial)  # type: ignore[arg-type]
 
     return Check(

@@ -18,7 +18,7 @@ from .._subpopulations.growth import squared_limit
 from .._subpopulations.splits import best_split
 from .._util.status import Status
 from .alarm import Fitted, alarms
-from .run import no_score, of_initial
+from .run import of_initial
 
 LEAST_ROWS = 20  # fewer cannot show a cluster beyond all doubt
 SCREENED_ROWS, TESTED_ROWS, ROWS_PER_COLUMN = 200, 2000, 12  # samples of a long data set
@@ -43,11 +43,11 @@ class _Faults(NamedTuple):
     flags_too_many: Array
 
 
-def _screen(fit: ScatterRecord) -> Array:
+def _screen(fit: ScatterRecord) -> Array | None:
     xp, data = namespace(fit.weights), fit.data
     X, distances = _sample(fit, SCREENED_ROWS)
     if X.shape[1] < LEAST_ROWS:
-        return no_score(fit)
+        return None
     shape = data.flat(fit.location, 1), data.flat(fit.covariance, 2), data.flat(fit.whitener, 2)
     scores = alarms(Fitted(X, distances, *shape))
     return data.stacked(xp.where(data.flat(fit.status) == int(Status.OK), scores, 0.0))

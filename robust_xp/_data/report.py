@@ -54,11 +54,12 @@ def report(
     collinear_columns: Array,
     breakdown: float,
     findings: Callable[[], list[str]] | None = None,
+    weights: Array | None = None,
 ) -> None:
     """Raise for one unusable data set, and otherwise warn once about all that is not in order.
 
     `collinear_columns` marks, for each member, the columns behind its status. `findings` gives the
-    notes of the fit's checks.
+    notes of the fit's checks. The fit's `weights` show which members are NaN throughout.
     """
     if _is_inner.get() or is_traced(status):
         return
@@ -80,7 +81,10 @@ def report(
             if statuses[member] == Status.NON_FINITE:
                 return _why_not_finite(data, member)
             columns = np.flatnonzero(to_host(collinear_columns[member, :]))
-            return _cause(data, Status(statuses[member]), bool(usable[member]), columns)
+            is_usable = bool(usable[member])
+            if is_usable and weights is not None and _is_blank(_of_member(data, weights, member)):
+                return _why_blank(data, columns)
+            return _cause(data, Status(statuses[member]), is_usable, columns)
 
         if data.stack and _namer.get():
             codes, firsts = np.unique(statuses, return_index=True)
@@ -102,6 +106,20 @@ def report(
 
 def _of_member(data: Data, x: Array, member: int) -> Array:
     return x[(*map(int, np.unravel_index(member, data.stack or (1,))[: len(data.stack)]), ...)]
+
+
+def _is_blank(weights: Array) -> bool:
+    return bool(np.isnan(to_host(weights)).all())
+
+
+def _why_blank(data: Data, columns: np.ndarray) -> str:
+    """For data that is in order, but whose fit is NaN."""
+    named = data.labels.describe_columns(columns) if columns.size else "X"
+    return (
+        f"The best hyperplane is parallel to the axis of y: it is a relation in {named} alone, as "
+        "when most rows share a value. So there is no estimate, and every coefficient is NaN. Use "
+        "mm_regression."
+    )
 
 
 def _was_propagated(data: Data, member: int) -> bool:

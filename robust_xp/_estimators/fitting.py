@@ -74,12 +74,8 @@ def reported(
 
 
 def report_fit(data: Data, solution: Solved[Fit], fit: Fit, breakdown: float) -> None:
-    check = fit._method.estimator.check
-
-    def findings() -> list[str]:
-        return [*fit._warnings(), *filter(None, [check and check(fit._record)])]
-
-    report(data, solution.status, solution.usable, solution.collinear_columns, breakdown, findings)
+    status, usable, columns = solution.status, solution.usable, solution.collinear_columns
+    report(data, status, usable, columns, breakdown, fit._warnings, fit.weights)
 
 
 def is_unusable(usable: Array) -> bool:

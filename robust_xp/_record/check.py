@@ -29,6 +29,7 @@ class Check(Generic[Record]):
     screen
         A cheap score with the stack's shape. Only members with a positive one can be marked, and
         `find` gets a record of just those, unless JAX is tracing. Higher scores are more urgent.
+        None stands for no positive score.
     warns
         "always" if it runs when any fit is made, and "single" if stacks wait until they are asked.
         With "never", it shows only in `checks`, summaries and tables.
@@ -42,7 +43,7 @@ class Check(Generic[Record]):
     find: Callable[[Record], Array]
     message: Callable[[Record], str]
     _: KW_ONLY
-    screen: Callable[[Record], Array] | None = None
+    screen: Callable[[Record], Array | None] | None = None
     warns: Literal["always", "single", "never"] = "never"
     false_alarms: float = 0.0
     applies: Callable[[Record], bool] | None = None

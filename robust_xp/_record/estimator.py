@@ -13,7 +13,7 @@ from .check import Checks
 
 if TYPE_CHECKING:
     from .._inference.kinds import Covariances
-    from .record import FitRecord, RegressionRecord, ScatterRecord
+    from .record import RegressionRecord, ScatterRecord
 
 # What a regression minimises, where other code needs to know: an M-scale of its residuals, as S
 # does, or the sum of its loss at a scale that is held fixed, as the M step of MM does.
@@ -104,7 +104,6 @@ class Estimator:
     states_breakdown: bool = True
     any_width: bool = False
     refuses: Mapping[str, str] = field(default_factory=dict)
-    check: "Callable[[FitRecord], str | None] | None" = None
     checks: Checks = ()
 
     def __post_init__(self) -> None:

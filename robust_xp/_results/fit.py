@@ -23,7 +23,7 @@ from .._backend import (
 from .._backend.memo import Memo
 from .._calibration import squared_cutoff
 from .._calibration.crowding import Numbers
-from .._checks.run import checks_of, marks, notes_of, warnings_of
+from .._checks.run import applies, listed_checks, marks, notes_of, warnings_of
 from .._data import Data, Labels, check_share
 from .._data.frames import with_row_labels
 from .._record.call import Call
@@ -232,7 +232,8 @@ class Fit(Memo, Generic[A]):
 
     @property
     def _checks(self) -> Checks:
-        return checks_of(self._record, self._general_checks)
+        listed = listed_checks(self._general_checks, self._method.estimator.checks)
+        return tuple(check for check in listed if applies(check, self._record))
 
     def _marks(self) -> dict[str, Array]:
         return {check.name: marks(check, self._record) for check in self._checks}
@@ -243,7 +244,8 @@ class Fit(Memo, Generic[A]):
 
     def _warnings(self) -> list[str]:
         """The same for the checks that run when a fit is made."""
-        return warnings_of(self._record, self._checks)
+        listed = listed_checks(self._general_checks, self._method.estimator.checks)
+        return warnings_of(self._record, listed)
 
     def _data(self) -> Data:
         """The data as it was fitted."""

@@ -211,7 +211,7 @@ def test_a_labelled_fit_passes_through_jit(jax, plain):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda estimator: estimator.name)
-@pytest.mark.filterwarnings("ignore:.*may have captured it")  # tau, on hbk
+@pytest.mark.filterwarnings("ignore:.*may have captured")  # hbk captures several
 def test_every_estimator_keeps_the_names(estimator):
     X, y = labelled()
     X = X[["a", "b"]].rename(columns={"a": "width", "b": "depth"})

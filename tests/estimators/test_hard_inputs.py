@@ -186,6 +186,8 @@ def test_units_whose_squares_are_out_of_range(estimator, unit):
 
 @every(lambda e: e.affine)
 @pytest.mark.parametrize("kind", ["cubic", "correlated"])
+@pytest.mark.filterwarnings("ignore:The covariance is nearly singular")
+@pytest.mark.filterwarnings("ignore:.*two peaks")  # the Schweppe fit rejects a fifth of the cubic
 def test_nearly_collinear_columns(estimator, kind):
     if kind == "cubic":
         years = np.random.default_rng(1).uniform(1960, 2020, 60)

@@ -42,7 +42,7 @@ def test_a_fit_without_errors_has_nan_for_them():
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda estimator: estimator.name)
-@pytest.mark.filterwarnings("ignore:.*may have captured it")  # tau, on hbk
+@pytest.mark.filterwarnings("ignore:.*have captured")  # hbk does capture several, on two columns
 def test_the_table_of_rows(estimator):
     data = X[["a", "b"]].copy()
     data.iloc[20, 0] = np.nan

@@ -105,7 +105,7 @@ def autoregression(
         fit = estimator(X, y, fit_intercept=fit_intercept, nan_policy=nan_policy, **options)
     own = {**(fit._details.own or {}), IS_SERIES: full(tuple(fit.status.shape), 1.0, fit.scale)}
     fit = replace(fit, _details=fit._details._replace(own=own))
-    if ADDITIVE_OUTLIERS in fit._checks and not is_traced(fit.status):
+    if not is_traced(fit.status):
         notes += warnings_of(fit._record, [ADDITIVE_OUTLIERS])
     if notes:
         warn(" ".join(notes))

@@ -223,6 +223,7 @@ def _solve(standardized: Standardized, joint: _Joint, _: None) -> Solution:
     solution = regression_solution(
         standardized._replace(
             usable=standardized.usable & ~failed,
+            has_categories=standardized.has_categories | degenerate,  # so the rank is tested
             collinear=select(failed, is_constant, standardized.collinear),
         ),
         model,

@@ -20,6 +20,7 @@ from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import Input, NanPolicy, Seed, T
 from ..fitting import reported
+from ._shared.cluster_check import LEVERAGE_CLUSTER
 from ._shared.initial import Start, start_in_model, start_of
 from ._shared.krasker_welsch import Schweppe, krasker_welsch_constant, solve_with_scale
 from ._shared.leverage import Leverage, design_ellipsoid, leverage_weights, squared_leverage
@@ -254,18 +255,21 @@ MALLOWS = Estimator(
     gm_regression,
     calibration=Calibration("gm_mallows", corrects_scale=True),
     covariances=Covariances({"sandwich": equations.mallows}),
+    checks=(LEVERAGE_CLUSTER,),
 )
 SCHWEPPE = Estimator(
     "gm_schweppe",
     "one-step Schweppe GM",
     calibration=Calibration("gm_schweppe", corrects_scale=True),
     covariances=Covariances({"sandwich": equations.schweppe}),
+    checks=(LEVERAGE_CLUSTER,),
 )
 KRASKER_WELSCH = Estimator(
     "gm_krasker_welsch",
     "Krasker-Welsch",
     calibration=Calibration("gm_krasker_welsch", corrects_scale=True),
     covariances=Covariances({"sandwich": equations.schweppe}),
+    checks=(LEVERAGE_CLUSTER,),
 )
 _KINDS = {
     "mallows": MALLOWS.method(_HAMPEL),

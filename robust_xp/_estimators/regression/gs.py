@@ -17,7 +17,6 @@ from ..._backend import (
     row_dot,
     select,
     smallest,
-    to_host,
 )
 from ..._calibration import Calibration, variance_factor
 from ..._core.criteria import FixedScale, MScale
@@ -36,6 +35,7 @@ from ..._inference.equations import Equation, psi_terms
 from ..._inference.kinds import Covariances
 from ..._inference.members import FlatFit
 from ..._losses import Loss, resolve_loss
+from ..._record.check import Check
 from ..._record.estimator import Estimator
 from ..._record.record import Details, FitRecord
 from ..._results.calls import public_estimator
@@ -44,6 +44,7 @@ from ..._util.status import Status
 from ..._util.types import Input, LossName, NanPolicy, Seed, T
 from ...tuning import _find_roots, tuning_constant
 from ..fitting import reported
+from ._shared.cluster_check import LEVERAGE_CLUSTER
 from ._shared.pairs import Pairs, all_pairs, checked_terms, pair_model, pair_weights
 from ._shared.residuals import with_median_intercept
 from ._shared.solution import Solution, regression_solution, response_unit
@@ -309,13 +310,16 @@ def _thresholds(on_pairs: _OnPairs, slopes: Array) -> Array:
     return map_candidates(solve, on_pairs, slopes, bytes_each=32 * on_pairs[0].columns.shape[-1])
 
 
-def _ties_explain_the_scale(fit: FitRecord) -> str | None:
-    copies = to_host(fit.copies)
-    on_plane, used = (copies * to_host(fit.weights > 0)).sum(axis=-1), copies.sum(axis=-1)
-    if not np.any((to_host(fit.status) == Status.EXACT_FIT) & (2 * on_plane < used)):
-        return None
+def _ties_explain_the_scale(fit: FitRecord) -> Array:
+    """Whether the fit is exact though under half of the rows lie on its hyperplane."""
+    xp = namespace(fit.weights)
+    on_plane = xp.sum(xp.where(fit.weights > 0, fit.copies, 0.0), axis=-1)
+    return (fit.status == int(Status.EXACT_FIT)) & (2 * on_plane < xp.sum(fit.copies, axis=-1))
+
+
+def _ties_message(_: FitRecord) -> str:
     return (
-        "For generalized S it is enough that the residuals tie in groups, as ratings do, and the "
+        "the scale of generalized S is 0 once the residuals tie in groups, as ratings do, and the "
         "slopes then say little. Use mm_regression."
     )
 
@@ -352,5 +356,8 @@ GS = Estimator(
     gs_regression,
     calibration=Calibration("gs_regression", corrects_scale=True),
     covariances=Covariances({}, equation=_equation, bytes_per_pair=48),
-    check=_ties_explain_the_scale,
+    checks=(
+        Check("tied_values", _ties_explain_the_scale, _ties_message, warns="always"),
+        LEVERAGE_CLUSTER,
+    ),
 )

@@ -19,6 +19,7 @@ from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import Input, NanPolicy, Seed, T
 from ..fitting import reported
+from ._shared.cluster_check import LEVERAGE_CLUSTER
 from ._shared.initial import Start, start_in_model, start_of
 from ._shared.l1_solver import least_absolute
 from ._shared.leverage import Leverage, design_ellipsoid, leverage_weights
@@ -194,4 +195,5 @@ HBR = Estimator(
     covariances=Covariances(
         {"sandwich": linearise_pairs}, bytes_per_pair=48, equation=rank_equation
     ),
+    checks=(LEVERAGE_CLUSTER,),
 )

@@ -20,6 +20,7 @@ from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import Input, NanPolicy, Seed, T
 from ..problem import Problem, Search, Setting, shared_search, solve_problem
+from ._shared.cluster_check import LEVERAGE_CLUSTER
 from ._shared.solution import Solution
 from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
 
@@ -138,6 +139,7 @@ LMS = Estimator(
     calibration=Calibration("lms", crowding.trimmed_regression, corrects_scale=True),
     covariances=AFTER_REJECTION,
     monitoring=shared_search(_problem),
+    checks=(LEVERAGE_CLUSTER,),
 )
 RAW_LMS = Estimator(
     "lms_raw",
@@ -148,4 +150,5 @@ RAW_LMS = Estimator(
     start=AsStart("lms", lms_fit),
     reweighted=LMS,
     efficiency=trimmed_efficiency,
+    checks=(LEVERAGE_CLUSTER,),
 )

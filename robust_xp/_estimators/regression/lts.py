@@ -19,6 +19,7 @@ from ..._results.regression import RegressionFit
 from ..._util.types import Input, NanPolicy, Seed, T
 from ...tuning import trimming_consistency_factor
 from ..problem import Problem, Search, Setting, shared_search, solve_problem
+from ._shared.cluster_check import LEVERAGE_CLUSTER
 from ._shared.solution import Solution
 from ._shared.trimmed import Constants, trimmed_problem, trimmed_solutions
 
@@ -144,6 +145,7 @@ LTS = Estimator(
     calibration=Calibration("lts", crowding.trimmed_regression, corrects_scale=True),
     covariances=AFTER_REJECTION,
     monitoring=shared_search(_problem),
+    checks=(LEVERAGE_CLUSTER,),
 )
 RAW_LTS = Estimator(
     "lts_raw",
@@ -154,4 +156,5 @@ RAW_LTS = Estimator(
     start=AsStart("lts", lts_fit),
     reweighted=LTS,
     efficiency=trimmed_efficiency,
+    checks=(LEVERAGE_CLUSTER,),
 )

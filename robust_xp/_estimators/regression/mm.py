@@ -35,6 +35,7 @@ from ..._util.types import HighBreakdownStart, Input, LossName, NanPolicy, Numbe
 from ...tuning import tuning_constant
 from ..fitting import reported
 from ..problem import Path, Problem, Search, Setting, solve_problem, tuned
+from ._shared.cluster_check import LEVERAGE_CLUSTER
 from ._shared.given import given_start
 from ._shared.initial import initial_params, named_start, start_of
 from ._shared.solution import Solution, regression_solution, to_model
@@ -271,4 +272,5 @@ MM = Estimator(
     has_m_scale=True,
     has_bootstrap=True,
     monitoring=_along_grid,
+    checks=(LEVERAGE_CLUSTER,),
 )

@@ -20,6 +20,7 @@ from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import Input, LossName, NanPolicy, Seed, T
 from ..problem import Problem, Search, Setting, shared_search, solve_problem, tuned
+from ._shared.cluster_check import LEVERAGE_CLUSTER
 from ._shared.solution import Solution, regression_solution, response_unit
 
 
@@ -178,6 +179,7 @@ S = Estimator(
     has_bootstrap=True,
     start=AsStart("s", _fit),
     monitoring=shared_search(s_problem),
+    checks=(LEVERAGE_CLUSTER,),
 )
 S_OVER_N = Estimator(
     "s_regression_n",
@@ -187,4 +189,5 @@ S_OVER_N = Estimator(
     objective="m_scale",
     has_m_scale=True,
     has_bootstrap=True,
+    checks=(LEVERAGE_CLUSTER,),
 )

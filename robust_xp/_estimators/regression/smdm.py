@@ -35,6 +35,7 @@ from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import Input, NanPolicy, Seed, T
 from ..fitting import reported
+from ._shared.cluster_check import LEVERAGE_CLUSTER
 from ._shared.initial import Start, start_in_model, start_of
 from ._shared.solution import Solution, regression_solution
 from .mm import mm_constant, mm_regression
@@ -213,5 +214,5 @@ SMDM = Estimator(
         {"iid": _iid, "normal": equations.at_normal, "sandwich": equations.m_sandwich}
     ),
     objective="loss_at_fixed_scale",
-    checks=(readmitted_since_start("always"),),
+    checks=(readmitted_since_start("always"), LEVERAGE_CLUSTER),
 )

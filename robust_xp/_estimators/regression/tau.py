@@ -28,6 +28,7 @@ from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import Input, LossName, NanPolicy, Seed, T
 from ..problem import Problem, Search, solve_problem
+from ._shared.cluster_check import LEVERAGE_CLUSTER
 from ._shared.solution import Solution
 from .mm import mm_constant
 from .s import finish_s, s_max_rejected, s_problem
@@ -220,5 +221,5 @@ TAU = Estimator(
     tau_regression,
     calibration=Calibration("tau_regression"),
     covariances=Covariances({}, equation=_equation),
-    checks=(readmitted_rows(_s_fit, "always"),),
+    checks=(readmitted_rows(_s_fit, "always"), LEVERAGE_CLUSTER),
 )

@@ -1,5 +1,5 @@
 // The stages that Python calls. Each reads its arguments by name, and fills in its outputs.
-// The callers are compiled.py in _core, _estimators and _projection, and _checks/alarm.py.
+// The callers are compiled.py in _core, _estimators and _projection, and two screens in _checks.
 //
 // This file is compiled once for each instruction set, into a module of that name.
 #include "alarm.hpp"
@@ -8,6 +8,7 @@
 #include "pursuit.hpp"
 #include "search.hpp"
 #include "solutions.hpp"
+#include "steps.hpp"
 #include "tau.hpp"
 
 namespace robust {
@@ -275,6 +276,22 @@ void scatter_alarm_stack(nb::kwargs arguments) {
   });
 }
 
+void step_scores_stack(nb::kwargs arguments) {
+  Call call(arguments);
+  const Array X = call.input("X");
+  const Array residuals = call.input("residuals");
+  const Array scale = call.input("scale");
+  const Array copies = call.input("copies");
+  const Array scores = call.output("scores");
+  const suspect::StepLimits limits{
+      call.number("kept"),        call.number("cut"),           call.number("least_f"),
+      call.number("least_share"), call.number("least_rows"),    call.number("ridge"),
+      call.integer("n_starts"),   call.integer("n_skew_steps"), call.integer("n_split_steps")};
+  call.for_each_member(50.0 * X.shape[1] * X.shape[2], [&](int m) {
+    scores.set(m, suspect::step_score(X[m], residuals[m], scale.get(m), copies[m], limits));
+  });
+}
+
 void define_constants(nb::dict values) {
 #define ROBUST_XP_DEFINE(name) name = nb::cast<double>(values[#name]);
   ROBUST_XP_CONSTANTS(ROBUST_XP_DEFINE)
@@ -313,5 +330,6 @@ ROBUST_XP_MODULE(MODULE_NAME, module) {
   module.def("regression_solution", robust::regression_solution_stack);
   module.def("scatter_solution", robust::scatter_solution_stack);
   module.def("scatter_alarm", robust::scatter_alarm_stack);
+  module.def("step_scores", robust::step_scores_stack);
   module.def("outlyingness", robust::outlyingness_stack);
 }

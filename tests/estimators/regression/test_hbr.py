@@ -21,6 +21,7 @@ def pair_weights(X, y, fit_intercept):
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize("name", ["telephone", "stars", "hbk", "contaminated"])
+@pytest.mark.filterwarnings("ignore:A cluster of leverage points")
 def test_objective_is_that_of_linprog(name, fit_intercept):
     if name == "contaminated":
         X, y = split(contaminated((50, 5), share=0.3))
