@@ -2,8 +2,8 @@
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace, row_dot
-from ..._calibration import Calibration, crowding
+from ..._backend import Array, clamp, namespace, row_dot
+from ..._calibration import Calibration, crowding, variance_factor
 from ..._calibration.crowding import Numbers
 from ..._core.criteria import Criterion, TrimmedSum
 from ..._core.descent import Optimum
@@ -12,6 +12,7 @@ from ..._core.options import MAX_ITER
 from ..._core.plans import TRIMMED
 from ..._core.standardize import Standardized
 from ..._data import Data, check_breakdown, regression_data
+from ..._gradients import RegressionEstimate, RegressionSystem, relative
 from ..._inference.rejection import AFTER_REJECTION, trimmed_efficiency
 from ..._record.estimator import AsStart, Estimator
 from ..._results.calls import public_estimator
@@ -138,6 +139,32 @@ def _finish(
     return trimmed_solutions(standardized, model, end, weights, objective, constants)
 
 
+def _raw_root(system: RegressionSystem) -> RegressionEstimate:
+    """Least squares on the h rows covered. The variance is their sum of squares times a factor."""
+    k, breakdown = system.n_params, system.options.get("breakdown", 0.5)
+
+    def factor(n: Numbers) -> Numbers:
+        correction = variance_factor(RAW_LTS.calibration, n, k - 1, breakdown)
+        return _consistency(crowding.coverage(n, k, breakdown), n) * correction
+
+    residuals = system.residuals()
+    counts, weights = system.covered(namespace(residuals).abs(residuals))
+    params, total = system.least_squares(counts)
+    scale = system.scale * relative(total * system.by_count(factor)) ** 0.5
+    return RegressionEstimate(params, scale, weights, total)
+
+
+def _root(system: RegressionSystem) -> RegressionEstimate:
+    """Least squares on the m rows kept, with the variance ``factor(n) sum(r^2) / (m - k)``."""
+    p, breakdown = system.fit.data.n_columns, system.options["breakdown"]
+    counts = system.counts * system.weights
+    params, total = system.least_squares(counts)
+    freedom = clamp(namespace(counts).sum(counts, axis=-1) - system.n_params, 1.0)
+    factor = system.by_count(lambda n: variance_factor(LTS.calibration, n, p, breakdown))
+    scale = system.scale * relative(factor * total / freedom) ** 0.5
+    return RegressionEstimate(params, scale, system.weights, total)
+
+
 LTS = Estimator(
     "lts",
     "reweighted LTS",
@@ -146,6 +173,7 @@ LTS = Estimator(
     covariances=AFTER_REJECTION,
     monitoring=shared_search(_problem),
     checks=(LEVERAGE_CLUSTER,),
+    root=_root,
 )
 RAW_LTS = Estimator(
     "lts_raw",
@@ -157,4 +185,5 @@ RAW_LTS = Estimator(
     reweighted=LTS,
     efficiency=trimmed_efficiency,
     checks=(LEVERAGE_CLUSTER,),
+    root=_raw_root,
 )

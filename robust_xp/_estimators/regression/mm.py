@@ -22,6 +22,7 @@ from ..._data import (
     check_share,
     regression_data,
 )
+from ..._gradients import RegressionEstimate, RegressionSystem
 from ..._inference import equations
 from ..._inference.basis import design_of
 from ..._inference.kinds import Covariances
@@ -39,7 +40,7 @@ from ._shared.cluster_check import LEVERAGE_CLUSTER
 from ._shared.given import given_start
 from ._shared.initial import initial_params, named_start, start_of
 from ._shared.solution import Solution, regression_solution, to_model
-from .s import S_OVER_N_TABLES, finish_s, s_problem
+from .s import S_OVER_N_TABLES, finish_s, s_problem, scale_target
 
 _TUNING_ERROR = 1e-9  # of an efficiency, so that the S-estimator's own may be asked for
 
@@ -254,6 +255,12 @@ def _along_grid(path: Path, arguments: dict[str, object]) -> Fit:
     return path.one_by_one(same_start=path.option == "efficiency")
 
 
+def _root(system: RegressionSystem) -> RegressionEstimate:
+    """``sum(psi(r / s) x) = 0``, where s is the M-scale of the start's residuals."""
+    u = system.residuals(system.start_params) / system.fit.details.scale_c[..., None]
+    return system.m_estimate(system.m_scale(u, system.loss, *scale_target(system), system.exact))
+
+
 MM = Estimator(
     "mm_regression",
     "MM",
@@ -273,4 +280,5 @@ MM = Estimator(
     has_bootstrap=True,
     monitoring=_along_grid,
     checks=(LEVERAGE_CLUSTER,),
+    root=_root,
 )

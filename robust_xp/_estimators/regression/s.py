@@ -11,6 +11,7 @@ from ..._core.options import MAX_ITER, s_tuning
 from ..._core.plans import SMOOTH
 from ..._core.standardize import Standardized
 from ..._data import Data, check_breakdown, regression_data
+from ..._gradients import RegressionEstimate, RegressionSystem
 from ..._inference import equations, smoothed
 from ..._inference.kinds import Covariances
 from ..._losses import Loss, resolve_loss
@@ -162,6 +163,26 @@ def finish_s(
     return (solution,)
 
 
+def _root(system: RegressionSystem) -> RegressionEstimate:
+    """``sum(psi(r / s) x) = 0`` and ``sum(rho(r / s)) = breakdown (n - k)``, solved together."""
+    c, (breakdown, spent) = system.fit.details.c[..., None], scale_target(system)
+
+    def scale_excess(u: Array, counts: Array) -> Array:
+        return system.scale_excess(system.loss.rho(u / c), counts, breakdown, spent)
+
+    estimate = system.smooth_estimate(*system.solve(system.psi, scale_excess=scale_excess))
+    return estimate._replace(objective=estimate.scale)
+
+
+def scale_target(system: RegressionSystem) -> tuple[float, int]:
+    """The breakdown point and the k of the scale's equation.
+
+    As the start of an estimator that lacks these options, S has its defaults.
+    """
+    spent = system.n_params if system.options.get("dof_correction", True) else 0
+    return float(system.options.get("breakdown", 0.5)), spent
+
+
 S_TABLES = Calibration("s_regression")
 S_OVER_N_TABLES = Calibration("s_regression_n", crowding.s_over_n)
 S = Estimator(
@@ -180,6 +201,7 @@ S = Estimator(
     start=AsStart("s", _fit),
     monitoring=shared_search(s_problem),
     checks=(LEVERAGE_CLUSTER,),
+    root=_root,
 )
 S_OVER_N = Estimator(
     "s_regression_n",
@@ -190,4 +212,5 @@ S_OVER_N = Estimator(
     has_m_scale=True,
     has_bootstrap=True,
     checks=(LEVERAGE_CLUSTER,),
+    root=_root,
 )
