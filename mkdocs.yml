@@ -20,6 +20,7 @@ nav:
       - Groups and windows: groups.md
       - Cubes and Dask: cubes.md
       - Inference: inference.md
+      - Checks: checks.md
       - Monitoring: monitoring.md
       - Plots: plots.md
       - Scales and wide data: wide-data.md

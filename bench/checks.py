@@ -71,8 +71,11 @@ def faults(rng, count):
 
     fit = rx.mm_regression(*cluster(50, 5, 10, 5, 10, 0.1))
     yield "leverage_cluster", fit, fit.coef[:, 0] > 1
-    fit = rx.mm_regression(*cluster(50, 1, 4, 8, 11, 0.3), efficiency=0.99)
-    yield "readmitted_rows", fit, (fit.coef[:, 0] > 0.7) & (fit.initial.coef[:, 0] < 0.3)
+    fit = rx.mm_regression(*cluster(50, 1, 5, 7, 7, 0.3), efficiency=0.99)
+    yield "readmitted_rows", fit, (fit.coef[:, 0] > 0.5) & (fit.initial.coef[:, 0] < 0.3)
+    X = normal(60, 3)
+    fit = rx.mm_regression(X, normal(60) * (0.2 + np.abs(X[..., 0])))
+    yield "unequal_spread", fit, fit.pvalues[:, 1] < 0.05
     fit = rx.mm_regression(normal(200, 2), normal(200) + 4 * (np.arange(200) < 50))
     yield "far_from_start", fit, fit.intercept > 0.5
     fit = rx.mm_regression(np.arange(50) < 4, normal(50) + 12 * (np.arange(50) < 2))
@@ -117,33 +120,35 @@ def rates(count):
         print(f"| {data} | {', '.join(f'{share:.1%}' for share in shares)} |")
 
 
-def least_time(call, repeats):
-    times = []
-    for _ in range(15):
-        start = time.process_time()
-        for _ in range(repeats):
-            call()
-        times.append((time.process_time() - start) / repeats)
-    return min(times)
-
-
 def cost():
     from robust_xp._data import inner_fit
 
+    def unchecked(X, y):
+        with inner_fit():  # no check runs, and no status is read
+            rx.mm_regression(X, y)
+
+    calls = {
+        "unchecked": unchecked,
+        "as made": rx.mm_regression,
+        "with suspect": lambda X, y: rx.mm_regression(X, y).suspect,
+        "with summary()": lambda X, y: str(rx.mm_regression(X, y).summary()),
+    }
     rx.configure(n_threads=1)
     rng = np.random.default_rng(0)
-    for stack, repeats in ((), 40), ((1000,), 1):
-        X, y = rng.normal(size=(*stack, 100, 4)), rng.normal(size=(*stack, 100))
-        y[..., :10] += 10
-        with inner_fit():  # no check runs, and no status is read
-            bare = least_time(lambda X=X, y=y: rx.mm_regression(X, y), repeats)
-        fit = least_time(lambda X=X, y=y: rx.mm_regression(X, y), repeats)
-        checked = least_time(lambda X=X, y=y: rx.mm_regression(X, y).suspect, repeats)
-        summary = least_time(lambda X=X, y=y: str(rx.mm_regression(X, y).summary()), repeats)
-        print(
-            f"MM on {(*stack, 100, 4)}: {1e3 * bare:.3f} ms unchecked; x{fit / bare:.2f} as made, "
-            f"x{checked / bare:.2f} with suspect, x{summary / bare:.2f} with summary()"
-        )
+    for stack, rounds, repeats in ((), 60, 5), ((1000,), 7, 1):
+        times = defaultdict(list)
+        for _ in range(rounds):  # in turn, so that all meet the same load
+            X, y = rng.normal(size=(*stack, 100, 4)), rng.normal(size=(*stack, 100))
+            y[..., :10] += 10
+            for name, call in calls.items():
+                call(X, y)
+                start = time.process_time()
+                for _ in range(repeats):
+                    call(X, y)
+                times[name].append((time.process_time() - start) / repeats)
+        bare = np.array(times.pop("unchecked"))
+        ratios = ", ".join(f"x{np.median(x / bare):.2f} {name}" for name, x in times.items())
+        print(f"MM on {(*stack, 100, 4)}: {1e3 * np.median(bare):.3f} ms unchecked; {ratios}")
 
 
 if __name__ == "__main__":

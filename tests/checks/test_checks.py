@@ -132,16 +132,21 @@ def test_other_libraries(name):
 
 @pytest.mark.slow
 def test_under_jit():
+    """All are traced. Those with a second fit are not returned, since they take long to compile."""
+
+    def compiled_part(fit):
+        return {name: x for name, x in fit.checks().items() if not name.endswith("_cluster")}
+
+    cases = (rx.mm_regression, faulty_regressions()), (rx.mcd, [faulty_scatters()])
     with backends.load("jax") as backend:
         import jax
 
-        for estimator, data in (
-            (rx.mm_regression, faulty_regressions()),
-            (rx.mcd, [faulty_scatters()]),
-        ):
-            fits = quietly(estimator, *map(backend.array, data))
-            traced = jax.jit(lambda fit: fit.checks())(fits)
-            assert {name: np.flatnonzero(x).tolist() for name, x in traced.items()} == marked(fits)
+        for estimator, data in cases:
+            with rx.configure(compiled=True):
+                fits = quietly(estimator, *map(backend.array, data))
+                expected = marked(fits)
+            for name, found in jax.jit(compiled_part)(fits).items():
+                assert np.flatnonzero(found).tolist() == expected[name]
 
 
 @pytest.mark.parametrize("estimator", [rx.mm_regression, rx.s_regression, rx.lts_regression])
