@@ -198,7 +198,7 @@ def against_python(ours, peers, options):
         "Beside the Python peers",
         "Milliseconds for one fit. A peer fits a stack's members in a loop, on the number shown. "
         "statsmodels' estimators try only deterministic starts, and CovDetMM adds an MM step.",
-        *["Work", "Estimator", "Peer", "FlatFit", "robust_xp", "Peer's time", "Ratio"],
+        *["Work", "Estimator", "Peer", "Members", "robust_xp", "Peer's time", "Ratio"],
     )
     for (case, name), each in ours.items():
         for title, peer in peers.items():
