@@ -64,8 +64,8 @@ def _rows_of(fit: RegressionRecord) -> _Rows:
     xp, data, scale = namespace(fit.scale), fit.data.as_given, fit.scale[..., None]
     is_off = fit.used & (fit.residuals != 0) & ~((scale == 0) & (fit.weights > 0))
     sizes = xp.where(is_off, xp.abs(fit.residuals) / scale, 0.0)
-    by_row = (data.flat(x, 1) for x in (sizes, fit.copies))
-    return _Rows(*by_row, data.flat(data.X, 2), data.flat(maybe_discrete(fit), 1))
+    sizes, counts, is_discrete = (data.flat(x, 1) for x in (sizes, fit.copies, maybe_discrete(fit)))
+    return _Rows(sizes, counts, data.flat(data.X, 2), is_discrete)
 
 
 def _options(data: Data) -> dict[str, Any]:
@@ -133,7 +133,7 @@ def _split_levels(rows: _Rows, _: None, *, fit_intercept: bool) -> tuple[Array, 
     heights = eigenvectors(_moments(basis, graded))[:, -n_candidates:, :] @ basis
     heights = xp.where(used, xp.concat([heights, -heights], axis=1), 0.0)
     heights = heights / xp.max(heights, axis=-1, keepdims=True)
-    for _ in range(_N_ROUNDINGS + 1):
+    for _step in range(_N_ROUNDINGS + 1):
         levels = xp.astype((heights > 0.5) & used, dtype)
         heights = (levels * counts) @ basis.mT @ basis
 

@@ -98,8 +98,8 @@ def _contests(fit: RegressionRecord) -> tuple[Array, Array, Array]:
     slopes = fit.params[..., int(data.fit_intercept) :] / scale
     u = xp.where(fit.used, fit.residuals / scale, 0.0)
     roots = None if data.var_weights is None else data.flat(xp.sqrt(data.var_weights), 1)
-    by_row = (data.flat(x, 1) for x in (slopes, u, fit.copies))
-    rows = _Rows(data.flat(data.X, 2), *by_row, roots, data.flat(maybe_discrete(fit), 1))
+    slopes, u, copies = (data.flat(x, 1) for x in (slopes, u, fit.copies))
+    rows = _Rows(data.flat(data.X, 2), slopes, u, copies, roots, data.flat(maybe_discrete(fit), 1))
     bytes_each = 96 * data.n_rows * (data.n_columns + 2)
     gains, losses, is_close = map(
         data.stacked, map_members(_votes, rows, None, bytes_each=bytes_each)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -105,12 +105,13 @@ def members_at(fit: Record, places: np.ndarray | int) -> Record:
         elif not isinstance(value, Data):
             return tree_map(pick, value)
         fields = {x.name for x in dataclasses.fields(value)} - {"method", "labels"}
-        return dataclasses.replace(value, **{x: part_of(getattr(value, x), pick) for x in fields})
+        parts = {name: part_of(getattr(value, name), pick) for name in fields}
+        return dataclasses.replace(value, **parts)  # type: ignore[arg-type]
 
     return part_of(fit, picker(len(stack)))  # type: ignore[return-value]
 
 
-def warnings_of(fit: FitRecord, checks: Iterable[Check[FitRecord]]) -> list[str]:
+def warnings_of(fit: FitRecord, checks: Iterable[Check[Any]]) -> list[str]:
     """What to say when `fit` is made, from those of `checks` that apply and may warn."""
     stack, notes = fit.data.stack, []
     due = ("always",) if stack else ("always", "single")
@@ -128,7 +129,7 @@ def warnings_of(fit: FitRecord, checks: Iterable[Check[FitRecord]]) -> list[str]
     return notes
 
 
-def notes_of(fit: FitRecord, checks: Iterable[Check[FitRecord]]) -> list[str]:
+def notes_of(fit: FitRecord, checks: Iterable[Check[Any]]) -> list[str]:
     """What a summary says: one note for each check that marks a member."""
     found = ((check, marks(check, fit)) for check in checks)
     return [_note(check, fit, to_host(x)) for check, x in found if not is_known_false(x)]

@@ -77,9 +77,9 @@ def _step_scores(fitted: Fitted, _: None) -> Array:
         return directions @ scores / xp.sqrt(row_dot(directions, directions) + RIDGE**2)[..., None]
 
     directions = scores.mT[:, :: max(n_rows // N_STARTS, 1), :]
-    for _ in range(N_SKEW_STEPS):
+    for _step in range(N_SKEW_STEPS):
         directions = projected(directions) ** 2 @ weighted
-    for _ in range(N_SPLIT_STEPS):
+    for _step in range(N_SPLIT_STEPS):
         groups = xp.astype(projected(directions) > CUT, X.dtype)
         directions = groups @ weighted
 

@@ -170,6 +170,13 @@ def test_the_cure_for_a_leverage_cluster_works():
     assert abs(rx.mm_regression(X, y, initial=start).coef[0]) < 0.5
 
 
+def test_a_level_of_a_rating_is_no_leverage_cluster():
+    rating = np.arange(90) % 3
+    Y = normal(50, 90) + 8 * (rating == 1)
+    fits = quietly(rx.mm_regression, np.c_[normal(90, seed=1), rating], Y)
+    assert not fits.checks()["leverage_cluster"].any()
+
+
 def test_good_leverage_points_are_no_fault():
     X, _ = clustered(100)
     fits = rx.mm_regression(X, 2 * X[..., 0] + normal(100, 50, seed=9))

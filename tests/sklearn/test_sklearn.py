@@ -103,6 +103,7 @@ def test_every_kind_of_random_state(seed):
     assert_allclose(model.coef_, rx.mm_regression(stars.X, stars.y).coef, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:A cluster of leverage points")  # at the lower breakdown point
 def test_grid_search_over_a_pipeline_finds_the_breakdown_point_needed():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(150, 2))

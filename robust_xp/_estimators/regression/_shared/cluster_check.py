@@ -7,7 +7,8 @@ is captured too. The rival is a fit that does not minimise a scale:
 2. Least squares on the rows that it keeps gives a start and a scale s'.
 3. A 95% efficient biweight M step at that scale readmits the good leverage points.
 
-The fit is marked if it passes near enough rows that the rival rejects, and is worse on the rest.
+The fit is marked if it passes near enough remote rows that the rival rejects, and is worse on the
+rest.
 """
 
 from typing import NamedTuple
@@ -24,18 +25,19 @@ from ...._core.standardize import Standardized
 from ...._data import Data, Labels, inner_fit
 from ...._losses import Biweight
 from ...._record.check import Check
-from ...._record.record import RegressionRecord
+from ...._record.record import RegressionRecord, ScatterRecord
 from ...scatter.covariance import covariance_of
 from .solution import Solution, regression_solution
 
 SCREENED_ROWS, TESTED_ROWS, ROWS_PER_COLUMN = 128, 500, 12  # samples of a long data set
 LEAST_ROWS, ROWS_PER_COEFFICIENT = 15, 4  # with fewer, the rival rejects many clean rows
-DISCRETE_SHARE = 0.4  # of the rows at a column's median: its levels are then no clusters
+DISCRETE_SHARE = 0.2  # of the rows at a column's median: its levels are then no clusters
 BIWEIGHT_C = 4.685
 MAX_STEPS, TOLERANCE = 30, 1e-3  # the rival need only say which rows are far
 # A cluster's row has |r'| > 4 s' from the rival, and |r| < 2.5 s from the fit.
 REJECTED, FITS_WELL = 4.0, 2.5
-LEAST_CLUSTER_ROWS, LEAST_CLUSTER_SHARE = 3, 0.04
+LEAST_CLUSTER_ROWS, LEAST_CLUSTER_SHARE = 4, 0.04
+LEAST_DISTANCE = 3.0  # of the cluster from the kept rows in X, in their standard deviations
 LEAST_LOSS = 1.5  # the fit's mean squared residual over the rival's, on the rows that this keeps
 
 
@@ -73,23 +75,35 @@ def _rival(fit: RegressionRecord) -> _Rival:
     given = xp.where(n_tied > DISCRETE_SHARE * n_rows[:, None, None], noise, given)
     joint = xp.concat([given, residuals[..., None]], axis=-1)
     with inner_fit():
-        kept = covariance_of(Data(joint, None, used, True, Labels(), weights), 0).weights > 0
+        scatter = covariance_of(Data(joint, None, used, True, Labels(), weights), 0)._record
+    kept = scatter.weights > 0
 
     sample = Data(X, y, used, data.fit_intercept, Labels(), weights)
     rival = solve_stack(_refit, sample, xp.astype(kept, X.dtype))
     is_rejected = xp.abs(rival.residuals) > REJECTED * rival.scale[:, None]
     is_followed = xp.abs(residuals) < FITS_WELL * data.flat(fit.scale)[:, None]
-    cluster = xp.sum(xp.where(is_rejected & is_followed, copies, 0.0), axis=-1)
+    in_cluster = xp.where(is_rejected & is_followed, copies, 0.0)
+    cluster = xp.sum(in_cluster, axis=-1)
     own, rivals = (
         xp.sum(xp.where(kept, copies * (x / rival.scale[:, None]) ** 2, 0.0), axis=-1)
         for x in (residuals, rival.residuals)
     )
     is_better = (
         (cluster >= clamp(LEAST_CLUSTER_SHARE * n_rows, LEAST_CLUSTER_ROWS))
+        & _is_remote(scatter, in_cluster / cluster[:, None])
         & (own > LEAST_LOSS * rivals)
         & (n_rows >= max(LEAST_ROWS, ROWS_PER_COEFFICIENT * data.n_params))
     )
     return _Rival(*map(data.stacked, (rival.params, cluster / n_rows, is_better)))
+
+
+def _is_remote(joint: ScatterRecord, shares: Array) -> Array:
+    """Whether rows lie far out in X: their mean does, or, for several clusters, most of them do."""
+    xp, shares = namespace(shares), shares[:, None, :]
+    rows = (joint.data.X - joint.location[:, None, :]).mT[:, :-1, :]
+    scores = joint.whitener[:, :-1, :-1] @ xp.where(shares > 0, rows, 0.0)
+    mean, mean_square = row_dot(scores, shares), xp.sum(row_dot(scores * scores, shares), axis=-1)
+    return xp.maximum(row_dot(mean, mean), mean_square - 2 * scores.shape[1]) > LEAST_DISTANCE**2
 
 
 def _refit(standardized: Standardized, kept: Array, _: None) -> Solution:
