@@ -13,7 +13,7 @@ from .criteria import Criterion, FixedScale, MScale, TrimmedSum
 from .descent import Optimum, descend
 from .models import MomentModel, RegressionModel, ScatterModel, Shape
 from .models.moments import direct_moments
-from .plans import SMOOTH, TRIMMED, Plan
+from .plans import QUANTILE, SMOOTH, TRIMMED, Plan
 from .search import find_optimum
 from .standardize import Sample, Standardized, standardize
 from .subsets import Draws
@@ -25,7 +25,12 @@ Arguments = dict[str, Any]
 MOST_COORDINATES = 88  # beyond, the array code's matrix products are as fast
 _IS_SCATTER = {RegressionModel: False, ScatterModel: True}
 # How each compiled criterion converges. A plan that does otherwise stays in the array code.
-_CONVERGES = {MScale: SMOOTH.converge, TauScale: SMOOTH.converge, TrimmedSum: TRIMMED.converge}
+_CONVERGES = {
+    MScale: SMOOTH.converge,
+    TauScale: SMOOTH.converge,
+    TrimmedSum: TRIMMED.converge,
+    Criterion: QUANTILE.converge,
+}
 
 
 @standardize.compiled()
@@ -66,20 +71,26 @@ def _(
     standardized: Standardized, criterion: Criterion, draws: Draws, plan: Plan, max_iter: int
 ) -> tuple[tuple[MomentModel, Optimum, Array], Array] | None:
     model = standardized.model
-    of_model, of_criterion = describe_model(model), _of_criterion(criterion)
+    of_model, of_criterion = describe_model(model), describe_criterion(criterion)
     if not (of_model and of_criterion) or _CONVERGES.get(type(criterion)) is not plan.converge:
         return None
     ratio = criterion.ratio if isinstance(criterion, TauScale) else 0.0
-    if not plan.in_float32 or plan.handicap != 1 or (ratio and of_model["is_scatter"]):
+    is_quantile = type(criterion) is Criterion
+    if is_quantile:  # it is screened in float64, in one round that takes no steps
+        is_served = not plan.in_float32 and [x.steps for x in plan.rounds] == [0]
+    else:
+        is_served = plan.in_float32 and plan.handicap == 1
+    if not is_served or (ratio and of_model["is_scatter"]):
         return None
     small, large = plan.sample_sizes(model.columns.shape[1])
-    optimum, disagreement = _blank_optimum(model, 1), blank(model.columns)
+    optimum, disagreement = blank_optimum(model, 1), blank(model.columns)
     handed_back = run(
         "find_optimum", model.columns, **describe_rows(standardized), **of_model, **of_criterion,
         **describe_draws(draws), **optimum._asdict(), disagreement=disagreement,
         has_categories=standardized.has_categories if model.fits_categories else None,
         small=small, large=large, shortlist=plan.shortlist, rounds=_as_array(plan.rounds),
-        max_iter=_as_int(max_iter), widening=widening(model.residual_dim), ratio=ratio,
+        max_iter=as_int(max_iter), widening=widening(model.residual_dim), ratio=ratio,
+        is_quantile=is_quantile, handicap=plan.handicap,
     )  # fmt: skip
     return (model, optimum, disagreement), handed_back
 
@@ -95,16 +106,16 @@ def _(
     tolerance: float | None = None,
     step_size: float = 1.0,
 ) -> tuple[Optimum, Array] | None:
-    of_model, of_criterion = describe_model(model, params), _of_criterion(criterion)
+    of_model, of_criterion = describe_model(model, params), describe_criterion(criterion)
     if not (of_model and of_criterion) or type(criterion) not in (FixedScale, MScale):
         return None
     weights = model.freq_weights
     if weights is None and of_model["is_scatter"]:  # a regression's rows of zeros do no harm
         weights = model.columns[:, 0, :] != 0
-    optimum = _blank_optimum(model, params.shape[1])
+    optimum = blank_optimum(model, params.shape[1])
     handed_back = run(
         "descend", model.columns, **of_model, **of_criterion, **optimum._asdict(),
-        row_weights=weights, starts=params, thresholds=threshold, max_iter=_as_int(max_iter),
+        row_weights=weights, starts=params, thresholds=threshold, max_iter=as_int(max_iter),
         tolerance=tolerance or 0.0, step_size=step_size,
     )  # fmt: skip
     return optimum, handed_back
@@ -184,8 +195,8 @@ def describe_draws(draws: Draws) -> Arguments:
     return {"subsets": draws.subsets, "numbers": draws.numbers, "n_listed": int(draws.n_listed[0])}
 
 
-def _of_criterion(criterion: Any) -> Arguments | None:
-    if type(criterion) is TrimmedSum:
+def describe_criterion(criterion: Any) -> Arguments | None:
+    if type(criterion) in (Criterion, TrimmedSum):
         return {"max_rejected": criterion.max_rejected, "pieces": None}
     if type(criterion) not in (FixedScale, MScale, TauScale):
         return None
@@ -209,7 +220,7 @@ def _of_loss(loss: Loss) -> Arguments:
     }
 
 
-def _blank_optimum(model: MomentModel, n_candidates: int) -> Optimum:
+def blank_optimum(model: MomentModel, n_candidates: int) -> Optimum:
     like = model.columns
     return Optimum(
         params=blank(like, n_candidates, *model.params_shape),
@@ -223,5 +234,5 @@ def _blank_optimum(model: MomentModel, n_candidates: int) -> Optimum:
 _as_array = functools.cache(np.array)
 
 
-def _as_int(count: int) -> int:
+def as_int(count: int) -> int:
     return min(count, 2**31 - 1)

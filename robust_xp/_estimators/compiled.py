@@ -1,15 +1,95 @@
-"""The compiled stages that map a solution to the user's coordinates."""
+"""The compiled stages of the regressions that need no search, and of every estimator's solution."""
 
 import numpy as np
 
 from .._backend import Array
-from .._core.compiled import Arguments, describe_model, describe_rows
-from .._core.models import MomentModel
+from .._core.compiled import (
+    Arguments,
+    as_int,
+    blank_optimum,
+    describe_criterion,
+    describe_model,
+    describe_rows,
+)
+from .._core.criteria import Criterion, FixedScale
+from .._core.descent import Optimum
+from .._core.models import MomentModel, RegressionModel
 from .._core.standardize import Standardized
-from .._native import blank, run
+from .._native import blank, run, share_constants
 from .._util.status import Status
+from .regression._shared import l1_solver, residuals, steps
 from .regression._shared import solution as regression
 from .scatter._shared import solution as scatter
+
+share_constants(l1_solver, residuals, steps)
+
+
+@residuals.orthonormal_change.compiled()
+def _(model: RegressionModel, weights: Array) -> tuple[Array, Array] | None:
+    if not (of_model := describe_model(model)):
+        return None
+    like, size = model.columns, model.columns.shape[1]
+    weights, change = model.counted(weights), blank(like, size, size)
+    return change, run("orthonormal_change", like, **of_model, weights=weights, change=change)
+
+
+@residuals.typical_residual.compiled()
+def _(standardized: Standardized, params: Array) -> tuple[tuple[Array, Array], Array] | None:
+    if not (of_model := describe_model(standardized.model, params)) or params.shape[1] != 1:
+        return None
+    typical = blank(params, 1)
+    return (typical, np.zeros(typical.shape, bool)), run(
+        "typical_residual", params, **describe_rows(standardized), **of_model, params=params,
+        typical=typical,
+    )  # fmt: skip
+
+
+@l1_solver.least_absolute.compiled()
+def _(model: RegressionModel, max_iter: int) -> tuple[tuple[Array, Array, Array], Array] | None:
+    if not (of_model := describe_model(model)):
+        return None
+    like = model.columns
+    params = blank(like, 1, like.shape[1])
+    n_iter, converged = blank(like, dtype=np.int32), blank(like, dtype=bool)
+    return (params, n_iter, converged), run(
+        "least_absolute", like, **of_model, row_weights=model.freq_weights, params=params,
+        max_iter=as_int(max_iter), n_iter=n_iter, converged=converged,
+    )  # fmt: skip
+
+
+@steps.descend_unbounded.compiled()
+def _(
+    model: RegressionModel, criterion: Criterion, params: Array, threshold: Array, *, max_iter: int
+) -> tuple[Optimum, Array] | None:
+    if not (inputs := _at_fixed_scale(model, criterion, params, threshold)):
+        return None
+    end = blank_optimum(model, 1)
+    return end, run(
+        "descend_unbounded", params, **inputs, **end._asdict(), max_iter=as_int(max_iter)
+    )
+
+
+@steps.weights_and_total.compiled()
+def _(
+    model: RegressionModel, criterion: Criterion, params: Array, threshold: Array
+) -> tuple[tuple[Array, Array], Array] | None:
+    if not (inputs := _at_fixed_scale(model, criterion, params, threshold)):
+        return None
+    weights, total = blank(params, 1, model.columns.shape[-1]), blank(params, 1)
+    return (weights, total), run(
+        "weights_and_total", params, **inputs, weights=weights, total=total
+    )
+
+
+def _at_fixed_scale(
+    model: RegressionModel, criterion: Criterion, params: Array, threshold: Array
+) -> Arguments | None:
+    """One candidate and a loss at a fixed scale, or None if these are anything else."""
+    of_model, of_criterion = describe_model(model, params), describe_criterion(criterion)
+    if not (of_model and of_criterion) or type(criterion) is not FixedScale or params.shape[1] != 1:
+        return None
+    given = {"row_weights": model.freq_weights, "candidate": params, "thresholds": threshold}
+    return of_model | of_criterion | given
 
 
 @regression.regression_solution.compiled()

@@ -29,12 +29,20 @@ VARIANTS = {
     "hampel": functools.partial(rx.mm_regression, loss="hampel"),
     "triweight": functools.partial(rx.s_regression, loss=TRIWEIGHT),
     "no_intercept": functools.partial(rx.mm_regression, fit_intercept=False),
-    "huber": rx.m_regression,
+    "m_biweight": functools.partial(rx.m_regression, loss="biweight"),
+    "proposal2": functools.partial(rx.m_regression, scale="proposal2"),
     "rocke": functools.partial(rx.s_covariance, loss="rocke"),
     "sphere": functools.partial(rx.stahel_donoho, directions="sphere"),
 }
+# Each with a stage of its own.
+OTHERS = {
+    "lad": (rx.lad_regression, "least_absolute"),
+    "huber": (rx.m_regression, "descend_unbounded"),
+    "lms": (functools.partial(rx.lms_regression, n_subsamples=300), "find_optimum"),
+    "mve": (functools.partial(rx.mve, n_subsamples=300), "find_optimum"),
+}
 MAIN = REGRESSIONS | SCATTERS
-ALL = MAIN | VARIANTS
+ALL = MAIN | VARIANTS | {name: function for name, (function, _) in OTHERS.items()}
 
 
 @pytest.fixture(params=_native.available())
@@ -132,6 +140,46 @@ def test_the_paths_agree_for_other_losses_and_options(name, instructions, handed
     assert handed_back and handed_back.total() == 0
 
 
+@pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.parametrize(
+    ("kind", "shape"),
+    [
+        ("plain", (20, 100, 4)),
+        ("plain", (4, 9, 2)),
+        ("plain", (1, 2345, 10)),
+        ("ragged", (10, 57, 3)),
+        ("heavy_tails", (10, 57, 3)),
+        ("whole_weights", (6, 57, 3)),
+        ("fractional_weights", (1, 300, 3)),
+    ],
+    ids=str,
+)
+def test_the_paths_agree_for_quantiles_and_convex_losses(
+    name, kind, shape, instructions, handed_back
+):
+    assert_agreement(name, kind, shape)
+    assert OTHERS[name][1] in handed_back
+    assert handed_back.total() == 0
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_quantiles_and_convex_losses_in_float32_are_close_to_float64(name, instructions):
+    table = table_of("float32", (10, 61, 3))
+    single, double = fit(name, table), fit(name, table.astype(float))
+    assert estimate(single).dtype == np.float32
+    assert_allclose(single.objective, double.objective, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [1e3, 1e30])
+def test_wild_responses_need_no_array_code(size, instructions, handed_back):
+    table = contaminated((5, 60, 3))
+    table[:, -4:, -1] = size * np.array([1, -1, 1, 1])
+    found = fit("huber", table)
+    assert handed_back["descend_unbounded"] == handed_back["least_absolute"] == 0
+    with rx.configure(compiled=False):
+        assert_allclose(found.params, fit("huber", table).params, atol=1e-7)
+
+
 @pytest.mark.parametrize("name", MAIN)
 @pytest.mark.parametrize("kind", ["ragged", "heavy_tails"])
 def test_the_paths_agree_on_awkward_rows(name, kind, instructions):
@@ -186,7 +234,7 @@ def test_rare_members_are_handed_back_and_harm_no_other(name, instructions, hand
     assert_allclose(estimate(found)[[0, 5, 6, 7]], estimate(plain)[[0, 5, 6, 7]], rtol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["mm", "lts", "tau", "mm_scatter", "mcd"])
+@pytest.mark.parametrize("name", ["mm", "lts", "tau", "mm_scatter", "mcd", "lms"])
 @pytest.mark.parametrize("n_columns", [2, 4])
 @pytest.mark.parametrize("steps", [1, 3, 1e6])
 def test_the_compiled_search_finds_an_exact_fit(name, n_columns, steps, instructions):
@@ -195,7 +243,7 @@ def test_the_compiled_search_finds_an_exact_fit(name, n_columns, steps, instruct
     assert_array_equal(fit(name, table).status, Status.EXACT_FIT)
 
 
-@pytest.mark.parametrize("name", MAIN)
+@pytest.mark.parametrize("name", MAIN | OTHERS)
 def test_no_result_depends_on_the_threads(name):
     table, fits = contaminated((9000, 6)), []
     for n_threads in (1, 2, 5):

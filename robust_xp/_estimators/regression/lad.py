@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, namespace, solve, sort
+from ..._backend import Array, clamp, is_surely_none, namespace, row_sum, solve, sort
 from ..._backend.gradients import stop_gradient
 from ..._calibration import Calibration, variance_factor
 from ..._core.driver import solve_stack
@@ -19,8 +19,8 @@ from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import Input, NanPolicy, Seed, T
 from ..fitting import reported
-from ._shared.l1_solver import least_absolute
-from ._shared.residuals import huber_weights, scale_factor, typical_residual, with_median_intercept
+from ._shared.l1_solver import least_absolute, solver_bytes
+from ._shared.residuals import scale_factor, typical_residual, with_median_intercept
 from ._shared.solution import Solution, regression_solution
 
 _MOST_STRETCH_64, _MOST_STRETCH_32 = 1e6, 250.0  # beyond which the normal equations lose the bulk
@@ -95,38 +95,47 @@ def lad_fit(data: Data, max_iter: int = MAX_ITER) -> RegressionFit[Array]:
         _solve,
         data,
         scale_factor(data, LAD, 0.0),
-        bytes_each=data.n_rows * (256 + 48 * data.n_params),
+        bytes_each=solver_bytes(data.n_rows, data.n_params),
         max_iter=check_count("max_iter", max_iter),
     )
     return reported(data, solution, LAD.method())
 
 
 def _solve(standardized: Standardized, factor: Array, _: None, *, max_iter: int) -> Solution:
-    xp = namespace(factor)
-    # A row's pull grows with its distance, so far rows go back out as far as precision allows.
-    stretch = clamp(
-        1 / standardized.shrinkage,
-        high=_MOST_STRETCH_64 if factor.dtype == xp.float64 else _MOST_STRETCH_32,
-    )
-    model = replace(standardized.model, columns=standardized.model.columns * stretch[:, None, :])
+    return lad_solution(standardized, factor, max_iter)[0]
+
+
+def lad_solution(
+    standardized: Standardized, factor: Array, max_iter: int
+) -> tuple[Solution, Array]:
+    """The solution, and its parameters in the standardised model."""
+    xp, model = namespace(factor), standardized.model
+    if not is_surely_none(standardized.shrinkage != 1):
+        # A row's pull grows with its distance, so far rows go back out as far as precision allows.
+        stretch = clamp(
+            1 / standardized.shrinkage,
+            high=_MOST_STRETCH_64 if factor.dtype == xp.float64 else _MOST_STRETCH_32,
+        )
+        model = replace(model, columns=model.columns * stretch[:, None, :])
     params, n_iter, converged = least_absolute(model, max_iter)
     if standardized.sample.X.shape[-1] == 0:  # of all the medians of an even number, the usual one
         params = with_median_intercept(standardized, params)
     solution = median_solution(standardized, params, factor, n_iter=n_iter, converged=converged)
-    return solution._replace(
-        objective=xp.sum(
-            standardized.rows.counted(standardized.kept(xp.abs(solution.residuals))), axis=-1
-        )
-    )
+    total = row_sum(standardized.rows.counted(standardized.kept(xp.abs(solution.residuals))))
+    return solution._replace(objective=total), params
 
 
 def median_solution(
     standardized: Standardized, params: Array, factor: Array, **progress: Array
 ) -> Solution:
     """The solution for an estimator with no scale or weights of its own."""
+    xp = namespace(params)
     typical, exact = typical_residual(standardized, params)
     scale = typical * factor[:, None]
-    weights = huber_weights(standardized.model.residuals(params), scale[..., None])
+    # min(1, s / |r|). Where s is 0 the fit is exact, and gets other weights.
+    weights = scale[..., None] / xp.maximum(
+        xp.abs(standardized.model.residuals(params)), scale[..., None]
+    )
     solution = regression_solution(
         standardized,
         standardized.model,

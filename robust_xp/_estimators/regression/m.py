@@ -3,7 +3,7 @@
 import math
 from functools import partial
 from numbers import Real
-from typing import Literal
+from typing import Literal, NamedTuple, TypedDict, Unpack
 
 from numpy.typing import ArrayLike
 from scipy import special
@@ -32,15 +32,18 @@ from ..._record.estimator import Estimator
 from ..._record.record import Details
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
+from ..._util.status import Status
 from ..._util.types import Input, LossName, NanPolicy, Numbers, Seed, T
 from ...tuning import tuning_constant
-from ..fitting import reported
+from ..fitting import NO_DETAILS, reported
 from ._shared.given import given_start
-from ._shared.initial import Start, named_start, per_member, start_in_model, start_of
+from ._shared.initial import Start, named_start, per_member, start_of
 from ._shared.joint_scale import descend_with_scale
-from ._shared.residuals import MEDIAN_TO_SCALE, orthonormal_change
-from ._shared.solution import ON_PLANE, Solution, regression_solution, response_unit
-from ._shared.steps import descend_unbounded
+from ._shared.l1_solver import solver_bytes
+from ._shared.residuals import MEDIAN_TO_SCALE, orthonormal_change, scale_factor
+from ._shared.solution import ON_PLANE, Solution, regression_solution, response_unit, to_model
+from ._shared.steps import descend_unbounded, weights_and_total
+from .lad import LAD, lad_solution
 
 _LEAST_SLOPE = 0.25  # so that a scoring step is at most four steps of reweighting
 _CLIPPED_SQUARE = PiecewisePolynomial([1], [[0, 0, 1]], "clipped square")  # Huber's psi, squared
@@ -143,18 +146,25 @@ def m_regression(
     if scale == "proposal2" and (loss != resolve_loss("huber") or n_steps is not None):
         raise ValueError("scale='proposal2' needs loss='huber', and no n_steps.")
     data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
-    if isinstance(initial, str | None):
-        initial = named_start("lad" if initial is None else initial, data, 0.5, None, MAX_ITER, rng)
-    elif not isinstance(initial, RegressionFit):
-        initial = given_start(data, initial)
-    start = start_of(data, initial)
-    if not isinstance(scale, str):
-        start = start._replace(scale=data.each(float(scale)))
     clipped = None
     if scale == "proposal2":
         clipped = data.by_count(lambda n: (n - data.n_params) * _clipped_mean(c))
-    inputs = start, data.each(c), clipped
-    solution = solve_stack(_solve, data, inputs, loss=loss, n_steps=n_steps, max_iter=max_iter)
+    fixed_scale = None if isinstance(scale, str) else data.each(float(scale))
+    constants = _Constants(data.each(c), fixed_scale, clipped)
+    run = partial(solve_stack, data=data, loss=loss, n_steps=n_steps, max_iter=max_iter)
+    if initial is None or (isinstance(initial, str) and initial == "lad"):
+        start, solution = run(
+            _solve_from_lad,
+            inputs=(scale_factor(data, LAD, 0.0), constants),
+            bytes_each=solver_bytes(data.n_rows, data.n_params),
+        )
+        initial = start.as_fit(data, LAD.method(), NO_DETAILS, None)
+    else:
+        if isinstance(initial, str):
+            initial = named_start(initial, data, 0.5, None, MAX_ITER, rng)
+        elif not isinstance(initial, RegressionFit):
+            initial = given_start(data, initial)
+        solution = run(_solve_from_start, inputs=(start_of(data, initial), constants))
     method = M.method(loss, "one-step M" if n_steps == 1 else None)
     breakdown = per_member(data, initial._record.details.breakdown) if loss.bounded else 0.0
     return reported(
@@ -167,18 +177,60 @@ def _clipped_mean(c: float) -> float:
     return special.gammainc(1.5, c**2 / 2) / c**2 + special.gammaincc(0.5, c**2 / 2)
 
 
+class _Constants(NamedTuple):
+    """For each member."""
+
+    c: Array
+    fixed_scale: Array | None  # if one is given
+    clipped: Array | None  # for Proposal 2, the sum that the clipped squares must have
+
+
+class _Options(TypedDict):
+    loss: Loss
+    n_steps: int | None
+    max_iter: int
+
+
+def _solve_from_lad(
+    standardized: Standardized,
+    inputs: tuple[Array, _Constants],
+    _: None,
+    **options: Unpack[_Options],
+) -> tuple[Solution, Solution]:
+    """The default start and the estimate together, so that the data is standardised once."""
+    factor, constants = inputs
+    start, first = lad_solution(standardized, factor, MAX_ITER)
+    converged = start.status != int(Status.MAX_ITER)
+    return start, _solve(standardized, first, start.scale, converged, constants, **options)
+
+
+def _solve_from_start(
+    standardized: Standardized,
+    inputs: tuple[Start, _Constants],
+    _: None,
+    **options: Unpack[_Options],
+) -> Solution:
+    start, constants = inputs
+    first = to_model(standardized, standardized.model, start.params)
+    return _solve(standardized, first, start.scale, start.converged, constants, **options)
+
+
 def _solve(
     standardized: Standardized,
-    inputs: tuple[Start, Array, Array | None],
-    _: None,
+    first: Array,
+    start_scale: Array,
+    start_converged: Array,
+    constants: _Constants,
     *,
     loss: Loss,
     n_steps: int | None,
     max_iter: int,
 ) -> Solution:
-    start, c, clipped = inputs
+    """`first` is the start as a candidate of the model, and `start_scale` is in the units of y."""
+    c, fixed_scale, clipped = constants
     model, xp = standardized.model, namespace(c)
-    first, scale, exact = start_in_model(standardized, start)
+    scale = (start_scale if fixed_scale is None else fixed_scale)[:, None]
+    scale, exact = scale / response_unit(standardized, model), scale == 0
     collapsed = scale[:, 0] ** 2 < epsilon(c)
     step = when(collapsed, _step_of_ties, xp.zeros_like(scale), standardized, first)
     scale, exact = xp.maximum(scale, MEDIAN_TO_SCALE * step / 2), exact & (step == 0)
@@ -186,8 +238,10 @@ def _solve(
     criterion = FixedScale(clipped, loss).on(model)
 
     # Huber's loss follows even the farthest row of X, and a bounded one those near the start.
-    weights = criterion.weights(model.squares(first), threshold)
-    followed = weights if loss.bounded else xp.ones_like(weights)
+    if loss.bounded:
+        followed = weights_and_total(model, criterion, first, threshold)[0]
+    else:
+        followed = xp.ones_like(model.columns[:, :1, :])
     change = orthonormal_change(model, standardized.kept(followed))
     turned, params = model.transformed(change), solve(change.mT, first[:, 0, :])[:, None, :]
     if clipped is not None:
@@ -206,17 +260,17 @@ def _solve(
         params = repeat(
             partial(_scoring_step, standardized, turned, criterion, threshold), params, n_steps
         )
-        n_iter, converged = full(c.shape, n_steps, c, xp.int32), start.converged
+        n_iter, converged = full(c.shape, n_steps, c, xp.int32), start_converged
 
     params = select(exact[:, 0], first, params @ change)
-    squares = xp.minimum(model.squares(params), threshold[..., None] * (xp.finfo(c.dtype).max / 2))
+    weights, total = weights_and_total(model, criterion, params, threshold)
     return regression_solution(
         standardized,
         model,
         params,
         scale=scale,
-        weights=criterion.weights(squares, threshold),
-        objective=xp.where(exact, 0.0, criterion.total(squares, threshold)),
+        weights=weights,
+        objective=xp.where(exact, 0.0, total),
         exact=exact,
         n_iter=n_iter,
         converged=converged | exact[:, 0],

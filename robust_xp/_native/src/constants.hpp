@@ -33,6 +33,10 @@ namespace robust {
   X(SCORE_ROUNDING) X(STRETCH) X(STRETCH_ROWS) X(RELAXED_REFITS) X(BORDER_ROWS) X(TRIED_ROWS)      \
   X(MOST_EXCHANGES) X(LEAST_REMAINDER) X(LARGEST_COST) X(LEAST_DESIGN_RATIO) X(LEAST_GAIN)         \
   X(LEAST_GAIN_POWER)                                                                              \
+  /* quantiles */                                                                                  \
+  X(MINIMAX_PASSES) X(ROUGH_MINIMAX_STEPS) X(MINIMAX_STEPS) X(LEAST_ROUGH_NOISE)                   \
+  /* regressions that need no search */                                                            \
+  X(L1_RIDGE) X(L1_LEAST_WEIGHT) X(L1_BOLDNESS) X(GAP_BELOW_NOISE) X(WILD_RESIDUAL) X(ON_PLANE)    \
   /* projection */                                                                                 \
   X(LEAST_LENGTH) X(N_PURSUED) X(N_REFINEMENTS) X(FAR) X(SCORE_STEPS) X(PURSUIT_GAIN)              \
   X(PURSUIT_ROWS)

@@ -6,6 +6,8 @@
 #include "arguments.hpp"
 #include "processor.hpp"
 #include "pursuit.hpp"
+#include "quantile.hpp"
+#include "regression_stages.hpp"
 #include "search.hpp"
 #include "solutions.hpp"
 #include "steps.hpp"
@@ -33,7 +35,7 @@ void standardize_stack(nb::kwargs arguments) {
 }
 
 // The criterion is a tau scale if `ratio` is not 0, an M-scale if a loss's `pieces` are given, and
-// otherwise a trimmed sum.
+// otherwise the h-th smallest square if `is_quantile`, or a trimmed sum.
 void search_stack(nb::kwargs arguments) {
   Call call(arguments);
   const StandardizedSamples samples(call);
@@ -45,6 +47,8 @@ void search_stack(nb::kwargs arguments) {
                   call.integer("max_iter"),  call.number("widening")};
   const Array has_categories = call.input("has_categories");
   const double ratio = call.number("ratio");
+  const bool is_quantile = call.flag("is_quantile");
+  const double handicap = call.number("handicap");
   const Array disagreement = call.output("disagreement");
   const Optima optima(call);
   call.for_each_member(1e5 + 50 * n_products(models.columns), [&](int m) {
@@ -64,6 +68,8 @@ void search_stack(nb::kwargs arguments) {
       }
       if (criteria.pieces) {
         search(MScale{criteria.at(m, model)});
+      } else if (is_quantile) {
+        search(Quantile{{criteria.at(m, model)}, handicap});
       } else {
         search(TrimmedSum{criteria.at(m, model)});
       }
@@ -323,6 +329,11 @@ ROBUST_XP_MODULE(MODULE_NAME, module) {
   module.def("standardize", robust::standardize_stack);
   module.def("find_optimum", robust::search_stack);
   module.def("descend", robust::descend_stack);
+  module.def("descend_unbounded", robust::descend_unbounded_stack);
+  module.def("least_absolute", robust::least_absolute_stack);
+  module.def("orthonormal_change", robust::orthonormal_change_stack);
+  module.def("typical_residual", robust::typical_residual_stack);
+  module.def("weights_and_total", robust::weights_and_total_stack);
   module.def("shape", robust::shape_stack);
   module.def("squares", robust::squares_stack);
   module.def("step", robust::step_stack);

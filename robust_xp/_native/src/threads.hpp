@@ -73,6 +73,15 @@ class Team {
     }
   }
 
+  // Starts the workers ahead of many short loops, which take about `cycles` in all and have up to
+  // `count` tasks each. No single one of them would repay that.
+  static void expect(int count, double cycles) {
+    Team& team = *current_;
+    if (!team.job_ && team.is_worth_sharing(count, cycles / least_gain_on_start)) {
+      team.start_workers(count);
+    }
+  }
+
   static void check_interrupt() {
     Team& team = *current_;
     if (std::this_thread::get_id() == team.leader_) {
@@ -86,6 +95,8 @@ class Team {
  private:
   using Clock = std::chrono::steady_clock;
   static constexpr double cycles_to_start = 4e5;
+  static constexpr double least_gain_on_start =
+      4;  // short loops share out less well than one long one
   static constexpr double cycles_to_wake = 2e4;
   static constexpr std::chrono::milliseconds between_checks{50};
 
@@ -132,11 +143,15 @@ class Team {
     }
   }
 
-  void share(int count, std::function<void(int)> task) {
+  void start_workers(int count) {
     // Fewer threads give the same result, so one that cannot start is no error.
     while (can_grow_ && int(workers_.size()) + 1 < std::min(n_threads_, count)) {
       can_grow_ = start_worker();
     }
+  }
+
+  void share(int count, std::function<void(int)> task) {
+    start_workers(count);
     Job job{count, std::move(task)};
     job_ = &job;
     is_open_ = true;

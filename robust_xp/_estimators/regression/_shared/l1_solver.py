@@ -22,13 +22,14 @@ from ...._backend import (
     weighted_moments,
 )
 from ...._core.models import RegressionModel, ridged
+from ...._native import Stage
 from .residuals import orthonormal_change
 
-_RIDGE = 1e-9  # of the Hessian's diagonal, in float64; in float32 rounding is ridge enough
-_LEAST_WEIGHT = 10  # over the mean residual: what the ridge is scaled by once the weights vanish
+L1_RIDGE = 1e-9  # of the Hessian's diagonal, in float64; in float32 rounding is ridge enough
+L1_LEAST_WEIGHT = 10  # over the mean residual: what the ridge is scaled by once the weights vanish
 # How much of the way to the boundary a step goes, in float64 and in float32.
-_BOLDNESS_64, _BOLDNESS_32 = 0.9995, 0.99
-_GAP_BELOW_NOISE = 64  # it stops once the duality gap is this far below a residual's rounding error
+L1_BOLDNESS, L1_BOLDNESS_IN_FLOAT32 = 0.9995, 0.99
+GAP_BELOW_NOISE = 64  # it stops once the duality gap is this far below a residual's rounding error
 
 
 class _Point(NamedTuple):
@@ -41,6 +42,12 @@ class _Point(NamedTuple):
     lower: Array
 
 
+def solver_bytes(n_rows: int, n_params: int) -> int:
+    """About how much memory `least_absolute` holds for one member."""
+    return n_rows * (256 + 48 * n_params)
+
+
+@Stage
 def least_absolute(model: RegressionModel, max_iter: int) -> tuple[Array, Array, Array]:
     """The minimiser ``(members, 1, q)``, each member's number of steps, and whether it converged.
 
@@ -70,8 +77,8 @@ def _advance(point: _Point, model: RegressionModel, present: Array) -> tuple[_Po
     weights = present * upper * lower / (above * upper + below * lower)
     # Where the minimum is not unique, the curvature along the flat edges vanishes. The ridge keeps
     # rounding error from moving the fit along them, and so must not vanish with the weights.
-    unit = _mean(weights, copies) + _LEAST_WEIGHT / _mean(above + below, copies)
-    ridge = _RIDGE if params.dtype == xp.float64 else 0.0
+    unit = _mean(weights, copies) + L1_LEAST_WEIGHT / _mean(above + below, copies)
+    ridge = L1_RIDGE if params.dtype == xp.float64 else 0.0
     hessian = ridged(weighted_moments(model.design, model.counted(weights) / unit), ridge)
     imbalance = (upper - lower) / 2
     residuals = model.residuals(params)
@@ -96,8 +103,10 @@ def _advance(point: _Point, model: RegressionModel, present: Array) -> tuple[_Po
         (target - affine.above * affine.lower) / lower,
         (target - affine.below * affine.upper) / upper,
     )
-    moved = _moved(point, corrected, _BOLDNESS_64 if params.dtype == xp.float64 else _BOLDNESS_32)
-    resolved = xp.sqrt(model.floor(moved.params)) / _GAP_BELOW_NOISE
+    moved = _moved(
+        point, corrected, L1_BOLDNESS if params.dtype == xp.float64 else L1_BOLDNESS_IN_FLOAT32
+    )
+    resolved = xp.sqrt(model.floor(moved.params)) / GAP_BELOW_NOISE
     return moved, ~(_gap(moved, copies)[..., 0] > resolved)[:, 0]
 
 

@@ -16,6 +16,7 @@ from ...._calibration import variance_factor
 from ...._core.models import RegressionModel, ridged
 from ...._core.standardize import Standardized
 from ...._data import Data
+from ...._native import Stage
 from ...._record.estimator import Estimator
 from .solution import ON_PLANE
 
@@ -32,6 +33,7 @@ def scale_factor(data: Data, estimator: Estimator, breakdown: float) -> Array:
     )
 
 
+@Stage
 def typical_residual(standardized: Standardized, params: Array) -> tuple[Array, Array]:
     """The median size of the residuals but the k smallest, and whether it is rounding error.
 
@@ -68,6 +70,7 @@ def huber_weights(residuals: Array, bound: Array) -> Array:
     return xp.where(sizes > bound, bound / sizes, 1.0)
 
 
+@Stage
 def orthonormal_change(model: RegressionModel, weights: Array) -> Array:
     """The change of coordinates that makes the design orthonormal over the weighted rows.
 

@@ -8,10 +8,11 @@ from ...._core.categories import undetermined
 from ...._core.criteria import Criterion
 from ...._core.descent import Optimum, descend
 from ...._core.models import RegressionModel, ridged
+from ...._native import Stage
 from .solution import LEAST_FREEDOM
 
 _MAX_ROUNDS = 12
-_WIDENING = 100.0  # wild residuals are first drawn in to so many c, and so much less each round
+WILD_RESIDUAL = 100.0  # residuals are clipped at so many c s, and so much farther each round
 
 
 def newton_step(model: RegressionModel, params: Array, pull: Array, curvature: Array) -> Array:
@@ -29,6 +30,17 @@ def newton_step(model: RegressionModel, params: Array, pull: Array, curvature: A
     return xp.concat([params[..., :-1] - step[:, None, :], params[..., -1:]], axis=-1)
 
 
+@Stage
+def weights_and_total(
+    model: RegressionModel, criterion: Criterion, params: Array, threshold: Array
+) -> tuple[Array, Array]:
+    """The rows' weights under `params`, and the sum of the loss."""
+    xp = namespace(params)
+    largest = threshold[..., None] * (xp.finfo(params.dtype).max / 2)
+    squares = xp.minimum(model.squares(params), largest)
+    return criterion.weights(squares, threshold), criterion.total(squares, threshold)
+
+
 class _Round(NamedTuple):
     params: Array
     threshold: Array
@@ -37,6 +49,7 @@ class _Round(NamedTuple):
     converged: Array
 
 
+@Stage
 def descend_unbounded(
     model: RegressionModel, criterion: Criterion, params: Array, threshold: Array, *, max_iter: int
 ) -> Optimum:
@@ -64,13 +77,17 @@ def descend_unbounded(
         held = xp.all(in_tail | ~wild, axis=(1, 2))
         n_iter = state.n_iter + end.n_iter
         state = _Round(
-            end.params, end.threshold, _WIDENING * state.radius, n_iter, end.converged & held
+            end.params, end.threshold, WILD_RESIDUAL * state.radius, n_iter, end.converged & held
         )
         return state, held | ~end.converged
 
     no = full(threshold.shape[:1], False, threshold)
     start = _Round(
-        params, threshold, full(threshold.shape, _WIDENING, threshold), xp.astype(no, xp.int32), no
+        params,
+        threshold,
+        full(threshold.shape, WILD_RESIDUAL, threshold),
+        xp.astype(no, xp.int32),
+        no,
     )
     end = iterate(run, start, model, criterion, max_iter=_MAX_ROUNDS)[0]
     return Optimum(end.params, model.squares(end.params), end.threshold, end.n_iter, end.converged)
