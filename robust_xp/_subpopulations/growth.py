@@ -11,10 +11,10 @@ from .._backend import (
     add_to_diagonal,
     clamp,
     constant,
-    full,
     inverse_cholesky,
     iterate,
     namespace,
+    repeat,
     row_sum,
     select,
     squared_norms,
@@ -26,7 +26,11 @@ from ..tuning import trimming_consistency_factor
 
 KEEP_LEVEL = 0.999  # the share of normal rows that are kept, which costs about 2% of efficiency
 MOST_REFITS = 50  # a few are usual; rows on the border can take turns for ever, which is harmless
-_LEAST_REST = 1e-15  # of 1 less a Beta quantile
+KNEE = 0.5  # of the squared cut-off: nearer rows have full weight in the smooth steps
+SMOOTH_STEPS = 5  # with 4, small lognormal samples depend on the start about twice as often
+_NO_WEIGHT = 1e8  # a row with a larger u adds under 1 / u to a variance, and may be infinite
+_LEAST_REST = 1e-15  # of 1 less a Beta quantile, or less a leverage
+_LARGEST_LOG = 69.0  # so that a cut-off is finite in float32
 _LEAST_DF = 0.5  # with fewer, every row is kept
 
 
@@ -52,39 +56,56 @@ def whitening(model: ScatterModel, weights: Array) -> tuple[Array, Array]:
 def grown(model: ScatterModel, start: Array, allowed: Array, least: Array) -> Array:
     """The `allowed` rows that are within the cut-off of their own mean and covariance.
 
-    It refits from the rows of `start` until they stay the same, or would weigh less than `least`.
+    Let u be a row's squared distance from the other rows, over the cut-off for a new row. From the
+    rows of `start`, the fit is reweighted with ``min(1, (KNEE / u)^2)``. Then it is refitted to the
+    rows with ``u <= 1`` until they stay the same, or would weigh less than `least`.
+
+    Hard rejection alone has many fixed points in skewed data, because rows in the tail keep one
+    another in or out. The smooth steps lead different starts to the same one.
     """
-    xp, dim = namespace(least), model.residual_dim
+    xp = namespace(least)
+
+    def reweight(u: Array) -> Array:
+        weights = xp.where(allowed & (u < _NO_WEIGHT), (KNEE / clamp(u, KNEE)) ** 2, 0.0)
+        return _ratios(model, weights)
+
+    def with_enough(new: Array, old: Array, model: ScatterModel, least: Array) -> Array:
+        weight = row_sum(model.counted(xp.astype(new, least.dtype)))
+        return select(weight >= least - RANK_SLACK, new, old)
 
     def refit(
-        state: tuple[Array, Array], model: ScatterModel, allowed: Array, least: Array
-    ) -> tuple[tuple[Array, Array], Array]:
-        kept, widening = state
-        whitener, count = whitening(model, xp.astype(kept, least.dtype)[:, None, :])
-        squares = squared_norms(whitener, model.columns)[:, 0, :]
-        inside, outside = _cutoffs(count, dim)
-        new = allowed & (squares <= widening * xp.where(kept, inside, outside))
-        enough = row_sum(model.counted(xp.astype(new, least.dtype))) >= least - RANK_SLACK
-        new = select(enough, new, kept)
-        return (new, xp.ones_like(widening)), xp.all(new == kept, axis=-1)
+        kept: Array, model: ScatterModel, allowed: Array, least: Array
+    ) -> tuple[Array, Array]:
+        within = _ratios(model, xp.astype(kept, least.dtype)) <= 1
+        new = with_enough(allowed & within, kept, model, least)
+        return new, xp.all(new == kept, axis=-1)
 
-    # Only the first set is too tight. Widening the later ones would let outliers in.
-    first = start, full((least.shape[0], 1), consistency(dim, 0.5), least)
-    return iterate(refit, first, model, allowed, least, max_iter=MOST_REFITS)[0][0]
+    # The central half of normal rows has too small a covariance, by this factor.
+    u = _ratios(model, xp.astype(start, least.dtype)) / consistency(model.residual_dim, 0.5)
+    kept = with_enough(allowed & (repeat(reweight, u, SMOOTH_STEPS) <= 1), start, model, least)
+    return iterate(refit, kept, model, allowed, least, max_iter=MOST_REFITS)[0]
 
 
-def _cutoffs(count: Array, dim: int) -> tuple[Array, Array]:
-    """The squared cut-offs for one of `count` normal rows, and for a new row.
+def _ratios(model: ScatterModel, weights: Array) -> Array:
+    """u of each row. Sherman and Morrison's formula takes the row, with its weight, out."""
+    whitener, count = whitening(model, weights[:, None, :])
+    squares = squared_norms(whitener, model.columns)[:, 0, :]
+    rest = clamp(count - weights * (1 + clamp(squares, high=_NO_WEIGHT)), _LEAST_REST)
+    cutoffs = _cutoff(count - constant([0.0, 1.0], count), model.residual_dim) / count
+    return squares / (rest * ((1 - weights) * cutoffs[:, :1] + weights * cutoffs[:, 1:]))
 
-    They are Beta and F quantiles, for a covariance with divisor `count`. Box's (1949) series for
-    Wilks's ratio gives them on any backend.
+
+def _cutoff(count: Array, dim: int) -> Array:
+    """The squared cut-off for a new row, from a covariance of `count` rows with that divisor.
+
+    It is an F quantile, which Box's (1949) series for Wilks's ratio gives on any backend.
     """
     xp, limit = namespace(count), squared_limit(dim)
     first_order = limit * consistency(dim)
     second_order = first_order * (dim - 2) * (dim + 2 + limit) / 24
-    df = clamp(count - constant([dim / 2 + 2, dim / 2 + 1], count), _LEAST_DF)
+    df = clamp(count - (dim / 2 + 1), _LEAST_DF)
     logs = (first_order + max(second_order, 0.0) / (df * df)) / df
-    return (1 - count) * xp.expm1(-logs[:, :1]), (count + 1) * xp.expm1(logs[:, 1:])
+    return (count + 1) * xp.expm1(clamp(logs, high=_LARGEST_LOG))
 
 
 def squared_distance_cutoff(level: Numbers, n_rows: Numbers, n_columns: int) -> Numbers:

@@ -33,7 +33,8 @@ from ..._results.calls import public_estimator
 from ..._results.scatter import ScatterFit
 from ..._subpopulations.clumps import clump_rows
 from ..._subpopulations.growth import KEEP_LEVEL, consistency, grown, squared_distance_cutoff
-from ..._subpopulations.splits import best_split
+from ..._subpopulations.splits import Split, best_split
+from ..._subpopulations.tails import is_cluster
 from ..._util.types import Input, NanPolicy, Seed, T
 from ..fitting import reported
 from ._shared.reweighted import reweighted_solution
@@ -65,10 +66,14 @@ def covariance(
     the sample covariance. It withstands almost half of the rows being bad, even in tight clusters,
     which estimators that minimise a determinant absorb.
 
-    1. Start from the half of the rows with the least `outlyingness`.
-    2. Refit to the rows within the cut-off, until they stay the same.
-    3. If those rows split into groups further apart than chance allows, set the smaller groups
-       aside for good, and start again. Do the same with a dense clump that the fit has shrunk onto.
+    1. Start from the ``h = (n + p + 1) // 2`` rows with the least `outlyingness`.
+    2. Let ``u_i = d_i^2 / c``, where d_i is row i's distance from the mean and covariance of the m
+       other rows, and ``c = p (m^2 - 1) / (m (m - p)) F(0.999; p, m - p)`` is Hotelling's cut-off.
+       Reweight five times with ``w_i = min(1, 1 / (2 u_i)^2)``, so that the start is forgotten.
+    3. Refit to the rows with ``u_i <= 1``, until they stay the same.
+    4. If those rows split into groups further apart than chance allows, and the smaller groups are
+       not just the tail of skewed data, set them aside for good and start again. Do the same with
+       a dense clump that the fit has shrunk onto. The manual's "Methods" has these tests.
 
     This recipe may improve between releases, and results may then change. For a fixed, published
     definition, use `mcd`, `mm_covariance` or `stahel_donoho`.
@@ -180,13 +185,19 @@ def _fit_and_split(
     kept = grown(
         model, voters & (ranking <= trimming.threshold(ranking[:, None, :])), allowed, half
     )
-    split = best_split(model, kept | (near & voters), voters, half - RANK_SLACK, outlyingness)
+    among = kept | (near & voters)
+    split = best_split(model, among, voters, half - RANK_SLACK, outlyingness)
+    split = split._replace(found=when(split.found, _is_cluster, split.found, model, split, among))
 
     n_kept, n_voters = (weight_of(x, model.freq_weights) for x in (kept, voters))
     is_clear = split.found & (split.in_gap < CLEAR_GAP)
     shrunk = ~is_clear & (split.found | (SHRUNK * (n_voters - n_kept) > n_voters))
     aside = when(shrunk, _minor_clump, split.outside, model, kept, voters, half)
     return (kept, allowed & ~aside), ~xp.any(aside, axis=-1)
+
+
+def _is_cluster(found: Array, model: ScatterModel, split: Split, among: Array) -> Array:
+    return found & is_cluster(model, split, among)
 
 
 def _minor_clump(

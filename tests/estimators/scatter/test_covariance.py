@@ -90,3 +90,12 @@ def test_regression_from_it_resists_a_cluster_and_covers():
     assert fit.outliers()[:, :12].mean() > 0.99
     clean = rx.cov_regression(X, table[..., 3], scatter=rx.covariance)
     assert 0.018 < clean.outliers().mean() < 0.033
+
+
+@pytest.mark.parametrize(("n", "p"), [(100, 5), (150, 10)])
+def test_skewed_data_gives_one_fit_whatever_the_order_and_seed(n, p):
+    X = np.exp(normal(500 // p, n, p))
+    first, second = rx.covariance(X), rx.covariance(X[:, ::-1], rng=1)
+    ratios = np.linalg.eigvals(np.linalg.solve(first.covariance, second.covariance)).real
+    assert np.mean(np.abs(np.log2(ratios)).max(axis=1) > 1) < 0.03
+    assert first.weights.mean() > 0.75  # the tails are not peeled off as clusters
