@@ -99,7 +99,9 @@ def descend(
 
         # Once rounding error is all that moves, neither the objective nor the change shrinks.
         stalled = (after >= before) & ((change >= last_change) | (step_size < LEAST_STEP_SIZE))
-        done = (accepted & (change <= limit)) | stalled | ~(before < xp.inf)
+        # Rocke's loss can overshoot for ever, by too little for the objective to show.
+        circles = (step_size < 1) & (after * slack >= before) & (change * change <= limit)
+        done = (accepted & ((change <= limit) | circles)) | stalled | ~(before < xp.inf)
         step_size = _next_step_size(step_size, accepted, change, last_change)
         change = xp.where(accepted, change, xp.inf)
         state = _Iterate(params, squares, threshold, new_weights, step_size, change)

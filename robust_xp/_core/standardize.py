@@ -97,7 +97,7 @@ class Standardized(NamedTuple):
                 None if x is None else gather(x, rows) for x in (X, y, valid, shrinkage)
             )
         columns = select(self.finite, _coordinates(X, y, self.has_intercept), full((), 0.0, X))
-        standard = _scaled(columns, self.centre, self.spread, valid)[0]
+        standard = _scaled(columns, self.centre, self.spread, valid, self.of_X)[0]
         return _shrunk(standard, shrinkage, type(self.model))
 
     @property
@@ -146,7 +146,9 @@ def standardize(
     if fit_intercept:
         centre = xp.concat([xp.zeros_like(centre[:, :1]), centre], axis=1)
         spread = xp.concat([xp.ones_like(spread[:, :1]), spread], axis=1)
-    standard, squared_radii = _scaled(standard, centre, spread, sample.valid)
+    standard, squared_radii = _scaled(
+        standard, centre, spread, sample.valid, slice(skip, skip + n_columns)
+    )
 
     radius2 = squared_lengths(standard[:, skip : skip + n_columns, :])
     farthest2 = FARTHEST_SQUARED if standard.dtype == xp.float64 else FARTHEST_SQUARED_IN_FLOAT32
@@ -200,7 +202,7 @@ def _coordinates(X: Array, y: Array | None, fit_intercept: bool) -> Array:
 
 
 def _scaled(
-    columns: Array, centre: Array, spread: Array, valid: Array | None
+    columns: Array, centre: Array, spread: Array, valid: Array | None, of_X: slice
 ) -> tuple[Array, Array]:
     """The standardised rows, which take the place of `columns`, and their squared lengths."""
     xp = namespace(columns)
@@ -212,7 +214,17 @@ def _scaled(
     lengths = squared_lengths(columns)
     if is_surely_none(lengths > bound**2):
         return columns, lengths
-    columns = overwrite_by_blocks(lambda x: clamp(x, -bound, bound), columns)
+    most = float(xp.finfo(columns.dtype).max)
+
+    def bounded(x: Array) -> Array:
+        """A row of X past the bound shrinks as a whole, with its y, so it keeps its direction."""
+        x = clamp(x, -most, most)
+        if of_X.stop > of_X.start:
+            excess = clamp(xp.max(xp.abs(x[:, of_X, :]), axis=1, keepdims=True) / bound, 1.0)
+            x = xp.concat([x[:, : of_X.start, :], x[:, of_X.start :, :] / excess], axis=1)
+        return clamp(x, -bound, bound)
+
+    columns = overwrite_by_blocks(bounded, columns)
     return columns, squared_lengths(columns)
 
 

@@ -70,7 +70,9 @@ Optimum descend(const M& model, const C& criterion, Optimum at, int max_iter, do
 
     // Once only rounding error moves, neither the objective nor the change shrinks.
     const bool stalled = after >= before && (change >= last_change || step_size < LEAST_STEP_SIZE);
-    at.converged = (accepted && change <= tolerance) || stalled;
+    // Rocke's loss can overshoot for ever, by too little for the objective to show.
+    const bool circles = step_size < 1 && after * slack >= before && change * change <= tolerance;
+    at.converged = (accepted && (change <= tolerance || circles)) || stalled;
     step_size = next_step_size(step_size, accepted, change, last_change);
     before = total;
     last_change = accepted ? change : infinity;
