@@ -1,8 +1,13 @@
 """A regression's line, its residuals and its outlier map."""
 
+import contextlib
+from dataclasses import replace
+
 import numpy as np
 
 from .._backend import Array, median, public, to_host
+from .._data import Labels
+from .._inference.members import NoErrors
 from .._results.regression import RegressionFit
 from .._results.scatter import ScatterFit
 from ._canvas import (
@@ -21,9 +26,11 @@ from ._canvas import (
     percent,
     span_of,
 )
-from ._rows import Rows, check_fit, cutoff_of, in_own_units, predictor_scatter, rows_of
+from ._predictors import predictor_scatter, single_variable
+from ._rows import Rows, check_fit, cutoff_of, in_own_units, rows_of
 
 EXACT_RESIDUAL = "Residual from the exact fit"
+_BAND_LEVEL = 0.95
 _SHORTEST_RUN, _MOST_RUNS = 12, 20  # of the running median: steady, yet able to follow a curve
 
 
@@ -31,7 +38,10 @@ _SHORTEST_RUN, _MOST_RUNS = 12, 20  # of the running median: steady, yet able to
 def fitted_line(
     fit: RegressionFit[Array], *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
-    """The data of a regression on one predictor, with the fitted line beside least squares.
+    """The data of a regression on one variable, with the fitted curve beside least squares.
+
+    The curve may be a line, any formula in one column such as ``y ~ bs(x, df=5)``, or columns that
+    are polynomials in the first. The band joins the 95% intervals of `predict_interval`.
 
     Parameters
     ----------
@@ -54,38 +64,52 @@ def fitted_line(
     ['MM', 'least squares']
     """
     rows = rows_of(fit, level, RegressionFit)
-    data = fit._record.data.as_given
-    n_columns = data.n_columns
-    if n_columns != 1:
+    data, variable = fit._record.data.as_given, single_variable(fit)
+    if variable is None:
         raise ValueError(
-            f"fitted_line needs one predictor, but the fit has {n_columns}. Use residuals "
-            "or outlier_map."
+            f"fitted_line needs one predictor, or a curve in one, but the fit has "
+            f"{data.n_columns}. Use residuals or outlier_map."
         )
-    x, y = rows.of(data.X)[:, 0], rows.of(data.y)
+    x, y = rows.of(variable.values), rows.of(data.y)
     weights = rows.copies if data.var_weights is None else rows.copies * rows.of(data.var_weights)
     ax = new_axes(ax)
     across, up = span_of(x, straight=True), span_of(y, straight=True)
     draw_rows(ax, rows, x, y, (across, up), max_labels)
-    grid = np.linspace(*across.padded(), 200)
+    start, end = across.padded()
+    if not variable.is_straight:  # a spline is not defined past its data
+        start, end = max(start, x.min()), min(end, x.max())
+    grid = np.linspace(start, end, 200)
+    at_grid = variable.new_rows(grid)
+    if isinstance(at_grid, dict):
+        at_grid = fit._labels.design(at_grid)  # type: ignore[misc]
+    plain = replace(fit, _labels=Labels())  # it takes columns, whatever the fit took
     with np.errstate(all="ignore"):
-        robust = to_host(fit.intercept) + to_host(fit.coef)[0] * grid
-        classical = _least_squares(x, y, weights / weights.sum(), data.fit_intercept, grid)
+        robust = to_host(fit.intercept) + at_grid @ to_host(fit.coef)
+        classical = _least_squares(rows.of(data.X), y, weights, data.fit_intercept, at_grid)
     ax.plot(
         across.near(grid), up.near(robust), color=BLUE, linewidth=2, label=fit._record.method.title
     )
+    with contextlib.suppress(NoErrors):  # an exact fit, or an estimator without standard errors
+        low, high = to_host(plain.predict_interval(at_grid, level=_BAND_LEVEL)).T
+        if np.isfinite([low, high]).all():
+            outline = across.near(np.r_[grid, grid[::-1]]), up.near(np.r_[low, high[::-1]])
+            label = f"{percent(_BAND_LEVEL)} confidence band"
+            ax.fill(*outline, color=BLUE, alpha=0.18, linewidth=0, zorder=1, label=label)
     draw_classical(ax, grid, classical, "least squares", (across, up))
     response = rows.labels.response
-    name = "x" if rows.labels.columns is None else rows.labels.column_names(1)[0]
-    return finish(ax, name, "y" if response is None else str(response))
+    return finish(ax, variable.name, "y" if response is None else str(response))
 
 
 def _least_squares(
-    x: np.ndarray, y: np.ndarray, shares: np.ndarray, intercept: bool, grid: np.ndarray
+    X: np.ndarray, y: np.ndarray, weights: np.ndarray, intercept: bool, new: np.ndarray
 ) -> np.ndarray:
-    (x, x_unit), (y, y_unit) = in_own_units(x), in_own_units(y)
-    x_mean, y_mean = intercept * (shares @ x), intercept * (shares @ y)
-    slope = shares @ ((x - x_mean) * (y - y_mean)) / (shares @ (x - x_mean) ** 2)
-    return y_unit * (y_mean + slope * (grid / x_unit - x_mean))
+    """Its fitted values at the `new` rows."""
+    (X, x_units), (y, y_unit), shares = in_own_units(X), in_own_units(y), weights / weights.sum()
+    x_mean, y_mean = (shares @ X, shares @ y) if intercept else (0.0, 0.0)
+    roots = np.sqrt(shares)
+    centred, spreads = in_own_units(roots[:, None] * (X - x_mean))
+    slopes = np.linalg.lstsq(centred, roots * (y - y_mean), rcond=None)[0] / spreads
+    return y_unit * (y_mean + (new / x_units - x_mean) @ slopes)
 
 
 @public
@@ -214,7 +238,8 @@ def outlier_map(
         One fit, not a stack.
     scatter : ScatterFit, optional
         A fit to the same rows, which gives the distances. By default it is the `mcd` of the
-        predictors, without those, such as dummies, in which one value fills half the rows.
+        continuous predictors, less their robust regression on the dummies. Interactions with
+        dummies are left out, and a formula's powers or splines count as their one variable.
     level : float
         Rows are flagged as by ``fit.outliers(level)``.
     max_labels : int

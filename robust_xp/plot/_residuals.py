@@ -24,11 +24,12 @@ from ._canvas import (
     percent,
     span_of,
 )
+from ._predictors import NoDistancesError
 from ._regression import scaled_residuals
-from ._rows import NoDistancesError, Rows, rows_of
+from ._rows import Rows, rows_of
 from ._scatter import distances
 
-_CENTRAL = 3.0  # in scales: the density and the Q-Q plot leave out what lies beyond
+_CENTRAL = 3.0  # in scales: the density leaves out what lies beyond
 _GRID = np.linspace(-_CENTRAL, _CENTRAL, 601)
 
 
@@ -182,10 +183,10 @@ def _kernel_density(values: np.ndarray, copies: np.ndarray) -> np.ndarray:
 def normal_qq(
     fit: RegressionFit[Array], *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
-    """The residuals within three scales, against normal quantiles.
+    """All residuals over the scale, against normal quantiles.
 
-    The quantiles are those of the normal cut at the same three scales, so normal errors follow the
-    diagonal to its ends.
+    Normal errors follow the diagonal, and heavy tails leave it at both ends. Gross outliers take up
+    ranks, and so also steepen the rest.
 
     Parameters
     ----------
@@ -206,16 +207,15 @@ def normal_qq(
     >>> rx.plot.normal_qq(rx.mm_regression(stars.X, stars.y), ax=Figure().subplots()).get_xlabel()
     'Normal quantile'
     """
-    rows, values = _central(fit, rows_of(fit, level, RegressionFit))
-    ax = new_axes(ax)
-    if values.size < 2:
+    rows, ax = rows_of(fit, level, RegressionFit), new_axes(ax)
+    if to_host(fit.scale) == 0:
         return _note(ax, "The residuals have no spread,\nand so no quantiles.")
-    tail = special.ndtr(-_CENTRAL)
-    shares = np.clip((rows.midranks(values) - 0.5) / rows.copies.sum(), 0, 1)
-    expected = special.ndtri(tail + (1 - 2 * tail) * shares)
-    draw_rows(ax, rows, expected, values, (span_of(expected), span_of(values, [-1, 1])), max_labels)
+    values = scaled_residuals(fit, rows)[0]
+    shares = (rows.midranks(values) - 0.5) / rows.copies.sum()
+    expected = special.ndtri(shares)
+    spans = span_of(expected), span_of(values, [expected.min(), expected.max()])
+    draw_rows(ax, rows, expected, values, spans, max_labels)
     draw_diagonal(ax)
-    _key_left_out(ax, fit, values)
     return finish(ax, "Normal quantile", "Residual / scale")
 
 

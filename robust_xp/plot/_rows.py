@@ -1,20 +1,13 @@
 """One fit's rows, on the host and without those that were omitted."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backend import Array, is_traced, to_host
-from .._data import Labels, check_count, inner_fit
-from .._estimators.scatter.mcd import mcd
-from .._results.regression import RegressionFit
+from .._data import Labels, check_count
 from .._results.scatter import ScatterFit
 from .._util.status import Status
-
-
-class NoDistancesError(ValueError):
-    """The predictors are all discrete, or collinear."""
 
 
 class Rows(NamedTuple):
@@ -93,30 +86,6 @@ def cutoff_of(fit: Any, level: float, simultaneous: bool = False) -> Any:
     """What `fit.outliers` holds scaled residuals or distances against."""
     dim = fit._record.data.n_columns if isinstance(fit, ScatterFit) else 1
     return to_host(fit._cutoff(level, simultaneous, dim)).astype(float)[()]
-
-
-def predictor_scatter(fit: RegressionFit) -> ScatterFit:
-    """The MCD of the continuous predictors. The others would make it an exact fit."""
-    X, used, copies = map(to_host, (fit._X, fit._record.used, fit._record.copies))
-
-    def is_continuous(column: np.ndarray) -> bool:
-        places = np.unique(column, return_inverse=True)[1]
-        return 2 * np.bincount(places, copies[used]).max() < copies.sum()
-
-    columns = [j for j, column in enumerate(X[used].T) if is_continuous(column)]
-    if columns:
-        with inner_fit():
-            scatter = mcd(
-                np.where(used[:, None], X[:, columns], np.nan),
-                nan_policy="omit",
-                freq_weights=None if fit._details.freq_weights is None else copies,
-            )
-        if scatter._record.used.any():
-            return replace(scatter, _labels=Labels(rows=fit._record.data.labels.rows))
-    raise NoDistancesError(
-        "The predictors have no robust distances. That takes a column in which no value fills half "
-        "the rows, and such columns must not be constant or collinear."
-    )
 
 
 def in_own_units(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -23,7 +23,8 @@ from ._canvas import (
     percent,
     span_of,
 )
-from ._rows import cutoff_of, in_own_units, predictor_scatter, rows_of, shown_distances
+from ._predictors import predictor_scatter
+from ._rows import cutoff_of, in_own_units, rows_of, shown_distances
 
 
 @public

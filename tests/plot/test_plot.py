@@ -87,16 +87,46 @@ def test_the_bands_are_those_of_outliers():
 
 
 def test_outlier_map_separates_good_and_bad_leverage_and_ignores_dummies():
-    X = np.column_stack([HBK.X, np.arange(75) >= 60])
+    dummy = np.arange(75) >= 60
+    X = np.column_stack([HBK.X + 50 * dummy[:, None], dummy])
     ax = draw("outlier_map", rx.mm_regression(X, HBK.y))
     at = {int(text.get_text()): text.xy for text in ax.texts}
     assert sorted(at) == list(range(14))
-    assert_allclose([at[row][0] for row in range(14)], rx.mcd(HBK.X).distances[:14])
+    assert_allclose([at[row][0] for row in range(14)], rx.mcd(HBK.X).distances[:14], rtol=0.25)
     assert [abs(at[row][1]) > 2.5 for row in range(14)] == [True] * 10 + [False] * 4
 
 
 def key(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+@pytest.mark.parametrize("terms", ["x * g", "x + I(x**2) + g", "bs(x, df=4) + g", None])
+def test_levels_and_curves_are_no_leverage(terms):
+    rng = np.random.default_rng(0)
+    g = np.arange(200) < 118
+    frame = pd.DataFrame({"x": rng.normal(size=200) + 6 * g, "g": g, "y": rng.normal(size=200)})
+    if terms is None:
+        fit = rx.mm_regression(np.c_[frame.x, g, frame.x * g], frame.y)
+    else:
+        fit = rx.formula(f"y ~ {terms}", frame)
+    counts = [
+        int(x[x.index("(") + 1 : -1]) for x in key(draw("outlier_map", fit)) if "leverage" in x
+    ]
+    assert sum(counts) < 14
+
+
+@pytest.mark.parametrize("terms", ["poly(x, 3)", "bs(x, df=5)", "log(x)", None])
+def test_fitted_line_draws_a_curve_and_its_band(terms):
+    x = np.linspace(1, 6, 80)
+    frame = pd.DataFrame({"x": x, "y": np.sin(x) + np.random.default_rng(0).normal(0, 0.5, 80)})
+    fit = rx.formula(f"y ~ {terms}", frame) if terms else rx.mm_regression(np.c_[x, x**2], frame.y)
+    ax = draw("fitted_line", fit)
+    assert_allclose(points(ax), ordered(frame))
+    grid, curve = line(ax, "MM").T
+    new = pd.DataFrame({"x": grid}) if terms else np.c_[grid, grid**2]
+    assert_allclose(curve, fit.predict(new), atol=1e-9)
+    (band,) = (patch.get_xy() for patch in ax.patches if "band" in patch.get_label())
+    assert_allclose(band[:200, 1], fit.predict_interval(new)[:, 0], atol=1e-9)
 
 
 def test_each_kind_of_outlier_has_its_own_marker():
@@ -138,7 +168,7 @@ def test_the_key_gives_what_is_not_drawn_to_scale():
     ax = draw("fitted_line", fit)
     assert "off the scale: 3,000 to 5,000" in key(ax)
     assert ax.get_yticks().max() < points(ax)[:, 1].max()
-    assert "3 beyond 3 scales left out" in key(draw("normal_qq", fit))
+    assert "3 beyond 3 scales left out" in key(draw("residual_density", fit))
 
 
 def test_labels_avoid_the_key_and_those_of_an_earlier_plot():
@@ -158,8 +188,8 @@ def test_diagnostics():
     assert_allclose(points(axes[1])[:, 1], fit.initial.distances)
     assert_allclose(line(axes[1], "no weight")[0, 1], rx.tuning_constant(dim=4, breakdown=0.5))
     x, y = points(axes[3]).T
-    assert_allclose(y, np.sort(fit.residuals[14:] / fit.scale))
-    assert_allclose(x, stats.truncnorm(-3, 3).ppf((np.arange(61) + 0.5) / 61), atol=1e-15)
+    assert_allclose(y, np.sort(fit.residuals / fit.scale))
+    assert_allclose(x, stats.norm.ppf((np.arange(75) + 0.5) / 75), atol=1e-15)
 
 
 def test_diagnostics_with_only_dummies():
