@@ -55,12 +55,13 @@ class Bulk(NamedTuple):
 
 
 def common_part(spreads: Array) -> Array:
-    """The `base` for distances along axes with these `spreads`, from the largest.
+    """The `base` for distances along axes with these `spreads`.
 
     A few wide axes over many narrow ones give a skewed law on top of a near constant. Pearson's
     (1959) shifted chi-square finds that constant from three moments.
     """
-    xp, widest = namespace(spreads), spreads[:, 0]
+    xp = namespace(spreads)
+    widest = xp.max(spreads, axis=-1)
     variances = (spreads / widest[:, None]) ** 2
     first, second, third = (xp.sum(variances**power, axis=-1) for power in (1, 2, 3))
     return xp.where(widest > 0, widest * xp.sqrt(clamp(first - second**2 / third, 0.0)), 0.0)

@@ -41,7 +41,8 @@ class Design(Stored):
     """
 
     def __getstate__(self) -> dict[str, object]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: x for name, x in state.items() if x is not None}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
@@ -55,6 +56,27 @@ class Design(Stored):
         from .new_rows import predictors_at
 
         return predictors_at(self, encoding, data)
+
+    def response_at(self, data: object) -> np.ndarray:
+        """The left side of the formula at new rows; NaN for a row with a missing value."""
+        encoding = self.encoding
+        from .new_rows import response_at
+
+        return response_at(self, encoding, data)
+
+    def without_data(self) -> "Design":
+        """The same design for new rows, from what its transforms learnt and a few of its rows."""
+        encoding = self.encoding
+        from .new_rows import telling_rows
+
+        small = self.take(telling_rows(self, encoding))
+        small = replace(small, states={x.label: state for x, state in encoding.states.items()})
+        if small.encoding.names != encoding.names:
+            raise ValueError(
+                f"The terms of {self.text!r} cannot be rebuilt without the data. Add them to the "
+                "frame as columns."
+            )
+        return small
 
     @functools.cached_property
     def encoding(self) -> "Encoding":

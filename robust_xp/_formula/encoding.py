@@ -56,7 +56,9 @@ class Encoding:
         for name, column in design.columns.items():
             if column.levels is not None:
                 self.series[name] = self.series[name].cat.remove_unused_categories()
-        self.states: dict[Variable, dict[int, object]] = {x: {} for x in self.parsed.variables}
+        self.states = {
+            x: dict((design.states or {}).get(x.label, {})) for x in self.parsed.variables
+        }
         self.values = self.evaluate(self.parsed.variables, self.series)
         self.finite = finite_rows(self.values, self.series.n_rows)
         self.used = self.complete.copy()

@@ -1,10 +1,11 @@
 """New rows, encoded as the fit's rows were, whatever dtypes they arrive in."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from .._data import warn
 from .._data.frames import is_frame
@@ -31,13 +32,9 @@ def predictors_at(design: Stored, encoding: Encoding, data: object) -> np.ndarra
     rows = complete_rows(columns, table.n_rows)
     if _is_the_fitted_table(columns, design):
         # Rows that only lack a response must not move a mean that a term takes.
-        rows = encoding.complete.copy() if _across_rows(encoding) else rows
-    elif variable := _across_rows(encoding):
-        raise ValueError(
-            f"The term {variable.label} depends on the other rows, so at new rows it would not "
-            "mean what it did in the fit. Use center(x) or scale(x), a fixed number, or a column "
-            "of the frame."
-        )
+        rows = encoding.complete.copy() if _across_rows(encoding, encoding.predictors) else rows
+    else:
+        _refuse_across_rows(encoding, encoding.predictors)
     if not rows.any():
         return np.full((table.n_rows, len(kept)), np.nan)
     if not rows.all() and any("lag" in x.other_names for x in encoding.predictors):
@@ -49,6 +46,50 @@ def predictors_at(design: Stored, encoding: Encoding, data: object) -> np.ndarra
     if design.aliased:
         _warn_if_undetermined(design, encoding, X, np.flatnonzero(rows))
     return spread(X[:, kept], rows)
+
+
+def response_at(design: Stored, encoding: Encoding, data: object) -> np.ndarray:
+    variable, table = encoding.parsed.response, read_table(data)
+    names = list(dict.fromkeys(name for _, name in variable.columns))
+    if not names or any(name not in table.names for name in names):
+        raise ValueError(f"X does not have the response {variable.label}. Add it, or pass y.")
+    _refuse_across_rows(encoding, [variable])
+    columns = {name: _conformed(design, encoding, name, x) for name, x in table.read(names).items()}
+    rows = complete_rows(columns, table.n_rows)
+    if not rows.any():
+        return np.full(table.n_rows, np.nan)
+    values = encoding.evaluate([variable], SeriesAt(columns, rows))[variable].values
+    return spread(np.asarray(values)[:, 0], rows)
+
+
+def telling_rows(design: Stored, encoding: Encoding) -> np.ndarray:
+    """The places of a few rows that have every level, and the same relations among the columns."""
+    _refuse_across_rows(encoding, encoding.predictors)
+    complete, used = np.flatnonzero(encoding.complete), np.flatnonzero(encoding.used)
+    # lag() leaves its first rows missing, and the two ends show a term that reads other rows.
+    chosen = [complete[complete <= used[0]], used[-1:]]
+    for value in encoding.values.values():
+        if isinstance(value, Factor):
+            chosen.append(
+                used[np.unique(value.values.codes[encoding.finite], return_index=True)[1]]
+            )
+    for name, column in design.columns.items():
+        if column.values.dtype == object:
+            chosen.append(complete[~encoding.series[name].duplicated().to_numpy()])
+    if design.aliased:  # pivoted QR puts rows that span the others first
+        X = np.insert(encoding.X, 0, 1.0, axis=1)
+        X = X / np.maximum(np.abs(X).max(axis=0), np.finfo(float).tiny)
+        chosen.append(used[linalg.qr(X.T, mode="r", pivoting=True)[1][: X.shape[1]]])
+    return np.unique(np.concatenate(chosen))
+
+
+def _refuse_across_rows(encoding: Encoding, variables: Sequence[Variable]) -> None:
+    if variable := _across_rows(encoding, variables):
+        raise ValueError(
+            f"The term {variable.label} depends on the other rows, so at new rows it would not "
+            "mean what it did in the fit. Use center(x) or scale(x), a fixed number, or a column "
+            "of the frame."
+        )
 
 
 def _conformed(design: Stored, encoding: Encoding, name: Hashable, new: Column) -> Column:
@@ -131,10 +172,10 @@ def _is_the_fitted_table(columns: dict[Hashable, Column], design: Stored) -> boo
     )
 
 
-def _across_rows(encoding: Encoding) -> Variable | None:
+def _across_rows(encoding: Encoding, variables: Sequence[Variable]) -> Variable | None:
     """A variable such as I(x - x.mean()), which changes when it is given only some of the rows."""
     every = np.arange(len(encoding.finite))
-    for variable in encoding.predictors:
+    for variable in variables:
         # lag reads other rows on purpose.
         if is_surely_rowwise(variable, encoding.context.scope) or "lag" in variable.other_names:
             continue

@@ -38,6 +38,8 @@ class Stored:
     removed: tuple[str, ...] = ()  # terms of the text that `without` took out
     aliased: tuple[int, ...] = ()  # columns of the encoding that X lacks
     as_in_r: bool = True  # False for coefficients that were fitted with NumPy's arithmetic
+    # What each variable's transforms learnt, by its label, if `columns` has only a few of the rows.
+    states: dict[str, dict[int, object]] | None = None
 
 
 def complete_rows(columns: Mapping[Hashable, Column], n_rows: int) -> np.ndarray:

@@ -35,6 +35,8 @@ from .._util.status import Status
 from .._util.types import A, CovarianceKind, Groups
 from .calls import options_of, refitted
 from .frames import Table, fit_frame
+from .new_rows import Rule
+from .without_data import mark_without_data, without_data
 
 if TYPE_CHECKING:
     import pandas
@@ -58,6 +60,7 @@ class Fit(Memo, Generic[A]):
     _call: Call | None = field(default=None, metadata=STATIC)
 
     _general_checks: ClassVar[Checks] = ()  # those of this kind of fit
+    _row_fields: ClassVar[tuple[str, ...]] = ("weights",)  # what `without_data` drops
 
     def __post_init__(self) -> None:
         register_result(type(self))
@@ -76,6 +79,8 @@ class Fit(Memo, Generic[A]):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = current_state(state)
+        if not state.pop("_has_data", True):
+            mark_without_data(self)
         name, title, loss = state["_method"]
         vars(self).update(
             state,
@@ -219,6 +224,50 @@ class Fit(Memo, Generic[A]):
         """
         raise NotImplementedError
 
+    def predict_outliers(
+        self, X: ArrayLike, y: ArrayLike | None = None, *, level: float = 0.975
+    ) -> Array:
+        """Which of some rows that were not in the fit are outliers.
+
+        Parameters
+        ----------
+        X : (..., m, p) array or data frame
+            The new rows. A frame's columns are matched by name.
+        y : (..., m) array, optional
+            Their responses, for a regression.
+        level : float
+            The share of new clean rows that should pass.
+        """
+        raise NotImplementedError(f"A {type(self).__name__} cannot flag new rows.")
+
+    def without_data(self) -> Self:
+        """A copy whose size does not grow with the number of rows, to store or to deploy.
+
+        It keeps the estimates, and predicts and flags new rows as this fit does. Whatever needs the
+        rows raises `ValueError`: per-row fields, `initial`, standard errors, checks and summaries.
+        A formula's fit keeps a few rows of its table, about one for each level of a factor.
+
+        Examples
+        --------
+        >>> import robust_xp as rx
+        >>> stars = rx.datasets.stars()
+        >>> small = rx.mm_regression(stars.X, stars.y).without_data()
+        >>> small.predict_outliers([4.4, 4.4], [5.0, 7.0])
+        array([False,  True])
+        """
+        return without_data(self)
+
+    @property
+    def _rule(self) -> Rule:
+        return self._once("rule", self._make_rule)
+
+    def _make_rule(self) -> Rule:
+        """What `predict_outliers` needs to know of the rows. `without_data` keeps it."""
+        return {}
+
+    def _row_counts(self) -> np.ndarray:
+        return to_host(self._used_rows()).sum(axis=-1)
+
     def _coefficient_columns(self, level: float) -> dict[str, Array]:
         """For `to_frame`: "estimate" and whatever goes with it, each as long as `names`."""
         raise NotImplementedError
@@ -305,7 +354,7 @@ class Fit(Memo, Generic[A]):
         head = f"{type(self).__name__}({self._method.title}"
         if is_traced(self.status):
             return f"{head}, n={n_rows}, p={n_columns}, traced)"
-        used = to_host(self._used_rows()).sum(axis=-1)
+        used = self._row_counts()
         used = used[used > 0] if used.any() else np.array([n_rows])  # a failed fit used none
         span = f"{used.min()} to " if used.min() < used.max() else ""
         head += f", n={span}{used.max()}, p={n_columns}"

@@ -5,11 +5,14 @@ from typing import ClassVar
 
 from numpy.typing import ArrayLike
 
-from .._backend import Array, namespace, numerics, public, to_library
+from .._backend import Array, namespace, numerics, public, row_dot, to_library
 from .._backend.gradients import with_finite_gradient
-from .._data import new_rows
+from .._data import Labels, new_rows, to_arrays
+from .._data.frames import check_alignment
+from .._inference.basis import Basis, design_of
 from .._util.types import A
 from .coefficients import CoefficientFit
+from .new_rows import row_labels
 
 
 @public
@@ -20,6 +23,7 @@ class LinearFit(CoefficientFit[A]):
     _y: Array
 
     _has_response_axis: ClassVar[bool] = False  # whether `params` is (..., k, q), not (..., k)
+    _row_fields = (*CoefficientFit._row_fields, "_y")
 
     @property
     def names(self) -> list[str]:
@@ -52,7 +56,38 @@ class LinearFit(CoefficientFit[A]):
         return self._linear_predictor(X)
 
     def _linear_predictor(self, X: ArrayLike) -> Array:
-        rows = new_rows(X, self.params, self._X.shape[-1], self._labels)
+        return self._predictor_at(self._new_rows(X))
+
+    def _new_rows(self, X: ArrayLike) -> Array:
+        return new_rows(X, self.params, self._X.shape[-1], self._labels)
+
+    def _new_responses(self, X: ArrayLike, y: ArrayLike | None, rows: Array) -> Array:
+        """y for the `rows` of `X`. A formula's fit can read it from the frame `X`."""
+        if y is None:
+            if self._labels.design is None:
+                raise TypeError("A regression flags rows by their residuals, so pass y with X.")
+            y = self._labels.design.response_at(X)  # type: ignore[attr-defined]
+        n_rows = rows.shape[-2]
+        if self._has_response_axis:
+            check_alignment(row_labels(X), row_labels(y))
+            names = Labels(columns=self._labels.response)
+            values = new_rows(y, self.params, self.params.shape[-1], names, "y")
+        else:
+            (values,), (labels,) = to_arrays(y=y)
+            check_alignment(row_labels(X), labels)
+            if values.ndim == 0 or (values.shape[-2:] == (n_rows, 1) and n_rows > 1):
+                values = namespace(values).reshape(values, values.shape[:-1] or (1,))
+        if values.shape[-1 - self._has_response_axis] != n_rows:
+            raise ValueError(f"X has {n_rows:,} rows, but y has shape {tuple(values.shape)}.")
+        return values
+
+    def _root_leverage(self, rows: Array) -> Array:
+        """``sqrt(x' (X' W X)^-1 x)`` at new rows, if `_rule` has a `leverage_basis`."""
+        rows, *basis = to_library([rows, *(self._rule[name] for name in Basis._fields)])
+        directions, sizes = Basis(*basis).express(design_of(rows, self._fit_intercept))
+        return sizes * namespace(rows).sqrt(row_dot(directions, directions))
+
+    def _predictor_at(self, rows: Array) -> Array:
         rows, coef, intercept = to_library([rows, self.coef, self.intercept])
         with numerics(rows):
             predictor = _of_several if self._has_response_axis else _of_one

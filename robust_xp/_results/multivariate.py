@@ -5,18 +5,21 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, overload
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from .._backend import Array, invert, namespace, public, row_dot
-from .._data import Data
+from .._backend import Array, invert, namespace, numerics, public, row_dot, to_library
+from .._calibration.crowding import Numbers
+from .._calibration.new_rows import Ratios, log_ratios
+from .._data import Data, check_share
 from .._inference.covariance import Errors
 from .._inference.wald import Wald
 from .._losses.chi import chi2_quantile
 from .._util.types import A, CovarianceKind, Floats, Groups
 from .fit import map_fits
 from .linear import LinearFit
+from .new_rows import CLEAN_LEVEL, Rule, cutoff_at, f_law, labelled_like, leverage_basis
 from .regression import RegressionFit
-from .scatter import ScatterFit
+from .scatter import ScatterFit, mahalanobis
 from .summary import multivariate_summary
 from .table import Summary
 
@@ -58,6 +61,7 @@ class MultivariateFit(LinearFit[A]):
     n_iter: A
 
     _has_response_axis: ClassVar[bool] = True
+    _row_fields = (*LinearFit._row_fields, "residuals", "fitted", "distances")
 
     @property
     def responses(self) -> list[str]:
@@ -88,6 +92,9 @@ class MultivariateFit(LinearFit[A]):
         (..., n) booleans
             A Series with the data's index, if the data had a pandas index.
         """
+        return self._labelled(self._flags(level, simultaneous))
+
+    def _flags(self, level: float, simultaneous: bool = False) -> Array:
         n_responses, dim = self.params.shape[-1], self.initial._X.shape[-1]
         data = self._data()
 
@@ -100,7 +107,62 @@ class MultivariateFit(LinearFit[A]):
         of_row = self.initial._cutoff(level, simultaneous, dim)
         share = math.log(n_responses, max(dim, 2))
         widening = (of_one / limit(1)) ** (1 - share) * (of_row / limit(dim)) ** share
-        return self._labelled(self.distances > (widening * limit(n_responses))[..., None])
+        return self.distances > (widening * limit(n_responses))[..., None]
+
+    def predict_outliers(
+        self, X: ArrayLike, y: ArrayLike | None = None, *, level: float = 0.975
+    ) -> Array:
+        """Which of some rows that were not in the fit have residuals that are too large together.
+
+        A row is flagged if the Mahalanobis length of its residuals exceeds ``c sqrt(1 + v h)``.
+        Here h is its leverage among the fit's clean rows, and v the estimator's variance over that
+        of least squares. c is the root of a scaled F quantile.
+
+        Parameters
+        ----------
+        X : (..., m, p) array or data frame
+            The new rows. A frame's columns are matched by name.
+        y : (..., m, q) array or data frame
+            Their responses.
+        level : float
+            The share of new rows with normal errors that should pass.
+
+        Returns
+        -------
+        (..., m) booleans
+            A Series with the index of `X`, if that is a pandas frame. A row with NaN is False.
+        """
+        rule, rows = self._rule, self._new_rows(X)
+        cutoff = cutoff_at(rule, check_share("level", level), self.params.shape[-1])
+        y = self._new_responses(X, y, rows)
+        rows, y, cutoff, inefficiency, whitener, flat = to_library(
+            [rows, y, cutoff, rule["inefficiency"][..., None], rule["whitener"], rule["flat"]]
+        )
+        xp = namespace(rows)
+        with numerics(rows):
+            lengths = mahalanobis(y - self._predictor_at(rows), xp.zeros_like(flat), whitener, flat)
+            of_fit = xp.sqrt(inefficiency) * self._root_leverage(rows)
+            return labelled_like(lengths > cutoff * xp.hypot(xp.ones_like(of_fit), of_fit), X)
+
+    def _make_rule(self) -> Rule:
+        fit, joint, xp = self._record, self.initial, namespace(self.scale)
+        (n_params, n_responses), n_columns = self.params.shape[-2:], self._X.shape[-1]
+        dim = n_columns + n_responses
+        share = math.log(n_responses, max(dim, 2))
+
+        def ratios(count: Numbers, breakdown: float) -> Ratios:
+            """They lie between those of one residual and of the whole row, as in `outliers`."""
+            of_one = log_ratios(fit.calibration, count, dim - 1, breakdown)
+            of_row = log_ratios(joint._record.calibration, count, dim, breakdown)
+            return Ratios(
+                *((1 - share) * a + share * b for a, b in zip(of_one, of_row, strict=True))
+            )
+
+        with numerics(self.scale):
+            rule = leverage_basis(fit.data, xp.where(self._flags(CLEAN_LEVEL), 0.0, fit.copies))
+        rule["whitener"] = joint._whitener[..., n_columns:, n_columns:]
+        rule["flat"] = joint._flat[..., n_columns:]
+        return rule | f_law(fit, n_params, n_responses, ratios)
 
     def summary(
         self, *, kind: CovarianceKind | None = None, groups: Groups | None = None

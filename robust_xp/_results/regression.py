@@ -6,9 +6,10 @@ from typing import Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._backend import Array, namespace, numerics, public
+from .._backend import Array, namespace, numerics, public, to_library
 from .._checks.general import OF_REGRESSION
-from .._data import Data, check_choice
+from .._data import Data, check_choice, check_share
+from .._data.weights import of_new_rows
 from .._inference import covariance, diagnostics
 from .._inference.covariance import Errors
 from .._inference.prediction_error import rfpe
@@ -16,9 +17,12 @@ from .._inference.wald import Wald, linear_test
 from .._record.record import RegressionRecord
 from .._util.types import A, CovarianceKind, Floats, Groups
 from .linear import LinearFit
+from .new_rows import CLEAN_LEVEL, Rule, cutoff_at, f_law, labelled_like, leverage_basis
 from .scatter import ScatterFit
 from .summary import regression_summary
 from .table import Summary
+
+_ROUNDING = 1024  # epsilons of the terms of a residual, within which it lies on an exact fit
 
 
 @public
@@ -55,6 +59,7 @@ class RegressionFit(LinearFit[A]):
     n_iter: A
 
     _general_checks = OF_REGRESSION
+    _row_fields = (*LinearFit._row_fields, "residuals", "fitted")
 
     @overload
     def outliers(
@@ -80,12 +85,91 @@ class RegressionFit(LinearFit[A]):
         (..., n) booleans
             A Series with the data's index, if the data had a pandas index.
         """
+        return self._labelled(self._flags(level, simultaneous))
+
+    def _flags(self, level: float, simultaneous: bool = False) -> Array:
         xp = namespace(self.residuals)
         scale = self.scale[..., None]
         with numerics(self.residuals):
             sizes = xp.abs(self._scaled(self.residuals))
             far = sizes > self._cutoff(level, simultaneous, 1)[..., None] * scale
-        return self._labelled(xp.where(scale == 0, self.weights == 0, far))
+        return xp.where(scale == 0, self.weights == 0, far)
+
+    def predict_outliers(
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        level: float = 0.975,
+        var_weights: ArrayLike | None = None,
+    ) -> Array:
+        """Which of some rows that were not in the fit have too large a residual.
+
+        A row is flagged if ``|y - predict(x)| > c scale sqrt(1 / w + v h)``. Here w is its variance
+        weight, h its leverage among the fit's clean rows, and v the estimator's variance over that
+        of least squares. c is a scaled t quantile, calibrated for the estimator and the sample's
+        size. After an exact fit, the rows off the hyperplane are flagged.
+
+        Parameters
+        ----------
+        X : (..., m, p) array or data frame
+            The new rows. A frame's columns are matched by name.
+        y : (..., m) array, optional
+            Their responses, on the scale of `predict`. A formula's fit reads them from `X`.
+        level : float
+            The share of new rows with normal errors that should pass.
+        var_weights : float, (m,) array or a column's name, optional
+            The variance weights of the new rows. They are needed if the fit had any.
+
+        Returns
+        -------
+        (..., m) booleans
+            A Series with the index of `X`, if that is a pandas frame. A row with NaN is False.
+
+        Examples
+        --------
+        >>> import robust_xp as rx
+        >>> hbk = rx.datasets.hbk()
+        >>> fit = rx.mm_regression(hbk.X[5:70], hbk.y[5:70])
+        >>> fit.predict_outliers(hbk.X[:5], hbk.y[:5])
+        array([ True,  True,  True,  True,  True])
+        """
+        rule, rows = self._rule, self._new_rows(X)
+        if var_weights is None and "has_var_weights" in rule:
+            raise ValueError(
+                "The fit has var_weights, so flags need those of the new rows. Pass var_weights, "
+                "as one number or one for each row."
+            )
+        cutoff = cutoff_at(rule, check_share("level", level), 1)
+        y = self._new_responses(X, y, rows)
+        rows, y, cutoff, scale, inefficiency, coef = to_library(
+            [rows, y, cutoff, self.scale[..., None], rule["inefficiency"][..., None], self.coef]
+        )
+        xp = namespace(rows)
+        with numerics(rows):
+            of_fit = xp.sqrt(inefficiency) * self._root_leverage(rows)
+            of_row = xp.ones_like(of_fit)
+            if var_weights is not None:
+                of_row = of_row / xp.sqrt(of_new_rows(var_weights, X, rows))
+            spread = xp.hypot(of_row, of_fit)
+            sizes = xp.abs(y - self._predictor_at(rows))
+            terms = xp.abs(y) + (xp.abs(rows) @ xp.abs(coef)[..., None])[..., 0]
+            terms = terms + to_library([rule["largest_y"][..., None], rows])[0]
+            rounding = _ROUNDING * float(xp.finfo(rows.dtype).eps) * terms
+            limits = xp.where(scale == 0, rounding, cutoff * scale * spread)
+            return labelled_like((sizes > limits) | (sizes == xp.inf), X)
+
+    def _make_rule(self) -> Rule:
+        fit, xp = self._record, namespace(self.scale)
+        data, variance_weights = fit.data.as_given, self._details.var_weights
+        clean = fit.used & ~self._flags(CLEAN_LEVEL)
+        with numerics(self.scale):
+            weights = fit.copies if variance_weights is None else fit.copies * variance_weights
+            rule = leverage_basis(data, xp.where(clean, weights, 0.0))
+            rule["largest_y"] = xp.max(xp.where(clean, xp.abs(data.y), 0.0), axis=-1)
+        if variance_weights is not None:
+            rule["has_var_weights"] = xp.ones_like(self.scale)
+        return rule | f_law(fit, data.n_params, 1)
 
     def predict_interval(
         self,

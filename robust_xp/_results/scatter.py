@@ -5,19 +5,32 @@ from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import special
 
-from .._backend import Array, clamp, eye, is_surely_none, namespace, numerics, public, to_library
+from .._backend import (
+    Array,
+    clamp,
+    eye,
+    is_surely_none,
+    namespace,
+    numerics,
+    public,
+    to_library,
+)
 from .._backend.gradients import with_finite_gradient
 from .._checks.general import OF_SCATTER
+from .._core.bulk import Bulk
 from .._core.models import diagonal
-from .._data import Data, new_rows
+from .._data import Data, check_share, new_rows
 from .._gradients.scatter import traceable_distances
 from .._inference.distances import f_ratios, normalized_distances
 from .._record.record import ScatterRecord
 from .._util.types import A, Floats
 from .fit import Fit
+from .new_rows import CLEAN_LEVEL, Rule, cutoff_at, labelled_like, refuse_response, scatter_law
 from .summary import scatter_summary
 from .table import Summary
+from .wide_rows import wide_rule
 
 
 @public
@@ -56,6 +69,7 @@ class ScatterFit(Fit[A]):
     _flat: Array
 
     _general_checks = OF_SCATTER
+    _row_fields = (*Fit._row_fields, "distances")
 
     @property
     def correlation(self) -> A:
@@ -112,6 +126,67 @@ class ScatterFit(Fit[A]):
         """
         cutoff = self._cutoff(level, simultaneous, self._X.shape[-1])
         return self._labelled(self._remoteness() > cutoff[..., None])
+
+    def predict_outliers(self, X: ArrayLike, y: None = None, *, level: float = 0.975) -> Array:  # type: ignore[override]
+        """Which of some rows that were not in the fit are too far out.
+
+        A new row had no pull on the fit, so it lies further out than the fit's own rows. For
+        `covariance`, the squared cut-off is Hotelling's ``p (n^2 - 1) / (n (n - p)) F(p, n - p)``.
+        Other estimators have a scaled F quantile that is calibrated for them. `mrcd` and `ogk`
+        measure a row from their clean rows, and take the law from those rows' deleted distances.
+
+        Parameters
+        ----------
+        X : (..., m, p) array or data frame
+            The new rows. A frame's columns are matched by name.
+        y : None
+            A scatter has no response.
+        level : float
+            The share of new normal rows that should pass.
+
+        Returns
+        -------
+        (..., m) booleans
+            A Series with the index of `X`, if that is a pandas frame. A row with NaN is False.
+
+        Examples
+        --------
+        >>> import robust_xp as rx
+        >>> X = rx.datasets.hbk().X
+        >>> rx.covariance(X[:70]).predict_outliers([[2, 2, 2], [2, 2, 9]])
+        array([False,  True])
+        """
+        refuse_response(y)
+        rule, cutoff = self._rule, self._new_cutoff(level)
+        rows = new_rows(X, self.location, self._X.shape[-1], self._labels)
+        centre, whitener = rule.get("mean", self.location), rule.get("whitener", self._whitener)
+        *arrays, cutoff = to_library([rows, centre, whitener, self._flat, cutoff])
+        with numerics(rows):
+            return labelled_like(mahalanobis(*arrays) > cutoff, X)
+
+    def _new_cutoff(self, level: float) -> Array:
+        """What `predict_outliers` holds distances against, ``(..., 1)``."""
+        rule, level = self._rule, check_share("level", level)
+        if "bulk" not in rule:
+            return cutoff_at(rule, level, self._X.shape[-1])
+        xp = namespace(self.location)
+        bulk = Bulk(*xp.unstack(rule["bulk"], axis=-1))
+        with numerics(self.location):
+            own = bulk.distance_at(xp.full_like(bulk.df, float(special.ndtri(level))))
+        is_exact = xp.any(self._flat != 0, axis=-1)  # then only rows off the flat are flagged
+        return xp.where(is_exact, clamp(rule["largest"], 1.0), own)[..., None]
+
+    def _make_rule(self) -> Rule:
+        fit, dim, xp = self._record, self._X.shape[-1], namespace(self.location)
+        if not fit.estimator.any_width:
+            return scatter_law(fit, dim)
+        with numerics(self.location):
+            clean = self._remoteness() <= self._cutoff(CLEAN_LEVEL, False, dim)[..., None]
+            rule = wide_rule(fit, clean, self.regularization)
+        is_exact = xp.any(self._flat != 0, axis=-1)
+        rule["whitener"] = xp.where(is_exact[..., None, None], self._whitener, rule["whitener"])
+        rule["largest"] = xp.max(xp.where(clean, self.distances, 0.0), axis=-1)
+        return rule
 
     @property
     def normalized_distances(self) -> A:

@@ -59,9 +59,10 @@ class RobustOutlierDetector(OutlierMixin, MCD):
         covers at least ``(n + p + 1) // 2`` rows, which gives the highest breakdown point.
     contamination : float or "auto"
         The share of the training rows to flag, up to 0.5. With "auto" the cut-off is that of
-        `ScatterFit.outliers`, so the number flagged depends on the data.
+        `ScatterFit.predict_outliers`, so the number flagged depends on the data. `fit_predict` then
+        flags the training rows, which lie nearer, at the cut-off of `ScatterFit.outliers`.
     level : float
-        With "auto", the share of clean normal rows that passes.
+        With "auto", the share of new clean normal rows that passes.
     breakdown : float
         The share of bad rows that the fit withstands, up to 0.5.
     reweight : bool
@@ -140,7 +141,7 @@ class RobustOutlierDetector(OutlierMixin, MCD):
             raise ValueError(f"contamination must be 'auto' or in (0, 0.5], not {share!r}.")
         super()._fit_rows(X, weights)
         if share == "auto":
-            self.offset_ = -self._squared_cutoff()
+            self.offset_ = -self._squared_cutoff(is_new=True)
         else:
             # Rows off the hyperplane of an exact fit stay outliers, however many there are.
             copies = copies_of(weights, len(self.dist_))
@@ -171,15 +172,18 @@ class RobustOutlierDetector(OutlierMixin, MCD):
             squares = (X - self.location_)[:, ~joint] ** 2 @ (1 / np.diag(self.covariance_)[~joint])
         return squares + (super()._squared_distances(X[:, joint]) if joint.any() else 0)
 
-    def _squared_cutoff(self) -> float:
+    def _squared_cutoff(self, is_new: bool) -> float:
         """That of the joint columns, plus the mean square of each other one."""
         if self.result_ is None:
             return float(chi2_quantile(check_share("level", self.level), self.n_features_in_))
         if self.result_._record.estimator.any_width:
             raise ValueError("Too few rows for contamination='auto'. Use rx.mrcd(X).outliers().")
         dim = self.result_.location.size
-        own = float(self.result_._cutoff(self.level, False, dim) ** 2)
-        return own + (self.n_features_in_ - dim)
+        if is_new:
+            cutoff = self.result_._new_cutoff(self.level)[0]
+        else:
+            cutoff = self.result_._cutoff(self.level, False, dim)
+        return float(cutoff**2) + (self.n_features_in_ - dim)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -215,6 +219,23 @@ class RobustOutlierDetector(OutlierMixin, MCD):
             The rows, with the columns of the training data.
         """
         return np.where(self.decision_function(X) >= 0, 1, -1)
+
+    def fit_predict(self, X: ArrayLike, y: None = None, **options: Any) -> np.ndarray:
+        """Fit, and give -1 for the outliers among the training rows and 1 for the others.
+
+        Parameters
+        ----------
+        X : (n, p) array or data frame
+            The training rows.
+        y : None
+            Ignored.
+        **options
+            Passed to `fit`, such as `sample_weight`.
+        """
+        labels = super().fit_predict(X, y, **options)
+        if self.contamination != "auto":
+            return labels
+        return np.where(self.mahalanobis(X) <= self._squared_cutoff(is_new=False), 1, -1)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The accuracy of `predict` against the labels `y`.

@@ -12,6 +12,7 @@ from scipy import stats
 import robust_xp as rx
 from robust_xp import Status
 from tests.helpers.backends import host
+from tests.helpers.catalogue import normal
 from tests.helpers.r_comparisons import regularized
 
 FUNCTIONS = {"ogk": rx.ogk, "mrcd": rx.mrcd, "pca": functools.partial(rx.pca, n_components=2)}
@@ -347,3 +348,31 @@ def test_plots():
     assert clean.max() < ax.lines[0].get_ydata()[0] < 1.3 * clean.max()
     with pytest.raises(TypeError, match="PCAFit"):
         rx.plot.scree(scatter)
+
+
+@pytest.mark.parametrize("name", ["mrcd", "ogk", "pca"])
+@pytest.mark.parametrize("copies", [2, 3])
+def test_replicates_draw_no_false_flags(name, copies):
+    samples = normal(21, 3) @ normal(3, 60, seed=1) + normal(21, 60, seed=2)
+    samples[-1] += 8 * normal(60, seed=3)
+    X = samples.repeat(copies, axis=0) + 0.1 * normal(21 * copies, 60, seed=4)
+    flags = getattr(rx, name)(X, *([3] if name == "pca" else [])).outliers()
+    assert flags[-copies:].all() and flags[:-copies].mean() <= 0.15
+
+
+@pytest.mark.parametrize("decimals", [0, 1, 2])
+def test_rounded_shares_draw_no_false_flags(decimals):
+    shares = 100 * np.random.default_rng(0).dirichlet([20, 30, 25, 25], 300)
+    shares[0] *= 1.1
+    shares = shares.round(decimals)
+    fit = rx.pca(shares[:200], 3)
+    assert fit.outliers()[0] and fit.outliers().mean() < 0.05
+    assert fit.predict_outliers(shares[200:]).mean() < 0.05
+
+
+def test_the_default_components_count_only_the_rows_in_use():
+    X = normal(2, 50, 60)
+    X[0, 30:] = np.nan
+    assert_allclose(rx.pca(X[0], nan_policy="omit").components, rx.pca(X[0, :30]).components)
+    with pytest.warns(rx.FitWarning, match="from 6 to 10 components"):
+        rx.pca(X, nan_policy="omit")

@@ -8,38 +8,46 @@ from numpy.typing import ArrayLike
 
 from ..._backend import (
     Array,
-    clamp,
     full,
     indices,
+    is_traced,
     map_members,
     namespace,
-    row_dot,
+    select,
+    to_host,
     tree_map,
     when,
 )
-from ..._core.bulk import Bulk, among
+from ..._core.bulk import Bulk
 from ..._core.driver import blanked
-from ..._data import Data, check_count, inner_fit, scatter_data
+from ..._core.rows import Rows
+from ..._data import Data, check_count, inner_fit, scatter_data, warn
 from ..._data.options import Width
 from ..._record.estimator import Estimator, Method
 from ..._record.record import Details
 from ..._results.calls import public_estimator
 from ..._results.fit import Fit
-from ..._results.pca import PCAFit
-from ..._results.scatter import mahalanobis
+from ..._results.pca import PCAFit, projected
 from ..._util.status import Status
 from ..._util.types import Input, NanPolicy, Seed, T
 from ..fitting import fit_fields, reported
 from ..scatter.covariance import COVARIANCE_CUTOFFS, covariance_of
-from ._shared.components import N_DIRECTIONS, Axes, axes_of_covariance, deleted_distances, robpca
+from ._shared.components import (
+    MOST_BY_DEFAULT,
+    N_DIRECTIONS,
+    ROWS_PER_DIMENSION,
+    Axes,
+    axes_of_covariance,
+    deleted_distances,
+    robpca,
+)
 from ._shared.moments import centred
 
 WIDTH = Width(most_columns=1_000_000, most_of_both=5000)  # the time grows as the lesser's cube
-_ROWS_PER_DIMENSION = 5  # with fewer, a robust scatter in that many dimensions is unreliable
 _MOST_FOR_SCATTER = 50  # columns: beyond them ROBPCA is far quicker, and as robust
-_MOST_BY_DEFAULT = 10  # components, as in R's PcaHubert
-_NOISE, _NOISE_PER_OFFSET = 64, 4  # epsilons in a distance: from arithmetic, and from the centre
-_FLAT_WIDTH = 4  # in rounding errors: how far from an exact fit a row is still on it
+_FINE_STEP = 0.5  # of the narrowest component's spread: a coarser grid is no mere rounding
+_ROOM = 1.1  # on the length of a rounding error, since the components themselves are a little off
+_NOISE = 64  # epsilons, within which two values are equal
 
 
 @public_estimator
@@ -59,9 +67,10 @@ def pca(
     With ``n >= 5 p`` and at most 50 columns, the components are the eigenvectors of `covariance`.
     Otherwise, or if that is singular, they come from ROBPCA: the classical components of the half
     of the rows that is least outlying along 250 directions through two rows. In place of the
-    paper's last MCD, they are refitted to all rows whose two distances are within 99.9% cut-offs,
-    until those rows stay the same, and this is done once more from the half whose scores are least
-    outlying.
+    paper's last MCD, they are refitted to all rows whose two distances are within their cut-offs,
+    until those rows stay the same. That is done first with ``min(10, n // 5)`` components, which
+    show clusters that fewer would hide. It is done again with `n_components`, from the half whose
+    scores are least outlying. Replicates of a sample count as one row in these steps.
 
     Parameters
     ----------
@@ -69,7 +78,7 @@ def pca(
         At most a million columns; at most 5,000 rows or columns, if both are many.
     n_components : int, optional
         At most p and ``n - 2``. By default 10, or p if that is less; for wide data, no more than
-        ``n // 5``. `robust_xp.plot.scree` helps to choose.
+        ``n // 5``, for the n rows in use. `robust_xp.plot.scree` helps to choose.
     nan_policy : {"raise", "omit", "propagate"}, optional
         What rows with NaN or inf do. By default one data set raises, and a stack propagates.
     freq_weights : (..., n) array, optional
@@ -100,8 +109,7 @@ def pca(
     k = None if n_components is None else check_count("n_components", n_components)
     data = scatter_data(X, nan_policy, WIDTH, freq_weights=freq_weights)
     n_rows, dim = data.n_rows, data.n_columns
-    most = dim if data.most_rows > dim + 2 else max(data.most_rows // _ROWS_PER_DIMENSION, 1)
-    k = k or min(most, _MOST_BY_DEFAULT, max(n_rows - 2, 1))
+    k = k or _default_count(data)
     if k > min(dim, n_rows - 2):
         raise ValueError(
             f"n_components is {k}, but {n_rows:,} rows and {dim:,} columns allow at most "
@@ -120,6 +128,24 @@ def pca(
     return reported(data, solution, PCA.method(), Details(breakdown=0.5, own=laws), breakdown=0.5)
 
 
+def _default_count(data: Data) -> int:
+    """That of the longest member, by the rows that it uses. All members must have the same."""
+    xp, dim = namespace(data.X), data.n_columns
+    counts = np.array([data.most_rows])
+    if data.freq_weights is not None and not is_traced(data.totals):
+        counts = to_host(data.totals).round().astype(int)
+    elif data.valid is not None and not is_traced(data.valid):
+        counts = to_host(xp.count_nonzero(data.flat(data.valid, 1), axis=-1))
+    most = np.where(counts > dim + 2, dim, counts // ROWS_PER_DIMENSION)
+    each = np.minimum(most, np.minimum(counts, data.n_rows) - 2).clip(1, MOST_BY_DEFAULT)
+    if len(distinct := np.unique(each[counts > 2])) > 1:
+        warn(
+            f"Fitted alone, these data sets would get from {distinct[0]} to {distinct[-1]} "
+            f"components by default, but together all get {distinct[-1]}. Pass n_components."
+        )
+    return int(each.max())
+
+
 class _Scatter(NamedTuple):
     location: Array
     covariance: Array
@@ -128,7 +154,7 @@ class _Scatter(NamedTuple):
 
 
 def _scatter(data: Data, rng: Seed) -> _Scatter | None:
-    if data.n_columns > _MOST_FOR_SCATTER or data.most_rows < _ROWS_PER_DIMENSION * data.n_columns:
+    if data.n_columns > _MOST_FOR_SCATTER or data.most_rows < ROWS_PER_DIMENSION * data.n_columns:
         return None
     with inner_fit():
         fit = covariance_of(data, rng)
@@ -166,36 +192,29 @@ def _solve(
 ) -> tuple[_Solution, dict[str, Array]]:
     X, valid, copies, scatter = members
     xp, tile = namespace(X), centred(X, valid, copies)
-    rows, dim, eps = tile.rows, X.shape[-1], float(xp.finfo(X.dtype).eps)
+    rows, dim = tile.rows, X.shape[-1]
     usable = tile.finite & (rows.total >= k + 2)
     if scatter is None:
         axes = robpca(tile, pairs, k)
     else:
-        served = scatter.is_regular & (rows.total >= _ROWS_PER_DIMENSION * dim)
-        axes = axes_of_covariance(*scatter[:3], k)
+        served = scatter.is_regular & (rows.total >= ROWS_PER_DIMENSION * dim)
+        axes = axes_of_covariance(*scatter[:3], rows, k)
         axes = when(usable & ~served, lambda _, tile: robpca(tile, pairs, k), axes, tile)
-    centre, components, spreads, shares, base, kept = _with_signs(axes)
+    centre, components, spreads, shares, base, kept, judges = _with_signs(axes)
 
-    offset = _NOISE_PER_OFFSET * eps * xp.abs(centre)
-    noise = _NOISE * eps * spreads[:, :1] + (xp.abs(components) @ offset[..., None])[..., 0]
-    is_flat = spreads <= noise
-    noise = clamp(noise, float(xp.finfo(X.dtype).smallest_normal) ** 0.5)
-    whitener = components / xp.where(is_flat, _FLAT_WIDTH * noise, spreads)[..., None]
-    score_distances = mahalanobis(X, centre, whitener, xp.astype(is_flat, X.dtype))
-    deviations = X - centre[:, None, :]
-    scores = deviations @ components.mT
-    distances = xp.zeros_like(score_distances)
-    if k < dim:
-        distances = _lengths(deviations - scores @ components)
-        rounding = _NOISE * eps * (_lengths(scores) + spreads[:, :1]) + _lengths(offset)[:, None]
-        distances = xp.where((distances <= rounding) & (distances < xp.inf), 0.0, distances)
-    deleted = deleted_distances(
-        distances, scores.mT, xp.where(is_flat, xp.inf, spreads), kept, copies
-    )
-    laws = {
-        name: xp.stack(Bulk.of(x, among(rows, kept), max(dim - k, 1), base), axis=-1)
-        for name, x in (("law_within", distances), ("law_without", deleted))
-    }
+    scores, score_distances, distances, is_flat = projected(X, centre, components, spreads)
+    widths = xp.where(is_flat, xp.inf, spreads)
+    deleted = deleted_distances(distances, scores.mT, widths, judges > 0, judges)
+    clean = Rows(judges > 0, None if copies is None else judges, xp.count_nonzero(judges, axis=-1))
+    of_rounding = _rounding_length(X, kept, spreads, clean.median(distances))
+
+    def law_of(distances: Array) -> Array:
+        law = Bulk.of(distances, clean, max(dim - k, 1), base)
+        zeros = xp.zeros_like(base)
+        fixed = Bulk(zeros, zeros, law.df, of_rounding)  # its every quantile is that length
+        return select(of_rounding > 0, xp.stack(fixed, axis=-1), xp.stack(law, axis=-1))
+
+    laws = {"law_within": law_of(distances), "law_without": law_of(deleted)}
 
     variances = xp.where(is_flat, 0.0, spreads**2)
     is_normal = is_flat | (variances >= xp.finfo(X.dtype).smallest_normal)
@@ -208,9 +227,26 @@ def _solve(
     )
     estimates = centre, components, variances, xp.where(is_flat, 0.0, shares), scores.mT, *by_row
     usable = usable & in_range
-    no_culprits = full(centre.shape, False, X)
-    solution = _Solution._make([*blanked(usable, estimates), status, usable, no_culprits])
+    none_collinear = full(centre.shape, False, X)
+    solution = _Solution._make([*blanked(usable, estimates), status, usable, none_collinear])
     return solution, blanked(usable, laws)
+
+
+def _rounding_length(X: Array, kept: Array, spreads: Array, typical: Array) -> Array:
+    """``step sqrt(p) / 2``, the farthest that rounding moves a row, if that is all the residue is.
+
+    Rounded shares mostly still sum to exactly 100, so their `typical` orthogonal distance shows no
+    spread. The step is the least gap between two values of a column. It is 0 for other data.
+    """
+    xp, dim, k = namespace(X), X.shape[-1], spreads.shape[-1]
+    eps = float(xp.finfo(X.dtype).eps)
+    values = xp.sort(xp.where(kept[:, None, :], X.mT, xp.inf), axis=-1)
+    gaps = values[..., 1:] - values[..., :-1]
+    gaps = xp.where(gaps > _NOISE * eps * xp.abs(values[..., 1:]), gaps, xp.inf)
+    step = xp.min(gaps, axis=(1, 2))
+    # A rounding error has the variance step^2 / 12 along each of the other p - k axes.
+    is_rounding = (typical < step * ((dim - k) / 12) ** 0.5) & (step < _FINE_STEP * spreads[:, -1])
+    return xp.where(is_rounding, step * (dim**0.5 / 2 * _ROOM), 0.0)
 
 
 def _with_signs(axes: Axes) -> Axes:
@@ -219,14 +255,6 @@ def _with_signs(axes: Axes) -> Axes:
     largest = xp.argmax(xp.abs(components), axis=-1, keepdims=True)
     is_negative = xp.take_along_axis(components, largest, axis=-1) < 0
     return axes._replace(components=xp.where(is_negative, -components, components))
-
-
-def _lengths(x: Array) -> Array:
-    """Along the last axis, with no square that overflows or underflows."""
-    xp = namespace(x)
-    largest = xp.max(xp.abs(x), axis=-1)
-    x = x / xp.where(largest > 0, largest, 1.0)[..., None]
-    return xp.where(xp.isfinite(largest), largest * xp.sqrt(row_dot(x, x)), xp.inf)
 
 
 PCA = Estimator("pca", "robust PCA", pca, calibration=COVARIANCE_CUTOFFS, any_width=True)

@@ -2,11 +2,14 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ...._backend import (
     RANK_SLACK,
     Array,
     arange,
     clamp,
+    constant,
     diagonal,
     gather,
     iterate,
@@ -17,6 +20,7 @@ from ...._backend import (
 )
 from ...._backend.decompositions import left_singular, qr
 from ...._core.bulk import KEEP_SCORE, MOST_REFITS, Bulk, among, common_part, regrown
+from ...._core.replicates import leaders, one_for_each_sample
 from ...._core.rows import Rows, counted, weight_of
 from ...._core.standardize import centre_and_spread
 from ...._losses.chi import chi2_quantile
@@ -28,6 +32,11 @@ _KEEP_LEVEL = 0.999  # of a row's score distance, as KEEP_SCORE is of its orthog
 _NOISE = 16  # epsilons, in a sum of products
 _LEAST_REST = 1e-6  # of 1 less a row's leverage
 _LEAST_DF = 1.0
+_FIRST_AXES = 2  # too few for a stray row of a cluster to become one of them
+ROWS_PER_DIMENSION = 5  # with fewer, a robust scatter in that many dimensions is unreliable
+MOST_BY_DEFAULT = 10  # components, as in R's PcaHubert
+# 99.4% of normal rows are below it. A higher one lets in the edge of a cluster, and then all of it.
+_SCREEN_SCORE = 2.5
 
 
 class Axes(NamedTuple):
@@ -39,15 +48,17 @@ class Axes(NamedTuple):
     shares: Array  # of the variance along all axes
     base: Array  # what all orthogonal distances have in common: see `common_part`
     kept: Array
+    judges: Array  # the weight of each row in the law of the distances: replicates count once
 
 
-def axes_of_covariance(centre: Array, covariance: Array, kept: Array, k: int) -> Axes:
+def axes_of_covariance(centre: Array, covariance: Array, kept: Array, rows: Rows, k: int) -> Axes:
     xp = namespace(centre)
     # By way of the correlations, so that a column in small units keeps its digits.
     units = xp.sqrt(diagonal(covariance))[..., None]
     correlation = covariance / units / units.mT
     values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(correlation), correlation, 0.0))
-    return _axes_of_root(centre, units * vectors * xp.sqrt(clamp(values, 0.0))[:, None, :], kept, k)
+    root = units * vectors * xp.sqrt(clamp(values, 0.0))[:, None, :]
+    return _axes_of_root(centre, root, kept, rows.counted(xp.astype(kept, root.dtype)), k)
 
 
 def robpca(tile: Centred, pairs: Array, k: int) -> Axes:
@@ -63,36 +74,16 @@ def robpca(tile: Centred, pairs: Array, k: int) -> Axes:
     basis = None
     if dim > n_rows:  # then the rows span fewer dimensions, and the work is done in those
         basis, y = qr(y)
-
-    def nearest_half(outlyingness: Array) -> Array:
-        half = (rows.total + k + 1) // 2
-        if rows.weights is None:
-            return nearest(outlyingness, xp.where(half < n_rows, half, n_rows))
-        return (
-            outlyingness <= value_at_weight(outlyingness, rows.weights, half - RANK_SLACK)[:, None]
-        )
-
-    def grown_from(outlyingness: Array) -> Array:
-        return iterate(
-            lambda kept, y, rows: regrown(rows, kept, _agreeing(kept, y, rows, k, dim)),
-            nearest_half(outlyingness) & (outlyingness < xp.inf),
-            y,
-            rows,
-            max_iter=MOST_REFITS,
-        )[0]
-
-    # A cluster that the widest axes hid becomes a component, and shows once all are scaled alike.
-    kept = grown_from(_outlyingness(y, rows, pairs))
-    _, deviations, _, vectors = _spectrum(y, rows, kept, k)
-    scores = _robust_scores(vectors.mT @ deviations, rows)
-    outlyingness = xp.maximum(_outlyingness(scores, rows, pairs), xp.max(xp.abs(scores), axis=1))
-    kept = grown_from(xp.where(kept, outlyingness, xp.inf))
+    leader = leaders(y, rows, dim)
+    samples = one_for_each_sample(rows, leader, dim)
+    clean = _clean_rows(y, samples, pairs, k, dim)
+    kept = rows.kept(gather(clean, leader), False)
 
     count, mean, deviations, _ = moments_of(y, kept, rows.weights)
     factor = float(trimming_consistency_factor(_KEEP_LEVEL, dim=k))
     root = xp.where(kept[:, None, :], deviations, 0.0) * xp.sqrt(factor / (count - 1))[..., None]
     root = counted(root, None if rows.weights is None else xp.sqrt(rows.weights))
-    axes = _axes_of_root(mean, root, kept, k)
+    axes = _axes_of_root(mean, root, kept, samples.counted(xp.astype(clean, y.dtype)), k)
     components = axes.components
     if basis is not None:
         mean, components = (basis @ mean[..., None])[..., 0], components @ basis.mT
@@ -103,17 +94,68 @@ def robpca(tile: Centred, pairs: Array, k: int) -> Axes:
         axes.shares,
         unit[:, 0] * axes.base,
         kept,
+        axes.judges,
     )
 
 
-def _axes_of_root(centre: Array, root: Array, kept: Array, k: int) -> Axes:
+def _clean_rows(y: Array, rows: Rows, pairs: Array, k: int, dim: int) -> Array:
+    """The least outlying half of the rows, grown into all that agree with its `k` axes."""
+    xp, n_rows = namespace(y), y.shape[-1]
+
+    def nearest_half(outlyingness: Array) -> Array:
+        half = (rows.total + k + 1) // 2
+        if rows.weights is None:
+            chosen = nearest(outlyingness, xp.where(half < n_rows, half, n_rows))
+        else:
+            last = value_at_weight(outlyingness, rows.weights, half - RANK_SLACK)
+            chosen = outlyingness <= last[:, None]
+        return chosen & (outlyingness < xp.inf)
+
+    def grown(start: Array, allowed: Array, ranks: Array, most: int, limit: float) -> Array:
+        def refit(
+            kept: Array, y: Array, rows: Rows, allowed: Array, ranks: Array
+        ) -> tuple[Array, Array]:
+            return regrown(rows, kept, allowed & _agreeing(kept, y, rows, ranks, most, dim, limit))
+
+        return iterate(refit, start, y, rows, allowed, ranks, max_iter=MOST_REFITS)[0]
+
+    # The spread along the axes after the k-th can hide a cluster. So rows are first screened with
+    # as many axes as they can bear, as ROBPCA does with its k_max.
+    most = max(k, min(MOST_BY_DEFAULT, dim - 1, n_rows // ROWS_PER_DIMENSION))
+    ranks = clamp(xp.astype(rows.total // ROWS_PER_DIMENSION, y.dtype), float(k), float(most))
+    outlyingness = _outlyingness(y, rows, pairs)
+    present = outlyingness < xp.inf
+    start = nearest_half(outlyingness)
+    if dim > _FIRST_AXES:  # a concentration step drops the edge of a cluster from the half
+        start = nearest_half(xp.where(present, _from_first_axes(y, rows, start), xp.inf))
+    screened = grown(start, present, ranks, most, _SCREEN_SCORE)
+    # A cluster that the widest axes hid becomes a component, and shows once all are scaled alike.
+    _, deviations, _, vectors = _spectrum(y, rows, screened, k)
+    scores = _robust_scores(vectors.mT @ deviations, rows)
+    outlyingness = xp.maximum(_outlyingness(scores, rows, pairs), xp.max(xp.abs(scores), axis=1))
+    start = nearest_half(xp.where(screened, outlyingness, xp.inf))
+    allowed = _agreeing(screened, y, rows, ranks, most, dim, KEEP_SCORE) | screened
+    return grown(start, allowed, xp.full_like(ranks, float(k)), k, KEEP_SCORE)
+
+
+def _from_first_axes(y: Array, rows: Rows, kept: Array) -> Array:
+    """The deleted orthogonal distances from the leading axes of the rows `kept`."""
+    xp = namespace(y)
+    _, deviations, spreads, vectors = _spectrum(y, rows, kept, _FIRST_AXES)
+    spreads = clamp(spreads[:, :_FIRST_AXES], float(xp.finfo(y.dtype).eps) ** 0.5)
+    scores = vectors.mT @ deviations
+    distances = xp.sqrt(squared_lengths(deviations - vectors @ scores))
+    return deleted_distances(distances, scores, spreads, kept, rows.weights)
+
+
+def _axes_of_root(centre: Array, root: Array, kept: Array, judges: Array, k: int) -> Axes:
     """The axes of the covariance ``root @ root.T``."""
     xp = namespace(root)
     vectors, spreads = left_singular(xp.where(xp.isfinite(root), root, 0.0))
     relative = (spreads / spreads[:, :1]) ** 2
     shares = relative / xp.sum(relative, axis=-1, keepdims=True)
     base = common_part(spreads[:, k:]) if k < spreads.shape[-1] else xp.zeros_like(spreads[:, 0])
-    return Axes(centre, vectors[..., :k].mT, spreads[:, :k], shares[:, :k], base, kept)
+    return Axes(centre, vectors[..., :k].mT, spreads[:, :k], shares[:, :k], base, kept, judges)
 
 
 def _robust_scores(x: Array, rows: Rows) -> Array:
@@ -183,12 +225,19 @@ def _outlyingness(y: Array, rows: Rows, pairs: Array) -> Array:
     return rows.kept(xp.max(found, axis=1), xp.inf)
 
 
-def _agreeing(kept: Array, y: Array, rows: Rows, k: int, dim: int) -> Array:
-    """The rows within both cut-offs of the axes of those `kept`, each judged without itself."""
-    xp = namespace(y)
-    count, deviations, all_spreads, vectors = _spectrum(y, rows, kept, k)
+def _agreeing(
+    kept: Array, y: Array, rows: Rows, ranks: Array, most: int, dim: int, limit: float
+) -> Array:
+    """The rows within both cut-offs of the axes of those `kept`, each judged without itself.
+
+    Each member uses `ranks` axes, up to `most`. `limit` is the orthogonal distance's normal score.
+    """
+    xp, k = namespace(y), ranks[:, None]
+    count, deviations, all_spreads, vectors = _spectrum(y, rows, kept, most)
+    places = xp.astype(arange(all_spreads.shape[-1], y), y.dtype)
+    vectors = xp.where((places[:most] < k)[:, None, :], vectors, 0.0)
     noise = _NOISE * float(xp.finfo(y.dtype).eps)
-    spreads = xp.maximum(all_spreads[:, :k], noise**0.5 * clamp(all_spreads[:, :1], noise**0.5))
+    spreads = xp.maximum(all_spreads[:, :most], noise**0.5 * clamp(all_spreads[:, :1], noise**0.5))
     scores, stretch = vectors.mT @ deviations, count / (count - 1)
     leverage = squared_lengths(scores / spreads[..., None]) / (count - 1)
     rest = clamp(1 - stretch * leverage, _LEAST_REST)
@@ -198,11 +247,13 @@ def _agreeing(kept: Array, y: Array, rows: Rows, k: int, dim: int) -> Array:
         -clamp(count - k / 2 - 2, _LEAST_DF) * xp.log(rest),
         clamp(count - k / 2 - 1, _LEAST_DF) * xp.log1p(leverage * count / (count + 1)),
     )
-    agrees = statistic <= float(chi2_quantile(_KEEP_LEVEL, k))
-    if k == dim:
+    limits = constant(chi2_quantile(_KEEP_LEVEL, np.arange(1, most + 1)), y)
+    agrees = statistic <= xp.max(xp.where(places[:most] < k, limits, 0.0), axis=-1, keepdims=True)
+    if most == dim:
         return agrees
     squares = squared_lengths(deviations - vectors @ scores)
     distances = deleted_distances(xp.sqrt(squares), scores, spreads, kept, rows.weights)
-    bulk = Bulk.of(distances, among(rows, kept), dim - k, common_part(all_spreads[:, k:]))
+    base = common_part(xp.where(places < k, 0.0, all_spreads))
+    bulk = Bulk.of(distances, among(rows, kept), dim - most, base)
     is_rounding = squares <= noise**2 * (1 + squared_lengths(deviations))
-    return agrees & (is_rounding | (bulk.scores(distances) <= KEEP_SCORE))
+    return agrees & (is_rounding | (bulk.scores(distances) <= limit))

@@ -7,6 +7,7 @@ from ...._backend import (
     clamp,
     diagonal,
     eye,
+    gather,
     inverse_cholesky,
     iterate,
     namespace,
@@ -16,6 +17,7 @@ from ...._backend import (
 )
 from ...._backend.decompositions import left_singular
 from ...._core.bulk import MOST_REFITS, Bulk, among, as_normal_distances, regrown
+from ...._core.replicates import leaders, one_for_each_sample
 from ...._core.rows import Rows
 from .moments import Moments, moments_of
 
@@ -76,25 +78,29 @@ def flagging_distances(y: Array, rows: Rows, subset: Array, blend: Blend, dim: i
     """Each row's distance from the other clean rows, as if the data were normal.
 
     The clean rows are the `subset` and all that agree with it, so that none is far only for
-    having been left out.
+    having been left out. Only the first of some replicates is among them, and each replicate is
+    measured from the fit without that one.
     """
-    xp = namespace(y)
+    xp, leader = namespace(y), leaders(y, rows, dim)
+    rows = one_for_each_sample(rows, leader, dim)
 
     def refit(
-        state: tuple[Array, Array], y: Array, rows: Rows, blend: Blend
+        state: tuple[Array, Array], y: Array, rows: Rows, leader: Array, blend: Blend
     ) -> tuple[tuple[Array, Array], Array]:
         kept = state[0]
         moments = moments_of(y[:, None, ...], kept[:, None, :], rows.weights)
-        squares = blend.squares(moments)[0][:, 0, :]
-        # Sherman and Morrison's formula takes a row out of the mean and the covariance.
-        count = moments.count[:, 0, :]
-        stretch = count / (count - 1)
-        rest = clamp(1 - blend.gain(moments)[:, 0, :] * stretch * squares, _LEAST_REST)
-        distances = xp.sqrt(xp.where(kept, stretch**2 * squares / rest, squares))
+        z = (inverse_cholesky(blend.matrix(moments)) @ moments.deviations)[:, 0, ...]
+        # Sherman and Morrison's formula takes the leader out of the mean and the covariance.
+        count, out = moments.count[:, 0, :], gather(z, leader, axis=-1)
+        gain = blend.gain(moments)[:, 0, :] * count / (count - 1)
+        moved = z + out / (count[..., None] - 1)
+        rest = clamp(1 - gain * squared_lengths(out), _LEAST_REST)
+        deleted = squared_lengths(moved) + gain * xp.sum(moved * out, axis=1) ** 2 / rest
+        distances = xp.sqrt(xp.where(gather(kept, leader), deleted, squared_lengths(z)))
         scores = Bulk.of(distances, among(rows, kept), dim).scores(distances)
         kept, is_same = regrown(rows, kept, scores <= _KEEP_SCORE)
         return (kept, distances), is_same
 
-    first = subset, xp.zeros_like(y[:, 0, :])
-    kept, distances = iterate(refit, first, y, rows, blend, max_iter=MOST_REFITS)[0]
+    first = rows.kept(subset, False), xp.zeros_like(y[:, 0, :])
+    kept, distances = iterate(refit, first, y, rows, leader, blend, max_iter=MOST_REFITS)[0]
     return as_normal_distances(distances, among(rows, kept), dim)
