@@ -17,6 +17,7 @@ from ._estimators.regression.m import m_regression
 from ._estimators.regression.mm import mm_regression
 from ._estimators.regression.multivariate import multivariate_regression
 from ._estimators.regression.orthogonal import orthogonal_regression
+from ._estimators.regression.passing_bablok import passing_bablok_regression
 from ._estimators.regression.repeated_median import repeated_median_regression
 from ._estimators.regression.s import s_regression
 from ._estimators.regression.smdm import smdm_regression
@@ -40,10 +41,12 @@ from ._formula import formula
 from ._hypotheses.anova import Anova, anova
 from ._hypotheses.bootstrap import Bootstrap, bootstrap
 from ._hypotheses.compare import Comparison, compare
+from ._hypotheses.correlation import correlation
 from ._hypotheses.hausman import hausman
 from ._hypotheses.select import select
 from ._projection.directions import n_subsamples_needed
 from ._projection.outlyingness import outlyingness
+from ._results.correlation import Correlation
 from ._results.hypothesis import Hypothesis
 from ._results.multivariate import MultivariateFit
 from ._results.pca import PCAFit
@@ -71,6 +74,7 @@ __all__ = [
     "Anova",
     "Bootstrap",
     "Comparison",
+    "Correlation",
     "FitWarning",
     "ForwardSearch",
     "GroupFits",
@@ -90,6 +94,7 @@ __all__ = [
     "compare",
     "config_context",
     "configure",
+    "correlation",
     "cov_regression",
     "covariance",
     "datasets",
@@ -119,6 +124,7 @@ __all__ = [
     "ogk",
     "orthogonal_regression",
     "outlyingness",
+    "passing_bablok_regression",
     "pca",
     "projection_covariance",
     "qn",

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._backend import Array, eye, full, namespace, numerics, row_dot, to_library
+from .._backend import Array, eye, full, is_traced, namespace, numerics, row_dot, select, to_library
 from .._backend.special import f_quantiles, f_tail
 from .._backend.trees import leaves, with_leaves
-from .._data import check_share, new_rows
+from .._data import check_choice, check_share, new_rows
 from .._data.weights import of_new_rows
 from .._record.record import RegressionRecord
 from .basis import Basis, design_of, lies_in
 from .corrected_residuals import new_error
-from .kinds import Kind, covariances_of, kind_of, members_for
+from .kinds import Kind, covariances_of, kind_of, members_for, rank_kinds
 from .members import (
     FlatFit,
     NoErrors,
@@ -24,6 +24,7 @@ from .members import (
     run,
     unless_exact,
 )
+from .ranks import RankErrors
 
 
 class Covariance(NamedTuple):
@@ -128,15 +129,72 @@ class Errors(NamedTuple):
             return _about(self.estimates, t_quantile(level, self.df) * self.stderr)
 
 
+class MixedErrors(NamedTuple):
+    """A stack's `Errors`, with those from ranks for the members that have none."""
+
+    usual: Errors
+    by_ranks: RankErrors
+    is_lacking: Array
+
+    @property
+    def estimates(self) -> Array:
+        return self.usual.estimates
+
+    @property
+    def stderr(self) -> Array:
+        return select(self.is_lacking, self.by_ranks.stderr, self.usual.stderr)
+
+    def tvalues(self) -> Array:
+        return select(self.is_lacking, self.by_ranks.tvalues(), self.usual.tvalues())
+
+    def pvalues(self) -> Array:
+        return select(self.is_lacking, self.by_ranks.pvalues(), self.usual.pvalues())
+
+    def interval(self, level: float) -> Array:
+        return select(self.is_lacking, self.by_ranks.interval(level), self.usual.interval(level))
+
+
+AnyErrors = Errors | RankErrors | MixedErrors
+
+
 def cov_params(fit: RegressionRecord, kind: str | None, groups: object) -> Array:
     with numerics(fit.scale):
         return factored_covariance(fit, kind, groups).matrix()
 
 
-def errors_of(fit: RegressionRecord, kind: str | None = None, groups: object = None) -> Errors:
+def _students_errors(
+    fit: RegressionRecord, kind: str | None = None, groups: object = None
+) -> Errors:
     with numerics(fit.scale):
         covariance = factored_covariance(fit, kind, groups)
         return Errors(fit.params, covariance.stderr(), covariance.df)
+
+
+def errors_of(fit: RegressionRecord, kind: str | None = None, groups: object = None) -> AnyErrors:
+    """Errors from a covariance, or from ranks if they are asked for or the default has none."""
+    by_ranks = rank_kinds(fit)
+    if not by_ranks:
+        return _students_errors(fit, kind, groups)
+    first, has_no_other = next(iter(by_ranks)), isinstance(covariances_of(fit), str)
+    if has_no_other or (isinstance(kind, str) and kind in by_ranks):
+        kind = first if kind is None else kind
+        check_choice("kind", kind, by_ranks)
+        if groups is not None:
+            raise ValueError(f"kind={kind!r} takes the rows as independent, and has no groups.")
+        return RankErrors(fit, by_ranks[kind])
+    if kind is not None or groups is not None:
+        return _students_errors(fit, kind, groups)
+    xp, fallback = namespace(fit.params), RankErrors(fit, by_ranks[first])
+    try:
+        usual = _students_errors(fit)
+    except NoErrors:
+        return fallback
+    if is_single(fit):
+        return usual
+    is_lacking = xp.any(xp.isnan(usual.stderr) & ~xp.isnan(fit.params), axis=-1)
+    if is_traced(is_lacking) or bool(xp.any(is_lacking)):
+        return MixedErrors(usual, fallback, is_lacking)
+    return usual
 
 
 def predict_interval(

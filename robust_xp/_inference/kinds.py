@@ -13,11 +13,15 @@ from .equations import Equation
 from .freedom import Fixed
 from .linearise import Linearisation, linearise, through_origin
 from .members import FlatFit, members_of
+from .ranks import RankKind
 
 # A function of the fit, its loss and the number of coefficients. The loss is a `Loss` or None, as
 # the estimator knows. An estimator whose score is no sum over rows returns its own linearisation.
 Formula = Callable[[FlatFit, Any, int], Equation | Linearisation]
 _ADJUSTED = ("adjusted", "cluster")
+_ONLY_RANKS = (
+    "has intervals and tests from ranks, but no covariance. Use conf_int, to_frame or summary."
+)
 
 
 class Covariances(NamedTuple):
@@ -38,6 +42,9 @@ class Covariances(NamedTuple):
     design: Callable[[RegressionRecord], Array] | None = None  # see `FlatFit.design`
     # See `FlatFit.intercept_share`. It is asked only of a fit without an intercept.
     intercept_share: Callable[[RegressionRecord], Array] | None = None
+    # Kinds that give intervals and tests but no covariance. The first is the default for a fit
+    # that has no other.
+    by_ranks: Mapping[str, RankKind] = {}
 
     @property
     def formulas(self) -> dict[str, Formula]:
@@ -89,7 +96,14 @@ def covariances_of(fit: RegressionRecord) -> Covariances | str:
             f"The {fit.method.title} estimator has no valid standard errors. {declared} Pass the "
             "fit to mm_regression as initial."
         )
+    if isinstance(declared, Covariances) and not declared.formulas:
+        return f"The {fit.method.title} estimator {_ONLY_RANKS}"
     return declared if isinstance(declared, Covariances) else declared(fit)
+
+
+def rank_kinds(fit: RegressionRecord) -> Mapping[str, RankKind]:
+    declared = fit.estimator.covariances
+    return declared.by_ranks if isinstance(declared, Covariances) else {}
 
 
 def kind_of(fit: RegressionRecord, name: str | None = None, groups: object = None) -> Kind | None:
@@ -100,7 +114,9 @@ def kind_of(fit: RegressionRecord, name: str | None = None, groups: object = Non
     formulas = covariances.formulas
     if name is None:
         name = next(iter(formulas)) if groups is None else "cluster"
-    check_choice("kind", name, formulas)
+    check_choice("kind", name, [*formulas, *covariances.by_ranks])
+    if name in covariances.by_ranks:
+        raise ValueError(f"kind={name!r} {_ONLY_RANKS}")
     if name == "cluster" and groups is None:
         raise ValueError("Clustered errors need groups, with a label for each row.")
     if name != "cluster" and groups is not None:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._backend import Array, copy, namespace, numerics, public
 from .._inference.constraints import constraints
-from .._inference.covariance import Errors
+from .._inference.covariance import AnyErrors, Errors
 from .._inference.members import NoErrors
 from .._inference.wald import Wald
 from .._util.types import A, CovarianceKind, Groups
@@ -80,6 +80,9 @@ class CoefficientFit(Fit[A]):
     ) -> A:
         """Student's confidence intervals for `params`, with their two ends on a last axis.
 
+        A Theil-Sen fit also has ``kind="sen"``, whose intervals come from ranks. Those of a
+        Passing-Bablok fit always do.
+
         Parameters
         ----------
         level : float
@@ -139,7 +142,7 @@ class CoefficientFit(Fit[A]):
     def _covariance(self, kind: str | None, groups: object) -> Array:
         raise NotImplementedError
 
-    def _compute_errors(self, kind: str | None, groups: object) -> Errors:
+    def _compute_errors(self, kind: str | None, groups: object) -> AnyErrors:
         raise NotImplementedError
 
     def _wald(
@@ -160,7 +163,7 @@ class CoefficientFit(Fit[A]):
         """The names that stand for several coefficients, such as a factor's, with their places."""
         return {}
 
-    def _errors(self, kind: str | None = None, groups: object = None) -> Errors:
+    def _errors(self, kind: str | None = None, groups: object = None) -> AnyErrors:
         """Kept for each kind, but not for `groups`, which their owner may change."""
         if groups is not None or not isinstance(kind, str | None):
             return self._compute_errors(kind, groups)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._backend import Array, is_traced, to_host
-from .._inference.covariance import Errors
+from .._inference.covariance import AnyErrors, Errors
 from .._util.status import Status
 from .fit import Fit
 from .table import Summary
@@ -30,14 +30,15 @@ def refuse_traced(fit: Fit[Array]) -> None:
         raise TypeError("summary() needs the fit's values. Call it outside jax.jit and jax.vmap.")
 
 
-def coefficient_cells(errors: Errors) -> dict[str, list[str]]:
-    errors = Errors(*map(to_host, errors))  # SciPy has t's quantiles; a device must bisect
+def coefficient_cells(errors: AnyErrors) -> dict[str, list[str]]:
+    if isinstance(errors, Errors):
+        errors = Errors(*map(to_host, errors))  # SciPy has t's quantiles; a device must bisect
     ends = errors.interval(0.95)
     return {
         "estimate": resolved(errors.estimates, errors.stderr),
         "std. error": numbers(errors.stderr),
-        "t": numbers(errors.tvalues()),
-        "p": [format_pvalue(p) for p in errors.pvalues()],
+        "t" if isinstance(errors, Errors) else "z": numbers(errors.tvalues()),
+        "p": [format_pvalue(p) for p in to_host(errors.pvalues())],
         "2.5%": resolved(ends[:, 0], errors.stderr),
         "97.5%": resolved(ends[:, 1], errors.stderr),
     }

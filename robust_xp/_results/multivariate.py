@@ -7,7 +7,7 @@ from typing import Any, ClassVar, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._backend import Array, invert, namespace, numerics, public, row_dot, to_library
+from .._backend import Array, invert, namespace, numerics, public, row_dot, to_library, tree_map
 from .._calibration.crowding import Numbers
 from .._calibration.new_rows import Ratios, log_ratios
 from .._data import Data, check_share
@@ -203,7 +203,7 @@ class MultivariateFit(LinearFit[A]):
         return self._by_response._covariance(kind, groups)
 
     def _compute_errors(self, kind: str | None, groups: object) -> Errors:
-        return Errors(*(x.mT for x in self._by_response._compute_errors(kind, groups)))
+        return tree_map(lambda x: x.mT, self._by_response._compute_errors(kind, groups))
 
     def _wald(
         self, matrix: np.ndarray, values: np.ndarray, kind: str | None, groups: object

@@ -11,7 +11,7 @@ from .._checks.general import OF_REGRESSION
 from .._data import Data, check_choice, check_share
 from .._data.weights import of_new_rows
 from .._inference import covariance, diagnostics
-from .._inference.covariance import Errors
+from .._inference.covariance import AnyErrors
 from .._inference.prediction_error import rfpe
 from .._inference.wald import Wald, linear_test
 from .._record.record import RegressionRecord
@@ -287,7 +287,7 @@ class RegressionFit(LinearFit[A]):
     def _covariance(self, kind: str | None, groups: object) -> Array:
         return covariance.cov_params(self._record, kind, groups)
 
-    def _compute_errors(self, kind: str | None, groups: object) -> Errors:
+    def _compute_errors(self, kind: str | None, groups: object) -> AnyErrors:
         return covariance.errors_of(self._record, kind, groups)
 
     def _wald(

@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._backend import Array, namespace, to_host
-from .._inference.covariance import Errors
-from .._inference.kinds import Kind, covariances_of, kind_of
+from .._backend import Array, namespace, to_host, tree_map
+from .._inference.covariance import AnyErrors, Errors
+from .._inference.kinds import Kind, covariances_of, kind_of, rank_kinds
 from .._inference.members import NoErrors
+from .._inference.ranks import RankErrors
 from .._losses.chi import chi2_quantile
 from .._util.status import Status
 from .format import (
@@ -57,6 +58,9 @@ def regression_summary(fit: "RegressionFit[Array]", kind: str | None, groups: ob
     else:
         if np.isnan(float(fit.scale)):
             notes.append(_NO_FIT)
+        elif not isinstance(errors, Errors):
+            columns = coefficient_cells(errors)
+            facts += _from_ranks(fit, errors)
         else:
             columns = coefficient_cells(errors)
             facts = _scale_and_covariance(fit, kind_of(fit._record, kind, groups), errors.df)
@@ -79,6 +83,12 @@ def _scale_and_covariance(fit: "RegressionFit[Array]", kind: Kind | None, df: Ar
     return [("scale", scale), ("covariance", f"{kind.name}, {freedom} degrees of freedom")]
 
 
+def _from_ranks(fit: "RegressionFit[Array]", errors: AnyErrors) -> Facts:
+    assert isinstance(errors, RankErrors)
+    test = "Mann-Kendall, with ties" if fit._fit_intercept else "the sign test of y / x"
+    return [("intervals", errors.kind.description), ("test of the slope", test)]
+
+
 def _if_rough(fit: "RegressionFit[Array]") -> list[str]:
     counts, n_params = to_host(fit._record.copies).sum(axis=-1), fit.params.shape[-1]
     if not np.any((counts > 0) & (counts < _ROWS_PER_COEFFICIENT * n_params)):
@@ -93,7 +103,7 @@ def _regression_stack(
     fit: "RegressionFit[Array]", title: str, names: list[str], kind: str | None, groups: object
 ) -> Summary:
     columns, notes = across_members(fit.params), []
-    if kind_of(fit._record, kind, groups) is None:
+    if not rank_kinds(fit._record) and kind_of(fit._record, kind, groups) is None:
         notes.append(str(covariances_of(fit._record)))
     else:
         errors = fit._errors(kind, groups).stderr
@@ -115,7 +125,7 @@ def multivariate_summary(
     if stack:
         estimates = across_members(xp.reshape(fit.params.mT, (*stack, -1)))
         return stack_summary(fit, heading(fit), table_of(names, estimates), [], [])
-    errors = Errors(*(xp.reshape(x.mT, (-1,)) for x in fit._errors(kind, groups)))
+    errors = tree_map(lambda x: xp.reshape(x.mT, (-1,)), fit._errors(kind, groups))
     scales = zip(fit.responses, numbers(fit.scale), strict=True)
     facts = (
         *((f"scale of {name}", x) for name, x in scales),

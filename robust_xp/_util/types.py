@@ -77,5 +77,13 @@ Seed = (
     | None
 )
 CovarianceKind = Literal[
-    "adjusted", "cluster", "sandwich", "iid", "normal", "least_squares", "density"
+    "adjusted",
+    "cluster",
+    "sandwich",
+    "iid",
+    "normal",
+    "least_squares",
+    "density",
+    "sen",
+    "passing_bablok",
 ]

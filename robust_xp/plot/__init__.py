@@ -7,6 +7,7 @@ Where far values would flatten the rest, the axis turns logarithmic in a shaded 
 still does not fit is a triangle in a grey margin, and the key gives its size.
 """
 
+from ._comparison import correlations, method_comparison
 from ._components import pca_distances, scree
 from ._forward import forward_statistic, forward_trajectories
 from ._losses import efficiency, loss_curves
@@ -16,6 +17,7 @@ from ._residuals import diagnostics, normal_qq, residual_density, studentized_re
 from ._scatter import distance_distance, distances, ellipses, f_qq
 
 __all__ = [
+    "correlations",
     "diagnostics",
     "distance_distance",
     "distances",
@@ -26,6 +28,7 @@ __all__ = [
     "forward_statistic",
     "forward_trajectories",
     "loss_curves",
+    "method_comparison",
     "monitoring",
     "normal_qq",
     "outlier_map",

@@ -59,7 +59,8 @@ def test_every_call_ends_well(estimator, table, nan_policy):
     has_fit = np.isin(fit.status, [Status.OK, Status.EXACT_FIT, Status.MAX_ITER])
     assert np.isfinite(estimate(fit)[has_fit]).all()
     weights = fit.weights[has_fit]
-    complete = np.isfinite(table).all(axis=-1)[has_fit]
+    read = table[..., [0, -1]] if estimator.most_columns == 1 else table
+    complete = np.isfinite(read).all(axis=-1)[has_fit]
     assert np.array_equal((weights >= 0) & (weights <= 1), complete)
     assert isinstance(fit, rx.PCAFit) or not np.isnan(fit.objective[has_fit]).any()
     assert fit.outliers().shape == table.shape[:-1]

@@ -44,6 +44,15 @@ class OnFirstColumn(Estimator):
         return super().__call__(X[..., :1] if np.ndim(y) < len(np.shape(X)) else X, y, **options)
 
 
+class OfTwoMethods(OnFirstColumn):
+    """A line for closely related readings, which rightly warns of the shared tests' tables."""
+
+    def __call__(self, X, y, **options):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The (check no_positive|readings are not)")
+            return super().__call__(X, y, **options)
+
+
 class OfSeveralResponses(Estimator):
     """The regression of a table's other columns on its first."""
 
@@ -101,6 +110,7 @@ ESTIMATORS = [
 # These take other data or are less equivariant, so a shared test says which it applies to.
 SPECIAL = [
     OnFirstColumn("theil_sen", "theil_sen_regression", redescends=False, most_columns=1),
+    OfTwoMethods("passing_bablok", "passing_bablok_regression", redescends=False, most_columns=1),
     Estimator("orthogonal", "orthogonal_regression"),
     OfSeveralResponses("multivariate", "multivariate_regression"),
     _decaying("ogk", "ogk", affine=False),

@@ -19,7 +19,7 @@ LAYERS = [
     "_data _calibration datasets",
     "_native",
     "_core",
-    "_projection _subpopulations",
+    "_projection _slopes _subpopulations",
     "_record _inference",
     "_gradients",
     "_checks",

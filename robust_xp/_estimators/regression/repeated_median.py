@@ -23,17 +23,22 @@ from ..._core.models import RegressionModel
 from ..._core.standardize import Standardized
 from ..._core.subsets import all_subsets
 from ..._data import Data, regression_data
+from ..._data.options import shape_of
 from ..._record.estimator import AsStart, Estimator
 from ..._record.record import Details
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
+from ..._slopes import BYTES_PER_ROW, repeated_median_slope
 from ..._util.types import Input, NanPolicy, T
 from ..fitting import reported
+from ._shared.lines import check_rows, line_solution, points_in
 from ._shared.residuals import scale_factor, with_median_intercept
 from ._shared.solution import Solution
 from .lad import median_solution
 
 _MOST_HYPERPLANES, _MOST_SUBSET_ROWS = 10**9, 6_000_000
+_MOST_LISTED = 300  # rows: up to here a line is found faster from all pairs
+_TITLE = "The repeated median"
 
 
 @public_estimator
@@ -55,8 +60,9 @@ def repeated_median_regression(
     fix no hyperplane, such as two with the same x, are passed over. The intercept is the median
     residual. With several predictors, the fit depends on the axes chosen for them.
 
-    With an intercept, the limit is 31,622 rows for one predictor, 1,260 for two, 229 for three and
-    78 for four, and it falls from there.
+    One predictor takes O(n) memory and nearly O(n log n) time, for up to 10 million rows (31,622
+    with `var_weights`). With an intercept, the limit is 1,260 rows for two predictors, 229 for
+    three and 78 for four, and it falls from there.
 
     Parameters
     ----------
@@ -95,25 +101,44 @@ def repeated_median_regression(
     >>> rx.repeated_median_regression(calls.X, calls.y).coef.round(3)
     array([0.14])
     """
+    shape = shape_of(X)
+    if fit_intercept and (len(shape) == 1 or shape[-1:] == (1,)):
+        check_rows(max(shape[-2:]), _TITLE)
     return repeated_median_fit(
         regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
     )
 
 
 def repeated_median_fit(data: Data) -> RegressionFit[Array]:
-    n_rows, size = data.n_rows, data.n_params - 1
     REPEATED_MEDIAN.check_weights(data)
+    if data.fit_intercept and data.n_columns == 1 and data.n_rows > _MOST_LISTED:
+        check_rows(data.n_rows, _TITLE)
+        factor, bytes_each = scale_factor(data, REPEATED_MEDIAN, 0.5), BYTES_PER_ROW * data.n_rows
+        solution = solve_stack(
+            _solve_line, data, factor, bytes_each=bytes_each, high_breakdown=True
+        )
+    else:
+        solution = _from_all_subsets(data)
+    return reported(data, solution, REPEATED_MEDIAN.method(), Details(breakdown=0.5), breakdown=0.5)
+
+
+def _solve_line(standardized: Standardized, factor: Array, _: None) -> Solution:
+    points = points_in(standardized)
+    return line_solution(standardized, repeated_median_slope(points) * points.unit, factor)
+
+
+def _from_all_subsets(data: Data) -> Solution:
+    n_rows, size = data.n_rows, data.n_params - 1
     _check_size(data)
     subsets = all_subsets(n_rows, size) if size else np.zeros((1, 0), int)
     extensions = tuple(indices(_extensions(n_rows, j), data.X) for j in reversed(range(size)))
-    solution = solve_stack(
+    return solve_stack(
         _solve,
         data,
         scale_factor(data, REPEATED_MEDIAN, 0.5),
         (indices(subsets, data.X), extensions),
         bytes_each=16 * _most_subsets(n_rows, size) * (size + 2),
     )
-    return reported(data, solution, REPEATED_MEDIAN.method(), Details(breakdown=0.5), breakdown=0.5)
 
 
 def _most_subsets(n_rows: int, size: int) -> int:

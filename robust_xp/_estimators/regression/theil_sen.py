@@ -1,10 +1,9 @@
 """The Theil-Sen line."""
 
-import math
-
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, median, namespace, solve
+from ..._backend import Array, clamp, gather, median, namespace
+from ..._backend.permutations import count_below, placed, widest_float
 from ..._calibration import Calibration
 from ..._core.driver import solve_stack
 from ..._core.standardize import Standardized
@@ -14,21 +13,30 @@ from ..._inference.corrected_residuals import inlier_weight
 from ..._inference.kinds import Covariances
 from ..._inference.linearise import Linearisation
 from ..._inference.members import FlatFit
-from ..._inference.smoothed import lad_equation, rank_equation
+from ..._inference.ranks import RankKind, sen_intervals
+from ..._inference.smoothed import lad_equation
 from ..._record.estimator import Estimator
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
+from ..._slopes import MOST_LISTED, bytes_for_slopes
 from ..._util.types import Input, NanPolicy, T
 from ..fitting import reported
+from ._shared.lines import (
+    PAIR_BREAKDOWN,
+    check_line,
+    check_line_shape,
+    line_solution,
+    middle_slope,
+    points_in,
+)
 from ._shared.pairs import Pairs, all_pairs, both, pair_weights
-from ._shared.residuals import scale_factor, with_median_intercept
+from ._shared.residuals import scale_factor
 from ._shared.solution import Solution
-from .lad import median_solution
 from .wilcoxon import unweighted_pairs
 
-_MOST_ROWS = 5000  # their pairs take about 1 GB
-_BYTES_PER_PAIR = 64
-_BREAKDOWN = 1 - 0.5**0.5  # the share of bad rows that spoils half of the pairs
+_REFUSAL = "The Theil-Sen line", "Use wilcoxon_regression or mm_regression."
+_PAIR_BANDWIDTH = 3.0  # in scales, times n^(-1/2), as in the equation of Wilcoxon regression
+_REACH = 1.5  # in bandwidths: where the kernel ends
 
 
 @public_estimator
@@ -47,7 +55,11 @@ def theil_sen_regression(
     the intercept is the median residual. This is `scipy.stats.theilslopes` with
     ``method="joint"``. Without an intercept, the slope is ``median(y / x)``.
 
-    It works on all pairs, up to 5,000 rows.
+    It is exact, and takes O(n log n) time and O(n) memory, for up to 10 million rows.
+
+    ``kind="sen"`` in `conf_int`, `to_frame` and `summary` gives Sen's interval for the slope and
+    the Mann-Kendall test of no trend, with ties. They are the default where ties leave no standard
+    errors, as after an exact fit. All kinds but "cluster" take the rows as independent.
 
     Parameters
     ----------
@@ -72,7 +84,7 @@ def theil_sen_regression(
 
     See Also
     --------
-    repeated_median_regression : A breakdown point of one half, for up to 31,622 rows.
+    repeated_median_regression : A breakdown point of one half.
     wilcoxon_regression : Rank regression on several predictors.
 
     References
@@ -87,43 +99,35 @@ def theil_sen_regression(
     >>> rx.theil_sen_regression(calls.X, calls.y).coef.round(3)
     array([0.139])
     """
+    check_line(X, *_REFUSAL)
     data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
     THEIL_SEN.check_weights(data)
-    if data.n_columns != 1:
-        raise ValueError(
-            f"The Theil-Sen line takes one predictor, but X has {data.n_columns} columns. Use "
-            "wilcoxon_regression or mm_regression."
-        )
-    if data.n_rows > _MOST_ROWS:
-        raise ValueError(
-            f"The Theil-Sen line works on all pairs of rows, and its limit is {_MOST_ROWS:,} rows, "
-            f"but there are {data.n_rows:,}. Use repeated_median_regression or mm_regression."
-        )
+    check_line_shape(data.n_rows, data.n_columns, *_REFUSAL)
+    lists_pairs = data.fit_intercept and data.n_rows <= MOST_LISTED
     solution = solve_stack(
         _solve,
         data,
-        scale_factor(data, THEIL_SEN, _BREAKDOWN),
-        all_pairs(data.n_rows, data.X) if data.fit_intercept else None,
-        bytes_each=_BYTES_PER_PAIR * math.comb(data.n_rows, 1 + data.fit_intercept),
+        scale_factor(data, THEIL_SEN, PAIR_BREAKDOWN),
+        all_pairs(data.n_rows, data.X) if lists_pairs else None,
+        bytes_each=bytes_for_slopes(data.n_rows) if data.fit_intercept else 0,
         high_breakdown=True,
     )
-    return reported(data, solution, THEIL_SEN.method(), unweighted_pairs(solution, _BREAKDOWN))
+    return reported(data, solution, THEIL_SEN.method(), unweighted_pairs(solution, PAIR_BREAKDOWN))
 
 
 def _solve(standardized: Standardized, factor: Array, pairs: Pairs | None) -> Solution:
-    xp, rows = namespace(factor), standardized.rows
+    if standardized.has_intercept and pairs is None:
+        points = points_in(standardized)
+        return line_solution(standardized, middle_slope(points, points.n_pairs() / 2), factor)
+    xp, rows, spread = namespace(factor), standardized.rows, standardized.spread
     steps, counts = standardized.standard[:, -2:, :], rows.weights
     if pairs is not None:
         steps, counts = xp.subtract(*both(steps, pairs)), pair_weights(rows, pairs, factor)
     run, rise = steps[:, 0, :], steps[:, 1, :]
     defined = run != 0 if counts is None else (run != 0) & (counts > 0)
     weights = None if rows.weights is None else xp.where(defined, counts, 0.0)
-    slope = median(rise / run, defined, weights)[:, None]
-
-    ones = xp.ones_like(slope)
-    normal = xp.concat([0 * ones[:, : int(standardized.has_intercept)], -slope, ones], axis=-1)
-    params = solve(standardized.model.transform.mT, normal)[:, None, :]
-    return median_solution(standardized, with_median_intercept(standardized, params), factor)
+    slope = median(rise / run, defined, weights) * (spread[:, -1] / spread[:, -2])
+    return line_solution(standardized, slope, factor)
 
 
 def _linearisation(flat: FlatFit, _: None, n_params: int) -> Linearisation:
@@ -138,11 +142,11 @@ def _linearisation(flat: FlatFit, _: None, n_params: int) -> Linearisation:
     gains = flat.dot((signs.slope * side)[:, None, :], columns) / signs.factor[:, None]
     influence = (signs.score * side / gains[:, :1])[:, None, :]
     if has_intercept:
-        ranks = rank_equation(flat, None, n_params)
-        of_x = flat.dot(xp.sign(x[:, :, None] - x[:, None, :]), flat.used[:, None, :]) * flat.used
-        density, column = ranks.slope * row_sizes, columns[:, 1, :]
+        copies = flat.counted(flat.used)
+        of_x, (score, density) = _centred_ranks(x, copies), _smoothed_ranks(flat.u, copies)
+        density, column = density * row_sizes, columns[:, 1, :]
         centred = column - (flat.dot(density, column) / flat.sum(density))[:, None]
-        of_slope = (of_x * ranks.score / flat.dot(density * of_x, centred)[:, None])[:, None, :]
+        of_slope = (of_x * score / flat.dot(density * of_x, centred)[:, None])[:, None, :]
         passed_on = (gains[:, 1:] / gains[:, :1])[..., None] * of_slope
         influence = xp.concat([influence - passed_on, of_slope], axis=1)
     null = null_space(flat.counted(columns) @ columns.mT)
@@ -150,12 +154,57 @@ def _linearisation(flat: FlatFit, _: None, n_params: int) -> Linearisation:
     return Linearisation(basis, row_sizes, columns, columns, influence, covariance, null, null)
 
 
+def _centred_ranks(x: Array, copies: Array) -> Array:
+    """``sum_j sign(x_i - x_j)``."""
+    xp = namespace(x)
+    order = xp.argsort(x, axis=-1, stable=False)
+
+    def weight_before(ascending: Array, copies: Array) -> Array:
+        running = xp.cumulative_sum(copies, axis=-1, include_initial=True)
+        return gather(running, count_below(ascending, ascending))
+
+    x, copies = gather(x, order), gather(copies, order)
+    after = xp.flip(weight_before(-xp.flip(x, axis=-1), xp.flip(copies, axis=-1)), axis=-1)
+    return placed(xp.where(copies > 0, weight_before(x, copies) - after, 0.0), order)
+
+
+def _smoothed_ranks(u: Array, copies: Array) -> tuple[Array, Array]:
+    """``sum_j clip(g, -1, 1)`` and its smoothed derivative ``sum_j clip(1.5 - |g|, 0, 1) / h``.
+
+    Here ``g = (u_i - u_j) / h``, for the bandwidth h. Both are over n, and are combinations of
+    ``H(a) = sum_j max(g + a, 0)``, which running sums give without forming the pairs.
+    """
+    xp, order = namespace(u), namespace(u).argsort(u, axis=-1, stable=False)
+    ordered, copies = (widest_float(gather(x, order)) for x in (u, copies))
+    n = xp.sum(copies, axis=-1, keepdims=True)
+    width = _PAIR_BANDWIDTH / xp.sqrt(n)
+    # A gap beyond the kernel's reach is shortened, so that outliers cost the sums no precision.
+    gaps = clamp((ordered[:, 1:] - ordered[:, :-1]) / width, high=2 * _REACH)
+    z = xp.cumulative_sum(gaps, axis=-1, include_initial=True)
+    counts, sums = (
+        xp.cumulative_sum(x, axis=-1, include_initial=True) for x in (copies, copies * z)
+    )
+
+    def hinges(a: float) -> Array:
+        ends = count_below(z, z + a)
+        return (z + a) * gather(counts, ends) - gather(sums, ends)
+
+    score = hinges(1.0) - hinges(-1.0) - n
+    kernel = hinges(_REACH) - hinges(_REACH - 1) - hinges(1 - _REACH) + hinges(-_REACH)
+    density = clamp(kernel - clamp(copies, high=1.0), 0.0) / width  # without the row itself
+    found = (xp.astype(xp.where(copies > 0, x / n, 0.0), u.dtype) for x in (score, density))
+    score, density = (placed(x, order) for x in found)
+    return score, density
+
+
 THEIL_SEN = Estimator(
     "theil_sen_regression",
     "Theil-Sen",
     theil_sen_regression,
     calibration=Calibration("theil_sen_regression", corrects_scale=True),
-    covariances=Covariances({}, equation=_linearisation, bytes_per_pair=48),
+    covariances=Covariances(
+        {}, equation=_linearisation, by_ranks={"sen": RankKind("Sen's", sen_intervals)}
+    ),
     refuses={
         "var_weights": "a median of slopes has no residuals to scale. Use wilcoxon_regression."
     },

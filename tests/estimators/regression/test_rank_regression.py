@@ -38,9 +38,8 @@ def test_theil_sen_breaks_down_at_29_percent(n_bad, holds):
 def test_limits():
     with pytest.raises(ValueError, match="one predictor, but X has 2"):
         rx.theil_sen_regression(np.eye(9, 2), np.arange(9))
-    for function, limit in [(rx.theil_sen_regression, "5,000"), (rx.wilcoxon_regression, "2,000")]:
-        with pytest.raises(ValueError, match=f"limit is {limit} rows"):
-            function(np.arange(1e6), np.arange(1e6))
+    with pytest.raises(ValueError, match="limit is 2,000 rows"):
+        rx.wilcoxon_regression(np.arange(1e6), np.arange(1e6))
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])

@@ -74,7 +74,7 @@ def test_consistent_at_the_normal():
     assert_allclose([*fit.params, fit.scale], [1, 2, 3], atol=0.1)
 
 
-@pytest.mark.parametrize(("p", "limit"), [(1, 31_622), (2, 1260), (3, 229), (4, 78), (5, 44)])
+@pytest.mark.parametrize(("p", "limit"), [(2, 1260), (3, 229), (4, 78), (5, 44)])
 def test_refuses_past_its_limit(p, limit):
     X, y = np.zeros((limit + 1, p)), np.zeros(limit + 1)
     with pytest.raises(ValueError, match=f"limit is {limit:,} rows.*mm_regression"):
