@@ -22,7 +22,6 @@ from .trimming import widening
 
 Arguments = dict[str, Any]
 
-MOST_COORDINATES = 88  # beyond, the array code's matrix products are as fast
 _IS_SCATTER = {RegressionModel: False, ScatterModel: True}
 # How each compiled criterion converges. A plan that does otherwise stays in the array code.
 _CONVERGES = {
@@ -124,7 +123,7 @@ def _(
 @direct_moments.compiled()
 def _(columns: Array, weights: Array) -> tuple[Array, Array] | None:
     members, size, _ = columns.shape
-    if not 0 < size <= MOST_COORDINATES or weights.shape[0] != members:
+    if not size or weights.shape[0] != members:
         return None
     moments = blank(columns, weights.shape[1], size, size)
     return moments, run("moments", columns, columns=columns, weights=weights, moments=moments)
@@ -182,11 +181,7 @@ def describe_model(model: MomentModel, params: Array | None = None) -> Arguments
         *model.params_shape,
     ):
         return None
-    if (
-        type(model) not in _IS_SCATTER
-        or model.is_rough
-        or model.columns.shape[1] > MOST_COORDINATES
-    ):
+    if type(model) not in _IS_SCATTER or model.is_rough:
         return None
     return {"columns": model.columns, "noise": model.noise, "is_scatter": _IS_SCATTER[type(model)]}
 

@@ -4,11 +4,13 @@
 normal data, with the constants of R's robustbase.
 """
 
+import functools
 import math
 from statistics import NormalDist
 
 from .._backend import Array, arange, clamp, constant, full, kth_smallest, namespace, row_sum, sort
 from .._backend.differences import first_true, ranked_difference, values_at
+from .._native import Stage
 from .rows import Rows
 
 _QN_CONSISTENCY = 2.21914  # 1 / (sqrt(2) * the normal quantile at 5/8)
@@ -20,7 +22,7 @@ _QN_FACTORS = (
 )
 _SN_FACTORS = (0.743, 1.851, 0.954, 1.351, 0.993, 1.198, 1.005, 1.131)
 # Maronna and Zamar's cut-offs, in raw MADs, which make both estimates about 80% efficient.
-_TAU_LOCATION_CUTOFF, _TAU_SCALE_CUTOFF = 4.5, 3.0
+TAU_LOCATION_CUTOFF, TAU_SCALE_CUTOFF = 4.5, 3.0
 
 
 def qn(x: Array, valid: Array | None = None) -> Array:
@@ -58,6 +60,7 @@ def sn(x: Array, valid: Array | None = None) -> Array:
     return xp.reshape(raw * (_SN_CONSISTENCY * factor), x.shape[:-1])
 
 
+@Stage
 def tau_location_scale(x: Array, rows: Rows) -> tuple[Array, Array]:
     """A weighted mean, and the root of a truncated mean square about it. It honours weights."""
     xp = namespace(x)
@@ -65,15 +68,15 @@ def tau_location_scale(x: Array, rows: Rows) -> tuple[Array, Array]:
     deviations = x - centre[..., None]
     mad = rows.median(xp.abs(deviations))
     # Values beyond both cut-offs count the same wherever they are.
-    far = _TAU_LOCATION_CUTOFF + _TAU_SCALE_CUTOFF
+    far = TAU_LOCATION_CUTOFF + TAU_SCALE_CUTOFF
     z = rows.kept(clamp(deviations / xp.where(mad > 0, mad, 1.0)[..., None], -far, far))
-    weights = clamp(_TAU_LOCATION_CUTOFF**2 - z * z, 0.0)
+    weights = clamp(TAU_LOCATION_CUTOFF**2 - z * z, 0.0)
     weights = rows.counted(weights * weights)
     shift = xp.where(mad > 0, row_sum(weights * z) / row_sum(weights), 0.0)
     z = z - shift[..., None]
     total = xp.reshape(xp.astype(rows.total, x.dtype), (-1, *(1,) * (x.ndim - 2)))
-    mean_square = row_sum(rows.counted(clamp(z * z, high=_TAU_SCALE_CUTOFF**2))) / total
-    return centre + mad * shift, mad * xp.sqrt(mean_square / _normal_mean_square())
+    mean_square = row_sum(rows.counted(clamp(z * z, high=TAU_SCALE_CUTOFF**2))) / total
+    return centre + mad * shift, mad * xp.sqrt(mean_square / normal_mean_square())
 
 
 def rows_of(x: Array, valid: Array | None = None) -> Rows:
@@ -83,10 +86,11 @@ def rows_of(x: Array, valid: Array | None = None) -> Rows:
     return Rows(valid, None, namespace(x).count_nonzero(valid, axis=-1))
 
 
-def _normal_mean_square() -> float:
+@functools.cache
+def normal_mean_square() -> float:
     """``E min(Z^2, b^2)``, where b is the scale's cut-off in standard deviations."""
     normal = NormalDist()
-    b = _TAU_SCALE_CUTOFF * normal.inv_cdf(0.75)
+    b = TAU_SCALE_CUTOFF * normal.inv_cdf(0.75)
     return 1 - 2 * b * normal.pdf(b) + (b * b - 1) * math.erfc(b / math.sqrt(2))
 
 

@@ -104,7 +104,8 @@ def stahel_donoho(
     c = math.sqrt(chi2_quantile(0.95, data.n_columns)) if c is None else _positive("c", c)
     statistic, options = projection_options(data, directions, n_directions, univariate, rng)
     options.update(weight=weight, q=_positive("q", q), consistency=bool(consistency))
-    solution, outlyingness = solve_stack(_solve, data, (statistic, data.each(c)), **options)
+    inputs = statistic, data.each(c)
+    solution, outlyingness = solve_stack(_solve, data, inputs, may_pad=True, **options)
     details = Details(breakdown=0.5, c=c, own={"outlyingness": outlyingness})
     return reported(data, solution, STAHEL_DONOHO.method(), details, breakdown=0.5)
 

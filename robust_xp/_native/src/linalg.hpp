@@ -55,13 +55,64 @@ inline void write_symmetric(Buffer<double> packed, Array out) {
   }
 }
 
+// From this length on, sum_j a_j b_j is added up in four chains, since one would wait for each
+// addition. Numbers are also taken a vector at a time.
+constexpr int long_row = 32;
+
+template <class V, class W>
+ALWAYS_INLINE V dot_in_chains(const W* a, const W* b, int size) {
+  V chains[4] = {};
+  int j = 0;
+  for (; j + 4 <= size; j += 4) {
+#pragma GCC unroll 4
+    for (int c = 0; c < 4; ++c) {
+      chains[c] += a[j + c] * b[j + c];
+    }
+  }
+  V rest{};
+  for (; j < size; ++j) {
+    rest += a[j] * b[j];
+  }
+  return (chains[0] + chains[1]) + (chains[2] + chains[3]) + rest;
+}
+template <class V>
+__attribute__((noinline)) V long_dot(const V* a, const V* b, int size) {
+  return dot_in_chains<V>(a, b, size);
+}
+__attribute__((noinline)) inline double long_dot(const double* a, const double* b, int size) {
+  struct __attribute__((packed, may_alias)) Part {
+    doubles values;
+    doubles operator*(const Part& other) const { return values * other.values; }
+  };
+  const int n_vectors = size / lanes<doubles>;
+  double total = sum_of_lanes(dot_in_chains<doubles>(reinterpret_cast<const Part*>(a),
+                                                     reinterpret_cast<const Part*>(b), n_vectors));
+  for (int j = n_vectors * lanes<doubles>; j < size; ++j) {
+    total += a[j] * b[j];
+  }
+  return total;
+}
+
 template <class V, class W>
 ALWAYS_INLINE V dot(const V* a, const W* b, int size) {
+  if constexpr (std::is_same_v<V, W>) {
+    if (size >= long_row) {
+      return long_dot(a, b, size);
+    }
+  }
   V total{};
   for (int j = 0; j < size; ++j) {
     total += a[j] * b[j];
   }
   return total;
+}
+
+// out_j += factor x_j for j < size.
+template <class V>
+ALWAYS_INLINE void add_multiple(V* __restrict out, V factor, const V* __restrict x, int size) {
+  for (int j = 0; j < size; ++j) {
+    out[j] += factor * x[j];
+  }
 }
 
 // A transposition: lane l of out[j * stride] becomes rows[l][j], for j < size.
@@ -122,12 +173,11 @@ void inverse_cholesky(Buffer<V> a, int n) {
     factor(a, size);
     for (int i = 1; i < size; ++i) {
       V* row = &a[triangle(i)];
+      for (int k = 1; k < i; ++k) {
+        add_multiple(row, row[k], &a[triangle(k)], k);
+      }
       for (int j = 0; j < i; ++j) {
-        V entry = row[j];
-        for (int k = j + 1; k < i; ++k) {
-          entry += row[k] * a[triangle(k) + j];
-        }
-        row[j] = -entry;
+        row[j] = -row[j];
       }
     }
     for (int i = 0; i < size; ++i) {
@@ -145,14 +195,13 @@ template <class V>
 void gram(Buffer<V> w, int n) {
   with_size(n, [&](auto size) {
     for (int i = 0; i < size; ++i) {
+      V* row = &w[triangle(i)];
+      const V own = row[i];
       for (int j = 0; j <= i; ++j) {
-        V entry{};
-        int row = triangle(i);
-        for (int k = i; k < size; ++k) {
-          entry += w[row + i] * w[row + j];
-          row += k + 1;
-        }
-        w[triangle(i) + j] = entry;
+        row[j] *= own;
+      }
+      for (int k = i + 1; k < size; ++k) {
+        add_multiple(row, w[triangle(k) + i], &w[triangle(k)], i + 1);
       }
     }
   });
@@ -160,14 +209,15 @@ void gram(Buffer<V> w, int n) {
 
 // The inverse of a lower triangular matrix.
 inline Buffer<double> inverse_lower(Buffer<double> a, int size) {
-  const Buffer<double> inverse(triangle(size));
+  const auto inverse = Buffer<double>::zeros(triangle(size));
   for (int i = 0; i < size; ++i) {
+    double* row = &inverse[triangle(i)];
+    row[i] = 1;
+    for (int k = 0; k < i; ++k) {
+      add_multiple(row, -a[triangle(i) + k], &inverse[triangle(k)], k + 1);
+    }
     for (int j = 0; j <= i; ++j) {
-      double entry = i == j ? 1 : 0;
-      for (int k = j; k < i; ++k) {
-        entry -= a[triangle(i) + k] * inverse[triangle(k) + j];
-      }
-      inverse[triangle(i) + j] = entry / a[on_diagonal(i)];
+      row[j] /= a[on_diagonal(i)];
     }
   }
   return inverse;
@@ -176,12 +226,12 @@ inline Buffer<double> inverse_lower(Buffer<double> a, int size) {
 // Overwrite the lower triangular B with A B.
 inline void multiply_lower(Buffer<double> a, Buffer<double> b, int size) {
   for (int i = size - 1; i >= 0; --i) {
+    double* row = &b[triangle(i)];
     for (int j = 0; j <= i; ++j) {
-      double entry = 0;
-      for (int k = j; k <= i; ++k) {
-        entry += a[triangle(i) + k] * b[triangle(k) + j];
-      }
-      b[triangle(i) + j] = entry;
+      row[j] *= a[on_diagonal(i)];
+    }
+    for (int k = 0; k < i; ++k) {
+      add_multiple(row, a[triangle(i) + k], &b[triangle(k)], k + 1);
     }
   }
 }
@@ -195,60 +245,63 @@ inline const double* generic_vector(int size) {
   return generic.data();
 }
 
-// The eigenvectors of a symmetric matrix by Jacobi's rotations, as the rows of a full matrix. The
-// last has the largest eigenvalue. They are accurate to float32.
-inline Buffer<double> eigenvectors(Buffer<double> packed, int size) {
+// The eigenvectors of a positive semi-definite matrix A, as the rows of a full matrix. The last has
+// the largest eigenvalue. Entries below `tolerance` times the mean eigenvalue s count as 0.
+//
+// Hestenes's one-sided Jacobi method rotates pairs of rows of A / s + I until all are orthogonal.
+// Each is then an eigenvector, of length 1 + lambda / s.
+inline Buffer<double> eigenvectors(Buffer<double> packed, int size,
+                                   double tolerance = epsilon<float> / 2) {
   constexpr int most_sweeps = 30;  // five to ten are usual
-  const auto a = Buffer<double>(size * size);
-  const auto vectors = Buffer<double>::zeros(size * size);
-  auto at = [&](int i, int j) -> double& { return a[i * size + j]; };
-  double negligible = 0;
+  const Buffer<double> vectors(size * size), lengths2(size);
+  double mean = 0;
+  for (int i = 0; i < size; ++i) {
+    mean += packed[on_diagonal(i)] / size;
+  }
   for (int i = 0; i < size; ++i) {
     for (int j = 0; j <= i; ++j) {
-      at(i, j) = packed[triangle(i) + j];
-      at(j, i) = at(i, j);
+      vectors[i * size + j] = (mean > 0 ? packed[triangle(i) + j] / mean : 0) + (i == j ? 1 : 0);
+      vectors[j * size + i] = vectors[i * size + j];
     }
-    vectors[i * size + i] = 1;
-    negligible += at(i, i) * epsilon<float> / (4 * size);
   }
-  for (int sweep = 0, n_rotated = 1; sweep < most_sweeps && n_rotated; ++sweep) {
+  for (int sweep = 0, n_rotated = 1;; ++sweep) {
+    for (int i = 0; i < size; ++i) {
+      lengths2[i] = dot(&vectors[i * size], &vectors[i * size], size);
+    }
+    if (sweep == most_sweeps || !n_rotated) {
+      break;
+    }
     n_rotated = 0;
     for (int i = 1; i < size; ++i) {
       for (int j = 0; j < i; ++j) {
-        const double off = at(i, j);
-        const double gap = (at(i, i) - at(j, j)) / 2;
-        if (!(abs(off) > negligible)) {
+        double* __restrict u = &vectors[i * size];
+        double* __restrict v = &vectors[j * size];
+        const double off = dot(u, v, size);
+        const double gap = (lengths2[i] - lengths2[j]) / 2;
+        if (!(abs(off) > tolerance)) {
           continue;
         }
         const double tangent = off / (gap + std::copysign(sqrt(gap * gap + off * off), gap));
         const double cosine = 1 / sqrt(1 + tangent * tangent);
         const double sine = tangent * cosine;
-        const double first = at(i, i) + tangent * off;
-        const double second = at(j, j) - tangent * off;
-        for (double* matrix : {a.begin(), vectors.begin()}) {
-          double* u = matrix + i * size;
-          double* v = matrix + j * size;
-          for (int k = 0; k < size; ++k) {
-            const double old = u[k];
-            u[k] = cosine * old + sine * v[k];
-            v[k] = cosine * v[k] - sine * old;
-          }
-        }
-        at(i, i) = first;
-        at(j, j) = second;
-        at(i, j) = 0;
-        at(j, i) = 0;
         for (int k = 0; k < size; ++k) {
-          at(k, i) = at(i, k);
-          at(k, j) = at(j, k);
+          const double old = u[k];
+          u[k] = cosine * old + sine * v[k];
+          v[k] = cosine * v[k] - sine * old;
         }
+        lengths2[i] += tangent * off;
+        lengths2[j] -= tangent * off;
         ++n_rotated;
       }
     }
   }
   int leading = 0;
-  for (int i = 1; i < size; ++i) {
-    leading = at(i, i) > at(leading, leading) ? i : leading;
+  for (int i = 0; i < size; ++i) {
+    leading = lengths2[i] > lengths2[leading] ? i : leading;
+    const double gain = 1 / sqrt(lengths2[i]);
+    for (double& entry : vectors.part(i, size)) {
+      entry *= gain;
+    }
   }
   for (int k = 0; k < size; ++k) {
     std::swap(vectors[leading * size + k], vectors[(size - 1) * size + k]);
@@ -271,6 +324,7 @@ class Multiplier {
  public:
   static constexpr int tile = 8;  // sums that stay in registers
 
+  Multiplier() = default;
   Multiplier(int height, int width)
       : n_tiles_(ceil_div(height, tile)),
         width_(width),
@@ -279,16 +333,25 @@ class Multiplier {
   T& operator()(unsigned i, int j) {
     return entries_[(size_t(i / tile) * width_ + j) * tile + i % tile];
   }
+  T operator()(unsigned i, int j) const {
+    return entries_[(size_t(i / tile) * width_ + j) * tile + i % tile];
+  }
   // With the rows of zeros that fill the last tile.
   int padded_height() const { return n_tiles_ * tile; }
 
   // Calls `emit(i, product)` for each row i.
   template <class F>
   void times(const Vector<T>* x, F emit) const {
-    const T* entry = entries_.begin();
-    for (int first = 0; first < padded_height(); first += tile) {
+    corner_times(padded_height(), width_, x, emit);
+  }
+
+  // The same for the first `width` columns, and the tiles that hold the first `height` rows.
+  template <class F>
+  ALWAYS_INLINE void corner_times(int height, int width, const Vector<T>* x, F emit) const {
+    for (int first = 0; first < height; first += tile) {
+      const T* entry = &entries_[size_t(first) * width_];
       Vector<T> sums[tile] = {};
-      for (int j = 0; j < width_; ++j) {
+      for (int j = 0; j < width; ++j) {
 #pragma GCC unroll 8
         for (int r = 0; r < tile; ++r) {
           sums[r] += entry[r] * x[j];
@@ -303,7 +366,8 @@ class Multiplier {
   }
 
  private:
-  int n_tiles_, width_;
+  int n_tiles_ = 0;
+  int width_ = 0;
   Buffer<T> entries_;
 };
 

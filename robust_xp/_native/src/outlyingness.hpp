@@ -5,8 +5,8 @@
 #include <mutex>
 #include <optional>
 
+#include "normals.hpp"
 #include "scatter.hpp"
-#include "subsets.hpp"
 
 namespace robust {
 
@@ -14,6 +14,10 @@ namespace robust {
 struct ModifiedMad {
   double low, high, at_normal;
 };
+
+// 1 over the normal density at the median, of a score and of its absolute value.
+constexpr double score_spread = 2.5;
+constexpr double deviation_spread = 1.6;
 
 // Drops the offset, and scales to length 1 or else 0.
 template <class V>
@@ -27,38 +31,6 @@ void make_unit(Buffer<V> direction) {
   }
 }
 
-// The normals of the hyperplanes through subsets from the `first` on, by Gram-Schmidt.
-inline void find_normals(Buffer<double> z, Subsets subsets, int first, double eps,
-                         Buffer<doubles> normal) {
-  const Buffer<doubles> rest(subsets.size * normal.size()), least(subsets.size);
-  const int* chosen[lanes<doubles>];
-  for (int lane = 0; lane < lanes<doubles>; ++lane) {
-    chosen[lane] = subsets[first + lane];
-  }
-  const double* generic = generic_vector(subsets.size + 1);
-  with_size(subsets.size + 1, [&](auto size) {
-    for (int s = 0; s < size - 1; ++s) {
-      Subsets::gather_row<doubles>(chosen, s, z, size, &rest[s * size], 1);
-      least[s] = eps * dot(&rest[s * size], &rest[s * size], size);
-    }
-    for (int j = 0; j < size; ++j) {
-      normal[j] = splat<doubles>(generic[j]);
-    }
-    for (int s = 0; s < size - 1; ++s) {
-      const doubles* row = &rest[s * size];
-      const doubles length2 = dot(row, row, size);
-      const doubles gain = length2 > least[s] ? 1 / length2 : doubles{};
-      for (int t = s + 1; t < size; ++t) {
-        doubles* later = t < size - 1 ? &rest[t * size] : normal.begin();
-        const doubles share = dot(later, row, size) * gain;
-        for (int j = 0; j < size; ++j) {
-          later[j] -= share * row[j];
-        }
-      }
-    }
-  });
-}
-
 // The rows in precision T, laid out to be projected on groups of directions.
 template <class T>
 class Projections {
@@ -66,11 +38,13 @@ class Projections {
   using V = Vector<T>;
   const Lanes<T> rows;
 
-  Projections(const Rows& given, Buffer<double> z, int size)
-      : rows(given), size_(size), slopes_(rows.n, size - 1) {
+  explicit Projections(const Table& table)
+      : rows(table.rows), size_(table.size), slopes_(rows.n, size_ - 1) {
+    const Buffer<double> z(size_);
     for (int i = 0; i < rows.n; ++i) {
-      for (int j = 1; j < size; ++j) {
-        slopes_(i, j - 1) = T(z[size_t(i) * size + j]);
+      table.read_row(i, z.begin());
+      for (int j = 1; j < size_; ++j) {
+        slopes_(i, j - 1) = T(z[j]);
       }
     }
   }
@@ -86,12 +60,11 @@ class Projections {
     }
     gather(entries, size_, direction.begin());
     slopes_.times(&direction[1], [&](int i, V score) { out[i] = score; });
-    const V centre = median(rows, out, {V{}, splat<V>(normal_spread), splat<V>(8 * epsilon<T>)});
+    const V centre = median(rows, out, {V{}, splat<V>(score_spread), splat<V>(8 * epsilon<T>)});
     assign(rows, out, [&](int i) { return abs(out[i] - centre); });
   }
 
  private:
-  static constexpr double normal_spread = 2.5;  // 1 over the density at the median
   int size_;
   Multiplier<T> slopes_;
 };
@@ -100,19 +73,41 @@ class Projections {
 //
 // Once some are known, few others raise any row's. A test in float32 finds those that may, so that
 // only they need a MAD in full precision.
+//
+// A direction in each lane needs two copies of the rows, and two vectors a row for each thread. So
+// many rows are read where they lie, with a row in each lane, and all threads share their scores.
 class Projector {
  public:
-  Projector(const Scatter& model, ModifiedMad mad)
-      : model_(model),
-        mad_(mad),
-        size_(model.size()),
-        z_(row_by_row(model.table)),
-        precise_(model.rows(), z_, size_) {}
+  Projector(const Scatter& model, ModifiedMad mad) : model_(model), mad_(mad), size_(model.size()) {
+    if (model.rows().n < many_rows) {
+      z_ = model.table.row_by_row();
+      precise_.emplace(model.table);
+    }
+  }
 
   Buffer<doubles> along_normals(Subsets subsets) const {
     const double eps = model_.precision().epsilon();
     return largest_scores(subsets.count, [&](int first, Buffer<doubles> out) {
-      find_normals(z_, subsets, first, eps, out);
+      if (model_.table.is_wide()) {
+        for (int lane = 0; lane < lanes<doubles>; ++lane) {
+          Scope scope;
+          const auto normal = find_long_normal(model_.table, subsets[first + lane], eps);
+          for (int j = 0; j < size_; ++j) {
+            out[j][lane] = normal[j];
+          }
+        }
+        return;
+      }
+      if (z_) {
+        return find_normals(z_, subsets, first, eps, out);
+      }
+      const Subsets own{lanes<doubles>, subsets.size, Buffer<int>(lanes<doubles> * subsets.size)};
+      const Buffer<double> z(own.rows.size() * size_);
+      for (int i = 0; i < int(own.rows.size()); ++i) {
+        own.rows[i] = i;
+        model_.table.read_row(subsets[first + i / own.size][i % own.size], &z[size_t(i) * size_]);
+      }
+      find_normals(z, own, 0, eps, out);
     });
   }
 
@@ -128,19 +123,12 @@ class Projector {
   }
 
  private:
+  static constexpr int many_rows = 4096;
   static constexpr int least_batch = 32;
   static constexpr int most_batch = 1024;
   // The first n / 4 directions skip the test in float32, since most of them raise some score.
   static constexpr int rows_per_direction = 4;
   static constexpr double margin = 1e-4;  // far above the rounding of a deviation in float32
-
-  static Buffer<double> row_by_row(const Table& table) {
-    const Buffer<double> z(size_t(table.rows.n) * table.size);
-    for (int i = 0; i < table.rows.n; ++i) {
-      table.read_row(i, &z[size_t(i) * table.size]);
-    }
-    return z;
-  }
 
   // `make(first, out)` gives the directions from the `first` on, one in each lane.
   template <class F>
@@ -150,7 +138,7 @@ class Projector {
     const int n_untested = std::max(least_batch, rows.n / rows_per_direction);
     std::optional<Projections<float>> rough;
     if (count > n_untested) {
-      rough.emplace(rows, z_, size_);
+      rough.emplace(model_.table);
     }
     int done = 0;
     while (done < count) {
@@ -171,7 +159,11 @@ class Projector {
       const Buffer<int> all(batch);
       std::iota(all.begin(), all.end(), 0);
       const auto chosen = done < n_untested ? all : contenders(*rough, directions, all, found);
-      raise_maxima(directions, chosen, found);
+      if (precise_) {
+        raise_maxima(directions, chosen, found);
+      } else {
+        raise_maxima_in_place(directions, chosen, found);
+      }
       done += batch;
     }
     return found;
@@ -213,7 +205,7 @@ class Projector {
     constexpr double cycles_per_row = 20;
     constexpr double cycles_in_part = 1e5;
     constexpr int most_parts = 8;  // each keeps its own maxima, so that threads can share them
-    const auto& rows = precise_.rows;
+    const auto& rows = precise_->rows;
     const int n_groups = ceil_div(int(chosen.size()), lanes<doubles>);
     const double cycles = cycles_per_row * rows.n * n_groups;
     const int n_parts = std::min(n_groups, int(clamp(cycles / cycles_in_part, 1, most_parts)));
@@ -224,8 +216,8 @@ class Projector {
       const Buffer<doubles> direction(size_);
       for (int group = part; group < n_groups; group += n_parts) {
         Team::check_interrupt();
-        precise_.deviations(directions, chosen, group * lanes<doubles>, direction, deviations);
-        const doubles gain = inverse_spread(direction, deviations);
+        precise_->deviations(directions, chosen, group * lanes<doubles>, direction, deviations);
+        const doubles gain = inverse_spread(rows, direction, deviations);
         assign(rows, largest, [&](int i) { return max(deviations[i] * gain, largest[i]); });
       }
       const std::lock_guard<std::mutex> lock(mutex);
@@ -235,28 +227,80 @@ class Projector {
     });
   }
 
+  // The same for many rows.
+  void raise_maxima_in_place(Buffer<double> directions, Buffer<int> chosen,
+                             Buffer<doubles> found) const {
+    constexpr int n_together = 8;  // directions that share a pass over the rows
+    constexpr double cycles_per_row = 4;
+    const Rows& rows = model_.rows();
+    Buffer<doubles> scores[n_together];
+    double gains[n_together];
+    for (auto& x : scores) {
+      x = rows.buffer();
+    }
+    for (int first = 0; first < int(chosen.size()); first += n_together) {
+      Team::check_interrupt();
+      const int count = std::min(n_together, int(chosen.size()) - first);
+      auto direction = [&](int c) { return directions.part(chosen[first + c], size_); };
+      const double* factors[n_together];
+      for (int c = 0; c < n_together; ++c) {
+        factors[c] = direction(std::min(c, count - 1)).begin();
+      }
+      model_.table.for_each_block([&](Block block) {
+        for (int i = 0; i < block.size; i += unroll) {
+          block.prefetch(size_, i);
+          for (int c = 0; c < count; c += Block::panel) {
+            Strip sums[Block::panel] = {};
+            block.combine_panel([&](int r) { return factors[c + r]; }, size_, i, sums);
+#pragma GCC unroll 4
+            for (int r = 0; r < Block::panel; ++r) {
+              sums[r].store(&scores[c + r][block.first + i]);
+            }
+          }
+        }
+      });
+      Team::for_each(count, cycles_per_row * rows.n, [&](int c) {
+        const auto x = rows.pad(scores[c], -infinity);
+        const double centre = median(rows, x, {0, score_spread, 8 * epsilon<double>});
+        rows.pad(assign(rows, x, [&](int i) { return abs(x[i] - centre); }), 0);
+        gains[c] = inverse_spread(rows, direction(c), x);
+      });
+      const int n_chunks = ceil_div(rows.size(), many_rows);
+      Team::for_each(n_chunks, count * many_rows, [&](int chunk) {
+        const int end = std::min(rows.size(), (chunk + 1) * many_rows);
+        for (int i = chunk * many_rows; i < end; ++i) {
+          doubles largest = found[i];
+          for (int c = 0; c < count; ++c) {
+            largest = max(scores[c][i] * gains[c], largest);
+          }
+          found[i] = largest;
+        }
+      });
+    }
+  }
+
   // 1 / MAD, consistent at the normal. It is 0 for a direction of length 0.
-  doubles inverse_spread(Buffer<doubles> direction, Buffer<doubles> deviations) const {
-    constexpr double normal_spread = 1.6;  // 1 over the density of |z| at its median
-    const Guess<doubles> guess{splat<doubles>(mad_.at_normal), splat<doubles>(normal_spread)};
+  template <class R, class Value = typename R::Value>
+  Value inverse_spread(const R& rows, Buffer<Value> direction, Buffer<doubles> deviations) const {
+    const Guess<Value> guess{splat<Value>(mad_.at_normal), splat<Value>(deviation_spread)};
     const double low = mad_.low + 1 - RANK_SLACK;
     const double high = mad_.high + 1 - RANK_SLACK;
-    const doubles spread = midpoint(precise_.rows, deviations, low, high, guess) / mad_.at_normal;
-    doubles floor{};
+    const Value spread = midpoint(rows, deviations, low, high, guess) / mad_.at_normal;
+    Value floor{};
     for (int j = 1; j < size_; ++j) {
       floor += abs(direction[j]) * model_.noise[j];
     }
     if (any((spread <= floor) & (floor > 0))) {
       throw HandBack{};  // most rows lie on a hyperplane
     }
-    return spread > floor ? 1 / spread : doubles{};
+    return spread > floor ? 1 / spread : Value{};
   }
 
   const Scatter& model_;
   const ModifiedMad mad_;
   const int size_;
-  const Buffer<double> z_;
-  const Projections<double> precise_;
+  Buffer<double> z_;  // row by row; this and the next are empty for many rows
+  std::optional<Projections<double>> precise_;
 };
 
 }  // namespace robust

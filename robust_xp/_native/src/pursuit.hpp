@@ -16,6 +16,66 @@ inline void discriminate(const Scatter& model, Buffer<doubles> core, Buffer<doub
   make_unit(direction);
 }
 
+// The same between each half and the other rows, for many coordinates, where the moments are the
+// main cost. A row's pattern says which of `n_together` halves hold it. A half's moments are the
+// sum of its patterns', so one pass over the rows serves all those halves.
+inline void discriminate_halves(const Scatter& model, Buffer<Buffer<doubles>> halves,
+                                Buffer<double> directions) {
+  constexpr int n_together = 5;
+  Scope scope;
+  const Rows& rows = model.rows();
+  const int size = model.size();
+  const int n_entries = model.n_params();
+  const Array columns = Array::of(model.table.row_by_row(), rows.n, size).transposed();
+  const Buffer<double> totals(size);
+  model.table.weighted_sums(rows.pad(rows.buffer().fill(splat<doubles>(1)), 0), totals);
+  const int n_groups = ceil_div(int(halves.size()), n_together);
+  Team::for_each(n_groups, double(rows.n) * n_entries / 8, [&](int group) {
+    const int first = group * n_together;
+    const int count = std::min(n_together, int(halves.size()) - first);
+    const auto patterns = Buffer<int>::zeros(rows.n);
+    for (int h = 0; h < count; ++h) {
+      for (int i = 0; i < rows.n; ++i) {
+        patterns[i] |= int(Rows::at(halves[first + h], i) != 0) << h;
+      }
+    }
+    const auto moments = Buffer<double>::zeros(size_t(count) * n_entries);
+    for (int pattern = 1; pattern < 1 << count; ++pattern) {
+      Scope scope;
+      Rows alike{0, Buffer<int>(rows.n)};
+      const auto weights = rows.buffer();
+      for (int i = 0; i < rows.n; ++i) {
+        if (patterns[i] == pattern) {
+          alike.index[alike.n] = i;
+          scalars(weights)[alike.n] = rows.weight_of(i);
+          ++alike.n;
+        }
+      }
+      if (!alike.n) {
+        continue;
+      }
+      const auto own = Table(columns, alike, false).moments(alike.pad(weights, 0));
+      for (int h = 0; h < count; ++h) {
+        if (pattern >> h & 1) {
+          add_multiple(moments.part(h, n_entries).begin(), 1.0, own.begin(), n_entries);
+        }
+      }
+    }
+    for (int h = 0; h < count; ++h) {
+      Scope scope;
+      const auto sums = moments.part(h, n_entries);
+      const auto direction = directions.part(first + h, size);
+      for (int j = 0; j < size; ++j) {
+        direction[j] = totals[j] - sums[triangle(j)];  // since the first coordinate is 1
+      }
+      const Buffer<double> params(n_entries);
+      model.from_moments(sums, params);
+      solve(model.with_ridge(params), direction.begin(), size);
+      make_unit(direction);
+    }
+  });
+}
+
 // (a' x_i - median) / MAD along the direction a.
 inline Buffer<doubles> in_mads(const Scatter& model, Buffer<double> direction) {
   const Rows& rows = model.rows();
@@ -38,9 +98,14 @@ inline Array cluster_directions(const Sample& sample, const Scatter& model) {
   const auto halves = central_halves(sample, rows);
   const Buffer<double> directions(halves.size() * size), scores(halves.size());
   const double cycles = rows.n * (triangle(size) / 4.0 + 10);
+  if (model.table.is_wide()) {
+    discriminate_halves(model, halves, directions);
+  }
   Team::for_each(int(halves.size()), cycles, [&](int h) {
-    const auto others = assign(rows, rows.buffer(), [&](int i) { return 1 - halves[h][i]; });
-    discriminate(model, halves[h], others, directions.part(h, size));
+    if (!model.table.is_wide()) {
+      const auto others = assign(rows, rows.buffer(), [&](int i) { return 1 - halves[h][i]; });
+      discriminate(model, halves[h], others, directions.part(h, size));
+    }
     const auto x = in_mads(model, directions.part(h, size));
     const double far = sum(rows, [&](int i) { return clamp(abs(x[i]), FAR, 2 * FAR) - FAR; });
     scores[h] = far >= 0 ? std::nearbyint(-far * SCORE_STEPS) : infinity;

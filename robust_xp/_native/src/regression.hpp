@@ -68,10 +68,16 @@ struct Regression : Model {
   void step(Buffer<double> params, Buffer<doubles> weights, Buffer<doubles> curvature,
             double step_size, Buffer<double> out) const {
     Scope scope;
+    const auto system = step_sums(params, weights, curvature, 1 / max(step_size, 1.0));
+    step_from(params, system, curvature ? min(step_size, 1.0) : step_size, out);
+  }
+
+  // X' B X for B = C + share (W - C), and below it the row X' W r.
+  Buffer<double> step_sums(Buffer<double> params, Buffer<doubles> weights,
+                           Buffer<doubles> curvature = {}, double share = 1) const {
     const int k = n_design();
-    const double share = 1 / max(step_size, 1.0);
     // With W r in the place of y, the last row of the cross products is X' W r.
-    const auto system = table.cross_products([&](Block block, Block left) {
+    auto make_left = [&](Block block, Block left) {
       const doubles* weight = &weights[block.first];
       doubles blend[Block::n_vectors];
       if (curvature) {
@@ -85,10 +91,27 @@ struct Regression : Model {
       }
       const Block last{left.data + k * left.step, block.first, block.size};
       table.weigh(last, weight, 1, last);
-    });
+    };
+    return table.cross_products(make_left, curvature ? Buffer<doubles>() : weights);
+  }
+
+  // The `step_sums` without curvature, after the parameters move by d: X' W r gains X' W X d.
+  void move_sums(Buffer<double> sums, Buffer<double> from, Buffer<double> to) const {
+    const int k = n_design();
+    for (int a = 0; a < k; ++a) {
+      for (int b = 0; b < k; ++b) {
+        sums[triangle(k) + a] +=
+            sums[triangle(std::max(a, b)) + std::min(a, b)] * (to[b] - from[b]);
+      }
+    }
+  }
+
+  // `length` times the step that the `step_sums` give. It overwrites them.
+  void step_from(Buffer<double> params, Buffer<double> system, double length,
+                 Buffer<double> out) const {
+    const int k = n_design();
     double* change = &system[triangle(k)];
     solve(ridged(system, k), change, k);
-    const double length = curvature ? min(step_size, 1.0) : step_size;
     for (int j = 0; j < k; ++j) {
       out[j] = params[j] - length * change[j];
     }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "model.hpp"
+#include "products.hpp"
 #include "subsets.hpp"
 
 namespace robust {
@@ -30,34 +31,19 @@ class Rough {
  public:
   const M& model;
   const Lanes<float> rows;
-  const Buffer<float> values;  // row by row
   double far_weight = 0;       // of the clipped rows
+  const Buffer<float> values;  // row by row
 
   explicit Rough(const M& model)
       : model(model),
         rows(model.rows()),
-        values(size_t(rows.n) * model.size()),
-        terms_(rows.n, model.n_params()),
-        products_(triangle(model.size()), rows.n) {
-    const int size = model.size();
-    const Buffer<double> scratch(size);
-    for (int i = 0; i < rows.n; ++i) {
-      float* z = &values[size_t(i) * size];
-      const float weight = float(model.rows().weight_of(i));
-      const bool is_far = read_rough_row(model, i, scratch.begin(), z);
-      if (is_far) {
-        far_weight += weight;
-      }
-      for (int a = 0; a < size; ++a) {
-        if (M::is_linear) {
-          terms_(i, a) = z[a];
-        }
-        for (int b = 0; b <= a; ++b) {
-          const int e = triangle(a) + b;
-          if (!M::is_linear) {
-            terms_(i, e) = z[a] * z[b];
-          }
-          products_(e, i) = z[a] * z[b] * weight;
+        values(read_rows()),
+        coordinates_(M::is_linear ? rows.n : 0, model.size()),
+        products_(rows, values, model.size(), !M::is_linear) {
+    if constexpr (M::is_linear) {
+      for (int i = 0; i < rows.n; ++i) {
+        for (int a = 0; a < model.size(); ++a) {
+          coordinates_(i, a) = values[size_t(i) * model.size() + a];
         }
       }
     }
@@ -65,12 +51,11 @@ class Rough {
 
   // About what one pass over a group's squares, or over its moments, costs.
   double scoring_cycles() const { return rows.n * (model.n_params() / 2.0 + 2); }
-  double fitting_cycles() const { return rows.n * triangle(model.size()) / 2.0; }
+  double fitting_cycles() const { return rows.n * (triangle(model.size()) / 2.0); }
 
   Buffer<floats> squares(Buffer<floats> params, Buffer<floats> out) const {
     Scope scope;
-    terms_.times(model.rough_factors(params).begin(),
-                 [&](int i, floats x) { out[i] = M::finish(x); });
+    evaluate(model.rough_factors(params), [&](int i, floats x) { out[i] = M::finish(x); });
     return out;
   }
 
@@ -83,23 +68,44 @@ class Rough {
       chain += term;
     };
     if (rows.weights) {
-      terms_.times(factors.begin(),
-                   [&](int i, floats x) { add(i, min(cap, M::finish(x)) * rows.weight(i)); });
+      evaluate(factors, [&](int i, floats x) { add(i, min(cap, M::finish(x)) * rows.weight(i)); });
     } else {
-      terms_.times(factors.begin(), [&](int i, floats x) { add(i, min(cap, M::finish(x))); });
+      evaluate(factors, [&](int i, floats x) { add(i, min(cap, M::finish(x))); });
     }
     return even + odd;
   }
 
   void fit(Buffer<floats> weights, Buffer<floats> params) const {
     Scope scope;
-    const Buffer<floats> moments(products_.padded_height());
-    products_.times(weights.begin(), [&](int e, floats x) { moments[e] = x; });
-    model.from_moments(moments, params);
+    model.from_moments(products_.moments(weights), params);
   }
 
  private:
-  Multiplier<float> terms_, products_;
+  // It also adds up `far_weight`.
+  Buffer<float> read_rows() {
+    const Buffer<float> all(size_t(rows.n) * model.size());
+    const Buffer<double> scratch(model.size());
+    for (int i = 0; i < rows.n; ++i) {
+      const bool is_far = read_rough_row(model, i, scratch.begin(), &all[size_t(i) * model.size()]);
+      if (is_far) {
+        far_weight += float(model.rows().weight_of(i));
+      }
+    }
+    return all;
+  }
+
+  // Calls `emit(i, x)` with each row's linear or quadratic form.
+  template <class F>
+  void evaluate(Buffer<floats> factors, F emit) const {
+    if constexpr (M::is_linear) {
+      coordinates_.times(factors.begin(), emit);
+    } else {
+      products_.forms(factors, emit);
+    }
+  }
+
+  Multiplier<float> coordinates_;  // of a linear model
+  const Products products_;
 };
 
 // The elemental fits, each to one subset alone, from float32 copies of the rows that they need.

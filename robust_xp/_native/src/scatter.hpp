@@ -130,7 +130,7 @@ struct Scatter : Model {
   void step(Buffer<double> params, Buffer<doubles> weights, Buffer<doubles> curvature,
             double step_size, Buffer<double> out) const {
     Scope scope;
-    const auto moments = table.moments(weights);
+    const auto moments = step_sums(params, weights);
     double length = min(step_size, 1.0);
     if (curvature) {
       rows().pad(curvature, 0);
@@ -139,6 +139,17 @@ struct Scatter : Model {
           clamp((1 - total_curvature / moments[0]) / residual_dim(), 0, MOST_SHORTFALL);
       length /= 1 - left * (1 - 1 / max(step_size, 1.0));
     }
+    step_from(params, moments, length, out);
+  }
+
+  // A step needs only the weighted moments, which do not depend on the parameters.
+  Buffer<double> step_sums(Buffer<double>, Buffer<doubles> weights) const {
+    return table.moments(weights);
+  }
+  void move_sums(Buffer<double>, Buffer<double>, Buffer<double>) const {}
+
+  void step_from(Buffer<double> params, Buffer<double> moments, double length,
+                 Buffer<double> out) const {
     from_moments(moments, out);
     if (length == 1) {
       return;

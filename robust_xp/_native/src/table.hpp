@@ -4,68 +4,10 @@
 
 #include <array>
 
-#include "linalg.hpp"
-#include "rows.hpp"
+#include "block.hpp"
 #include "threads.hpp"
 
 namespace robust {
-
-typedef double unaligned __attribute__((vector_size(vector_bytes), aligned(sizeof(double))));
-
-// `unroll` vectors. They are named fields, not an array, so that they stay in registers.
-struct Strip {
-  doubles a, b, c, d;
-
-  static Strip load(const unaligned* x) { return {x[0], x[1], x[2], x[3]}; }
-  template <class F>
-  Strip map(F f) const {
-    return {f(a), f(b), f(c), f(d)};
-  }
-  Strip times(const unaligned* x) const { return {a * x[0], b * x[1], c * x[2], d * x[3]}; }
-  void add_product(double factor, const unaligned* x) {
-    a += factor * x[0];
-    b += factor * x[1];
-    c += factor * x[2];
-    d += factor * x[3];
-  }
-  void add_square(Strip x) {
-    a += x.a * x.a;
-    b += x.b * x.b;
-    c += x.c * x.c;
-    d += x.d * x.d;
-  }
-  void store(unaligned* out) const {
-    out[0] = a;
-    out[1] = b;
-    out[2] = c;
-    out[3] = d;
-  }
-};
-
-struct Block {
-  static constexpr int n_rows = 128;
-  static constexpr int n_vectors = n_rows / lanes<doubles>;
-  // A spare cache line keeps the columns from competing for the same sets of the cache.
-  static constexpr int stride = n_vectors + 64 / vector_bytes;
-
-  double* data;
-  int first, size;                           // in vectors
-  ptrdiff_t step = stride * lanes<doubles>;  // from one column to the next
-
-  static Block in(Buffer<doubles> memory) { return {scalars(memory).begin(), 0, 0}; }
-  unaligned* operator[](int column) const {
-    return reinterpret_cast<unaligned*>(data + column * step);
-  }
-
-  // The sum of the first `count` columns times `factors`, from vector `i` on.
-  ALWAYS_INLINE Strip combine(const double* factors, int count, int i) const {
-    Strip sums{};
-    for (int j = 0; j < count; ++j) {
-      sums.add_product(factors[j], (*this)[j] + i);
-    }
-    return sums;
-  }
-};
 
 class Table {
  public:
@@ -80,12 +22,29 @@ class Table {
     if (!for_many_passes || bytes > (is_direct() ? most_bytes_to_align : most_bytes_to_copy)) {
       return;
     }
-    copy_ = Buffer<doubles>(n_blocks() * block_size());
-    Team::for_each(n_blocks(), block_size(), [&](int b) { load(b, copy_.part(b, block_size())); });
+    keep_copy();
   }
 
+  // A sample is always copied, since its rows lie far apart.
   Table sample(Buffer<int> chosen) const {
-    return chosen ? Table(columns, rows.sample(chosen)) : *this;
+    if (!chosen) {
+      return *this;
+    }
+    Table sampled(columns, rows.sample(chosen), false);
+    sampled.keep_copy();
+    return sampled;
+  }
+
+  // Whether there are so many coordinates that kernels with them in the lanes are faster.
+  bool is_wide() const { return size > most_narrow; }
+
+  // All coordinates, one row after another.
+  Buffer<double> row_by_row() const {
+    const Buffer<double> z(size_t(rows.n) * size);
+    for (int i = 0; i < rows.n; ++i) {
+      read_row(i, &z[size_t(i) * size]);
+    }
+    return z;
   }
 
   // The coordinates of one row.
@@ -121,8 +80,13 @@ class Table {
     for_each_block([&](Block block) {
       for (int i = 0; i < block.size; i += unroll) {
         Strip norms{};
-        for (int j = from; j < to; ++j) {
+        block.prefetch(to, i);
+        int j = from;
+        for (; (to - j) % Block::panel; ++j) {
           norms.add_square(block.combine(&matrix[triangle(j)], j + 1, i));
+        }
+        for (; j < to; j += Block::panel) {
+          block.combine_lower(matrix.begin(), j, i, [&](int, Strip x) { norms.add_square(x); });
         }
         norms.store(&out[block.first + i]);
       }
@@ -132,8 +96,10 @@ class Table {
 
   // The sum over the rows of w z z'.
   Buffer<double> moments(Buffer<doubles> weights) const {
-    return cross_products(
-        [&](Block block, Block left) { weigh(block, &weights[block.first], size, left); });
+    auto make_left = [&](Block block, Block left) {
+      weigh(block, &weights[block.first], size, left);
+    };
+    return cross_products(make_left, weights);
   }
 
   // The sum over the rows of w z.
@@ -159,6 +125,7 @@ class Table {
   // The first `count` columns of `block`, times `weights` and the rows' own.
   void weigh(Block block, const doubles* weights, int count, Block out) const {
     for (int i = 0; i < block.size; i += unroll) {
+      block.prefetch(count, i);
       Strip w = Strip::load(weights + i);
       if (rows.weights) {
         w = w.times(&rows.weights[block.first + i]);
@@ -169,31 +136,18 @@ class Table {
     }
   }
 
-  // The lower triangle of the sum of a z', where `make_left(block, a)` gives the columns a.
+  // The lower triangle of the sum of a z', where `make_left(block, a)` gives the columns a. If
+  // `support` is given, a is 0 in the rows where that is.
   template <class F>
-  Buffer<double> cross_products(F make_left) const {
+  Buffer<double> cross_products(F make_left, Buffer<doubles> support = {}) const {
     const int n_entries = triangle(size);
-    const int n_tiles = ceil_div(size, tile);
     const Buffer<double> partial(size_t(n_chunks()) * n_entries);
     for_each_chunk([&](int chunk, auto blocks) {
-      const Buffer<Tile> tiles(triangle(n_tiles));
-      const Block left = Block::in(Buffer<doubles>(block_size()));
-      blocks([&](Block block) {
-        make_left(block, left);
-        const bool is_first = block.first == chunk * blocks_in_chunk * Block::n_vectors;
-        for (int a = 0; a < n_tiles; ++a) {
-          for (int b = 0; b < a; ++b) {
-            add_tile<false>(left, a, block, b, is_first, tiles[triangle(a) + b]);
-          }
-          add_tile<true>(left, a, block, a, is_first, tiles[on_diagonal(a)]);
-        }
-      });
-      double* entries = &partial[size_t(chunk) * n_entries];
-      for (int i = 0; i < size; ++i) {
-        for (int j = 0; j <= i; ++j) {
-          entries[triangle(i) + j] =
-              sum_of_lanes(tiles[triangle(i / tile) + j / tile][i % tile][j % tile]);
-        }
+      const auto entries = partial.part(chunk, n_entries);
+      if (is_wide()) {
+        wide_products(blocks, make_left, support, entries);
+      } else {
+        narrow_products(blocks, make_left, entries);
       }
     });
     // In a fixed order, so that no result depends on the threads.
@@ -208,6 +162,7 @@ class Table {
  private:
   static constexpr size_t most_bytes_to_copy = size_t{4} << 20;
   static constexpr size_t most_bytes_to_align = size_t{256} << 10;
+  static constexpr int most_narrow = 64;
   static constexpr int blocks_in_chunk = 16;  // what one thread takes at a time
   static constexpr int tile = 3;              // its square fills the registers
   using Tile = std::array<std::array<doubles, tile>, tile>;
@@ -215,6 +170,56 @@ class Table {
   int n_blocks() const { return ceil_div(rows.n, Block::n_rows); }
   int n_chunks() const { return ceil_div(n_blocks(), blocks_in_chunk); }
   size_t block_size() const { return size_t(size) * Block::stride; }
+
+  void keep_copy() {
+    copy_ = Buffer<doubles>(n_blocks() * block_size());
+    Team::for_each(n_blocks(), block_size(), [&](int b) { load(b, copy_.part(b, block_size())); });
+  }
+
+  // One chunk's share of the cross products, with a vector of rows for each entry.
+  template <class B, class F>
+  void narrow_products(B blocks, F make_left, Buffer<double> entries) const {
+    const int n_tiles = ceil_div(size, tile);
+    const Buffer<Tile> tiles(triangle(n_tiles));
+    const Block left = Block::in(Buffer<doubles>(block_size()));
+    bool is_first = true;
+    blocks([&](Block block) {
+      make_left(block, left);
+      for (int a = 0; a < n_tiles; ++a) {
+        for (int b = 0; b < a; ++b) {
+          add_tile<false>(left, a, block, b, is_first, tiles[triangle(a) + b]);
+        }
+        add_tile<true>(left, a, block, a, is_first, tiles[on_diagonal(a)]);
+      }
+      is_first = false;
+    });
+    for (int i = 0; i < size; ++i) {
+      for (int j = 0; j <= i; ++j) {
+        entries[triangle(i) + j] =
+            sum_of_lanes(tiles[triangle(i / tile) + j / tile][i % tile][j % tile]);
+      }
+    }
+  }
+
+  // The same for many coordinates, where it pays to pass over the rows outside the `support`.
+  template <class B, class F>
+  void wide_products(B blocks, F make_left, Buffer<doubles> support, Buffer<double> entries) const {
+    const Block left = Block::in(Buffer<doubles>(block_size()));
+    const Buffer<int> listed(Block::n_rows);
+    entries.fill(0);
+    blocks([&](Block block) {
+      const int first = block.first * lanes<doubles>;
+      int count = 0;
+      for (int i = 0; i < std::min(Block::n_rows, rows.n - first); ++i) {
+        listed[count] = i;
+        count += !support || Rows::at(support, first + i) != 0;
+      }
+      if (count) {
+        make_left(block, left);
+        add_outer_products(left, block, size, listed.part(0, count), entries.begin());
+      }
+    });
+  }
 
   // `visit(chunk, blocks)`, where `blocks(f)` calls f for each block of the chunk.
   template <class F>
@@ -246,7 +251,7 @@ class Table {
       return {load(b, scratch), first, count};
     }
     return {reinterpret_cast<double*>(columns.data) + b * Block::n_rows, first, count,
-            columns.strides[0] / ptrdiff_t(sizeof(double))};
+            columns.strides[0] / ptrdiff_t(sizeof(double)), (b + 2) * Block::n_rows <= rows.n};
   }
 
   // Zeros fill the last strip.

@@ -6,6 +6,87 @@
 
 namespace robust {
 
+// A model's `step_sums` over the covered rows. A C-step exchanges few rows, so with many rows the
+// sums are updated by those alone.
+template <class M>
+class CoveredSums {
+ public:
+  explicit CoveredSums(const M& model)
+      : model_(model), sums_(triangle(model.size())), peaks_(model.size()) {}
+
+  // `length` times the step from `params` to the fit under the `weights`.
+  void step(Buffer<double> params, Buffer<doubles> weights, double length, Buffer<double> out) {
+    Scope scope;
+    if (!is_current_) {
+      sums_.assign(model_.step_sums(params, weights));
+      peaks_.fill(0);
+      is_current_ = true;
+    }
+    for (int j = 0; j < model_.size(); ++j) {
+      peaks_[j] = max(peaks_[j], sums_[on_diagonal(j)]);
+    }
+    model_.step_from(params, sums_.copy(), length, out);
+  }
+
+  // Follows a move of the parameters and of the weights.
+  void move(Buffer<double> params, Buffer<double> new_params, Buffer<doubles> weights,
+            Buffer<doubles> new_weights) {
+    is_current_ = model_.rows().n >= least_rows && update(params, new_params, weights, new_weights);
+  }
+
+ private:
+  static constexpr int least_rows = 512;
+  static constexpr int gathering_cost = 8;  // of a row, in rows that are read in order
+
+  // Returns false if the sums must be computed anew.
+  bool update(Buffer<double> params, Buffer<double> new_params, Buffer<doubles> weights,
+              Buffer<doubles> new_weights) {
+    Scope scope;
+    const Rows& rows = model_.rows();
+    const int most = rows.n / gathering_cost;
+    const Buffer<int> changed(most + lanes<doubles>);
+    int count = 0;
+    for (int i = 0, size = rows.size(); i < size; ++i) {
+      const auto differs = weights[i] != new_weights[i];
+      if (!any(differs)) {
+        continue;
+      }
+      for (int lane = 0; lane < lanes<doubles>; ++lane) {
+        changed[count] = i * lanes<doubles> + lane;
+        count += differs[lane] != 0;
+      }
+      if (count > most) {
+        return false;
+      }
+    }
+    model_.move_sums(sums_, params, new_params);
+    if (!count) {
+      return true;
+    }
+    const M exchanged = on_rows(model_, changed.part(0, count));
+    const auto changes = exchanged.rows().buffer();
+    for (int i = 0; i < count; ++i) {
+      const int row = changed[i];
+      const double change = Rows::at(new_weights, row) - Rows::at(weights, row);
+      scalars(changes)[i] = change * rows.weight_of(row);
+    }
+    const auto gained = exchanged.step_sums(new_params, exchanged.rows().pad(changes, 0));
+    add_multiple(sums_.begin(), 1.0, gained.begin(), int(sums_.size()));
+    // A far row that leaves would leave its rounding error behind. It shows as a sum of squares
+    // that falls to under half of its peak. A regression's last sum is not one, and is not used.
+    for (int j = 0; j < model_.size() - M::is_linear; ++j) {
+      if (!(sums_[on_diagonal(j)] >= peaks_[j] / 2)) {
+        return false;
+      }
+    }
+    return true;
+  }
+
+  const M& model_;
+  const Buffer<double> sums_, peaks_;
+  bool is_current_ = false;
+};
+
 // Rousseeuw and Van Driessen's C-steps: refit to the h smallest squares until those rows stay the
 // same, or the relative gain is at most tolerance^2. With many rows a regression's steps are short,
 // so they are stretched while that pays.
@@ -21,13 +102,14 @@ Optimum concentrate(const M& model, const TrimmedSum& criterion, Optimum at, int
   const Buffer<double> proposal(model.n_params());
   double score = criterion.score(rows, squares, at.threshold);
   double stretch = 1;
+  CoveredSums<M> sums(model);
   criterion.weights(rows, squares, at.threshold, weights);
   if (M::is_linear && rows.total - criterion.rejected(rows) > STRETCH_ROWS) {
     stretch = STRETCH;
   }
   at.converged = false;
   for (at.n_iter = 0; at.n_iter < max_iter && !at.converged; ++at.n_iter) {
-    model.step(at.params, weights, {}, stretch, proposal);
+    sums.step(at.params, weights, stretch, proposal);
     model.squares(proposal, proposed);
     const double threshold =
         criterion.solve_threshold(rows, proposed, model.floor(proposal), at.threshold);
@@ -37,6 +119,7 @@ Optimum concentrate(const M& model, const TrimmedSum& criterion, Optimum at, int
     const bool is_stuck = !(gain > square(tolerance)) ||
                           !std::memcmp(covered.begin(), weights.begin(), rows.n * sizeof(double));
     if (gain > (stretch == 1 ? -SCORE_ROUNDING * model.precision().epsilon() : 0)) {
+      sums.move(at.params, proposal, weights, covered);
       at.params.assign(proposal);
       at.threshold = threshold;
       score = new_score;

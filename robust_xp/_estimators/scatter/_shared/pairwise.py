@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...._backend import Array, eye, indices, map_tiles, namespace
+from ...._backend import Array, as_columns, eye, indices, map_tiles, namespace
 
 Scale = Callable[[Array], Array]  # along the last axis of (members, columns, n)
 
@@ -18,6 +18,7 @@ def pairwise_correlations(z: Array, scale: Scale) -> Array:
     n_members, dim, n_rows = z.shape
     if dim == 1:
         return xp.ones_like(z[..., :1])
+    z = as_columns([z.mT])  # each column in one piece, since it is read p times
     pairs = np.triu_indices(dim, 1)
 
     def correlate(tile: Array) -> Array:
