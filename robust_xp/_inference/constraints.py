@@ -1,11 +1,13 @@
 """Linear constraints on coefficients, from a matrix or from text such as "a - 2 * b = 1"."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from .._backend import is_array, to_host
+from .._data import warn
+from .._data.frames import is_frame, read_frame
 from .._util.spelling import listed, suggestion
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -23,6 +25,8 @@ def constraints(
     """The matrix and values of independent constraints. `terms` name sets of coefficients."""
     if isinstance(hypothesis, str):
         hypothesis = [hypothesis]
+    value = _in_order_of_rows(value, hypothesis)
+    hypothesis = _by_label(hypothesis, names)
     if isinstance(hypothesis, list | tuple) and any(isinstance(x, str) for x in hypothesis):
         forms = np.array([form for text in hypothesis for form in _forms(text, names, terms)])
         matrix, stated = forms[:, :-1], -forms[:, -1]
@@ -47,6 +51,68 @@ def constraints(
             "Leave it out. A name that looks like a number needs backticks."
         )
     return matrix, np.broadcast_to(value + stated, matrix.shape[:1])
+
+
+def _by_label(contrast: object, names: list[str]) -> object:
+    """A dict, series or frame, or a list of them, with its entries in the order of `names`."""
+    if isinstance(contrast, list | tuple):
+        return [_by_label(row, names) for row in contrast]
+    if isinstance(contrast, Mapping):
+        labels, entries = list(contrast), _numbers(list(contrast.values()), "R").T
+    elif is_frame(contrast):
+        entries, own = read_frame(contrast, "R")
+        if (found := own.columns if entries.ndim == 2 else own.rows) is None:
+            return entries
+        labels = list(found)
+        if entries.ndim == 2 and _is_transposed(labels, own.rows, names):
+            labels, entries = list(own.rows), entries.T
+    else:
+        return contrast
+    known = _places(names)
+    places = [known.get(str(label)) for label in labels]
+    if len(labels) == len(names) and not isinstance(contrast, Mapping):
+        if labels == list(range(len(names))) and None in places:  # pandas's default labels
+            return entries
+        if None in places and all(place in (None, j) for j, place in enumerate(places)):
+            warn(f"R's labels are not {listed(names)}, so its entries are read in order.")
+            return entries
+    if None in places:
+        raise _no_such_coefficient(str(labels[places.index(None)]), names)
+    if len(set(places)) < len(places) or any(names.count(str(x)) > 1 for x in labels):
+        raise ValueError("R's labels must name one coefficient each, once. Or pass an array.")
+    matrix = np.zeros((*entries.shape[:-1], len(names)))
+    matrix[..., np.array(places, int)] = entries
+    return matrix
+
+
+def _is_transposed(columns: list[object], rows: Iterable[object] | None, names: list[str]) -> bool:
+    """Whether a frame names the coefficients in its index, with a constraint in each column."""
+    known = _places(names)
+    if rows is None or any(str(label) in known for label in columns):
+        return False
+    return all(isinstance(label, str) and label in known for label in rows)
+
+
+def _in_order_of_rows(value: object, contrast: object) -> object:
+    """A series of values, in the order of a frame of constraints that has the same labels."""
+    if not (is_frame(value) and is_frame(contrast)):
+        return value
+    (values, own), rows = read_frame(value, "value"), read_frame(contrast, "R")[1].rows
+    if own.rows is None or rows is None or not rows.is_unique or set(own.rows) != set(rows):
+        return value
+    return values[own.rows.get_indexer(rows)]
+
+
+def _places(names: list[str]) -> dict[str, int]:
+    known = {name: j for j, name in enumerate(names) if name}
+    if names[:1] == ["intercept"]:
+        return {"Intercept": 0, "(Intercept)": 0, **known}
+    return known
+
+
+def _no_such_coefficient(word: str, names: list[str]) -> ValueError:
+    hint = suggestion(word, names) or f" They are {listed(names, 20)}."
+    return ValueError(f"No coefficient is called {word!r}.{hint}")
 
 
 def _numbers(x: object, name: str) -> np.ndarray:
@@ -82,9 +148,7 @@ def _forms(text: object, names: list[str], terms: Mapping[str, Sequence[int]]) -
 
 def _tokens(text: str, names: list[str]) -> list[Token]:
     units, tokens = np.eye(len(names) + 1), list[Token]()
-    known = {name: j for j, name in enumerate(names) if name}
-    if names[:1] == ["intercept"]:
-        known = {"Intercept": 0, "(Intercept)": 0, **known}
+    known = _places(names)
     spellings = {f"`{name}`": j for name, j in known.items()}
     spellings |= {name: j for name, j in known.items() if not _NUMBER.fullmatch(name)}
     # The longest name wins, and must not stop in the middle of a word.
@@ -104,9 +168,7 @@ def _tokens(text: str, names: list[str]) -> list[Token]:
             rest = rest[2 if rest.startswith("==") else 1 :]
             continue
         else:
-            word = (_UNKNOWN.findall(rest) or [rest])[0].strip("`")
-            hint = suggestion(word, names) or f" They are {listed(names, 20)}."
-            raise ValueError(f"No coefficient is called {word!r}.{hint}")
+            raise _no_such_coefficient((_UNKNOWN.findall(rest) or [rest])[0].strip("`"), names)
         rest = rest[found.end() :]
     return tokens
 
