@@ -1,4 +1,4 @@
-"""Ratings and rounded readings, whose ties can pass for an exact fit."""
+"""Ratings, rounded readings, binary outcomes and counts, whose ties can pass for an exact fit."""
 
 from .._backend import Array, clamp, map_members, namespace, value_at_weight
 from .._record.check import Check
@@ -11,6 +11,7 @@ _MOSTLY = 0.9  # of the rows: the others may be imputed or wild
 _WIDEST = 6.5  # steps from the median within which a rating lies, on a scale of up to seven
 _MANY_OFF = 0.25  # of the rows: too many to be the stray values of an exact fit
 _SOME_OFF, _LEAST_ROWS = 0.02, 2  # the share and the rows, a step off on one side, that are noise
+_SMALL_COUNT = 3  # counts that are mostly 0 have some no larger than this
 
 
 def rounding_step(y: Array, residuals: Array, counts: Array) -> Array:
@@ -65,7 +66,42 @@ def _is_exact(fit: RegressionRecord) -> Array | None:
     return None if is_known_false(exact) else namespace(fit.scale).astype(exact, fit.scale.dtype)
 
 
+def _is_binary_or_count(fit: RegressionRecord) -> tuple[Array, Array]:
+    """Whether y is whole and has two adjacent values; and whether it is a count, mostly 0."""
+    xp, y, used = namespace(fit.scale), fit.data.as_given.y, fit.used
+    assert y is not None
+
+    def least(values: Array, rows: Array) -> Array:
+        return xp.min(xp.where(rows, values, xp.inf), axis=-1)
+
+    is_whole = xp.all((y == xp.round(y)) | ~used, axis=-1)
+    low, high = least(y, used), -least(-y, used)
+    is_mostly_zero = 2 * xp.sum(xp.where(y == 0, fit.copies, 0.0), axis=-1) >= xp.sum(
+        fit.copies, axis=-1
+    )
+    is_count = (low == 0) & is_mostly_zero & (least(y, used & (y > 0)) <= _SMALL_COUNT)
+    return is_whole & (high - low == 1), is_whole & is_count
+
+
+def _find(fit: RegressionRecord) -> Array:
+    xp, (is_binary, is_count) = namespace(fit.scale), _is_binary_or_count(fit)
+    ignores_rows = (fit.scale == 0) & xp.any(fit.used & (fit.weights == 0), axis=-1)
+    return (step_of(fit) > 0) | (ignores_rows & (is_binary | is_count))
+
+
 def _message(fit: RegressionRecord) -> str:
+    is_binary, is_count = _is_binary_or_count(fit)
+    if bool(is_binary):
+        return (
+            "the fit looks exact only because y has two values: it follows the more common one, "
+            "and takes the other for outliers. The right model for a yes-or-no outcome is logistic "
+            "regression."
+        )
+    if bool(is_count):
+        return (
+            "the fit looks exact only because y is mostly 0: it follows the zeros, and takes the "
+            "other rows for outliers. The right model for counts is Poisson regression."
+        )
     return (
         "the fit looks exact only because y takes few values, as ratings and rounded readings do: "
         "it follows the most common ones, and misses effects of less than a step "
@@ -74,6 +110,4 @@ def _message(fit: RegressionRecord) -> str:
     )
 
 
-ROUNDED_RESPONSE = Check(
-    "rounded_response", lambda fit: step_of(fit) > 0, _message, screen=_is_exact, warns="always"
-)
+ROUNDED_RESPONSE = Check("rounded_response", _find, _message, screen=_is_exact, warns="always")
