@@ -147,7 +147,7 @@ def _note(
     count = f"{'' if is_complete else 'at least '}{found.sum():,} of {found.size:,}"
     return (
         f"The check {check.name} marks {count} fits; see checks(). "
-        f"In {describe_member(stack, first)}, {text}"
+        f"In {describe_member(fit.data, first)}, {text}"
     )
 
 

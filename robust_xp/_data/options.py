@@ -4,6 +4,8 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import NamedTuple
 
+import numpy as np
+
 from .._util.spelling import suggestion
 
 MAX_ROWS = 100_000_000
@@ -18,6 +20,10 @@ ROW_OPTIONS = (*WEIGHT_OPTIONS, "groups")
 
 
 WIDE_ADVICE = "For wide data, see rx.ogk (1,000 columns), rx.mrcd (5,000) and rx.pca (a million)."
+
+
+class TooLarge(ValueError):
+    """Data that is past the limits on size."""
 
 
 class Width(NamedTuple):
@@ -43,7 +49,7 @@ def check_size(shape: tuple[int, ...], name: str = "X", width: Width | None = No
     if most_of_both < most_columns:
         limits += f", and {most_of_both:,} for the lesser of the two"
     advice = f" {WIDE_ADVICE}" if n_columns > MAX_COLUMNS else ""
-    raise ValueError(
+    raise TooLarge(
         f"{name} has {n_rows:,} rows and {n_columns:,} columns, but the limits are {limits}. "
         f"Sample the rows, or select or combine columns.{advice}"
     )
@@ -58,7 +64,11 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    if (
+        isinstance(value, bool | np.timedelta64)
+        or not isinstance(value, Integral)
+        or int(value) < least
+    ):
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
     return int(value)
 

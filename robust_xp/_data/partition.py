@@ -41,6 +41,19 @@ class Partition:
         shifts = self.starts[groups] - (sizes.cumsum() - sizes)
         return self.order[np.arange(sizes.sum()) + shifts.repeat(sizes)]
 
+    def crossed(self, name: str, labels: tuple[Hashable, ...]) -> "Partition":
+        """Each group once for each of the `labels`, which becomes the last part of its key."""
+        keys = [(key,) for key in self.keys] if len(self.names) == 1 else self.keys
+        groups = np.arange(len(keys)).repeat(len(labels))
+        sizes = self.sizes[groups]
+        return Partition(
+            [(*key, label) for key in keys for label in labels],
+            (*self.names, f"{name}_" if name in self.names else name),
+            self.rows_of(groups),
+            sizes,
+            sizes.cumsum() - sizes,
+        )
+
     def describe(self, group: int) -> str:
         return listed([self.keys[group]])
 

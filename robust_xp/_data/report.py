@@ -7,12 +7,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._backend import Array, is_traced, namespace, to_host
+from .._util.spelling import listed
 from .._util.status import Status
 from .inputs import Data
 from .totals import totals_note
 from .warning import warn
 from .weights import fractions_note
 
+_MOST_NAMED = 10
 _is_inner = contextvars.ContextVar("is_inner", default=False)
 _namer = contextvars.ContextVar[Callable[[int], str] | None]("namer", default=None)
 
@@ -40,11 +42,11 @@ def named_members(name: Callable[[int], str]) -> Iterator[None]:
         _namer.reset(token)
 
 
-def describe_member(stack: tuple[int, ...], member: int) -> str:
+def describe_member(data: Data, member: int) -> str:
     """How a message refers to a member, given its place in the flattened stack."""
-    if (name := _namer.get()) and len(stack) == 1:
+    if (name := _namer.get()) and len(data.stack) == 1:
         return name(member)
-    return f"fit[{', '.join(map(str, np.unravel_index(member, stack)))}]"
+    return f"fit[{data.labels.member_name(data.stack, member)}]"
 
 
 def report(
@@ -89,9 +91,7 @@ def report(
         if data.stack and _namer.get():
             codes, firsts = np.unique(statuses, return_index=True)
             firsts = firsts[(codes != Status.OK) & (codes != Status.NON_FINITE)]
-            notes[:0] = [
-                f"In {describe_member(data.stack, i)}: {cause(i)}" for i in firsts.tolist()
-            ]
+            notes[:0] = [f"In {describe_member(data, i)}: {cause(i)}" for i in firsts.tolist()]
         elif data.stack:
             notes.insert(0, _stack_summary(data, statuses, first) + cause(first))
         elif not bool(usable[0]) and not _was_propagated(data, 0):
@@ -156,7 +156,7 @@ def _too_few_rows(data: Data, breakdown: float) -> list[str]:
         # Those with too few rows have no fit, and their own message.
         counts[counts < data.least_rows] = max(data.n_rows, counts.max())
         count = int(counts.min())
-        where = f"In {describe_member(data.stack, int(counts.argmin()))}, with"
+        where = f"In {describe_member(data, int(counts.argmin()))}, with"
     needed = int(data.n_params / (1 - breakdown)) + 1
     if count >= needed or not count:
         return []
@@ -171,9 +171,11 @@ def _too_few_rows(data: Data, breakdown: float) -> list[str]:
 def _stack_summary(data: Data, statuses: np.ndarray, first: int) -> str:
     counts = np.bincount(statuses)
     tally = ", ".join(f"{n:,} {Status(code).name}" for code, n in enumerate(counts) if code and n)
+    if len(data.stack) == 1 and (members := data.labels.members_of(data.stack)):
+        tally += f": {listed([members[j] for j in np.flatnonzero(statuses)], _MOST_NAMED)}"
     return (
         f"{statuses.size - counts[0]:,} of {statuses.size:,} fits are not OK ({tally}); see "
-        f"fit.status. The first is {describe_member(data.stack, first)}. "
+        f"fit.status. The first is {describe_member(data, first)}. "
     )
 
 

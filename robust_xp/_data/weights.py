@@ -1,5 +1,6 @@
 """Checks of variance and frequency weights."""
 
+from collections.abc import Hashable
 from numbers import Real
 from typing import Any
 
@@ -9,8 +10,9 @@ from .._backend import Array, as_float, is_traced, namespace, numerics, to_host,
 from .._backend.gradients import detached
 from .conversion import to_array
 from .dimensions import matched_dimensions
-from .frames import as_table, is_frame, select
+from .frames import Labelled, as_table, is_frame, read_frame, select
 from .labels import Labels
+from .options import shape_of
 
 _MOST_COPIES = 1e12  # of one row: a sum of more loses whole rows to rounding
 # Fractional frequencies with a mean outside these bounds are shares or survey weights.
@@ -22,13 +24,24 @@ _ADVICE = (
 
 
 def read_weights(
-    name: str, value: object, n_rows: int, stack: tuple[int, ...], labels: Labels
+    name: str,
+    value: object,
+    n_rows: int,
+    stack: tuple[int, ...],
+    labels: Labels,
+    *,
+    omit: bool = False,
 ) -> tuple[Array, tuple[int, ...]]:
-    """The weights as floats ``(..., n)``, and the stack that they make with the data's."""
+    """The weights as floats ``(..., n)``, and the stack that they make with the data's.
+
+    If the caller will `omit` missing values, NaN is let through.
+    """
     if isinstance(value, str):
         raise TypeError(f"{name} must hold a weight for each row, such as table[{value!r}].")
     matched_dimensions(labels.dimensions, value, name)
-    weights, own = to_array(value, name)
+    weights, own = to_array(weights_by_response(name, value, labels.members), name)
+    if labels.members is not None and own.columns == labels.members:
+        weights = weights.mT
     if weights.ndim >= 2 and weights.shape[-2:] == (n_rows, 1):
         weights = weights[..., 0]
     if weights.shape[-1:] != (n_rows,):
@@ -47,7 +60,24 @@ def read_weights(
         except ValueError:
             shapes = f"the data {stack} and {name} {tuple(weights.shape[:-1])}"
             raise ValueError(f"The stack axes of {shapes} do not broadcast.") from None
-    return _in_range(name, as_float(detached(weights)), labels), stack
+    weights = as_float(detached(weights))
+    if not omit:
+        return _in_range(name, weights, labels), stack
+    xp = namespace(weights)
+    missing = xp.isnan(weights)
+    return xp.where(missing, weights, _in_range(name, missing_as_zero(weights), labels)), stack
+
+
+def missing_as_zero(weights: Array) -> Array:
+    xp = namespace(weights)
+    return xp.where(xp.isnan(weights), xp.zeros_like(weights), weights)
+
+
+def weights_by_response(name: str, value: object, responses: tuple[Hashable, ...] | None) -> object:
+    """A frame with a column of weights for each of the `responses`, in their order."""
+    if responses is None or not is_frame(value) or shape_of(value)[1:] in ((), (1,)):
+        return value
+    return Labelled(*read_frame(value, name, responses))
 
 
 def _in_range(name: str, weights: Array, labels: Labels) -> Array:

@@ -1,8 +1,11 @@
 """Robust scales of one variable."""
 
+import math
 from collections.abc import Callable
+from numbers import Integral
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import ArrayLike
 
 from .._backend import (
@@ -21,8 +24,10 @@ from .._core import scales
 from .._core.criteria import Criterion, MScale
 from .._core.rows import weight_of
 from .._data import Labels, check_breakdown, check_choice, to_arrays, warn
+from .._data.conversion import to_array
+from .._data.frames import check_alignment
 from .._data.options import check_size, shape_of
-from .._data.weights import in_dtype, read_weights
+from .._data.weights import in_dtype, missing_as_zero, read_weights, weights_by_response
 from .._gradients import ScaleSystem
 from .._losses import Loss, resolve_loss
 from .._record.estimator import Estimator
@@ -30,6 +35,14 @@ from .._util.types import Input, LossName, NanPolicy, T
 from ..tuning import tuning_constant
 
 _Members = tuple[Array, Array | None]  # the values, and any frequency weights
+_Axis = int | tuple[int, ...] | None
+
+
+class _Default(int):
+    """An axis that the caller did not choose, and so may not mean."""
+
+
+_LAST = _Default(-1)
 _FARTHEST = 1e15  # in units: every bounded loss is flat out here, and the square fits float32
 
 
@@ -37,6 +50,7 @@ _FARTHEST = 1e15  # in units: every bounded loss is flat out here, and the squar
 def m_scale(
     x: Input[T],
     *,
+    axis: _Axis = _LAST,
     loss: LossName | Loss = "biweight",
     breakdown: float = 0.5,
     nan_policy: NanPolicy | None = None,
@@ -50,7 +64,10 @@ def m_scale(
     Parameters
     ----------
     x : (..., n) array
-        The values. The scale is taken along the last axis, so pass ``X.T`` for a table's columns.
+        The values.
+    axis : int, tuple of int or None
+        The axis along which the scale is taken: 0 for each column of a table, and None for all
+        values together. The default is the last.
     loss : {"biweight", "optimal", "hampel", "lqq", "tanh"} or Loss
         A bounded loss from `robust_xp.losses`. "bisquare" is another name for "biweight".
     breakdown : float
@@ -58,7 +75,7 @@ def m_scale(
     nan_policy : {"raise", "omit", "propagate"}, optional
         What NaN and inf do. By default one data set raises, and a stack propagates.
     freq_weights : (..., n) array, optional
-        How many times each value counts.
+        How many times each value counts: in the shape of `x`, or one for each place on `axis`.
 
     Returns
     -------
@@ -81,11 +98,11 @@ def m_scale(
     1.061
     """
     loss, breakdown = resolve_loss(loss, bounded=True), check_breakdown(breakdown)
-    return _along_last_axis(_solve, x, nan_policy, freq_weights, loss=loss, breakdown=breakdown)
+    return _along_axis(_solve, x, axis, nan_policy, freq_weights, loss=loss, breakdown=breakdown)
 
 
 @public
-def qn(x: Input[T], *, nan_policy: NanPolicy | None = None) -> T:
+def qn(x: Input[T], *, axis: _Axis = _LAST, nan_policy: NanPolicy | None = None) -> T:
     """The Qn scale: ``2.219 c`` times the k-th smallest of ``|x[i] - x[j]|`` over all pairs.
 
     Here ``k = h (h - 1) / 2`` with ``h = n // 2 + 1``, and c corrects for small samples as R's
@@ -95,7 +112,10 @@ def qn(x: Input[T], *, nan_policy: NanPolicy | None = None) -> T:
     Parameters
     ----------
     x : (..., n) array
-        The values. The scale is taken along the last axis, so pass ``X.T`` for a table's columns.
+        The values.
+    axis : int, tuple of int or None
+        The axis along which the scale is taken: 0 for each column of a table, and None for all
+        values together. The default is the last.
     nan_policy : {"raise", "omit", "propagate"}, optional
         What NaN and inf do. By default one data set raises, and a stack propagates.
 
@@ -119,11 +139,11 @@ def qn(x: Input[T], *, nan_policy: NanPolicy | None = None) -> T:
     >>> round(float(rx.qn([1, 2, 4, 8, 9, 3000])), 3)
     6.793
     """
-    return _along_last_axis(_explicit, x, nan_policy, scale=scales.qn)
+    return _along_axis(_explicit, x, axis, nan_policy, scale=scales.qn)
 
 
 @public
-def sn(x: Input[T], *, nan_policy: NanPolicy | None = None) -> T:
+def sn(x: Input[T], *, axis: _Axis = _LAST, nan_policy: NanPolicy | None = None) -> T:
     """The Sn scale: ``1.1926 c lomed_i himed_j |x[i] - x[j]|``, of low and high medians.
 
     The factor c corrects for small samples as R's ``Sn`` does. It estimates the standard deviation
@@ -133,7 +153,10 @@ def sn(x: Input[T], *, nan_policy: NanPolicy | None = None) -> T:
     Parameters
     ----------
     x : (..., n) array
-        The values. The scale is taken along the last axis, so pass ``X.T`` for a table's columns.
+        The values.
+    axis : int, tuple of int or None
+        The axis along which the scale is taken: 0 for each column of a table, and None for all
+        values together. The default is the last.
     nan_policy : {"raise", "omit", "propagate"}, optional
         What NaN and inf do. By default one data set raises, and a stack propagates.
 
@@ -156,12 +179,16 @@ def sn(x: Input[T], *, nan_policy: NanPolicy | None = None) -> T:
     >>> round(float(rx.sn([1, 2, 4, 8, 9, 3000])), 3)
     7.106
     """
-    return _along_last_axis(_explicit, x, nan_policy, scale=scales.sn)
+    return _along_axis(_explicit, x, axis, nan_policy, scale=scales.sn)
 
 
 @public
 def tau_scale(
-    x: Input[T], *, nan_policy: NanPolicy | None = None, freq_weights: ArrayLike | None = None
+    x: Input[T],
+    *,
+    axis: _Axis = _LAST,
+    nan_policy: NanPolicy | None = None,
+    freq_weights: ArrayLike | None = None,
 ) -> T:
     """The tau scale: ``s sqrt(mean(min(((x - m) / s)^2, 9)) / 0.925)``, as R's ``scaleTau2``.
 
@@ -172,11 +199,14 @@ def tau_scale(
     Parameters
     ----------
     x : (..., n) array
-        The values. The scale is taken along the last axis, so pass ``X.T`` for a table's columns.
+        The values.
+    axis : int, tuple of int or None
+        The axis along which the scale is taken: 0 for each column of a table, and None for all
+        values together. The default is the last.
     nan_policy : {"raise", "omit", "propagate"}, optional
         What NaN and inf do. By default one data set raises, and a stack propagates.
     freq_weights : (..., n) array, optional
-        How many times each value counts.
+        How many times each value counts: in the shape of `x`, or one for each place on `axis`.
 
     Returns
     -------
@@ -198,33 +228,35 @@ def tau_scale(
     >>> round(float(rx.tau_scale([1, 2, 4, 8, 9, 3000])), 3)
     5.39
     """
-    return _along_last_axis(_tau, x, nan_policy, freq_weights)
+    return _along_axis(_tau, x, axis, nan_policy, freq_weights)
 
 
-def _along_last_axis(
+def _along_axis(
     solver: Callable[..., Array],
     x: object,
+    axis: _Axis,
     nan_policy: NanPolicy | None,
     freq_weights: ArrayLike | None = None,
     **options: object,
 ) -> Array:
     if nan_policy is not None:
         check_choice("nan_policy", nan_policy, ("raise", "omit", "propagate"))
-    check_size(shape_of(x)[-1:], "x")
+    if shape := shape_of(x):
+        check_size((math.prod(shape[j] for j in axes_of(axis, len(shape))),), "x")
     (values,), (labels,) = to_arrays(x=x)
-    check_size(tuple(values.shape[-1:]), "x")
     if values.ndim == 0 or 0 in values.shape:
         raise ValueError(f"x needs at least one value on each axis, but has shape {values.shape}.")
-    if labels.columns is not None and values.ndim == 2 and values.shape[0] > values.shape[1]:
-        warn(
-            f"x is a table, and the scale is taken along each of its {values.shape[0]:,} rows. For "
-            "one scale a column, pass np.asarray(x).T; to keep the rows, pass np.asarray(x)."
-        )
-    elif values.ndim == 2 and values.shape[0] > values.shape[1] == 1:
-        warn("x is one column, and the scale is taken along each row. Pass x[:, 0] for its own.")
-    weights = None
+    if axis is _LAST and values.ndim == 2 and values.shape[0] > values.shape[1]:
+        _warn_of_rows(values.shape, labels)
+    axes, weights = axes_of(axis, values.ndim), None
+    if axes != (values.ndim - 1,):
+        if freq_weights is not None:
+            freq_weights = _weights_along(freq_weights, values, axes, labels)
+        values = with_axes_last(values, axes)
+        labels = Labels(rows=labels.rows if axes == (0,) else None)
+    check_size(tuple(values.shape[-1:]), "x")
     if freq_weights is not None:
-        values, weights = _weighted(values, freq_weights, labels)
+        values, weights = _weighted(values, freq_weights, labels, nan_policy == "omit")
     xp = namespace(values)
     scale = map_members(
         solver,
@@ -240,11 +272,57 @@ def _along_last_axis(
     return xp.reshape(scale, values.shape[:-1]) if values.ndim > 1 else scale[0]
 
 
-def _weighted(values: Array, freq_weights: ArrayLike, labels: Labels) -> tuple[Array, Array]:
+def _warn_of_rows(shape: tuple[int, ...], labels: Labels) -> None:
+    if labels.columns is not None or shape[1] == 1:
+        what = "one column" if labels.columns is None else "a table"
+        warn(
+            f"x is {what}, and the scale is taken along each of its {shape[0]:,} rows. For one "
+            "scale a column, pass axis=0; to keep the rows, pass axis=1."
+        )
+
+
+def axes_of(axis: _Axis, ndim: int) -> tuple[int, ...]:
+    if axis is None:
+        return tuple(range(ndim))
+    axes = axis if isinstance(axis, tuple) else (axis,)
+    if not all(isinstance(j, Integral) and not isinstance(j, bool) for j in axes):
+        raise TypeError(f"axis must be an integer, a tuple of them or None, not {axis!r}.")
+    return normalize_axis_tuple(axes, ndim, "axis")
+
+
+def with_axes_last(x: Array, axes: tuple[int, ...]) -> Array:
+    """`x` with the `axes` merged into one, after the others."""
+    xp, others = namespace(x), [j for j in range(x.ndim) if j not in axes]
+    return xp.reshape(xp.permute_dims(x, (*others, *axes)), (*(x.shape[j] for j in others), -1))
+
+
+def _weights_along(
+    freq_weights: ArrayLike, values: Array, axes: tuple[int, ...], labels: Labels
+) -> ArrayLike:
+    """The weights, laid out as `with_axes_last` lays out the `values`."""
+    weights, own = to_array(
+        weights_by_response("freq_weights", freq_weights, labels.columns), "freq_weights"
+    )
+    if weights.ndim == 1 and len(axes) == 1:
+        return freq_weights
+    check_alignment(labels, Labels(rows=own.rows), "freq_weights")
+    if tuple(weights.shape) != tuple(values.shape):
+        raise ValueError(
+            f"freq_weights must have the shape of x, {tuple(values.shape)}, or a weight for each "
+            f"place on one axis, but has shape {tuple(weights.shape)}."
+        )
+    return with_axes_last(weights, axes)
+
+
+def _weighted(
+    values: Array, freq_weights: ArrayLike, labels: Labels, omit: bool
+) -> tuple[Array, Array]:
     """Both in one shape, with 0 for the values that have no weight."""
     *stack, count = values.shape
-    weights, shape = read_weights("freq_weights", freq_weights, count, tuple(stack), labels)
-    values, weights = to_library([values, weights])
+    weights, shape = read_weights(
+        "freq_weights", freq_weights, count, tuple(stack), labels, omit=omit
+    )
+    values, weights = to_library([values, missing_as_zero(weights)])
     xp = namespace(values)
     weights = xp.broadcast_to(in_dtype("freq_weights", weights, values), (*shape, count))
     return xp.where(weights > 0, values, 0.0), weights

@@ -44,6 +44,32 @@ def aliased_columns(
     return tuple(j - has_intercept for j in range(n_columns) if j not in kept)
 
 
+def maybe_aliased(
+    X: np.ndarray, rows: np.ndarray, sizes: np.ndarray, has_intercept: bool
+) -> np.ndarray:
+    """Which groups `aliased_columns` must look at. `rows` has each group's `sizes` rows in turn.
+
+    The others have cross-products whose scaled least eigenvalue is clearly positive.
+    """
+    doubtful = np.zeros(len(sizes), bool)
+    starts, classes = sizes.cumsum() - sizes, np.frexp(sizes)[1]
+    for size_class in np.unique(classes[sizes > 1]) if X.shape[1] else ():
+        groups = np.flatnonzero(classes == size_class)
+        # Padding repeats a group's last row, which does not change its rank.
+        places = np.minimum(np.arange(sizes[groups].max()), sizes[groups, None] - 1)
+        stack = X[rows[starts[groups, None] + places]]
+        with np.errstate(all="ignore"):
+            firsts = stack[:, :1].copy()
+            if has_intercept:
+                stack -= firsts
+            products = stack.mT @ stack
+            lengths = np.sqrt(np.diagonal(products, axis1=1, axis2=2))[:, None, :]
+            lengths = np.where(lengths > _CLEARLY_INDEPENDENT * np.abs(firsts), lengths, np.inf)
+            scaled = np.nan_to_num(products / lengths / lengths.mT, posinf=0.0, neginf=0.0)
+        doubtful[groups] = np.linalg.eigvalsh(scaled)[:, 0] < _CLEARLY_INDEPENDENT
+    return doubtful
+
+
 def breaks_relation(
     X: np.ndarray, new: np.ndarray, aliased: tuple[int, ...], has_intercept: bool
 ) -> np.ndarray:

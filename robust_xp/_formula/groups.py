@@ -1,7 +1,7 @@
 """A formula fitted to each group of rows.
 
-Most groups share the whole table's design. One that lacks a level, or any group if a term takes
-means or knots from the rows, gets the design that it would have alone.
+Most groups share the whole table's design. A group gets the design that it would have alone if it
+lacks a level, has aliased columns of its own, or if a term takes means or knots from the rows.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,6 +18,7 @@ from .._workflows.groups.batches import fit_groups, outcome, statuses_of
 from .._workflows.groups.results import GroupFits
 from .._workflows.groups.source import Source
 from .._workflows.groups.stacks import Batch
+from .aliases import aliased_columns, maybe_aliased
 from .design import Design
 from .factors import Factor
 from .stored import complete_rows
@@ -48,17 +49,25 @@ def _refuse_new_rows(data: object) -> np.ndarray:
 
 def fit_by_group(design: Design, source: Source, parts: Partition, doubts: list[str]) -> GroupFits:
     """`source` has the data of the table's `design`. `doubts` go into the one warning."""
-    encoding, omit = design.encoding, source.nan_policy == "omit"
+    encoding = design.encoding
     is_shared = all(is_surely_rowwise(x, encoding.context.scope) for x in encoding.parsed.variables)
     every = np.arange(len(parts.keys))
     cohorts = _lacking_levels(design, parts) if is_shared else list(every[:, None])
-    by_names: dict[tuple[str, ...], list[tuple[np.ndarray, Design]]] = {}
+    designs: list[tuple[np.ndarray, Design]] = []
     unfit: list[int] = []
     for groups in cohorts:
         if (own := _own_design(design, parts.rows_of(groups))) is not None:
-            by_names.setdefault(own.names, []).append((groups, own))
+            designs.extend(_by_aliases(own, groups, parts, source.weighted[parts.rows_of(groups)]))
         elif not is_shared:
             unfit.extend(groups)
+    if (usual := np.setdiff1d(every, np.concatenate([every[:0], *cohorts]))).size:
+        rows = parts.order if len(usual) == len(every) else parts.rows_of(usual)
+        for groups, columns in _own_aliases(design, rows, parts.sizes[usual], source.weighted):
+            own = replace(design.take(parts.rows_of(usual[groups])), aliased=columns)
+            designs.append((usual[groups], own))
+    by_names: dict[tuple[str, ...], list[tuple[np.ndarray, Design]]] = {}
+    for groups, own in designs:
+        by_names.setdefault(own.names, []).append((groups, own))
     aliased = {int(g): own.aliased for x in by_names.values() for gs, own in x for g in gs}
     others = [g for names, x in by_names.items() if names != design.names for g, _ in x]
     other = np.sort(np.concatenate([every[:0], *others]))
@@ -83,16 +92,18 @@ def fit_by_group(design: Design, source: Source, parts: Partition, doubts: list[
         if other.size:
             failing, rows = _without_predictors(source), parts.rows_of(other)
             stand_ins = fit_groups(failing, other, rows, parts.sizes[other], str, progress)[0]
+            absent = [x for x in design.names if any(x not in names for names in by_names)]
             doubts.append(
-                f"The groups {listed([parts.keys[g] for g in other], 10)} lack levels, so they "
-                "have other coefficients, perhaps against another reference. result[key] and "
-                "to_frame() have their fits; in the stack `fits` they are SINGULAR."
+                f"The groups {listed([parts.keys[g] for g in other], 10)} lack levels, or have a "
+                "term that is constant or aliased. So they have other coefficients, perhaps "
+                f"against another reference, and some have none for {listed(absent, 10)}. "
+                "result[key] and to_frame() have their fits; in the stack `fits` they are SINGULAR."
             )
-    message = outcome(statuses_of(batches), notes, "groups", parts.describe, omit)
+    message = outcome(statuses_of(batches), notes, "groups", parts.describe, source)
     if message or doubts:
         warn(" ".join([*doubts, message]).strip())
-    designs = GroupDesigns(design, is_shared, aliased, stand_ins)
-    return GroupFits(parts, batches, source.row_labels, designs)
+    of_groups = GroupDesigns(design, is_shared, aliased, stand_ins)
+    return GroupFits(parts, batches, source.row_labels, of_groups)
 
 
 def _lacking_levels(design: Design, parts: Partition) -> list[np.ndarray]:
@@ -131,6 +142,48 @@ def _own_design(design: Design, rows: np.ndarray) -> Design | None:
     dropped = {design.encoding.names[j] for j in design.aliased}
     own.aliased = tuple(j for j, name in enumerate(names) if name in dropped)
     return own if own.encoding.used.any() and (own.kept or own.has_intercept) else None
+
+
+def _by_aliases(
+    design: Design, groups: np.ndarray, parts: Partition, weighted: np.ndarray
+) -> Iterator[tuple[np.ndarray, Design]]:
+    """The `groups`, whose rows `design` has, in sets with the same aliased columns."""
+    sizes, rest = parts.sizes[groups], np.ones(len(groups), bool)
+
+    def part(chosen: np.ndarray, aliased: tuple[int, ...]) -> tuple[np.ndarray, Design]:
+        rows = np.flatnonzero(np.isin(np.arange(len(groups)), chosen).repeat(sizes))
+        return groups[chosen], replace(design.take(rows), aliased=aliased)
+
+    for chosen, aliased in _own_aliases(design, np.arange(design.n_rows), sizes, weighted):
+        rest[chosen] = False
+        yield part(chosen, aliased)
+    if rest.all():
+        yield groups, design
+    elif rest.any():
+        yield part(np.flatnonzero(rest), design.aliased)
+
+
+def _own_aliases(
+    design: Design, rows: np.ndarray, sizes: np.ndarray, weighted: np.ndarray
+) -> list[tuple[np.ndarray, tuple[int, ...]]]:
+    """Sets of groups that can be fitted once they lose more columns than `design`, and all those.
+
+    `rows` has each group's `sizes` rows in turn. Only those that are used and `weighted` count.
+    """
+    encoding, has_intercept = design.encoding, design.has_intercept
+    counts = (encoding.used & weighted)[rows]
+    places = (encoding.used.cumsum() - 1)[rows[counts]]
+    sizes = np.add.reduceat(counts, sizes.cumsum() - sizes, dtype=int)
+    starts = sizes.cumsum() - sizes
+    kept = encoding.X[:, design.kept] if design.aliased else encoding.X
+    found: dict[tuple[int, ...], list[int]] = {}
+    for group in np.flatnonzero(maybe_aliased(kept, places, sizes, has_intercept)).tolist():
+        X = encoding.X[places[starts[group] : starts[group] + sizes[group]]]
+        aliased = aliased_columns(X, has_intercept)
+        n_params = X.shape[1] - len(aliased) + has_intercept
+        if aliased != design.aliased and 0 < n_params < len(X):
+            found.setdefault(aliased, []).append(group)
+    return [(np.array(groups), aliased) for aliased, groups in found.items()]
 
 
 def _with_own_data(

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
@@ -35,6 +35,7 @@ from .._util.status import Status
 from .._util.types import A, CovarianceKind, Groups
 from .calls import options_of, refitted
 from .frames import Table, fit_frame
+from .members import by_position, places_selected
 from .new_rows import Rule
 from .without_data import mark_without_data, without_data
 
@@ -120,8 +121,13 @@ class Fit(Memo, Generic[A]):
         return refitted(self, (X,) if y is None else (X, y), changes)
 
     def __getitem__(self, index: Any) -> Self:
-        """The fits at `index`, which applies to the stack axes alone."""
-        n_axes = self.status.ndim
+        """The fits at `index`, which applies to the stack axes alone.
+
+        On the last of them, a label of `members`, or a list of labels, stands for its position.
+        Integers are always positions.
+        """
+        n_axes, members = self.status.ndim, self._labels.members_of(tuple(self.status.shape))
+        index = index if members is None else by_position(index, members, n_axes)
         index = index if isinstance(index, tuple) else (index,)
         if not n_axes:
             raise TypeError("This is one fit, not a stack, so it cannot be indexed.")
@@ -134,7 +140,10 @@ class Fit(Memo, Generic[A]):
             x = x[(*index, *(slice(None),) * (x.ndim - n_axes))]
             return x[()] if x.ndim == 0 else x
 
-        return map_fits(pick, self)
+        if members is None:
+            return map_fits(pick, self)
+        places = places_selected(index, tuple(self.status.shape))
+        return map_fits(pick, self, relabel=lambda labels: labels.selected(places))
 
     def __len__(self) -> int:
         if not self.status.ndim:
@@ -151,6 +160,12 @@ class Fit(Memo, Generic[A]):
     def names(self) -> list[str]:
         """The names of a regression's `params`, or of a scatter's columns."""
         return self._labels.column_names(self._X.shape[-1])
+
+    @property
+    def members(self) -> list[Hashable] | None:
+        """The labels of a stack's last axis: the columns of a frame of responses. Else None."""
+        members = self._labels.members_of(tuple(self.status.shape))
+        return None if members is None else list(members)
 
     def checks(self) -> dict[str, A]:
         """Each check's name, and where it found a problem: booleans with the stack's shape.
@@ -183,6 +198,8 @@ class Fit(Memo, Generic[A]):
         groups: Groups | None = None,
     ) -> "pandas.DataFrame":
         """The fit as a pandas frame. A stack adds the column ``member``, or one for each axis.
+
+        That column has the labels of `members`, if there are any.
 
         Parameters
         ----------

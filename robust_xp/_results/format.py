@@ -6,6 +6,7 @@ import numpy as np
 
 from .._backend import Array, is_traced, to_host
 from .._inference.covariance import AnyErrors, Errors
+from .._util.spelling import listed
 from .._util.status import Status
 from .fit import Fit
 from .table import Summary
@@ -87,10 +88,25 @@ def stack_summary(
         (f"flagged at {LEVEL}", f"{share:.1%} of rows"),
         ("suspect", f"{np.count_nonzero(to_host(fit.suspect)):,} of {status.size:,} fits"),
     ]
+    facts += _member_facts(fit)
     notes = ["Quantiles are across the fits. For one fit, use fit[i].summary().", *notes]
     notes += fit._notes()
     title = f"{title}: a stack of {' x '.join(f'{size:,}' for size in status.shape)}"
     return Summary(title, table, tuple(facts), tuple(notes))
+
+
+def _member_facts(fit: Fit[Array]) -> Facts:
+    """The labels of a stack's responses, and of those that need a look."""
+    members = fit._labels.members_of(tuple(fit.status.shape))
+    if members is None:
+        return []
+    marks = {
+        "responses": np.ones(len(members), bool),
+        "responses not OK": to_host(fit.status) != Status.OK,
+        "suspect responses": to_host(fit.suspect),
+    }
+    places = {name: np.flatnonzero(x.reshape(-1, len(members)).any(0)) for name, x in marks.items()}
+    return [(name, listed([members[j] for j in x], 10)) for name, x in places.items() if x.size]
 
 
 def across_members(estimates: Array) -> dict[str, list[str]]:

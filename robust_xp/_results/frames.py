@@ -26,7 +26,9 @@ def fit_frame(
     columns = columns_of(fit, table, level, **options)
     stack = tuple(fit.status.shape)
     length = next(iter(columns.values())).shape[-1]
-    members = np.indices(stack).reshape(len(stack), math.prod(stack)).repeat(length, axis=-1)
+    members = list(np.indices(stack).reshape(len(stack), math.prod(stack)).repeat(length, axis=-1))
+    if labels := fit._labels.members_of(stack):
+        members[-1] = np.fromiter(labels, object)[members[-1]]
     names = ["member"] if len(stack) == 1 else [f"member_{j}" for j in range(len(stack))]
     places = np.tile(np.arange(length), math.prod(stack))
     index = row_index(fit._labels.rows, places) if table == "rows" else None

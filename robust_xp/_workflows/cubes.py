@@ -79,6 +79,8 @@ def along_dim(
     """
     xr = require("xarray", "xarray")
     check_keywords(estimator, options, ["dim", "columns"])
+    if "axis" in options:
+        raise TypeError("along_dim takes no axis: dim names it.")
     n_data = next((j for j, x in enumerate(data) if isinstance(x, Integral)), len(data))
     if not 0 < n_data <= 2:
         raise TypeError("Pass the data after the estimator, as X or as X, y; then dim=.")

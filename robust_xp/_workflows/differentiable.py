@@ -30,6 +30,8 @@ from .._backend.gradients import (
 )
 from .._data import warn
 from .._data.conversion import to_array
+from .._data.weights import missing_as_zero
+from .._estimators.scale import axes_of, with_axes_last
 from .._gradients import RegressionSystem, ScaleSystem, ScatterSystem
 from .._losses import Loss, resolve_loss
 from .._record.estimator import Estimator, estimator_of, estimators
@@ -187,9 +189,14 @@ def _arrays_of_stages(
 @on_input_device
 def _scale_with_gradient(scale: Array, estimator: Estimator, options: Options) -> Array:
     xp, x = namespace(scale), to_array(options["x"], "x")[0]
+    axes = axes_of(options["axis"], x.ndim)
+    weights = None if options["freq_weights"] is None else to_array(options["freq_weights"], "x")[0]
+    if axes != (x.ndim - 1,):
+        x = with_axes_last(x, axes)
+        if weights is not None and weights.ndim > 1:
+            weights = with_axes_last(weights, axes)
     rows = xp.broadcast_to(scale[..., None], (*scale.shape, x.shape[-1]))
-    weights = options["freq_weights"]
-    counts = xp.ones_like(rows) if weights is None else _by_row(to_array(weights, "x")[0], rows)
+    counts = xp.ones_like(rows) if weights is None else missing_as_zero(_by_row(weights, rows))
     static = {"root": estimator.root, "settings": _settings(options)}
     with numerics(scale):
         scale, unsolved = run_whole(_solved_scale, scale, scale, _like(x, rows), counts, **static)
@@ -208,7 +215,7 @@ def _as_kept(given: Array, kept: Array, name: str) -> Array:
     """An argument in the shape and dtype in which the fit keeps it."""
     if name == "X":
         return _like(given[:, None] if given.ndim == 1 else given, kept)
-    return _by_row(given, kept)
+    return _by_row(given if name == "y" else missing_as_zero(as_float(given)), kept)
 
 
 def _by_row(values: Array, like: Array) -> Array:

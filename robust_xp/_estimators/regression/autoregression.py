@@ -9,7 +9,7 @@ from ..._backend import Array, full, is_traced, namespace, to_host
 from ..._checks.additive import ADDITIVE_OUTLIERS, IS_SERIES
 from ..._checks.run import warnings_of
 from ..._data import Labels, check_count, collected_warnings, to_arrays, warn
-from ..._data.frames import is_frame
+from ..._data.frames import Labelled, is_frame
 from ..._data.options import MAX_COLUMNS, WEIGHT_OPTIONS, check_size, shape_of
 from ..._data.weights import read_weights
 from ..._results.calls import public_estimator
@@ -100,9 +100,14 @@ def autoregression(
     y = values[..., order:]
     for name in WEIGHT_OPTIONS:  # a row has the weight of its response
         if options.get(name) is not None:
-            options[name] = read_weights(name, options[name], length, (), labels)[0][..., order:]
+            omit = nan_policy == "omit"
+            weights = read_weights(name, options[name], length, (), labels, omit=omit)[0]
+            options[name] = weights[..., order:]
     with collected_warnings() as notes:
-        fit = estimator(X, y, fit_intercept=fit_intercept, nan_policy=nan_policy, **options)
+        predictors = X if labels.members is None else Labelled(X, Labels(members=labels.members))
+        fit = estimator(
+            predictors, y, fit_intercept=fit_intercept, nan_policy=nan_policy, **options
+        )
     own = {**(fit._details.own or {}), IS_SERIES: full(tuple(fit.status.shape), 1.0, fit.scale)}
     fit = replace(fit, _details=fit._details._replace(own=own))
     if not is_traced(fit.status):
@@ -111,7 +116,9 @@ def autoregression(
         warn(" ".join(notes))
     names = tuple(f"lag{lag}" for lag in lags)
     rows = None if labels.rows is None else labels.rows[order:]
-    return _relabelled(fit, Labels(names, labels.columns and labels.columns[0], rows))
+    return _relabelled(
+        fit, Labels(names, labels.columns and labels.columns[0], rows, members=labels.members)
+    )
 
 
 def _as_series(series: object) -> tuple[Array, Labels]:
@@ -122,10 +129,7 @@ def _as_series(series: object) -> tuple[Array, Labels]:
     if values.ndim == 2 and values.shape[-1] == 1:
         values = values[:, 0]
     if values.ndim > 1 and is_frame(series):
-        raise ValueError(
-            f"The data frame has {values.shape[-1]} columns. Pass one of them, or fit them all as "
-            "a stack with frame.to_numpy().T."
-        )
+        return values.mT, Labels(rows=labels.rows, members=labels.columns)
     return values, labels
 
 

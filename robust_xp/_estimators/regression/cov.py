@@ -17,10 +17,11 @@ from ..._core.models import RegressionModel
 from ..._core.options import MAX_ITER
 from ..._core.standardize import Standardized
 from ..._data import Data, Labels, inner_fit, regression_data
+from ..._data.options import check_size, shape_of
 from ..._inference.from_scatter import joint_of
 from ..._inference.kinds import Covariances
 from ..._losses import Loss
-from ..._record.estimator import Estimator
+from ..._record.estimator import Estimator, estimator_of
 from ..._record.record import Details, RegressionRecord
 from ..._results.calls import public_estimator
 from ..._results.fit import Fit
@@ -118,6 +119,7 @@ def cov_regression(
     >>> rx.cov_regression(hbk.X, hbk.y).params.round(3)
     array([-0.018,  0.097,  0.004, -0.13 ])
     """
+    check_joint_size(shape_of(X), 1, scatter)
     data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
     FROM_SCATTER.check_weights(data)
     given = {
@@ -152,6 +154,15 @@ def solution_from(data: Data, joint: ScatterFit) -> Solution:
     return solve_stack(_solve, data, parts)
 
 
+def check_joint_size(shape: tuple[int, ...], n_responses: int, scatter: object) -> None:
+    """Refuse at once an X of this shape if, with the responses, it is too wide for `scatter`."""
+    check_size(shape)
+    record = estimator_of(s_covariance if scatter is None else scatter)
+    if shape and record is not None and not record.any_width:
+        n_rows, n_columns = shape[-2:] if len(shape) > 1 else (shape[0], 1)
+        check_size((n_rows, n_columns + n_responses), "X with the response")
+
+
 def joint_fit(
     data: Data, scatter: Callable[..., ScatterFit], given: dict[str, Any], rng: Seed
 ) -> ScatterFit[Array]:
@@ -178,7 +189,9 @@ def joint_fit(
     if not isinstance(joint, ScatterFit):
         raise TypeError(f"scatter must return a ScatterFit, not {type(joint).__name__}.")
     columns = data.labels.columns and (*data.labels.columns, data.labels.response or "y")
-    return replace(joint, _labels=Labels(columns=columns, rows=data.labels.rows))
+    return replace(
+        joint, _labels=Labels(columns=columns, rows=data.labels.rows, members=data.labels.members)
+    )
 
 
 class _Joint(NamedTuple):

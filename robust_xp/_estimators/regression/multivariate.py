@@ -34,7 +34,7 @@ from ..._util.status import Status
 from ..._util.types import Input, LossName, NanPolicy, Seed, T
 from ..scatter.s import s_covariance
 from ._shared.solution import Solution
-from .cov import FROM_SCATTER, joint_fit, solution_from
+from .cov import FROM_SCATTER, check_joint_size, joint_fit, solution_from
 
 _RIDGE = 64  # epsilons: it lets the correlations of responses in an exact relation be factored
 
@@ -117,6 +117,8 @@ def multivariate_regression(
     >>> fit.coef.shape, fit.residual_covariance.shape
     ((3, 2), (2, 2))
     """
+    y_shape = shape_of(Y)
+    check_joint_size(shape_of(X), y_shape[-1] if len(y_shape) > 1 else 1, scatter)
     data, responses = _checked(X, Y, fit_intercept, nan_policy, var_weights, freq_weights)
     MULTIVARIATE.check_weights(data)
     xp, n_responses = namespace(responses), responses.shape[-1]

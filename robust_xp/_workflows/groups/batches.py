@@ -7,6 +7,7 @@ import numpy as np
 from ..._backend import to_host
 from ..._backend.progress import Progress
 from ..._data import collected_warnings
+from ..._data.options import WEIGHT_OPTIONS
 from ..._data.report import named_members
 from ..._util.status import Status
 from .source import Source
@@ -26,6 +27,7 @@ def fit_groups(
     sizes: np.ndarray,
     describe: Callable[[int], str],
     progress: Progress,
+    what: str = "group",
 ) -> tuple[list[Batch], list[str]]:
     """The fits of `groups`, and their warnings. `rows` has each one's `sizes` rows in turn."""
     starts = sizes.cumsum() - sizes
@@ -38,7 +40,7 @@ def fit_groups(
         places = np.arange(width)
         blank = places >= lengths[chosen, None]
         cells = rows[starts[chosen, None] + np.minimum(places, sizes[chosen, None] - 1)]
-        with named_members(lambda member: f"group {describe(groups[chosen[member]])}"):
+        with named_members(lambda member: f"{what} {describe(groups[chosen[member]])}"):
             return Batch(groups[chosen], source.fit(cells, blank if blank.any() else None), width)
 
     batches: list[Batch] = []
@@ -76,7 +78,11 @@ def statuses_of(batches: Sequence[Batch]) -> np.ndarray:
 
 
 def outcome(
-    statuses: np.ndarray, notes: list[str], what: str, describe: Callable[[int], str], omit: bool
+    statuses: np.ndarray,
+    notes: list[str],
+    what: str,
+    describe: Callable[[int], str],
+    source: Source,
 ) -> str:
     """What to say of all the `what`, such as "groups", given the `notes` of their batches."""
     notes = list(dict.fromkeys(notes))[:_MOST_NOTES]
@@ -90,9 +96,18 @@ def outcome(
             f"{Status(code).name}: {', '.join(map(describe, members[:_MOST_NAMED]))}{more}."
         )
     if (statuses == Status.NON_FINITE).any():
-        cause = (
-            "has no complete row" if omit else "has missing values, which nan_policy='omit' skips"
-        )
-        notes.append(f"One that is NON_FINITE {cause}, or its result is past its dtype's range.")
+        notes.append(f"One that is NON_FINITE {', or '.join(_why_not_finite(source))}.")
     count = f"{np.count_nonzero(statuses):,} of {statuses.size:,} {what} are not OK."
     return " ".join([count, *lists, *notes])
+
+
+def _why_not_finite(source: Source) -> list[str]:
+    """The causes that this table allows."""
+    causes, omit = [], source.nan_policy == "omit"
+    if source.missing.any():
+        skipped = "has missing values, which nan_policy='omit' skips"
+        causes.append("has no complete row" if omit else skipped)
+    for name in WEIGHT_OPTIONS:
+        if name in source.row_options and not (to_host(source.row_options[name]) > 0).all():
+            causes.append(f"has {name} that are all {'0 or missing' if omit else '0'}")
+    return [*causes, "has a result past its dtype's range"]

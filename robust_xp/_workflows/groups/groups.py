@@ -8,14 +8,13 @@ import numpy as np
 from ..._backend import public
 from ..._backend.progress import Progress
 from ..._data import Labels, collected_warnings, warn
-from ..._data.frames import as_table, is_frame, select
 from ..._data.partition import partition
 from ..._results.fit import AnyFit
 from ..._results.types import HostFit
 from ..._util.types import Groups, HostInput
 from .batches import fit_groups, outcome, statuses_of
 from .results import GroupFits
-from .source import source_of
+from .source import source_of, split_off
 
 
 @overload
@@ -44,7 +43,8 @@ def by_group(
     estimator : callable
         A regression or scatter function.
     *data
-        Its X, or X and y, with the rows on the first axis.
+        Its X, or X and y, with the rows on the first axis. If y is a frame of several responses,
+        each group has a fit for each, and the response's name ends the key.
     groups : (n,) labels, a frame of them, or a name
         A frame of several columns gives tuples as keys. A name is that of a column of X, which is
         then no predictor.
@@ -73,19 +73,22 @@ def by_group(
     >>> result["early"].residuals.shape, result.fits.params.shape
     ((7,), (2, 2))
     """
-    if isinstance(groups, str) and data and is_frame(data[0]):
-        table = as_table(data[0], "X")
-        data = table.drop(groups, strict=False), *data[1:]
-        (groups,) = select(table, (groups,), "X")
+    data, labels = split_off(data, groups)
     source = source_of(estimator, data, options, own=["groups"])
     omit = source.nan_policy == "omit"
-    with collected_warnings() as doubts:
-        parts = partition(groups, source.n_rows, Labels(rows=source.row_labels), omit)
+    with collected_warnings() as of_labels:
+        parts = partition(labels, source.n_rows, Labels(rows=source.row_labels), omit)
+    rows = parts.order
+    if source.responses is not None:
+        parts = parts.crossed("response", source.responses)
+        offsets = np.arange(len(parts.keys)) % source.n_responses * source.n_rows
+        rows = parts.order + offsets.repeat(parts.sizes)
     every = np.arange(len(parts.keys))
     with Progress(len(every)) as progress:
         batches, notes = fit_groups(
-            source, every, parts.order, parts.sizes, parts.describe, progress
+            source.in_long_form(), every, rows, parts.sizes, parts.describe, progress
         )
-    if message := outcome(statuses_of(batches), doubts + notes, "groups", parts.describe, omit):
+    notes = of_labels + notes
+    if message := outcome(statuses_of(batches), notes, "groups", parts.describe, source):
         warn(message)
-    return GroupFits(parts, batches, source.row_labels)
+    return GroupFits(parts, batches, source.row_labels, None, source.responses is not None)

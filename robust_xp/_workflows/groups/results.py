@@ -16,7 +16,8 @@ from ..._util.pickles import FORMAT, Versioned
 from ..._util.spelling import listed, suggestion
 from ..._util.status import Status
 from .batches import statuses_of
-from .stacks import Batch, RaggedStack, flat_columns, joined, member_of
+from .spans import Duration
+from .stacks import Batch, RaggedStack, flat_columns, flattened, joined, member_of
 
 if TYPE_CHECKING:
     import pandas
@@ -48,6 +49,7 @@ class GroupFits(Versioned, Generic[AnyFit]):
     _batches: list[Batch]
     _rows: "pandas.Index | None"
     _designs: Designs | None = None
+    _keys_end_in_response: bool = False
 
     @property
     def keys(self) -> list[Any]:
@@ -82,6 +84,7 @@ class GroupFits(Versioned, Generic[AnyFit]):
             len(rows),
             None if self._rows is None else self._rows.take(rows),
             self._designs and self._designs.of_group(group, rows),
+            self._parts.keys[group][-1] if self._keys_end_in_response else None,
         )
         return cast(AnyFit, fit)
 
@@ -117,7 +120,7 @@ class GroupFits(Versioned, Generic[AnyFit]):
         groups, places, columns = flat_columns(self._batches, parts.sizes, table, options)
         if table == "rows":
             rows = parts.order[parts.starts[groups] + places]
-            order = np.argsort(rows)
+            order = np.argsort(rows, kind="stable")
             index = row_index(self._rows, rows[order])
         else:
             columns["status"] = _status_names(self._batches)[groups]
@@ -156,14 +159,32 @@ class RollingFits(Versioned, Generic[AnyFit]):
     Attributes
     ----------
     fits : RegressionFit or ScatterFit
-        A stack. ``fits[i]`` has the rows from ``i * step`` up to ``i * step + window``.
-    window, step : int
+        A stack. ``fits[i]`` has the rows from ``starts[i]`` up to ``stops[i]``, and then NaN if
+        another window is longer. With a frame of responses, ``fits[i, name]`` is one of them.
+    window : int, length of time or None
+    step : int
     """
 
     fits: AnyFit
-    window: int
+    window: int | Duration | None
     step: int
     _rows: "pandas.Index | None" = field(default=None)
+    _bounds: tuple[tuple[int, ...], tuple[int, ...]] | None = None  # None for whole windows of rows
+    _times: "pandas.Index | None" = None
+
+    @property
+    def starts(self) -> np.ndarray:
+        """The position of each window's first row."""
+        if self._bounds is None:
+            return np.arange(len(self)) * self.step
+        return np.array(self._bounds[0])
+
+    @property
+    def stops(self) -> np.ndarray:
+        """One past the position of each window's last row."""
+        if self._bounds is None:
+            return self.starts + cast(int, self.window)
+        return np.array(self._bounds[1])
 
     def __len__(self) -> int:
         return len(self.fits)
@@ -172,7 +193,8 @@ class RollingFits(Versioned, Generic[AnyFit]):
         """A fit's `to_frame` for all windows, after the columns that say which.
 
         ``window`` is the place in `fits`, and ``start`` and ``end`` are the labels of the window's
-        first and last rows. "coefficients" also has each window's ``status``.
+        first and last rows, or their times. A frame of responses adds ``response``. "coefficients"
+        also has each window's ``status``.
 
         Parameters
         ----------
@@ -183,21 +205,33 @@ class RollingFits(Versioned, Generic[AnyFit]):
             Passed to the fit's `to_frame`: the `level` of intervals or outliers, and the `kind` of
             covariance.
         """
-        pd, sizes = require("pandas", "formula"), np.full(len(self), self.window)
-        windows, places, columns = flat_columns(self._batches, sizes, table, options)
-        starts = windows * self.step
-        labels = {"window": windows, "start": row_index(self._rows, starts)}
-        labels["end"] = row_index(self._rows, starts + self.window - 1)
+        pd, batches, responses = require("pandas", "formula"), self._batches, self._responses
+        n_responses = len(responses or [None])
+        sizes = (self.stops - self.starts).repeat(n_responses)
+        members, places, columns = flat_columns(batches, sizes, table, options)
+        windows = members // n_responses
+        starts, times = self.starts[windows], self._rows if self._times is None else self._times
+        labels = {"window": windows, "start": row_index(times, starts)}
+        labels["end"] = row_index(times, self.stops[windows] - 1)
+        if responses is not None:
+            labels["response"] = np.fromiter(responses, object)[members % n_responses]
         if table == "rows":
             return pd.DataFrame(labels | columns, row_index(self._rows, starts + places))
-        return pd.DataFrame(labels | columns | {"status": _status_names(self._batches)[windows]})
+        return pd.DataFrame(labels | columns | {"status": _status_names(batches)[members]})
+
+    @property
+    def _responses(self) -> tuple[Hashable, ...] | None:
+        return self.fits._labels.members
 
     @property
     def _batches(self) -> list[Batch]:
-        return [Batch(np.arange(len(self)), self.fits, self.window)]
+        fits = self.fits if self._responses is None else flattened(self.fits)
+        # The stack is wider than every window only if all were too short for a fit.
+        width = max(int((self.stops - self.starts).max()), fits._X.shape[-2])
+        return [Batch(np.arange(len(fits)), fits, width)]
 
     def __repr__(self) -> str:
-        head = f"{self.fits._method.title}, window={self.window}, step={self.step}"
+        head = f"{self.fits._method.title}, window={self.window!r}, step={self.step}"
         return f"RollingFits({head}: {_tally(self._batches)})"
 
 

@@ -3,7 +3,7 @@
 import copy
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -13,9 +13,18 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._backend import Array, indices, namespace, to_host, to_library
 from ..._data import Labels, check_choice, to_arrays
-from ..._data.frames import Labelled
-from ..._data.options import MAX_ROWS, ROW_OPTIONS, WEIGHT_OPTIONS, shape_of
-from ..._data.weights import read_weights
+from ..._data.frames import Labelled, as_table, is_frame, select
+from ..._data.options import (
+    MAX_COLUMNS,
+    MAX_ROWS,
+    ROW_OPTIONS,
+    WEIGHT_OPTIONS,
+    TooLarge,
+    check_size,
+    shape_of,
+)
+from ..._data.weights import read_weights, weights_by_response
+from ..._record.estimator import estimator_of
 from ..._results.fit import Fit
 from ..._util.keywords import check_keywords, keywords_of
 
@@ -27,7 +36,10 @@ Estimator = Callable[..., Any]
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A call of `estimator`, with the rows on the first axis of its `data` and `row_options`."""
+    """A call of `estimator`, with the rows on the first axis of its `data` and `row_options`.
+
+    If y is a frame of several `responses`, only the source `in_long_form` can be fitted.
+    """
 
     estimator: Estimator
     data: list[Array]
@@ -36,6 +48,7 @@ class Source:
     row_options: dict[str, Array]
     options: dict[str, Any]
     nan_policy: str | None
+    responses: tuple[Hashable, ...] | None = None
 
     @property
     def n_rows(self) -> int:
@@ -43,7 +56,12 @@ class Source:
 
     @property
     def n_columns(self) -> int:
-        return sum(x.shape[1] if x.ndim == 2 else 1 for x in self.data)
+        """Of one fit's X and y together."""
+        return sum(x.shape[1] if x.ndim == 2 else 1 for x in self.data) - self.n_responses + 1
+
+    @property
+    def n_responses(self) -> int:
+        return 1 if self.responses is None else len(self.responses)
 
     @property
     def row_labels(self) -> "pandas.Index | None":
@@ -61,9 +79,43 @@ class Source:
         for x in self.data:
             if not bool(xp.all(finite := xp.isfinite(x))):
                 missing |= ~to_host(xp.all(finite, axis=1) if x.ndim == 2 else finite)
+        return missing & self.weighted
+
+    @functools.cached_property
+    def weighted(self) -> np.ndarray:
+        """Which rows have a positive weight, for any response."""
+        weighted = np.ones(self.n_rows, bool)
         for name in self.row_options.keys() & WEIGHT_OPTIONS:
-            missing &= to_host(self.row_options[name]) > 0
-        return missing
+            weighted &= (to_host(self.row_options[name]) > 0).reshape(self.n_rows, -1).any(axis=1)
+        return weighted
+
+    def counted_rows(self) -> np.ndarray:
+        """The rows that each response's fit would use, ``(responses, n)``."""
+        counted = self.weighted
+        if self.nan_policy != "omit":
+            return counted[None, :]
+        finite = [np.isfinite(to_host(x)).reshape(self.n_rows, -1) for x in self.data]
+        if self.responses is None:
+            return (counted & np.hstack(finite).all(axis=1))[None, :]
+        return counted & finite[0].all(axis=1) & finite[1].T
+
+    def in_long_form(self) -> "Source":
+        """The table once for each response, so that row ``j * n + i`` is row i of response j."""
+        if self.responses is None:
+            return self
+        xp, (X, Y) = namespace(self.data[0]), self.data
+        rows = indices(np.tile(np.arange(self.n_rows), self.n_responses), X)
+        row_options = {
+            name: xp.reshape(x.mT, (-1,)) if x.shape == Y.shape else xp.take(x, rows, axis=0)
+            for name, x in self.row_options.items()
+        }
+        return replace(
+            self,
+            data=[xp.take(X, rows, axis=0), xp.reshape(Y.mT, (-1,))],
+            labels=[replace(self.labels[0], rows=None), Labels()],
+            row_options=row_options,
+            responses=None,
+        )
 
     def fit(self, rows: np.ndarray, blank: np.ndarray | None = None) -> Fit:
         """The stack whose members have these `rows` ``(members, n)``, less the `blank` ones."""
@@ -128,6 +180,19 @@ class Source:
                 )
 
 
+def split_off(
+    data: tuple[object, ...], column: object, must_exist: bool = True
+) -> tuple[tuple[object, ...], object]:
+    """If `column` is the name of one in X, the data without it, and its values."""
+    if not (isinstance(column, str) and data and is_frame(data[0])):
+        return data, column
+    table = as_table(data[0], "X")
+    if not must_exist and column not in getattr(table, "columns", ()):
+        return data, column
+    (values,) = select(table, (column,), "X")
+    return (table.drop(column), *data[1:]), values.to_native()
+
+
 def source_of(
     estimator: Estimator, arguments: tuple[Any, ...], options: dict[str, Any], own: list[str]
 ) -> Source:
@@ -144,9 +209,11 @@ def source_of(
     named = dict(zip("Xy", arguments[:n_data], strict=False))
     for name, value in named.items():
         _check_shape(name, shape_of(value))
+    _check_columns(estimator, [shape_of(value) for value in named.values()])
     data, labels = to_arrays(**named)
     for name, x in zip(named, data, strict=True):
         _check_shape(name, tuple(x.shape) or (0, 0, 0))
+    _check_columns(estimator, [tuple(x.shape) for x in data])
     if _takes_a_series(estimator):
         if data[0].shape[1:] not in ((), (1,)):
             raise ValueError(f"The series must be one column, but has shape {data[0].shape}.")
@@ -154,18 +221,28 @@ def source_of(
         labels[0] = Labels(rows=labels[0].rows)
     elif data[0].ndim == 1:
         data[0] = data[0][:, None]
-    if n_data == 2 and data[1].shape[1:] == (1,) and not _takes_several_responses(estimator):
-        data[1] = data[1][:, 0]
+    responses = None
+    if n_data == 2 and data[1].ndim == 2 and not _takes_several_responses(estimator):
+        if data[1].shape[1] == 1:
+            data[1] = data[1][:, 0]
+        else:
+            responses = labels[1].columns
 
     row_options, all_labels = {}, dict(zip(named, labels, strict=True))
     for name in ROW_OPTIONS:
         if options.get(name) is not None:
-            (values,), (all_labels[name],) = to_arrays(**{name: options.pop(name)})
+            given = options.pop(name)
+            if name in WEIGHT_OPTIONS:
+                given = weights_by_response(name, given, responses)
+            (values,), (all_labels[name],) = to_arrays(**{name: given})
             row_options[name] = to_library([values, data[0]])[0]
     _check_rows_match(dict(zip(named, data, strict=True)) | row_options, all_labels)
-    source = Source(estimator, data, labels, arguments[n_data:], row_options, options, nan_policy)
+    constants = arguments[n_data:]
+    source = Source(estimator, data, labels, constants, row_options, options, nan_policy, responses)
     for name in row_options.keys() & WEIGHT_OPTIONS:  # here, a message can name the table's row
-        read_weights(name, row_options[name], source.n_rows, (), Labels(rows=source.row_labels))
+        weights, rows = row_options[name], Labels(rows=source.row_labels)
+        weights = weights.mT if weights.ndim == 2 and responses else weights
+        read_weights(name, weights, source.n_rows, (), rows, omit=nan_policy == "omit")
     if nan_policy == "raise" and source.missing.any():
         source.refuse_missing()
     return source
@@ -176,6 +253,26 @@ def _check_shape(name: str, shape: tuple[int, ...]) -> None:
         raise ValueError(f"{name} must be one table, with its rows on the first of 1 or 2 axes.")
     if shape and shape[0] > MAX_ROWS:
         raise ValueError(f"{name} has {shape[0]:,} rows, but the limit is {MAX_ROWS:,}.")
+
+
+def _check_columns(estimator: Estimator, shapes: list[tuple[int, ...]]) -> None:
+    """The estimator's limit on columns, before the table is copied for each group or window."""
+    record = estimator_of(estimator)
+    if record is None or len(shapes[0]) != 2:
+        return
+    if not record.any_width:
+        check_size(shapes[0])
+        if _takes_several_responses(estimator) and len(shapes) == 2:
+            check_size(shapes[1], "Y")
+    elif shapes[0][1] > MAX_COLUMNS:
+        # The estimator alone knows its limit, which it checks first. An empty table within that
+        # limit is refused too, but for its rows.
+        try:
+            estimator(np.empty((0, shapes[0][1])))
+        except TooLarge as error:
+            raise TooLarge(str(error).replace("0 rows and ", "", 1)) from None
+        except (ValueError, TypeError):
+            return
 
 
 def _check_rows_match(arrays: dict[str, Array], labels: dict[str, Labels]) -> None:

@@ -1,7 +1,7 @@
 """Stacks of different lengths, cut down to one member or joined into one."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -31,7 +31,12 @@ class Batch(NamedTuple):
 
 
 def member_of(
-    batch: Batch, place: int, size: int, rows: "pandas.Index | None", design: Any = None
+    batch: Batch,
+    place: int,
+    size: int,
+    rows: "pandas.Index | None",
+    design: Any = None,
+    response: Hashable = None,
 ) -> Fit:
     """One member with only its own `size` rows, which `rows` label, and its formula's `design`."""
     skipped = batch.width - batch.n_rows
@@ -45,6 +50,8 @@ def member_of(
 
     def relabel(labels: Labels) -> Labels:
         own_rows = None if rows is None else rows[skipped:]
+        if response is not None:
+            labels = replace(labels, response=response)
         return replace(labels, rows=own_rows, design=labels.design and design)
 
     return map_fits(own, batch.fits, relabel=relabel)
@@ -54,6 +61,26 @@ def joined(batches: Sequence[Batch], design: object = None) -> object:
     """All members in their order, as one stack with NaN after each one's rows."""
     join = functools.partial(_joined_arrays, order=_order(batches))
     return map_fits(join, *(batch.fits for batch in batches), relabel=_with_design(design))
+
+
+def by_response(fits: Fit[Array], responses: tuple[Hashable, ...]) -> Fit[Array]:
+    """A flat stack in which the responses vary fastest, with a last axis for them."""
+    shape = (len(fits) // len(responses), len(responses))
+    return map_fits(
+        lambda x: namespace(x).reshape(x, (*shape, *x.shape[1:])),
+        fits,
+        relabel=lambda labels: replace(labels, members=responses),
+    )
+
+
+def flattened(fits: Fit[Array]) -> Fit[Array]:
+    """The reverse of `by_response`."""
+    count = fits.status.shape[0] * fits.status.shape[1]
+    return map_fits(
+        lambda x: namespace(x).reshape(x, (count, *x.shape[2:])),
+        fits,
+        relabel=lambda labels: replace(labels, members=None),
+    )
 
 
 @arrays_in("_batches")

@@ -6,12 +6,15 @@ import math
 from collections.abc import Callable
 from typing import overload
 
-from ..._backend import is_traced, public, to_host
+from ..._backend import Array, is_traced, public, to_host
 from ..._backend.progress import Progress
+from ..._data import Labels
+from ..._data.frames import Labelled
 from ..._data.options import shape_of
 from ..._record.estimator import estimator_of
 from ..._results.calls import call_of, with_call
 from ..._results.fit import AnyFit, Fit
+from ..._results.linear import LinearFit
 from ..._results.types import HostFit
 from ..._util.types import HostInput
 from .grid import OPTIONS, Grid
@@ -24,6 +27,8 @@ MAX_POINTS = 1000
 
 
 @overload
+def monitor(estimator: AnyFit, *data: object, **options: object) -> Monitoring[AnyFit]: ...
+@overload
 def monitor(
     estimator: Callable[..., HostFit], *data: HostInput, **options: object
 ) -> Monitoring[HostFit]: ...
@@ -33,7 +38,7 @@ def monitor(
 ) -> Monitoring[AnyFit]: ...
 @public
 def monitor(
-    estimator: Callable[..., AnyFit], *data: object, **options: object
+    estimator: Callable[..., AnyFit] | AnyFit, *data: object, **options: object
 ) -> Monitoring[AnyFit]:
     """Fit an estimator along a grid of breakdown points or efficiencies.
 
@@ -42,10 +47,11 @@ def monitor(
 
     Parameters
     ----------
-    estimator : function
-        An estimator that takes the option, such as `s_regression`, `mm_covariance` or `mcd`.
+    estimator : function or fit
+        An estimator that takes the option, such as `s_regression`, `mm_covariance` or `mcd`. A fit
+        stands for its estimator, options, weights and data, as in its `refit`.
     *data
-        Its ``X``, or ``X, y``. They may be stacks.
+        Its ``X``, or ``X, y``. They may be stacks. After a fit they are optional.
     **options
         Its options. Exactly one of `breakdown`, `efficiency` and `shape_efficiency` is a sequence,
         the grid, of up to 1,000 values in any order.
@@ -72,10 +78,12 @@ def monitor(
     """
     if isinstance(estimator, functools.partial):
         return monitor(estimator.func, *estimator.args, *data, **{**estimator.keywords, **options})
+    if isinstance(estimator, Fit):
+        return _monitor_fit(estimator, data, options)
     if not callable(estimator):
         raise TypeError(
             "The first argument must be an estimator, such as rx.s_regression, and the data "
-            f"follows it; got {type(estimator).__name__}."
+            f"follows it; or a fit. Got {type(estimator).__name__}."
         )
     grid = _find_grid(options)
     arguments = _arguments(estimator, data, options, grid)
@@ -87,6 +95,34 @@ def monitor(
         else:
             fits = record.monitoring(path, arguments)
         return monitoring(grid, with_call(fits, call))
+
+
+def _monitor_fit(
+    fit: AnyFit, data: tuple[object, ...], changes: dict[str, object]
+) -> Monitoring[AnyFit]:
+    grid, options, call = _find_grid(changes), fit.options, fit._call
+    assert call is not None  # or `options` has raised
+    if not data and not call.depth and not call.follows_initial:
+        return monitor(call.function, *_data_of(fit), **options | changes)
+    with Progress(None):
+        path = GridPath(grid, fit.refit, data or _data_of(fit), changes, monitor)
+        return monitoring(grid, path.one_by_one())
+
+
+def _data_of(fit: Fit[Array]) -> tuple[object, ...]:
+    """The arguments that made `fit`, with their labels."""
+    labels = fit._labels
+    X = Labelled(fit._X, labels)
+    if not isinstance(fit, LinearFit):
+        return (X,)
+    if fit._call and "series" in inspect.signature(fit._call.function).parameters:
+        raise TypeError(
+            "An autoregression does not keep its series. Pass the estimator and the data: "
+            "rx.monitor(rx.autoregression, series, order, ...)."
+        )
+    if fit._has_response_axis:
+        return X, Labelled(fit._y, Labels(columns=labels.response))
+    return X, fit._y
 
 
 def _find_grid(options: dict[str, object]) -> Grid:
