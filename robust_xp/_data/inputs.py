@@ -186,12 +186,25 @@ def regression_data(
     freq_weights: object = None,
     *,
     borrow: bool = False,
+    limit: Callable[[int, int, bool], None] | None = None,
 ) -> Data:
-    """To `borrow` leaves the copying of X to `Data.own_X`."""
+    """To `borrow` leaves the copying of X to `Data.own_X`.
+
+    An estimator's own ``limit(n_rows, n_columns, has_intercept)`` is checked before any copy.
+    """
+
+    def check_limit(shape: tuple[int, ...]) -> None:
+        if limit is not None and shape:
+            n_rows, n_columns = shape[-2:] if len(shape) > 1 else (shape[0], 1)
+            is_column = bool(fit_intercept) and var_weights is not None  # see `Data.scaled`
+            limit(n_rows, n_columns + is_column, bool(fit_intercept) and not is_column)
+
     check_size(shape_of(X))
+    check_limit(shape_of(X))
     check_size((max(shape_of(y)[-2:], default=0),), "y")
     (X, y), (labels, of_y) = to_arrays(X=X, y=y)
     X = _as_matrix(X)
+    check_limit(tuple(X.shape))
     n_rows = X.shape[-2]
     if y.ndim >= 2 and y.shape[-2:] == (n_rows, 1) and n_rows > 1:
         y = y[..., 0]

@@ -1,7 +1,8 @@
 """Generalized S regression: the smallest M-scale of the differences between residuals."""
 
+import math
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from ..._core.driver import solve_stack
 from ..._core.models import RegressionModel
 from ..._core.options import MAX_ITER, search_options
 from ..._core.plans import SMOOTH
+from ..._core.rows import Rows
 from ..._core.screening import ranked
 from ..._core.search import FINALIST_TOLERANCE, search
 from ..._core.standardize import Standardized
@@ -45,7 +47,8 @@ from ..._util.types import Input, LossName, NanPolicy, Seed, T
 from ...tuning import _find_roots, tuning_constant
 from ..fitting import reported
 from ._shared.cluster_check import LEVERAGE_CLUSTER
-from ._shared.pairs import Pairs, all_pairs, checked_terms, pair_model, pair_weights
+from ._shared.pair_scale import AllPairs, PairScale
+from ._shared.pairs import all_pairs, check_pairs, pair_model, pair_weights, without_intercept
 from ._shared.residuals import with_median_intercept
 from ._shared.solution import Solution, regression_solution, response_unit
 from .s import s_max_rejected
@@ -54,6 +57,9 @@ from .s import s_max_rejected
 _SMALL_SAMPLE, _SMALL_PER_COORDINATE = 48, 3
 _LARGE_SAMPLE, _LARGE_PER_COORDINATE = 128, 6
 _N_FINALISTS = 10
+# All pairs are held at once, which is faster, if that takes at most so many numbers: for each pair
+# its coordinates, and about four more.
+_MOST_ENTRIES, _OTHER_ENTRIES = 2**20, 4
 _HALF_NORMAL = 0.04  # the k / n at which standard errors rest half on the normal's psi'
 _INTERCEPT_EFFICIENCY = 0.95
 _LOG_C_BOUNDS = np.log([0.1, 1e6])
@@ -135,8 +141,8 @@ def gs_regression(
     array([0.11])
     """
     breakdown, loss = check_breakdown(breakdown), resolve_loss(loss, bounded=True)
-    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
-    n_terms = checked_terms(data, "Generalized S regression")
+    limit = partial(check_pairs, "Generalized S regression")
+    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights, limit=limit)
     c, efficiency = gs_tuning(loss, breakdown)
     constants = _Constants(
         s_max_rejected(data, breakdown, dof_correction=True),
@@ -145,10 +151,8 @@ def gs_regression(
         data.by_count(lambda n: variance_factor(GS.calibration, n, data.n_columns, breakdown)),
     )
     options = search_options(data, SMOOTH, n_subsamples, max_iter, rng)
-    sizes = (*_sample_sizes(data.n_params + 1), data.n_rows)
-    pairs = tuple(all_pairs(min(size, data.n_rows), data.X) for size in sizes)
-    options["shared"] = options["shared"], pairs
-    options["bytes_each"] += n_terms * (128 + 32 * data.n_params)
+    n_held = min(data.n_rows**2, _MOST_ENTRIES // (data.n_params + _OTHER_ENTRIES))
+    options["bytes_each"] += n_held * (128 + 32 * data.n_params)
     solution = solve_stack(_solve, data, constants, loss=loss, **options)
     details = Details(
         breakdown=breakdown, c=c, efficiency=efficiency, own={"location_c": constants.location_c}
@@ -188,16 +192,16 @@ def _sample_sizes(n_coordinates: int) -> tuple[int, int]:
 def _solve(
     standardized: Standardized,
     constants: _Constants,
-    shared: tuple[Draws, tuple[Pairs, ...]],
+    draws: Draws,
     *,
     loss: Loss,
     max_iter: int,
 ) -> Solution:
-    xp, (draws, pairs) = namespace(constants.c), shared
+    xp = namespace(constants.c)
     on_rows = MScale(constants.max_rejected, loss)
     model, start = search(standardized, on_rows, draws, SMOOTH, max_iter)
     standardized = standardized._replace(model=model)
-    end = _least_scale(standardized, on_rows, start.params, draws, pairs, max_iter)
+    end = _least_scale(standardized, on_rows, start.params, draws, max_iter)
 
     skip = int(standardized.has_intercept)
     was_exact = model.is_exact(start.params, start.threshold)
@@ -233,7 +237,6 @@ def _least_scale(
     on_rows: MScale,
     start: Array,
     draws: Draws,
-    pairs: tuple[Pairs, ...],
     max_iter: int,
 ) -> Optimum:
     """The best slopes from the S-estimate and the random subsets, by the pairs of growing samples.
@@ -241,14 +244,11 @@ def _least_scale(
     The S-estimate stays a candidate to the end, so the result has its breakdown point.
     """
     xp, model, skip = namespace(start), standardized.model, int(standardized.has_intercept)
-    samples = (*row_samples(standardized, _sample_sizes(start.shape[-1])), None)
-    small, large, whole = (
-        _on_pairs(standardized, on_rows, *sample) for sample in zip(samples, pairs, strict=True)
-    )
+    samples = row_samples(standardized, _sample_sizes(start.shape[-1]))
+    small, large = (_on_pairs(standardized, on_rows, sample) for sample in samples)
     start = start[..., skip:]
     if standardized.sample.X.shape[-1] == 0:
-        done = standardized.usable
-        return Optimum(start, None, _thresholds(whole, start), None, done)
+        return _on_all_pairs(standardized, on_rows, start, large, max_iter)
 
     def rough_score(members: tuple[RegressionModel, _OnPairs, Array], subsets: Array) -> Array:
         model, (terms, criterion), reference = members
@@ -267,23 +267,46 @@ def _least_scale(
     ).params  # fmt: skip
 
     finalists = xp.concat([finalists, start], axis=1)
-    thresholds = _thresholds(whole, finalists)
-    best = smallest(ranked(thresholds), 1)
-    end = SMOOTH.converge(
-        *whole, gather(finalists, best), gather(thresholds, best), max_iter=max_iter
-    )
-    return end._replace(threshold=_thresholds(whole, end.params))
+    return _on_all_pairs(standardized, on_rows, finalists, large, max_iter)
 
 
 _OnPairs = tuple[RegressionModel, MScale]
 
 
-def _on_pairs(
-    standardized: Standardized, on_rows: MScale, sample: Array | None, pairs: Pairs
-) -> _OnPairs:
+def _on_all_pairs(
+    standardized: Standardized, on_rows: MScale, finalists: Array, large: _OnPairs, max_iter: int
+) -> Optimum:
+    """The minimum nearest to the best of the `finalists`."""
+    xp, rows, has_intercept = namespace(finalists), standardized.rows, standardized.has_intercept
+    _, size, n_rows = standardized.model.columns.shape
+    n_terms = math.comb(n_rows, 2) * (1 if has_intercept else 2)
+    is_held = n_terms * (size + _OTHER_ENTRIES) <= _MOST_ENTRIES
+    if is_held:
+        whole = _on_pairs(standardized, on_rows, None)
+        thresholds = _thresholds(whole, finalists)
+    else:
+        model, scale = standardized.model, PairScale(on_rows.loss, has_intercept)
+        counts = None if rows.valid is None else rows.counted(xp.ones_like(model.columns[:, 0, :]))
+        spoilt = _spoilt_pairs(on_rows.max_rejected, rows, has_intercept)
+        pairs = AllPairs(without_intercept(model, has_intercept), counts, spoilt)
+        thresholds = scale.threshold(pairs, finalists, _thresholds(large, finalists))
+    if standardized.sample.X.shape[-1] == 0:  # there are no slopes
+        return Optimum(finalists, None, thresholds, None, standardized.usable)
+    best = smallest(ranked(thresholds), 1)
+    slopes, threshold = gather(finalists, best), gather(thresholds, best)
+    if not is_held:
+        return scale.minimum(pairs, slopes, threshold, max_iter)
+    end = SMOOTH.converge(*whole, slopes, threshold, max_iter=max_iter)
+    return end._replace(threshold=_thresholds(whole, end.params))
+
+
+def _on_pairs(standardized: Standardized, on_rows: MScale, sample: Array | None) -> _OnPairs:
     """The model and the criterion for the pairs among a `sample` of the rows."""
     xp, model = namespace(on_rows.max_rejected), standardized.model.on_rows(sample)
-    rows, copies = standardized.rows.sampled(sample), 1 if standardized.has_intercept else 2
+    rows, pairs = (
+        standardized.rows.sampled(sample),
+        all_pairs(model.columns.shape[-1], model.columns),
+    )
     counts = pair_weights(rows, pairs, model.columns)
     in_use = None if counts is None else xp.astype(counts > 0, counts.dtype)[:, None, :]
     terms = pair_model(model, standardized.has_intercept, pairs, in_use)
@@ -297,9 +320,14 @@ def _on_pairs(
             freq_weights=xp.concat([counts, counts, among_copies], axis=-1),
         )
     rejected = on_rows.on_sample(model, standardized.rows).max_rejected
-    total = xp.astype(rows.total, rejected.dtype)
-    spoilt = copies * rejected * (total - (rejected + 1) / 2)  # the pairs with a rejected row
+    spoilt = _spoilt_pairs(rejected, rows, standardized.has_intercept)
     return terms, MScale(spoilt, on_rows.loss).on(terms)
+
+
+def _spoilt_pairs(rejected: Array, rows: Rows, has_intercept: bool) -> Array:
+    """The number of terms that hold a rejected row."""
+    total = namespace(rejected).astype(rows.total, rejected.dtype)
+    return (1 if has_intercept else 2) * rejected * (total - (rejected + 1) / 2)
 
 
 def _thresholds(on_pairs: _OnPairs, slopes: Array) -> Array:

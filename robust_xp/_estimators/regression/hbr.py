@@ -1,10 +1,10 @@
 """High-breakdown rank regression."""
 
-from dataclasses import replace
+from functools import partial
 
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, clamp, namespace, select
+from ..._backend import Array, clamp, map_candidates, namespace, select
 from ..._calibration import Calibration
 from ..._core.driver import blanked, solve_stack
 from ..._core.options import MAX_ITER
@@ -21,9 +21,9 @@ from ..._util.types import Input, NanPolicy, Seed, T
 from ..fitting import reported
 from ._shared.cluster_check import LEVERAGE_CLUSTER
 from ._shared.initial import Start, start_in_model, start_of
-from ._shared.l1_solver import least_absolute
 from ._shared.leverage import Leverage, design_ellipsoid, leverage_weights
-from ._shared.pairs import Pairs, all_pairs, both, checked_terms, pair_model
+from ._shared.pairs import check_pairs
+from ._shared.rank_solver import Ranked, least_pair_sum, pair_bytes
 from ._shared.residuals import (
     MEDIAN_TO_SCALE,
     scale_factor,
@@ -58,7 +58,7 @@ def hbr_regression(
     ``median(a) + 3 MAD(a)``. Without an intercept, the terms ``b_ij |r_i + r_j|`` are added, as in
     the signed-rank estimator.
 
-    It works on all pairs, up to 2,000 rows; fewer past 10 columns or with no intercept.
+    It takes up to 2,000 rows; fewer past 10 columns or with no intercept.
 
     Parameters
     ----------
@@ -110,8 +110,8 @@ def hbr_regression(
     array([64., 65., 66., 67., 68., 69., 70.])
     """
     breakdown, max_iter = check_breakdown(breakdown), check_count("max_iter", max_iter)
-    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
-    n_terms = checked_terms(data, "HBR")
+    limit = partial(check_pairs, "HBR")
+    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights, limit=limit)
     with inner_fit():
         initial = lts_fit(data, breakdown, n_subsamples, MAX_ITER, rng)
     ellipsoid = design_ellipsoid(data, breakdown, n_subsamples, rng)
@@ -119,8 +119,7 @@ def hbr_regression(
         _solve,
         data,
         (start_of(data, initial), ellipsoid, scale_factor(data, HBR, breakdown)),
-        all_pairs(data.n_rows, data.X),
-        bytes_each=n_terms * (256 + 48 * data.n_params),
+        bytes_each=pair_bytes(data.n_rows, data.n_params, data.fit_intercept),
         max_iter=max_iter,
     )
     details = Details(breakdown=breakdown, leverage_weights=leverage, own={"pair_factors": trust})
@@ -130,35 +129,29 @@ def hbr_regression(
 def _solve(
     standardized: Standardized,
     inputs: tuple[Start, Leverage, Array],
-    pairs: Pairs,
+    _: None,
     *,
     max_iter: int,
 ) -> tuple[Solution, tuple[Array, Array]]:
     start, ellipsoid, factor = inputs
     model, rows, xp = standardized.model, standardized.rows, namespace(factor)
-    first, _, was_exact = start_in_model(standardized, start)
+    first, _scale, was_exact = start_in_model(standardized, start)
     w = leverage_weights(standardized, ellipsoid)
     trust = _trust(standardized, first, w)
-    b = clamp(xp.multiply(*both(trust, pairs)), high=1.0)
-    if rows.weights is not None:
-        b = b * xp.multiply(*both(rows.weights, pairs))[:, None, :]
-    terms = pair_model(model, standardized.has_intercept, pairs, b)
+    counts, alone = rows.counted(xp.ones_like(w[:, 0, :])), None
     if rows.weights is not None and not standardized.has_intercept:  # sums among a row's copies
-        among = clamp(rows.weights * (rows.weights - 1), 0.0)[:, None, :]
-        own = model.columns * among * clamp(trust**2, high=1.0)
-        terms = replace(terms, columns=xp.concat([terms.columns, own], axis=-1))
-
-    slopes, n_iter, converged = first[..., -1:], None, None
-    if standardized.sample.X.shape[-1]:
-        slopes, n_iter, converged = least_absolute(terms, max_iter)
+        alone = clamp(counts * (counts - 1), 0.0) * clamp(trust[:, 0, :] ** 2, high=1.0)
+    slopes, total, n_iter, converged = least_pair_sum(
+        Ranked(model, counts, trust[:, 0, :], alone), standardized.has_intercept, max_iter
+    )
     intercept = first[..., : int(standardized.has_intercept)]
     params = with_median_intercept(standardized, xp.concat([intercept, slopes], axis=-1))
     params = select(was_exact[:, 0], first, params)
     typical, exact = typical_residual(standardized, params)
     exact = exact | was_exact
 
-    total = xp.sum(xp.abs(terms.residuals(slopes)), axis=-1) * response_unit(standardized, model)
-    weights = xp.sum(rows.counted(clamp(trust.mT * trust, high=1.0)), axis=-1)[:, None, :]
+    total = total * response_unit(standardized, model)
+    weights = map_candidates(_sums_of_b, (trust, counts), trust.mT, bytes_each=16 * w.shape[-1]).mT
     solution = regression_solution(
         standardized,
         model,
@@ -172,6 +165,12 @@ def _solve(
     )
     by_row = tuple(standardized.kept(x[:, 0, :], xp.nan) for x in (w, trust))
     return solution, blanked(solution.usable, by_row)
+
+
+def _sums_of_b(rows: tuple[Array, Array], own_trust: Array) -> Array:
+    """``sum_j f_j b_ij`` for the rows i that have `own_trust`."""
+    trust, counts = rows
+    return clamp(own_trust * trust, high=1.0) @ counts[..., None]
 
 
 def _trust(standardized: Standardized, params: Array, w: Array) -> Array:

@@ -1,6 +1,7 @@
 """Rank regression with Wilcoxon scores."""
 
 from dataclasses import replace
+from functools import partial
 
 from numpy.typing import ArrayLike
 
@@ -16,8 +17,8 @@ from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
 from ..._util.types import Input, NanPolicy, T
 from ..fitting import reported
-from ._shared.l1_solver import least_absolute
-from ._shared.pairs import Pairs, all_pairs, checked_terms, pair_model, pair_weights
+from ._shared.pairs import check_pairs
+from ._shared.rank_solver import Ranked, least_pair_sum, pair_bytes
 from ._shared.residuals import scale_factor, with_median_intercept
 from ._shared.solution import Solution, response_unit
 from .hbr import HBR
@@ -42,7 +43,7 @@ def wilcoxon_regression(
     residual. Without one, the terms ``|r_i + r_j|`` for ``i <= j`` are added, which gives the
     signed-rank estimator.
 
-    It works on all pairs, up to 2,000 rows; fewer past 10 columns or with no intercept.
+    It takes up to 2,000 rows; fewer past 10 columns or with no intercept.
 
     Parameters
     ----------
@@ -84,14 +85,13 @@ def wilcoxon_regression(
     >>> rx.wilcoxon_regression(calls.X, calls.y).coef.round(2)
     array([0.15])
     """
-    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
-    n_terms = checked_terms(data, "Wilcoxon regression")
+    limit = partial(check_pairs, "Wilcoxon regression")
+    data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights, limit=limit)
     solution = solve_stack(
         _solve,
         data,
         scale_factor(data, WILCOXON, 0.0),
-        all_pairs(data.n_rows, data.X),
-        bytes_each=n_terms * (256 + 48 * data.n_params),
+        bytes_each=pair_bytes(data.n_rows, data.n_params, data.fit_intercept),
         max_iter=check_count("max_iter", max_iter),
     )
     return reported(data, solution, WILCOXON.method(), unweighted_pairs(solution))
@@ -103,27 +103,23 @@ def unweighted_pairs(solution: Solution, breakdown: float = 0.0) -> Details:
     return Details(breakdown=breakdown, leverage_weights=ones, own={"pair_factors": ones})
 
 
-def _solve(standardized: Standardized, factor: Array, pairs: Pairs, *, max_iter: int) -> Solution:
+def _solve(standardized: Standardized, factor: Array, _: None, *, max_iter: int) -> Solution:
     model, rows, xp = standardized.model, standardized.rows, namespace(factor)
     if standardized.has_intercept:  # it cancels only if rows that were drawn in have all of it
         lost = model.transform[..., :1] * (1 - standardized.shrinkage)[:, None, :]
         model = replace(model, columns=model.columns + lost)
         standardized = standardized._replace(model=model)
-    counts = pair_weights(rows, pairs, factor)
-    factors = None if counts is None else counts[:, None, :]
-    terms = pair_model(model, standardized.has_intercept, pairs, factors)
-    if not standardized.has_intercept:  # f copies of a row make f (f + 1) / 2 sums with each other
-        own = rows.counted(model.columns)
-        terms = replace(terms, columns=xp.concat([terms.columns, own + rows.counted(own)], axis=-1))
-
-    slopes, progress = xp.ones_like(factor)[:, None, None], {}
-    if standardized.sample.X.shape[-1]:
-        slopes, progress["n_iter"], progress["converged"] = least_absolute(terms, max_iter)
+    counts = rows.counted(xp.ones_like(model.columns[:, 0, :]))
+    # f copies of a row make f (f + 1) / 2 sums with each other, which are 2 r each.
+    alone = None if standardized.has_intercept else counts * (counts + 1)
+    slopes, total, n_iter, converged = least_pair_sum(
+        Ranked(model, counts, None, alone), standardized.has_intercept, max_iter
+    )
     intercept = xp.zeros_like(slopes[..., : int(standardized.has_intercept)])
     as_they_lie = standardized._replace(shrinkage=xp.ones_like(standardized.shrinkage))
     params = with_median_intercept(as_they_lie, xp.concat([intercept, slopes], axis=-1))
-    solution = median_solution(standardized, params, factor, **progress)
-    total = xp.sum(xp.abs(terms.residuals(slopes)), axis=-1) * response_unit(standardized, model)
+    solution = median_solution(standardized, params, factor, n_iter=n_iter, converged=converged)
+    total = total * response_unit(standardized, model)
     return solution._replace(objective=xp.where(solution.usable, total[:, 0], xp.nan))
 
 

@@ -1,36 +1,42 @@
 """Regression on the differences between rows, from which the intercept cancels."""
 
 import math
+from dataclasses import replace
 
-import numpy as np
-
-from ...._backend import Array, indices, namespace
+from ...._backend import Array, arange, namespace
 from ...._core.models import RegressionModel
 from ...._core.rows import Rows
-from ...._data import Data
 
 _MOST_TERMS, _MOST_ENTRIES = 2_000_000, 20_000_000
 
 Pairs = tuple[Array, Array]  # the first row of each pair, and the second
 
 
-def checked_terms(data: Data, title: str) -> int:
-    """The number of rows in `pair_model`, if that is within the limit."""
-    per_pair = 1 if data.fit_intercept else 2
-    most_pairs = min(_MOST_TERMS, _MOST_ENTRIES // max(data.n_columns, 1)) // per_pair
+def check_pairs(title: str, n_rows: int, n_columns: int, has_intercept: bool) -> None:
+    """Refuse more rows than an estimator that visits all their pairs can take."""
+    per_pair = 1 if has_intercept else 2
+    most_pairs = min(_MOST_TERMS, _MOST_ENTRIES // max(n_columns, 1)) // per_pair
     most_rows = (1 + math.isqrt(1 + 8 * most_pairs)) // 2
-    if data.n_rows > most_rows:
+    if n_rows > most_rows:
         raise ValueError(
-            f"{title} works on all pairs of rows, and with {data.n_columns} columns its limit is "
-            f"{most_rows:,} rows, but there are {data.n_rows:,}. Use gm_regression or "
+            f"{title} works on all pairs of rows, and with {n_columns} columns its limit is "
+            f"{most_rows:,} rows, but there are {n_rows:,}. Use gm_regression or "
             "mm_regression, which have no such limit."
         )
-    return per_pair * math.comb(data.n_rows, 2)
 
 
 def all_pairs(n_rows: int, like: Array) -> Pairs:
-    first, second = np.triu_indices(n_rows, 1)
-    return indices(first, like), indices(second, like)
+    lags = 1 + arange(n_rows // 2, like)
+    first, second = lagged_pairs(n_rows, lags)
+    count = math.comb(n_rows, 2)  # at the lag n / 2, the second half repeats the first
+    return first[:count], second[:count]
+
+
+def lagged_pairs(n_rows: int, lags: Array) -> Pairs:
+    """The pairs ``(i, (i + lag) mod n)``, for one lag after another."""
+    xp, rows = namespace(lags), arange(n_rows, lags)
+    second = (rows + lags[:, None]) % n_rows
+    return xp.reshape(xp.broadcast_to(rows, second.shape), (-1,)), xp.reshape(second, (-1,))
 
 
 def both(values: Array, pairs: Pairs) -> tuple[Array, Array]:
@@ -57,8 +63,17 @@ def pair_model(
 
     Without an intercept ``r_i + r_j`` follow, so that the residuals are held to a centre of 0.
     """
-    xp, skip = namespace(model.columns), int(has_intercept)
-    first, second = both(model.columns[:, skip:, :], pairs)
+    xp, model = namespace(model.columns), without_intercept(model, has_intercept)
+    first, second = both(model.columns, pairs)
     parts = [first - second] if has_intercept else [first - second, first + second]
-    terms = xp.concat([x if factors is None else factors * x for x in parts], axis=-1)
-    return RegressionModel(terms, model.transform[:, skip:, skip:], model.noise[:, skip:])
+    del first, second
+    parts = [x if factors is None else factors * x for x in parts]
+    return replace(model, columns=parts[0] if has_intercept else xp.concat(parts, axis=-1))
+
+
+def without_intercept(model: RegressionModel, has_intercept: bool) -> RegressionModel:
+    """The model of the slopes, with no weights."""
+    skip = int(has_intercept)
+    return RegressionModel(
+        model.columns[:, skip:, :], model.transform[:, skip:, skip:], model.noise[:, skip:]
+    )
