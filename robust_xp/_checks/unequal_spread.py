@@ -8,15 +8,19 @@ Then ``R = sum(l_i q_i)`` is about the true variance of the coefficient over tha
 
 from typing import NamedTuple
 
+import numpy as np
 from scipy import special
 
 from .._backend import Array, clamp, gather, namespace, numerics
 from .._inference.adjusted import own_share
 from .._inference.basis import per_size
+from .._inference.compiled import describe_fit, refit_constants
 from .._inference.corrected_residuals import Refit, efficient_refit
 from .._inference.kinds import kind_of
 from .._inference.members import FlatFit, members_of, run
 from .._inference.spread import relative_spreads
+from .._native import Stage, blank
+from .._native import run as run_stage
 from .._record.check import Check
 from .._record.record import RegressionRecord
 from .run import coefficient_name
@@ -64,6 +68,7 @@ def _threshold(fit: RegressionRecord, level: float) -> float:
     return -float(special.ndtri(level / fit.params.shape[-1]))
 
 
+@Stage
 def _beyond_trend(
     flat: FlatFit, _: None, *, fit_intercept: bool, threshold: float
 ) -> UnequalSpread:
@@ -76,6 +81,18 @@ def _beyond_trend(
     worst = xp.argmax(z, axis=-1, keepdims=True)
     flag, ratio = gather(z, worst) > threshold, xp.sqrt(gather(ratios, worst))
     return UnequalSpread(flag[:, 0], worst[:, 0], ratio[:, 0])
+
+
+@_beyond_trend.compiled()
+def _(
+    flat: FlatFit, _: None, *, fit_intercept: bool, threshold: float
+) -> tuple[UnequalSpread, Array]:
+    X = flat.X
+    found = UnequalSpread(blank(X, dtype=bool), blank(X, dtype=np.intp), blank(X))
+    return found, run_stage(
+        "unequal_spread", X, **describe_fit(flat, fit_intercept), **refit_constants(), cap=_CAP,
+        least_hidden_share=_LEAST_HIDDEN_SHARE, threshold=threshold, **found._asdict(),
+    )  # fmt: skip
 
 
 def _about_least_squares(flat: FlatFit, _: None, *, fit_intercept: bool, threshold: float) -> Array:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from .._backend import Array, clamp, namespace, repeat
 from .._losses import resolve_loss
+from .._native import Stage
 from .basis import Basis, fitted_variances, moments_of, orthonormal, per_size, pseudo_inverse
 from .members import FlatFit, at_ranks
 
@@ -84,13 +85,27 @@ def efficient_refit(flat: FlatFit, fit_intercept: bool) -> Refit:
     )
 
 
+class Corrected(NamedTuple):
+    """The fields of a `Refit` that describe the errors."""
+
+    u: Array
+    weights: Array
+    shares: Array
+
+
+@Stage
+def corrected(flat: FlatFit, fit_intercept: bool) -> Corrected:
+    refit = efficient_refit(flat, fit_intercept)
+    return Corrected(refit.u, refit.weights, refit.shares)
+
+
 def new_error(flat: FlatFit, level: Array, *, fit_intercept: bool) -> tuple[Array, Array]:
     """The standard deviation of a new error, and the `level` quantile of its absolute value.
 
     Both are in scales, from the corrected residuals of the m rows that have weight in the refit.
     The quantile is the order statistic of rank ``floor(level (m + 1))``.
     """
-    xp, refit = namespace(flat.X), efficient_refit(flat, fit_intercept)
+    xp, refit = namespace(flat.X), corrected(flat, fit_intercept)
     regular = refit.weights > 0
     shares = xp.where(regular, refit.shares, 0.0)
     deviation = xp.sqrt(flat.dot(shares, refit.u**2) / flat.sum(shares))

@@ -10,6 +10,7 @@ from .._backend.special import f_quantiles, f_tail
 from .._backend.trees import leaves, with_leaves
 from .._data import check_choice, check_share, new_rows
 from .._data.weights import of_new_rows
+from .._native import Stage
 from .._record.record import RegressionRecord
 from .basis import Basis, design_of, lies_in
 from .corrected_residuals import new_error
@@ -22,7 +23,6 @@ from .members import (
     refuse_exact,
     residual_df,
     run,
-    unless_exact,
 )
 from .ranks import RankErrors
 
@@ -39,9 +39,12 @@ class Covariance(NamedTuple):
     df: Array  # the degrees of freedom of each coefficient's variance
     typical_df: Array  # and of a fitted value's
     scale: Array
+    errors: Array | None = None  # those of the coefficients, once they are known
 
     def stderr(self, rows: Array | None = None) -> Array:
         """``sqrt(a' V a)`` for each coefficient, or each row a of `rows`; inf if undetermined."""
+        if rows is None and self.errors is not None:
+            return self.errors
         xp = namespace(self.inner)
         directions, sizes = self.basis.coefficients() if rows is None else self.basis.express(rows)
         lengths = xp.sqrt(row_dot(directions @ self.inner, directions))
@@ -73,17 +76,20 @@ def factored_covariance(
         matrix = vector[..., None] * vector[..., None, :]
         basis, number = Basis(vector, vector, matrix), vector[..., 0]
         return Covariance(basis, matrix, matrix, vector, number, number)
-    members = members_for(fit, groups, **extras)
-    basis, inner, free, df, typical_df = run(
-        _factors, fit, members, bytes_each=chosen.bytes_each, kind=chosen
-    )
-    xp = namespace(inner)
-    if is_single(fit) and bool(xp.any(xp.isnan(inner)) & (fit.scale > 0)):
+
+    def compute() -> Covariance:
+        members = members_for(fit, groups, **extras)
+        return run(covariance_factors, fit, members, bytes_each=chosen.bytes_each, kind=chosen)
+
+    # It is not kept for `groups`, which their owner may change.
+    found = fit._once(chosen, compute) if groups is None and not extras else compute()
+    xp = namespace(found.inner)
+    if is_single(fit) and bool(xp.any(xp.isnan(found.inner))) and bool(fit.scale > 0):
         raise NoErrors(
             "This fit has no standard errors: so many residuals are tied that their density at "
             "zero cannot be estimated. The response may be too discrete for this estimator."
         )
-    return Covariance(basis, inner, free, df, typical_df, unless_exact(fit, fit.scale))
+    return found
 
 
 def checked_kind(
@@ -97,15 +103,16 @@ def checked_kind(
     return kind
 
 
-def _factors(
-    flat: FlatFit, _: None, *, fit_intercept: bool, kind: Kind
-) -> tuple[Basis, Array, Array, Array, Array]:
-    linear = kind.linearise(flat, fit_intercept)
+@Stage
+def covariance_factors(flat: FlatFit, _: None, *, fit_intercept: bool, kind: Kind) -> Covariance:
+    xp, linear = namespace(flat.X), kind.linearise(flat, fit_intercept)
     assert linear.freedom is not None
     df = linear.freedom.each(linear.basis.coefficients()[0]), linear.freedom.typical()
     # An exact fit has none, and the p-value of an undetermined coefficient is 1 whatever they are.
-    each, typical = (namespace(x).where(x > 0, x, 1.0) for x in df)
-    return linear.basis, linear.covariance, linear.undetermined, each, typical
+    each, typical = (xp.where(x > 0, x, 1.0) for x in df)
+    scale = xp.where(flat.scale > 0, flat.scale, xp.nan)
+    found = Covariance(linear.basis, linear.covariance, linear.undetermined, each, typical, scale)
+    return found._replace(errors=found.stderr())
 
 
 class Errors(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 from .._backend import Array, clamp, constant, namespace, numerics, row_dot
 from .._core.models import epsilon
 from .._losses import Loss
+from .._native import Stage
 from .._record.estimator import titles_of
 from .._record.record import RegressionRecord
 from . import equations
@@ -18,7 +19,8 @@ from .members import FlatFit, members_of, refuse_exact, run, unless_exact
 
 _ROUNDING = 64  # epsilons by which equal values may differ after a little arithmetic
 # Midpoints for integrals against the half-normal density.
-_NORMAL_NODES = np.linspace(0, 8, 161)[1:] - 0.025
+NODES = np.linspace(0, 8, 161)[1:] - 0.025
+DENSITIES = np.exp(-(NODES**2) / 2)
 
 
 def studentized_residuals(fit: RegressionRecord) -> Array:
@@ -103,10 +105,11 @@ def scale_stderr(fit: RegressionRecord) -> Array:
             f"Only an {which} fit's scale has a standard error, and this is {fit.method.title}."
         )
     refuse_exact(fit, "standard errors")
-    return unless_exact(fit, run(_scale_stderr, fit, members_of(fit), loss=fit.method.loss))
+    return unless_exact(fit, run(scale_errors, fit, members_of(fit), loss=fit.method.loss))
 
 
-def _scale_stderr(flat: FlatFit, _: None, *, fit_intercept: bool, loss: Loss) -> Array:
+@Stage
+def scale_errors(flat: FlatFit, _: None, *, fit_intercept: bool, loss: Loss) -> Array:
     """``scale sqrt(sum((chi - mean(chi))^2)) / sum(chi'(u) u)``, at an efficient refit."""
     errors = equations.refitted(flat, flat.X.shape[-1] + fit_intercept)
     chi, moment = equations.scale_terms(flat, loss, errors)
@@ -119,10 +122,12 @@ def r_squared(fit: RegressionRecord) -> Array:
     given, extras = fit.data.as_given, {}
     if given.var_weights is not None and given.fit_intercept:
         extras["ones"] = fit.data.X[..., 0]  # as scaled
-    return run(_r_squared, fit, members_of(fit, fitted=fit.fitted, y=given.y, **extras), loss=loss)
+    flat = members_of(fit, fitted=fit.fitted, y=given.y, **extras)
+    return run(explained_share, fit, flat, loss=loss)
 
 
-def _r_squared(flat: FlatFit, _: None, *, fit_intercept: bool, loss: Loss | None) -> Array:
+@Stage
+def explained_share(flat: FlatFit, _: None, *, fit_intercept: bool, loss: Loss | None) -> Array:
     """``E / (E + U)``, where E is the weighted variance of the fitted values.
 
     U is the squared scale. For an M-scale it is the weighted mean of the squared residuals, over
@@ -144,8 +149,8 @@ def _r_squared(flat: FlatFit, _: None, *, fit_intercept: bool, loss: Loss | None
     unexplained = (flat.scale / unit) ** 2
     if loss is not None:
         # The weighted mean square of the residuals, over what it is at normal errors.
-        nodes = constant(_NORMAL_NODES, unit)
-        density = loss._weight((nodes / flat.details.c[:, None]) ** 2) * xp.exp(-(nodes**2) / 2)
+        nodes = constant(NODES, unit)
+        density = loss._weight((nodes / flat.details.c[:, None]) ** 2) * constant(DENSITIES, unit)
         at_normal = xp.sum(density * nodes**2, axis=-1) / xp.sum(density, axis=-1)
         unexplained = unexplained * row_dot(shares, flat.u**2) / at_normal
     # An exact fit has R-squared 1, or 0 if y is constant on it.

@@ -5,6 +5,7 @@ An estimator solves ``sum(score * x) = 0``, with the score in units of the scale
 ``M = sum(score^2 * x x')``. A covariance that trusts the model is a multiple of one inverse.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from .._backend import Array, clamp, full, namespace, repeat
 from .._losses import Loss, resolve_loss
+from .._native import Stage
 from ..tuning import tuning_constant
 from .basis import moments_of, orthonormal, per_size, pseudo_inverse
 from .members import FAR, FlatFit, at_ranks
@@ -19,6 +21,7 @@ from .members import FAR, FlatFit, at_ranks
 # As the spread s of a row's error grows, E[psi'] of a redescending psi falls as s^-3. That of a
 # monotone psi falls as 1 / s, but its E[psi^2] rises too, and a higher power allows for that.
 REDESCENDING_POWER, MONOTONE_POWER = 3.0, 2.5
+REWEIGHTING_STEPS = 3  # of `refitted`
 _A_SCALE_C = 9.0  # in median absolute residuals
 # A quadrature rule for the standard normal.
 NORMAL_NODES = np.linspace(-2.8, 2.8, 9)
@@ -91,9 +94,12 @@ def mm_sandwich(flat: FlatFit, loss: Loss, n_params: int) -> Equation:
 
 def scale_terms(flat: FlatFit, loss: Loss, u: Array) -> tuple[Array, Array]:
     """``chi(u)`` at each row and ``sum(chi'(u) u)``, for the loss chi of an S or MM fit's scale."""
-    c = flat.details.c if flat.details.scale_c is None else flat.details.scale_c
-    t = clamp((u / c[:, None]) ** 2, high=1.0)
+    t = clamp((u / scale_constant(flat)[:, None]) ** 2, high=1.0)
     return loss._rho(t), 2 * flat.dot(t, loss._slope(t))
+
+
+def scale_constant(flat: FlatFit) -> Array:
+    return flat.details.c if flat.details.scale_c is None else flat.details.scale_c
 
 
 def m_iid(flat: FlatFit, loss: Loss, n_params: int) -> Equation:
@@ -151,10 +157,17 @@ def s_error(flat: FlatFit, n_params: int) -> Array:
     return namespace(flat.X).sqrt(n_params / flat.count / flat.details.efficiency)[:, None]
 
 
+@functools.cache
+def efficient_constant() -> float:
+    """That of the biweight with 95% efficiency."""
+    return float(tuning_constant("biweight", efficiency=0.95))
+
+
+@Stage
 def refitted(flat: FlatFit, n_params: int) -> Array:
     """``u sqrt(n / (n - k))`` after three reweighting steps with the 95% efficient biweight."""
     xp, biweight = namespace(flat.X), resolve_loss("biweight")
-    c = tuning_constant(biweight, efficiency=0.95)
+    c = efficient_constant()
     row_sizes = xp.sqrt(biweight.weight(flat.u, c)) * flat.used
     columns = orthonormal(flat.X, n_params > flat.X.shape[-1], row_sizes, flat.freq_weights)[1]
 
@@ -164,7 +177,7 @@ def refitted(flat: FlatFit, n_params: int) -> Array:
         move = pseudo_inverse(moments_of(columns, flat.counted(weights)))[0] @ gradient
         return u - per_size((move.mT @ columns)[:, 0, :], row_sizes)
 
-    return repeat(step, flat.u, 3) * xp.sqrt(_df_factor(flat, n_params))[:, None]
+    return repeat(step, flat.u, REWEIGHTING_STEPS) * xp.sqrt(_df_factor(flat, n_params))[:, None]
 
 
 def at_normal(flat: FlatFit, loss: Loss, n_params: int) -> Equation:

@@ -63,10 +63,7 @@ class Kind(NamedTuple):
 
     def linearise(self, flat: FlatFit, fit_intercept: bool) -> Linearisation:
         """The influence values, the covariance and its degrees of freedom."""
-        if flat.design is not None:
-            flat = flat._replace(X=flat.design)
-        if flat.details.leverage_weights is not None:
-            flat = flat.with_clipped_rows(fit_intercept)
+        flat = flat.as_in_equation(fit_intercept)
         n_params = flat.X.shape[-1] + fit_intercept
         if not self.is_adjusted:
             found = self.formula(flat, self.loss, n_params)

@@ -13,7 +13,9 @@ from .._backend import (
     arange,
     clamp,
     eye,
+    full,
     gather,
+    is_surely_none,
     is_traced,
     map_members,
     median,
@@ -32,7 +34,7 @@ from .._record.record import Details, RegressionRecord
 from .._util.status import Status
 
 FAR = 1e15  # in scales: every loss is flat or linear out here, and the square fits float32
-_LEAST_WEIGHT = 1e-4  # a smaller weight matters only for a row with huge predictors
+LEAST_WEIGHT = 1e-4  # a smaller weight matters only for a row with huge predictors
 # The working memory for one fit: six float64 copies of the design, and 24 vectors of length n.
 _BYTES_PER_ENTRY, _BYTES_PER_ROW = 6 * 8, 24 * 8
 
@@ -100,13 +102,20 @@ class FlatFit(NamedTuple):
     @property
     def kept(self) -> Array:
         """1 for the rows whose weight is not negligible, and 0 for the others."""
-        return namespace(self.weights).astype(self.weights > _LEAST_WEIGHT, self.weights.dtype)
+        return namespace(self.weights).astype(self.weights > LEAST_WEIGHT, self.weights.dtype)
 
     def in_scales(self, residuals: Array) -> Array:
         """``residuals / scale``, clipped at `FAR`. NaN counts as far, and omitted rows get 0."""
         xp = namespace(residuals)
         u = clamp(residuals / self.scale[:, None], -FAR, FAR)
         return xp.where(self.used > 0, xp.where(xp.isnan(u), FAR, u), 0.0)
+
+    def as_in_equation(self, fit_intercept: bool) -> "FlatFit":
+        """The fit with the design that its estimating equation has."""
+        flat = self if self.design is None else self._replace(X=self.design)
+        if flat.details.leverage_weights is None:
+            return flat
+        return flat.with_clipped_rows(fit_intercept)
 
     def with_clipped_rows(self, fit_intercept: bool) -> "FlatFit":
         """The fit with its extreme rows clipped as in the solver, whose leverage weights it has."""
@@ -138,18 +147,27 @@ def at_ranks(x: Array, ranks: Array, freq_weights: Array | None) -> Array:
 
 def members_of(fit: RegressionRecord, **extras: Array) -> FlatFit:
     """The record as a `FlatFit`. The arrays of `extras` have the stack's axes first."""
-    xp = namespace(fit.residuals)
-    data, used = fit.data, fit.used
+    xp, data, like = namespace(fit.residuals), fit.data, fit.scale
 
     def flatten(x: Array) -> Array:
-        x = xp.astype(to_library([x, fit.scale])[0], fit.scale.dtype, copy=False)
+        x = xp.astype(to_library([x, like])[0], like.dtype, copy=False)
         return data.flat(x, x.ndim - len(data.stack))
 
-    residuals, weights = (xp.where(used, x, 0.0) for x in (fit.residuals, fit.weights))
-    arrays = fit.data.X, residuals, weights, xp.astype(used, fit.scale.dtype), fit.scale
-    extras = {**(fit.details.own or {}), **extras}
-    details = fit.details._replace(own=None, var_weights=None, freq_weights=data.freq_weights)
-    return FlatFit(*tree_map(flatten, (*arrays, details, extras)))
+    def make() -> FlatFit:
+        residuals, weights = fit.residuals, fit.weights
+        if is_complete:
+            used = xp.broadcast_to(full((), 1.0, like), residuals.shape)
+        else:
+            residuals, weights = (xp.where(fit.used, x, 0.0) for x in (residuals, weights))
+            used = xp.astype(fit.used, like.dtype)
+        details = fit.details._replace(own=None, var_weights=None, freq_weights=data.freq_weights)
+        parts = data.X, residuals, weights, used, fit.scale, details, fit.details.own or {}
+        return FlatFit(*tree_map(flatten, parts))
+
+    # With no omitted rows it holds only views of the record, so keeping it costs no memory.
+    is_complete = fit._once("is_complete", lambda: is_surely_none(~fit.used))
+    flat = fit._once("members", make) if is_complete else make()
+    return flat._replace(extras=flat.extras | tree_map(flatten, extras))
 
 
 def run(

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._backend import Array, clamp, constant, eye, inverse_cholesky, namespace, numerics, row_dot
 from .._backend.special import f_tail
+from .._native import Stage
 from .._record.record import RegressionRecord
 from .basis import largest, without_null
 from .covariance import Covariance, checked_kind
@@ -56,7 +57,9 @@ def linear_test(
             return Wald(*[none[..., 0]] * 3), estimates, none, none
         members = members_for(fit, groups, gaps=estimates - constant(value, fit.params))
         check_clusters(members, len(matrix))
-        test, errors, df = run(_test, fit, members, rows[None, ...], chosen.bytes_each, kind=chosen)
+        test, errors, df = run(
+            wald_test, fit, members, rows[None, ...], chosen.bytes_each, kind=chosen
+        )
         test = test._replace(statistic=unless_exact(fit, test.statistic))
         return test, estimates, unless_exact(fit, errors), df
 
@@ -71,7 +74,8 @@ def check_clusters(members: FlatFit, n_constraints: int) -> None:
         )
 
 
-def _test(
+@Stage
+def wald_test(
     flat: FlatFit, matrix: Array, *, fit_intercept: bool, kind: Kind
 ) -> tuple[Wald, Array, Array]:
     xp, linear = namespace(matrix), kind.linearise(flat, fit_intercept)

@@ -24,7 +24,6 @@ from ..._data import (
 )
 from ..._gradients import RegressionEstimate, RegressionSystem
 from ..._inference import equations
-from ..._inference.basis import design_of
 from ..._inference.kinds import Covariances
 from ..._losses import Loss
 from ..._record.estimator import Estimator
@@ -245,8 +244,11 @@ def _initial_residuals(fit: RegressionRecord) -> dict[str, Array]:
     assert isinstance(fit.initial, RegressionRecord)
     params = to_library([fit.initial.params, fit.params])[0]
     params = namespace(params).astype(params, fit.params.dtype)
-    first = design_of(fit.data.X, fit.data.fit_intercept) @ params[..., None]
-    return {"initial_residuals": fit.data.y - first[..., 0]}
+    data = fit.data
+    fitted = (data.X @ params[..., int(data.fit_intercept) :, None])[..., 0]
+    if data.fit_intercept:
+        fitted = fitted + params[..., :1]
+    return {"initial_residuals": data.y - fitted}
 
 
 def _along_grid(path: Path, arguments: dict[str, object]) -> Fit:

@@ -4,6 +4,7 @@
 // This file is compiled once for each instruction set, into a module of that name.
 #include "alarm.hpp"
 #include "arguments.hpp"
+#include "inference.hpp"
 #include "processor.hpp"
 #include "pursuit.hpp"
 #include "quantile.hpp"
@@ -343,4 +344,5 @@ ROBUST_XP_MODULE(MODULE_NAME, module) {
   module.def("scatter_alarm", robust::scatter_alarm_stack);
   module.def("step_scores", robust::step_scores_stack);
   module.def("outlyingness", robust::outlyingness_stack);
+  robust::inference::define_stages(module);
 }
