@@ -28,7 +28,7 @@ from .frames import by_name, check_alignment, is_frame, other_column, read_frame
 from .labels import Labels
 from .options import WIDE_ADVICE, Width, check_choice, check_size, shape_of
 from .warning import warn
-from .weights import in_dtype, read_weights, too_little_weight
+from .weights import in_dtype, missing_as_zero, read_weights, too_little_weight
 
 _SUM_ROUNDING = 16  # epsilons: a total weight this near to a whole number is that number
 
@@ -206,7 +206,15 @@ def regression_data(
     X = _as_matrix(X)
     check_limit(tuple(X.shape))
     n_rows = X.shape[-2]
-    if y.ndim >= 2 and y.shape[-2:] == (n_rows, 1) and n_rows > 1:
+    if y.ndim == 2 and len(of_y.columns or ()) > 1:
+        if y.shape[0] != n_rows:
+            raise ValueError(
+                f"X has {n_rows:,} rows, but the frame y has {y.shape[0]:,}. Each of its columns "
+                "is a response; if they are in its rows, transpose it."
+            )
+        y, labels = y.mT, replace(labels, members=of_y.columns, response=None)
+        of_y = replace(of_y, columns=None)
+    elif y.ndim >= 2 and y.shape[-2:] == (n_rows, 1) and n_rows > 1:
         y = y[..., 0]
     if y.ndim == 0 or y.shape[-1] != n_rows:
         raise ValueError(
@@ -294,7 +302,9 @@ def _checked(
     X, y, labels = data.X, data.y, data.labels
     weights = {name: value for name, value in weights.items() if value is not None}
     for name, value in weights.items():
-        weights[name], stack = read_weights(name, value, data.n_rows, stack, labels)
+        weights[name], stack = read_weights(
+            name, value, data.n_rows, stack, labels, omit=nan_policy == "omit"
+        )
     if labels.dimensions:
         labels = replace(labels, dimensions=of_columns(labels.dimensions))
     if weights:
@@ -353,6 +363,11 @@ def _complete_rows(data: Data, nan_policy: str | None, present: Array | None) ->
 def _with_weights(data: Data, nan_policy: str | None, weights: dict[str, Array]) -> Data:
     """A row of weight 0 is omitted, whatever it holds."""
     xp = namespace(data.X)
+    if nan_policy == "omit":  # a row whose weight is missing is a missing row
+        unknown = functools.reduce(xp.logical_or, map(xp.isnan, weights.values()))
+        if not is_surely_none(unknown):
+            weights = {name: missing_as_zero(x) for name, x in weights.items()}
+            data = data if data.y is None else replace(data, y=xp.where(unknown, xp.nan, data.y))
     valid = functools.reduce(xp.logical_and, (x > 0 for x in weights.values()))
     if (complete := _complete_rows(data, nan_policy, valid)) is not None:
         valid = valid & complete
@@ -394,6 +409,8 @@ def _describe_missing(data: Data, valid: Array) -> str:
     if data.labels.response is not None and not bad_columns.size:
         where = f"y ({data.labels.response!r})"
     in_member = f" of member {member[0] if len(member) == 1 else tuple(member)}" if member else ""
+    if members := data.labels.members_of(missing.shape[:-1]):
+        in_member = f" of response {members[member[-1]]!r}"
     return (
         f"There is a missing value (NaN, inf or masked) in {data.labels.describe_row(row)}"
         f"{in_member}, in {where}. Rows with one: {np.count_nonzero(missing):,}. "

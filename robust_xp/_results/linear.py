@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from .._backend import Array, namespace, numerics, public, row_dot, to_library
 from .._backend.gradients import with_finite_gradient
 from .._data import Labels, new_rows, to_arrays
-from .._data.frames import check_alignment
+from .._data.frames import check_alignment, is_frame, read_frame
+from .._data.options import shape_of
 from .._inference.basis import Basis, design_of
 from .._util.types import A
 from .coefficients import CoefficientFit
@@ -72,6 +73,9 @@ class LinearFit(CoefficientFit[A]):
             check_alignment(row_labels(X), row_labels(y))
             names = Labels(columns=self._labels.response)
             values = new_rows(y, self.params, self.params.shape[-1], names, "y")
+        elif self._labels.members is not None and is_frame(y) and len(shape_of(y)) == 2:
+            check_alignment(row_labels(X), row_labels(y))
+            values = read_frame(y, "y", self._labels.members)[0].T
         else:
             (values,), (labels,) = to_arrays(y=y)
             check_alignment(row_labels(X), labels)

@@ -182,8 +182,8 @@ def test_ambiguous_frames_are_refused():
         rx.mcd(X[["a", "b", "a"]])
     with pytest.raises(TypeError, match="Collect it"):
         rx.mcd(pl.LazyFrame(columns()))
-    with pytest.raises(ValueError, match="frame of 75 columns"):
-        rx.mm_regression(X, pd.DataFrame(np.eye(75), index=X.index))
+    with pytest.raises(ValueError, match="if they are in its rows, transpose it"):
+        rx.mm_regression(X, pd.DataFrame(np.eye(3, 75)))
 
 
 def test_a_frame_serves_a_stack_of_responses(plain):
