@@ -199,7 +199,10 @@ def _cause(data: Data, status: Status, usable: bool, columns: np.ndarray) -> str
     if not columns.size:
         return f"Too few rows have weight: at least {data.least_rows} are needed."
     if _namer.get() or data.labels.design is not None:  # other members need these columns
-        return f"X is {'collinear' if columns.size > 1 else 'constant'} in {named}."
+        cause = f"X is {'collinear' if columns.size > 1 else 'constant'} in {named}."
+        if data.y is not None and data.labels.design is None:
+            cause += " rx.formula leaves such a column out, and with by= does so group by group."
+        return cause
     if columns.size > 1:
         levels = " If they code one factor, drop a level." if data.y is not None else ""
         return f"X is collinear: {named} are linearly dependent. Drop one of them.{levels}"

@@ -72,6 +72,8 @@ def test_messages_name_the_response():
         rx.mm_regression(X, Y.T)
     with pytest.raises(ValueError, match="different indexes"):
         rx.mm_regression(X, Y[::-1])
+    with pytest.raises(ValueError, match="another order"):
+        rx.mm_regression(X, Y, initial=rx.s_regression(X, Y[NAMES[::-1]]))
 
 
 def test_new_responses_are_matched_by_name():
@@ -99,6 +101,9 @@ def test_groups_grids_and_series():
     pd.testing.assert_series_equal(
         rows.residual, alone.to_frame("rows").residual, atol=1e-6, check_freq=False
     )
+
+    wrapped = rx.by_group(lambda X, y: rx.multivariate_regression(X, y), X, Y, groups=half)
+    assert wrapped[0].responses == NAMES
 
     fits = rx.monitor(rx.mm_regression(X, Y), efficiency=[0.7, 0.9]).fits
     assert fits[1].members == NAMES

@@ -225,8 +225,8 @@ def source_of(
     if n_data == 2 and data[1].ndim == 2 and not _takes_several_responses(estimator):
         if data[1].shape[1] == 1:
             data[1] = data[1][:, 0]
-        else:
-            responses = labels[1].columns
+        elif _takes_one_response(estimator):
+            responses = labels[1].columns or tuple(range(data[1].shape[1]))
 
     row_options, all_labels = {}, dict(zip(named, labels, strict=True))
     for name in ROW_OPTIONS:
@@ -298,6 +298,13 @@ def _parameters(estimator: Estimator) -> list[str]:
 
 def _takes_a_series(estimator: Estimator) -> bool:
     return _parameters(estimator)[:1] == ["series"]
+
+
+def _takes_one_response(estimator: Estimator) -> bool:
+    """Whether that is known. A user's plain function may hand a frame to a multivariate fit."""
+    while isinstance(estimator, functools.partial):
+        estimator = estimator.func
+    return hasattr(estimator, "__wrapped__") and _parameters(estimator)[1:2] == ["y"]
 
 
 def _takes_several_responses(estimator: Estimator) -> bool:

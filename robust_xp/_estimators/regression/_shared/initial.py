@@ -38,6 +38,16 @@ def initial_params(data: Data, initial: RegressionFit) -> Array:
         )
     if stack not in (data.stack, ()):
         raise ValueError(f"The initial fit is a stack {stack}, but the data is {data.stack}.")
+    members, own = initial.members, data.labels.members
+    if (
+        members is not None
+        and own is not None
+        and members != list(own)
+        and set(members) == set(own)
+    ):
+        raise ValueError(
+            "The initial fit has the responses in another order. Pass initial[list(y.columns)]."
+        )
     params = to_library([initial.params, data.X])[0]
     return data.flat(namespace(params).astype(params, data.X.dtype, copy=False), 1)
 
