@@ -185,11 +185,13 @@ def copy(x: Array) -> Array:
 
 def to_host(x: Array) -> np.ndarray:
     """An explicit copy to NumPy, for messages, tables and plots."""
+    if is_numpy(x):
+        return np.asarray(x)
     if is_cupy(x):
         return x.get()
     if is_torch(x):
         return x.detach().cpu().numpy()
-    if is_numpy(x) or is_jax(x) or not is_array(x):
+    if is_jax(x) or not is_array(x):
         return np.asarray(x)
     host = namespace(x).__array_namespace_info__().default_device()
     return np.asarray(compat.to_device(x, host))
@@ -224,13 +226,14 @@ def on_device(like: Array) -> Iterator[None]:
         yield
 
 
-@contextlib.contextmanager
-def numerics(like: Array) -> Iterator[None]:
+def numerics(like: Array) -> contextlib.AbstractContextManager[object]:
     """Let overflow and NaN travel silently, `on_device`, and keep the tables that are made."""
+    return np.errstate(all="ignore") if is_numpy(like) else _numerics_on_device(like)
+
+
+@contextlib.contextmanager
+def _numerics_on_device(like: Array) -> Iterator[None]:
     with np.errstate(all="ignore"):
-        if is_numpy(like):
-            yield
-            return
         token = _tables.set({} if _tables.get() is None else _tables.get())
         try:
             with on_device(like):

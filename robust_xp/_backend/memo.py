@@ -28,6 +28,10 @@ class Memo:
             kept[key] = value
         return value
 
+    def _inherit(self, original: "Memo") -> None:
+        """Keep what `original`, which has the same values, has computed so far."""
+        object.__setattr__(self, "_kept", dict(getattr(original, "_kept", ())))
+
     def _keep_in(self, original: "Memo") -> None:
         """Let what this short-lived view of `original` computes last as long as `original`."""
         object.__setattr__(self, "_kept", original._once("kept by its views", dict))

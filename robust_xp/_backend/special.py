@@ -28,6 +28,16 @@ def f_tail(x: Array, n_terms: int, df: Array) -> Array:
     return xp.reshape(tails, x.shape)
 
 
+def t_squared_quantile(level: float, df: Array) -> Array:
+    """The quantile of F on 1 and `df` degrees of freedom, in the shape of `df`."""
+    if is_numpy(df):
+        return special.fdtri(1, df.astype(float), float(df.dtype.type(level))).astype(df.dtype)
+    xp = namespace(df)
+    flat = xp.reshape(df, (-1,))
+    squares = f_quantiles(full((flat.shape[0], 1), level, df), 1, flat, (np.array([level]), 1))
+    return xp.reshape(squares, df.shape)
+
+
 def f_quantiles(levels: Array, n_terms: int, df: Array, usual: tuple[Array, int]) -> Array:
     """The quantiles of F at each member's `levels` ``(members, m)`` and `df` ``(members,)``.
 

@@ -33,12 +33,13 @@ def applies(check: Check[Record], fit: Record) -> bool:
 def marks(check: Check[Record], fit: Record) -> Array:
     """Where `check` finds a problem, with the stack's shape. A member with no fit has none."""
 
-    def evaluate() -> Array:
-        with numerics(fit.weights):
-            found = _evaluate(check, fit, None)[0]
-        return full(fit.data.stack, False, fit.weights) if found is None else found
+    with numerics(fit.weights):
+        found = _marks_if_any(check, fit)
+    return full(fit.data.stack, False, fit.weights) if found is None else found
 
-    return fit._once(check, evaluate)
+
+def _marks_if_any(check: Check[Record], fit: Record) -> Array | None:
+    return fit._once(check, lambda: _evaluate(check, fit, None)[0])
 
 
 def is_known_false(flags: Array) -> bool:
@@ -119,7 +120,10 @@ def warnings_of(fit: FitRecord, checks: Iterable[Check[Any]]) -> list[str]:
         for check in checks:
             if check.warns not in due or not applies(check, fit):
                 continue
-            found, is_complete = _evaluate(check, fit, MOST_TESTED)
+            if stack:
+                found, is_complete = _evaluate(check, fit, MOST_TESTED)
+            else:
+                found, is_complete = _marks_if_any(check, fit), True
             if found is None or is_known_false(found):
                 continue
             found = to_host(found)
@@ -131,8 +135,10 @@ def warnings_of(fit: FitRecord, checks: Iterable[Check[Any]]) -> list[str]:
 
 def notes_of(fit: FitRecord, checks: Iterable[Check[Any]]) -> list[str]:
     """What a summary says: one note for each check that marks a member."""
-    found = ((check, marks(check, fit)) for check in checks)
-    return [_note(check, fit, to_host(x)) for check, x in found if not is_known_false(x)]
+    with numerics(fit.weights):
+        found = [(check, _marks_if_any(check, fit)) for check in checks]
+    marked = [(check, x) for check, x in found if x is not None and not is_known_false(x)]
+    return [_note(check, fit, to_host(x)) for check, x in marked]
 
 
 def _note(

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._backend import Array, eye, full, is_traced, namespace, numerics, row_dot, select, to_library
-from .._backend.special import f_quantiles, f_tail
+from .._backend.special import f_tail, t_squared_quantile
 from .._backend.trees import leaves, with_leaves
 from .._data import check_choice, check_share, new_rows
 from .._data.weights import of_new_rows
@@ -251,7 +251,4 @@ def _about(centres: Array, margins: Array) -> Array:
 
 def t_quantile(level: float, df: Array) -> Array:
     """The two-sided quantile q of Student's t, for which ``P(|t| < q) = level``."""
-    xp, level = namespace(df), check_share("level", level)
-    flat = xp.reshape(df, (-1,))
-    squares = f_quantiles(full((flat.shape[0], 1), level, df), 1, flat, (np.array([level]), 1))
-    return xp.reshape(squares, df.shape) ** 0.5
+    return t_squared_quantile(check_share("level", level), df) ** 0.5

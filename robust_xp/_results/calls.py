@@ -70,8 +70,11 @@ def with_call(fit: Result, call: Call) -> Result:
     is_given = call.follows_initial or call.has_given_start
     if initial is not None and initial._call is None and not is_given:
         fields["initial"] = with_call(initial, call.deeper())
-    called = object.__new__(type(fit))
+    called: Any = object.__new__(type(fit))
     vars(called).update(fields)
+    # One fit keeps what its checks found. A stack's, or scaled rows, would take much memory.
+    if not called.status.ndim and called._details.var_weights is None:
+        called._inherit(fit)
     return called
 
 

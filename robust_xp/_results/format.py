@@ -1,5 +1,6 @@
 """Numbers as the text of a summary's cells and facts. It brings a fit's values to the host."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -39,7 +40,7 @@ def coefficient_cells(errors: AnyErrors) -> dict[str, list[str]]:
         "estimate": resolved(errors.estimates, errors.stderr),
         "std. error": numbers(errors.stderr),
         "t" if isinstance(errors, Errors) else "z": numbers(errors.tvalues()),
-        "p": [format_pvalue(p) for p in to_host(errors.pvalues())],
+        "p": [format_pvalue(p) for p in to_host(errors.pvalues()).tolist()],
         "2.5%": resolved(ends[:, 0], errors.stderr),
         "97.5%": resolved(ends[:, 1], errors.stderr),
     }
@@ -127,7 +128,8 @@ def table_of(names: Iterable[str], columns: dict[str, list[str]]) -> Table:
 
 
 def span(values: np.ndarray, style: str) -> str:
-    low, high = style.format(values.min()), style.format(values.max())
+    ends = (values.min(), values.max()) if values.ndim else (values.item(),) * 2
+    low, high = map(style.format, ends)
     return low if low == high else f"{low} to {high}"
 
 
@@ -140,15 +142,19 @@ def number(value: Array, digits: int = 4) -> str:
 
 
 def numbers(values: Array) -> list[str]:
-    return [number(value) for value in to_host(values)]
+    return [number(value) for value in to_host(values).tolist()]
 
 
 def resolved(values: Array, spreads: Array) -> list[str]:
     """`values` with enough digits to show two of their `spreads`."""
-    with np.errstate(all="ignore"):
-        extra = np.log10(np.abs(to_host(values) / to_host(spreads)))
-    digits = np.clip(np.ceil(np.nan_to_num(extra, posinf=0)) + 2, 4, 15).astype(int)
-    return list(map(number, to_host(values), digits))
+    pairs = zip(to_host(values).tolist(), to_host(spreads).tolist(), strict=True)
+    return [number(value, _digits(value, spread)) for value, spread in pairs]
+
+
+def _digits(value: float, spread: float) -> int:
+    """``ceil(log10|value / spread|) + 2``, from 4 to 15."""
+    ratio = abs(value / spread) if spread else 0.0
+    return min(math.ceil(math.log10(ratio)) + 2, 15) if 100 < ratio < math.inf else 4
 
 
 def format_pvalue(value: float) -> str:
