@@ -171,10 +171,15 @@ class Data:
             )  # the functions cache plain numbers
         if self.valid is None:
             return self.each(float(function(self.n_rows)))
-        xp = namespace(self.X)
-        counts = np.maximum(np.arange(self.n_rows + 1), self.least_rows)
+        xp, counts = namespace(self.X), np.arange(self.n_rows + 1)
+        places = xp.count_nonzero(self.flat(self.valid, 1), axis=-1)
+        if isinstance(places, np.ndarray):  # only the counts that occur
+            if is_surely_none(places != places[0]):
+                return self.each(float(function(max(int(places[0]), self.least_rows))))
+            counts, places = np.unique(places, return_inverse=True)
+        counts = np.maximum(counts, self.least_rows)
         table = constant(np.broadcast_to(function(counts), counts.shape), self.X)
-        return xp.take(table, xp.count_nonzero(self.flat(self.valid, 1), axis=-1), axis=0)
+        return xp.take(table, places, axis=0)
 
 
 def regression_data(
