@@ -33,7 +33,8 @@ def on_cpu(like: Array) -> bool:
 def free_threads(like: Array) -> int:
     """How many threads may work on `like` from here. A worker starts none of its own."""
     is_worker = getattr(_this_thread, "is_worker", False)
-    return 1 if is_worker or is_traced(like) or not on_cpu(like) else settings.n_threads
+    is_served = is_numpy(like) or (not is_traced(like) and on_cpu(like))
+    return settings.n_threads if is_served and not is_worker else 1
 
 
 @contextlib.contextmanager

@@ -40,6 +40,9 @@ def map_members(
     `function` once for each shape and each set of `options`, which must be hashable.
     """
     like = first_leaf(members)
+    if is_numpy(like) and like.shape[0] * bytes_each <= _SMALLEST_TILE_BYTES // settings.n_threads:
+        with numerics(like):  # it is one tile under any budget
+            return function(members, shared, **options)
     size = _tile_size(like, like.shape[0], bytes_each, _MEMBER_TILE_BYTES)
     if is_jax(like):
         from .on_jax import map_devices, run_compiled, spread

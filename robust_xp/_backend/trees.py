@@ -43,10 +43,12 @@ def leaves(tree: object) -> list[Array]:
 
 
 def first_leaf(tree: object) -> Array:
+    if type(tree) is np.ndarray:
+        return tree
     first = tree
     while isinstance(first, tuple) and first:  # the usual case, without a generator's cost
         first = first[0]
-    if hasattr(first, "__dataclass_fields__"):
+    if type(first) is not np.ndarray and hasattr(first, "__dataclass_fields__"):
         first = next(iter(vars(first).values()), None)
     return first if type(first) is np.ndarray else next(_walk(tree), None)
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._backend import Array, eye, full, is_traced, namespace, numerics, row_dot, select, to_library

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._backend import Array, namespace, to_library
+from ..._backend import Array, is_surely_none, namespace, to_library
 from ..._calibration import Calibration, crowding
 from ..._core.criteria import FixedScale, MScale
 from ..._core.descent import Optimum, descend
@@ -234,6 +234,8 @@ def _m_step(
         n_iter=end.n_iter,
         converged=start.converged & end.converged,
     )
+    if is_surely_none(exact):
+        return solution
     # At scale 0 the loss counts the rows off the hyperplane.
     n_off = xp.astype(weight_of(solution.weights == 0, model.freq_weights), c.dtype)
     counts = exact[:, 0] & solution.usable
