@@ -91,15 +91,15 @@ class RankErrors(NamedTuple):
 
     def interval(self, level: float) -> Array:
         z = _normal_quantile(check_share("level", level))
-        return copy(_on_lines(self.kind.intervals, self.fit, z))
+        return copy(on_lines(self.kind.intervals, self.fit, z))
 
 
 def trend_statistic(fit: RegressionRecord) -> Array:
     """``S / sd(S)`` for a slope of 0, with ties. Without an intercept, the sign test of y / x."""
-    return _on_lines(_trend_statistic, fit, 0.0)
+    return on_lines(_trend_statistic, fit, 0.0)
 
 
-def _on_lines(function: Callable[[Line, Array], Array], fit: RegressionRecord, z: float) -> Array:
+def on_lines(function: Callable[[Line, Array], Array], fit: RegressionRecord, z: float) -> Array:
     """``function(line, z)`` in tiles, in the stack's shape. A member with no fit gets NaN."""
     data = fit.data
 

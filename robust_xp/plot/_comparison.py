@@ -54,20 +54,20 @@ def method_comparison(
     params, ends = to_host(fit.params).astype(float), to_host(fit.conf_int(level)).astype(float)
     slopes = to_host(fit.conf_int(level, kind="sen"))[1:].astype(float)
     ax = new_axes(ax)
-    span = span_of(np.concatenate([x, y]), straight=True)
-    draw_rows(ax, rows, x, y, (span, span), max_labels)
-    grid = np.linspace(*span.padded(), 200)
+    across, up = span_of(x, straight=True), span_of(y, straight=True)
+    draw_rows(ax, rows, x, y, (across, up), max_labels)
+    grid = np.linspace(*across.padded(), 200)
     with np.errstate(all="ignore"):
         copies = rows.copies[None]
         band = band_at(Line(x[None], y[None], copies, copies, params[None]), slopes, level, grid)
         line = params[0] + params[1] * grid
-    at, (low, high) = span.near(grid), np.clip(band[0].T, *span.padded())
+    at, (low, high) = across.near(grid), np.clip(band[0].T, *up.scale_ends())
     label = f"{percent(level)} band"
     ax.fill_between(at, low, high, color=BLUE, alpha=0.15, linewidth=0, label=label, zorder=1)
     terms = zip(("intercept", "slope"), params, ends, strict=True)
     text = "".join(f"\n{name} {x:.4g} ({a:.4g} to {b:.4g})" for name, x, (a, b) in terms)
-    ax.plot(at, span.near(line), color=BLUE, linewidth=2, label=fit._record.method.title + text)
-    ax.plot(at, at, "--", color=DARK, linewidth=1.2, label="y = x")
+    ax.plot(at, up.near(line), color=BLUE, linewidth=2, label=fit._record.method.title + text)
+    ax.plot(at, up.near(grid), "--", color=DARK, linewidth=1.2, label="y = x")
     response = rows.labels.response
     name = "x" if rows.labels.columns is None else rows.labels.column_names(1)[0]
     return finish(ax, name, "y" if response is None else str(response))

@@ -12,6 +12,7 @@ from ..._inference.ranks import (
     RankKind,
     intercept_interval,
     intercepts_at,
+    on_lines,
     slope_interval,
     trend_statistic,
 )
@@ -40,6 +41,7 @@ _REFUSAL = "Passing-Bablok regression", "Pass the readings of one method as x."
 # A slope this near to -1 is -1, as between decimal readings, which floats hold only roughly.
 _NEAR_64, _NEAR_32 = 1e-10, 1e-4
 _Z_95 = 1.959963984540054
+_LEAST_WIDTH = 0.75  # of the full interval: at equal spread a 95% interval then covers 86%
 
 
 @public_estimator
@@ -63,8 +65,9 @@ def passing_bablok_regression(
     ``C = z sqrt(n (n - 1) (2 n + 5) / 18)``. The intercept is ``median(y - slope x)``, and its
     interval is that median at the two ends of the slope's.
 
-    That interval leaves out the median's own error, so it is too narrow if many x are near 0.
-    ``conf_int(kind="sen")`` adds that error, and so does the default if any x is negative.
+    That interval leaves out the median's own error, so it is too narrow if many x are near 0, and
+    `summary` then says so. ``conf_int(kind="sen")`` adds that error, as does the default if any x
+    is negative.
 
     Parameters
     ----------
@@ -165,10 +168,30 @@ def _full_intervals(line: Line, z: Array) -> Array:
 
 
 def _papers_intervals(line: Line, z: Array) -> Array:
-    xp, full = namespace(z), _full_intervals(line, z)
+    return _as_in_paper(line, _full_intervals(line, z))
+
+
+def _as_in_paper(line: Line, full: Array) -> Array:
+    xp = namespace(full)
     has_negative = xp.any((line.x < 0) & (line.copies > 0), axis=-1, keepdims=True)
     intercepts = xp.where(has_negative, full[:, 0, :], intercepts_at(line, full[:, 1, :]))
     return xp.stack([intercepts, full[:, 1, :]], axis=1)
+
+
+def _relative_width(line: Line, z: Array) -> Array:
+    """The width of the intercept's default interval, over that of the full one."""
+    full = _full_intervals(line, z)
+    default = _as_in_paper(line, full)
+    return (default[:, 0, 1] - default[:, 0, 0]) / (full[:, 0, 1] - full[:, 0, 0])
+
+
+def _narrow_message(fit: RegressionRecord) -> str:
+    return (
+        "the intercept's interval may be too narrow. With many x near 0, the error of the median "
+        "residual matters, which Passing and Bablok leave out: theirs is "
+        f"{float(on_lines(_relative_width, fit, _Z_95)):.0%} as wide as conf_int(kind='sen'). Use "
+        "that, unless the errors shrink towards 0 with the readings."
+    )
 
 
 def _unrelated_message(fit: RegressionRecord) -> str:
@@ -186,6 +209,12 @@ NO_POSITIVE_RELATION = Check(
     warns="always",
 )
 
+NARROW_INTERCEPT = Check(
+    "narrow_intercept_interval",
+    lambda fit: on_lines(_relative_width, fit, _Z_95) < _LEAST_WIDTH,
+    _narrow_message,
+)
+
 PASSING_BABLOK = Estimator(
     "passing_bablok_regression",
     "Passing-Bablok",
@@ -200,5 +229,5 @@ PASSING_BABLOK = Estimator(
     ),
     states_breakdown=False,
     refuses={"var_weights": "a median of slopes has no residuals to scale."},
-    checks=(NO_POSITIVE_RELATION,),
+    checks=(NO_POSITIVE_RELATION, NARROW_INTERCEPT),
 )

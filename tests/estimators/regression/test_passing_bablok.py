@@ -63,6 +63,18 @@ def test_intervals_cover(low, high, kind, least):
     assert np.all((coverage > least) & (coverage < 0.98))
 
 
+def test_a_check_marks_the_papers_interval_where_it_is_too_narrow():
+    rng = np.random.default_rng(0)
+    x, y = 1 + rng.lognormal(3, 1.3, (300, 50)) + rng.normal(0, 0.3, (2, 300, 50))
+    skewed = rx.passing_bablok_regression(x[..., None], y)
+    assert np.mean(skewed.conf_int()[:, 0].prod(axis=-1) < 0) < 0.85
+    assert skewed.checks()["narrow_intercept_interval"].mean() > 0.85
+    assert "kind='sen'" in str(skewed.summary())
+    x, y = readings((300, 50))
+    usual = rx.passing_bablok_regression(x[..., None], y)
+    assert usual.checks()["narrow_intercept_interval"].mean() < 0.02
+
+
 def test_outliers_are_flagged_and_do_not_move_it():
     x, y = readings((100,))
     y[:8] = 1e300
