@@ -2,11 +2,10 @@
 
 from .points import BYTES_PER_ROW, Points, points_of
 from .repeated import repeated_median_slope
-from .selection import MOST_LISTED, bytes_for_slopes, slopes_at, weight_below
+from .selection import bytes_for_slopes, slopes_at, weight_below
 
 __all__ = [
     "BYTES_PER_ROW",
-    "MOST_LISTED",
     "Points",
     "bytes_for_slopes",
     "points_of",

@@ -28,7 +28,7 @@ from .._backend.permutations import count_below
 from .inversions import earlier_larger, inverted_weight, largest_before
 from .points import BYTES_PER_ROW, Points, just_outside, narrowed, ranks_in
 
-MOST_LISTED = 200  # rows: up to here it is faster to form all pairs
+_MOST_LISTED = 200  # rows: up to here it is faster to sort all pairs
 _BYTES_PER_PAIR = 64
 _DRAWS_PER_ROW = 2
 _WINDOW = 2.5  # standard errors of a sample quantile on each side: 1 bracket in 80 misses
@@ -37,7 +37,7 @@ _MOST_ROUNDS = 100  # far more than are needed: a round or two at least halves t
 
 def bytes_for_slopes(n_rows: int) -> int:
     """The working memory of `slopes_at` for one member."""
-    pairs = _BYTES_PER_PAIR * math.comb(n_rows, 2) if n_rows <= MOST_LISTED else 0
+    pairs = _BYTES_PER_PAIR * math.comb(n_rows, 2) if n_rows <= _MOST_LISTED else 0
     return pairs + BYTES_PER_ROW * n_rows
 
 
@@ -53,7 +53,7 @@ def slopes_at(points: Points, first: Array, second: Array) -> tuple[Array, Array
     An amount beyond the pairs' total gets the last slope.
     """
     xp, n_rows = namespace(first), points.x.shape[-1]
-    if n_rows <= MOST_LISTED:
+    if n_rows <= _MOST_LISTED:
         pairs = (indices(x, first)[None, :] for x in np.triu_indices(n_rows, 1))
         slopes, weights = _slopes_of(points, *pairs)
         ordered = _Sample.of(slopes, weights, points.weights is not None)

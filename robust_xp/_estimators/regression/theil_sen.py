@@ -1,5 +1,7 @@
 """The Theil-Sen line."""
 
+import math
+
 from numpy.typing import ArrayLike
 
 from ..._backend import Array, clamp, gather, median, namespace
@@ -18,7 +20,7 @@ from ..._inference.smoothed import lad_equation
 from ..._record.estimator import Estimator
 from ..._results.calls import public_estimator
 from ..._results.regression import RegressionFit
-from ..._slopes import MOST_LISTED, bytes_for_slopes
+from ..._slopes import BYTES_PER_ROW
 from ..._util.types import Input, NanPolicy, T
 from ..fitting import reported
 from ._shared.lines import (
@@ -35,6 +37,8 @@ from ._shared.solution import Solution
 from .wilcoxon import unweighted_pairs
 
 _REFUSAL = "The Theil-Sen line", "Use wilcoxon_regression or mm_regression."
+_MOST_LISTED = 400  # rows: up to here one median of all pairs is faster than a search
+_BYTES_PER_PAIR = 64
 _PAIR_BANDWIDTH = 3.0  # in scales, times n^(-1/2), as in the equation of Wilcoxon regression
 _REACH = 1.5  # in bandwidths: where the kernel ends
 
@@ -103,13 +107,14 @@ def theil_sen_regression(
     data = regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
     THEIL_SEN.check_weights(data)
     check_line_shape(data.n_rows, data.n_columns, *_REFUSAL)
-    lists_pairs = data.fit_intercept and data.n_rows <= MOST_LISTED
+    lists_pairs = data.fit_intercept and data.n_rows <= _MOST_LISTED
+    pair_bytes = _BYTES_PER_PAIR * math.comb(data.n_rows, 2)
     solution = solve_stack(
         _solve,
         data,
         scale_factor(data, THEIL_SEN, PAIR_BREAKDOWN),
         all_pairs(data.n_rows, data.X) if lists_pairs else None,
-        bytes_each=bytes_for_slopes(data.n_rows) if data.fit_intercept else 0,
+        bytes_each=pair_bytes if lists_pairs else BYTES_PER_ROW * data.n_rows,
         high_breakdown=True,
     )
     return reported(data, solution, THEIL_SEN.method(), unweighted_pairs(solution, PAIR_BREAKDOWN))
