@@ -43,7 +43,8 @@ def permute_dims(x: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
 
 
 def take(x: np.ndarray, indices: np.ndarray, *, axis: int) -> np.ndarray:
-    if not x.flags.c_contiguous:  # its `take` would first copy all of it
+    # `take` first copies a strided array, which pays only if as many entries are wanted.
+    if not x.flags.c_contiguous and indices.size < x.shape[axis]:
         return x[(slice(None),) * (axis % x.ndim) + (indices,)]
     return x.take(indices, axis)
 

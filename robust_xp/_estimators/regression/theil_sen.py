@@ -37,7 +37,7 @@ from ._shared.solution import Solution
 from .wilcoxon import unweighted_pairs
 
 _REFUSAL = "The Theil-Sen line", "Use wilcoxon_regression or mm_regression."
-_MOST_LISTED = 400  # rows: up to here one median of all pairs is faster than a search
+_MOST_LISTED = 550  # rows: up to here one median of all pairs is faster than a search
 _BYTES_PER_PAIR = 64
 _PAIR_BANDWIDTH = 3.0  # in scales, times n^(-1/2), as in the equation of Wilcoxon regression
 _REACH = 1.5  # in bandwidths: where the kernel ends

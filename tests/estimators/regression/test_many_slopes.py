@@ -13,7 +13,7 @@ from robust_xp._slopes import points_of, slopes_at
 from tests.helpers import backends
 from tests.helpers.catalogue import normal, quietly
 
-N = 420  # more than any estimator lists the pairs of
+N = 560  # more than any estimator lists the pairs of
 X, E = normal(2, N)
 STEPS = np.arange(float(N))
 CASES = {
