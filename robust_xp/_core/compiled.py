@@ -9,11 +9,13 @@ from .._backend import Array
 from .._losses import Biweight, Loss
 from .._losses.polynomial import PiecewisePolynomial
 from .._native import blank, run
+from . import scales
 from .criteria import Criterion, FixedScale, MScale, TrimmedSum
 from .descent import Optimum, descend
 from .models import MomentModel, RegressionModel, ScatterModel, Shape
 from .models.moments import direct_moments
 from .plans import QUANTILE, SMOOTH, TRIMMED, Plan
+from .rows import Rows
 from .search import find_optimum
 from .standardize import Sample, Standardized, standardize
 from .subsets import Draws
@@ -158,6 +160,21 @@ def _(
         "step", params, **of_model, row_weights=model.freq_weights, params=params, weights=weights,
         curvature=curvature, step_size=step_size, moved=moved,
     )  # fmt: skip
+
+
+@scales.tau_location_scale.compiled()
+def _(x: Array, rows: Rows) -> tuple[tuple[Array, Array], Array] | None:
+    weights = rows.valid if rows.weights is None else rows.weights
+    if x.size == 0 or len(x) != len(rows.n_used):
+        return None
+    values = x.reshape(len(x), -1, x.shape[-1])
+    location, scale = blank(x, values.shape[1]), blank(x, values.shape[1])
+    handed_back = run(
+        "tau_scales", x, values=values, row_weights=weights, location=location, scale=scale,
+        location_cutoff=scales.TAU_LOCATION_CUTOFF, scale_cutoff=scales.TAU_SCALE_CUTOFF,
+        normal_mean_square=scales.normal_mean_square(),
+    )  # fmt: skip
+    return (location.reshape(x.shape[:-1]), scale.reshape(x.shape[:-1])), handed_back
 
 
 def _of_sample(sample: Sample) -> Arguments:

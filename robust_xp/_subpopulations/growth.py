@@ -22,16 +22,17 @@ from .._backend import (
 from .._calibration.crowding import Numbers
 from .._core.models import ScatterModel
 from .._losses.chi import chi2_quantile
+from .._native import Stage
 from ..tuning import trimming_consistency_factor
 
 KEEP_LEVEL = 0.999  # the share of normal rows that are kept, which costs about 2% of efficiency
 MOST_REFITS = 50  # a few are usual; rows on the border can take turns for ever, which is harmless
 KNEE = 0.5  # of the squared cut-off: nearer rows have full weight in the smooth steps
 SMOOTH_STEPS = 5  # with 4, small lognormal samples depend on the start about twice as often
-_NO_WEIGHT = 1e8  # a row with a larger u adds under 1 / u to a variance, and may be infinite
-_LEAST_REST = 1e-15  # of 1 less a Beta quantile, or less a leverage
-_LARGEST_LOG = 69.0  # so that a cut-off is finite in float32
-_LEAST_DF = 0.5  # with fewer, every row is kept
+NO_WEIGHT = 1e8  # a row with a larger u adds under 1 / u to a variance, and may be infinite
+LEAST_REST = 1e-15  # of 1 less a Beta quantile, or less a leverage
+LARGEST_LOG = 69.0  # so that a cut-off is finite in float32
+LEAST_DF = 0.5  # with fewer, every row is kept
 
 
 @functools.cache
@@ -53,6 +54,7 @@ def whitening(model: ScatterModel, weights: Array) -> tuple[Array, Array]:
     return whitener[..., 1:, :], moments[:, :, 0, 0]
 
 
+@Stage
 def grown(model: ScatterModel, start: Array, allowed: Array, least: Array) -> Array:
     """The `allowed` rows that are within the cut-off of their own mean and covariance.
 
@@ -66,7 +68,7 @@ def grown(model: ScatterModel, start: Array, allowed: Array, least: Array) -> Ar
     xp = namespace(least)
 
     def reweight(u: Array) -> Array:
-        weights = xp.where(allowed & (u < _NO_WEIGHT), (KNEE / clamp(u, KNEE)) ** 2, 0.0)
+        weights = xp.where(allowed & (u < NO_WEIGHT), (KNEE / clamp(u, KNEE)) ** 2, 0.0)
         return _ratios(model, weights)
 
     def with_enough(new: Array, old: Array, model: ScatterModel, least: Array) -> Array:
@@ -90,9 +92,16 @@ def _ratios(model: ScatterModel, weights: Array) -> Array:
     """u of each row. Sherman and Morrison's formula takes the row, with its weight, out."""
     whitener, count = whitening(model, weights[:, None, :])
     squares = squared_norms(whitener, model.columns)[:, 0, :]
-    rest = clamp(count - weights * (1 + clamp(squares, high=_NO_WEIGHT)), _LEAST_REST)
+    rest = clamp(count - weights * (1 + clamp(squares, high=NO_WEIGHT)), LEAST_REST)
     cutoffs = _cutoff(count - constant([0.0, 1.0], count), model.residual_dim) / count
     return squares / (rest * ((1 - weights) * cutoffs[:, :1] + weights * cutoffs[:, 1:]))
+
+
+def box_series(dim: int) -> tuple[float, float]:
+    """a and b in ``log(1 + cutoff / (m + 1)) = a / df + b / df^3``, for m rows."""
+    limit = squared_limit(dim)
+    first_order = limit * consistency(dim)
+    return first_order, max(first_order * (dim - 2) * (dim + 2 + limit) / 24, 0.0)
 
 
 def _cutoff(count: Array, dim: int) -> Array:
@@ -100,12 +109,10 @@ def _cutoff(count: Array, dim: int) -> Array:
 
     It is an F quantile, which Box's (1949) series for Wilks's ratio gives on any backend.
     """
-    xp, limit = namespace(count), squared_limit(dim)
-    first_order = limit * consistency(dim)
-    second_order = first_order * (dim - 2) * (dim + 2 + limit) / 24
-    df = clamp(count - (dim / 2 + 1), _LEAST_DF)
-    logs = (first_order + max(second_order, 0.0) / (df * df)) / df
-    return (count + 1) * xp.expm1(clamp(logs, high=_LARGEST_LOG))
+    xp, (first_order, second_order) = namespace(count), box_series(dim)
+    df = clamp(count - (dim / 2 + 1), LEAST_DF)
+    logs = (first_order + second_order / (df * df)) / df
+    return (count + 1) * xp.expm1(clamp(logs, high=LARGEST_LOG))
 
 
 def squared_distance_cutoff(level: Numbers, n_rows: Numbers, n_columns: int) -> Numbers:
@@ -127,5 +134,5 @@ def _studentized(level: Numbers, n_rows: Numbers, dim: int, df: Numbers, free: N
     `free` is 1 less the row's leverage.
     """
     share = special.betaincinv(dim / 2, df / 2, level)
-    outside = (n_rows - 2) / free * share / np.maximum(1 - share, _LEAST_REST)
+    outside = (n_rows - 2) / free * share / np.maximum(1 - share, LEAST_REST)
     return np.where(level <= KEEP_LEVEL, (n_rows - 1) * free * share, outside)

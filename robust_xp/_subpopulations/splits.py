@@ -26,6 +26,7 @@ from .._backend import (
     squared_lengths,
 )
 from .._core.models import ScatterModel
+from .._native import Stage
 from .growth import whitening
 
 ROW_STARTS_PER_COLUMN, MOST_ROW_STARTS = (
@@ -40,8 +41,9 @@ LEAST_EVIDENCE = 3.0  # normal rows then split in under 1% of small samples, and
 GAP = 0.25, 0.75  # the middle half of the way from one group to the next
 MOST_IN_GAP = 0.16  # of the rows, as for two normal groups at the least gap
 LEAST_SIDE = 0.02  # of the rows: a side with fewer beyond its gap has no cluster
-_TINY = 1e-12  # keeps a share off 0, and float32 holds its square
-_RESOLUTION = 1e-6  # float32 cannot tell a smaller share of a variance from none
+TINY = 1e-12  # keeps a share off 0, and float32 holds its square
+RESOLUTION = 1e-6  # float32 cannot tell a smaller share of a variance from none
+_COLUMNS_PER_TILE = 64
 
 
 class Split(NamedTuple):
@@ -65,6 +67,7 @@ class _Rows(NamedTuple):
     least_core: Array
 
 
+@Stage
 def best_split(
     model: ScatterModel,
     among: Array,
@@ -86,7 +89,8 @@ def best_split(
     scores = xp.where((among | voters)[:, None, :], whitener @ model.columns, 0.0)
     rows = _Rows(scores, weights / total[..., None], total, voting, least_core[:, None])
 
-    bytes_each = 32 * scores.shape[-1]
+    # Each tile reads all the scores, so with many columns it takes more candidates.
+    bytes_each = 32 * scores.shape[-1] // max(scores.shape[1] // _COLUMNS_PER_TILE, 1)
     some = _some_rows(rows, among, model.freq_weights is not None)
     skewed = map_candidates(_more_skewed, rows, some, bytes_each=bytes_each)
     hinted = (rows.shares * xp.where(among, hint, 0.0)[:, None, :]) @ scores.mT
@@ -103,13 +107,17 @@ def best_split(
     return Split(found[:, 0], positions[:, 0, :], between[:, 0])
 
 
+def n_row_starts(dim: int) -> int:
+    return min(ROW_STARTS_PER_COLUMN * dim, MOST_ROW_STARTS)
+
+
 def _some_rows(rows: _Rows, among: Array, is_weighted: bool) -> Array:
     """Rows evenly spaced in order of distance. The nearest are those of a tight cluster."""
     xp = namespace(among)
     dim, n_rows = rows.scores.shape[1:]
     radii = squared_lengths(rows.scores)
     order = smallest(xp.where(among & (radii < xp.inf), radii, xp.inf), n_rows)
-    count = min(ROW_STARTS_PER_COLUMN * dim, MOST_ROW_STARTS)
+    count = n_row_starts(dim)
     places = constant(np.arange(count) / (count - 1), radii)
     total = rows.total if is_weighted else row_sum(xp.astype(among, radii.dtype))[:, None]
     ranks = xp.floor(places * clamp(total - 1, 0.0) + 0.25)
@@ -128,29 +136,27 @@ def _principal_axes(whitener: Array) -> Array:
 
 def _unit(directions: Array) -> Array:
     xp = namespace(directions)
-    return directions / xp.sqrt(row_dot(directions, directions) + _TINY**2)[..., None]
+    return directions / xp.sqrt(row_dot(directions, directions) + TINY**2)[..., None]
 
 
 def _more_skewed(rows: _Rows, directions: Array) -> Array:
     """Power iteration on the third moments, whose fixed points are the most skewed projections."""
-    weighted = (rows.scores * rows.shares).mT
 
     def step(directions: Array) -> Array:
         along = directions @ rows.scores
-        return _unit((along * along) @ weighted)
+        return _unit((along * along * rows.shares) @ rows.scores.mT)
 
     return repeat(step, directions, SKEW_STEPS)
 
 
 def _split_from(rows: _Rows, directions: Array, least_gap: float) -> tuple[Array, Array, Array]:
     """Regress the labels on the scores and label the rows by the fit, in turn."""
-    xp = namespace(directions)
-    weighted, shares = (rows.scores * rows.shares).mT, rows.shares
+    xp, shares = namespace(directions), rows.shares
 
     def regress(labels: Array) -> tuple[Array, ...]:
         mean, used = row_dot(labels, shares), row_dot(labels * labels, shares)
-        slopes = labels @ weighted
-        variance, explained = used - mean * mean, row_dot(slopes, slopes) + _TINY
+        slopes = (labels * shares) @ rows.scores.mT
+        variance, explained = used - mean * mean, row_dot(slopes, slopes) + TINY
         # Stretched, so that a group's fitted values centre on its label.
         return slopes * (variance / explained)[..., None], mean, used, variance, explained
 
@@ -162,7 +168,7 @@ def _split_from(rows: _Rows, directions: Array, least_gap: float) -> tuple[Array
     along = along * xp.sign(row_dot(along * along * along, shares))[..., None]
     labels = repeat(relabel, xp.astype(along > FIRST_CUT, along.dtype), SPLIT_STEPS)
     slopes, mean, used, variance, explained = regress(labels)
-    unexplained = clamp(1 - explained / (variance + _TINY), _RESOLUTION, 1 - _RESOLUTION)
+    unexplained = clamp(1 - explained / (variance + TINY), RESOLUTION, 1 - RESOLUTION)
     evidence = _evidence(unexplained, mean, used, rows.total, rows.scores.shape[1])
 
     votes, others = row_dot(labels, rows.voters), row_dot(labels * labels, rows.voters)
@@ -170,7 +176,7 @@ def _split_from(rows: _Rows, directions: Array, least_gap: float) -> tuple[Array
     offset = xp.where(on_one_side > in_core, mean - xp.sign(votes), mean)
     is_apart = 1 - unexplained > least_gap**2 * unexplained * variance
     allowed = (
-        is_apart & (xp.maximum(in_core, on_one_side) >= rows.least_core) & (variance > _RESOLUTION)
+        is_apart & (xp.maximum(in_core, on_one_side) >= rows.least_core) & (variance > RESOLUTION)
     )
     return xp.where(allowed & (evidence > -xp.inf), evidence, -xp.inf), slopes, offset
 
@@ -184,5 +190,5 @@ def _evidence(unexplained: Array, mean: Array, used: Array, total: Array, dim: i
     by_chance = dim / (total - 1)
     odds = xp.log((1 - by_chance) / unexplained)
     divergence = (1 - by_chance) * odds + by_chance * xp.log(by_chance / (1 - unexplained))
-    groups = clamp(xp.stack([1 - used, (used + mean) / 2, (used - mean) / 2], axis=-1), _TINY)
+    groups = clamp(xp.stack([1 - used, (used + mean) / 2, (used - mean) / 2], axis=-1), TINY)
     return (total - 1) / 2 * xp.sign(odds) * divergence + total * row_dot(groups, xp.log(groups))

@@ -4,13 +4,16 @@
 // This file is compiled once for each instruction set, into a module of that name.
 #include "alarm.hpp"
 #include "arguments.hpp"
+#include "growth.hpp"
 #include "inference.hpp"
 #include "processor.hpp"
 #include "pursuit.hpp"
 #include "quantile.hpp"
 #include "regression_stages.hpp"
+#include "scales.hpp"
 #include "search.hpp"
 #include "solutions.hpp"
+#include "splits.hpp"
 #include "steps.hpp"
 #include "tau.hpp"
 
@@ -343,6 +346,9 @@ ROBUST_XP_MODULE(MODULE_NAME, module) {
   module.def("scatter_solution", robust::scatter_solution_stack);
   module.def("scatter_alarm", robust::scatter_alarm_stack);
   module.def("step_scores", robust::step_scores_stack);
+  module.def("tau_scales", robust::tau_scales_stack);
+  module.def("grown", robust::grown_stack);
+  module.def("best_split", robust::best_split_stack);
   module.def("outlyingness", robust::outlyingness_stack);
   robust::inference::define_stages(module);
 }

@@ -37,13 +37,52 @@ inline void find_normals(Buffer<double> z, Subsets subsets, int first, double ep
   });
 }
 
-// The same for one subset of many rows, since a subset in each lane would not fit the cache. The
-// coordinates are in the lanes, and `n_together` rows share each pass over the rows before them.
+constexpr int rows_together = 4;  // long rows that share each pass over the rows before them
+
+// x -= (x' b) gain b for `rows_together` rows x, and a panel of orthogonal rows b with gain = 1 /
+// b' b. Each row has `width` vectors.
+inline void remove_shares(doubles* later, const doubles* basis, const double* gains, int width) {
+  doubles shares[rows_together][Block::panel] = {};
+  for (int j = 0; j < width; ++j) {
+#pragma GCC unroll 4
+    for (int t = 0; t < rows_together; ++t) {
+#pragma GCC unroll 4
+      for (int s = 0; s < Block::panel; ++s) {
+        shares[t][s] += later[t * width + j] * basis[s * width + j];
+      }
+    }
+  }
+#pragma GCC unroll 4
+  for (int t = 0; t < rows_together; ++t) {
+#pragma GCC unroll 4
+    for (int s = 0; s < Block::panel; ++s) {
+      shares[t][s] = splat<doubles>(sum_of_lanes(shares[t][s]) * gains[s]);
+    }
+  }
+  for (int j = 0; j < width; ++j) {
+    doubles entries[Block::panel];
+#pragma GCC unroll 4
+    for (int s = 0; s < Block::panel; ++s) {
+      entries[s] = basis[s * width + j];
+    }
+#pragma GCC unroll 4
+    for (int t = 0; t < rows_together; ++t) {
+      doubles x = later[t * width + j];
+#pragma GCC unroll 4
+      for (int s = 0; s < Block::panel; ++s) {
+        x -= shares[t][s] * entries[s];
+      }
+      later[t * width + j] = x;
+    }
+  }
+}
+
+// The normal through one subset of many rows, since a subset in each lane would not fit the cache.
+// The coordinates are in the lanes.
 inline Buffer<double> find_long_normal(const Table& table, const int* subset, double eps) {
-  constexpr int n_together = 4;
   const int size = table.size;
   const int width = ceil_div(size, lanes<doubles>);
-  const int height = ceil_div(size, n_together) * n_together;
+  const int height = ceil_div(size, rows_together) * rows_together;
   const auto rest = Buffer<doubles>::zeros(size_t(height) * width);
   const Buffer<double> least(size), gains(size);
   auto row = [&](int s) { return rest.part(s, width).begin(); };
@@ -56,30 +95,12 @@ inline Buffer<double> find_long_normal(const Table& table, const int* subset, do
   std::copy_n(generic_vector(size), size, entries(size - 1));
   least[size - 1] = 0;
 
-  for (int first = 0; first < size; first += n_together) {
+  for (int first = 0; first < size; first += rows_together) {
     doubles* later = row(first);
-    for (int s = 0; s < first; ++s) {
-      const doubles* basis = row(s);
-      doubles shares[n_together] = {};
-      for (int j = 0; j < width; ++j) {
-#pragma GCC unroll 4
-        for (int t = 0; t < n_together; ++t) {
-          shares[t] += later[t * width + j] * basis[j];
-        }
-      }
-#pragma GCC unroll 4
-      for (int t = 0; t < n_together; ++t) {
-        shares[t] = splat<doubles>(sum_of_lanes(shares[t]) * gains[s]);
-      }
-      for (int j = 0; j < width; ++j) {
-        const doubles x = basis[j];
-#pragma GCC unroll 4
-        for (int t = 0; t < n_together; ++t) {
-          later[t * width + j] -= shares[t] * x;
-        }
-      }
+    for (int s = 0; s < first; s += Block::panel) {
+      remove_shares(later, row(s), &gains[s], width);
     }
-    for (int t = first; t < std::min(first + n_together, size); ++t) {
+    for (int t = first; t < std::min(first + rows_together, size); ++t) {
       for (int s = first; s < t; ++s) {
         add_multiple(row(t), splat<doubles>(-product(s, t) * gains[s]), row(s), width);
       }

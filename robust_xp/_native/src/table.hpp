@@ -96,6 +96,17 @@ class Table {
 
   // The sum over the rows of w z z'.
   Buffer<double> moments(Buffer<doubles> weights) const {
+    if (is_wide()) {
+      const auto few = few_with_weight(weights);
+      if (few.size()) {
+        const Table sampled(columns, rows.sample(few), false);
+        const auto own = sampled.rows.buffer();
+        for (int i = 0; i < sampled.rows.n; ++i) {
+          scalars(own)[i] = Rows::at(weights, few[i]) * rows.weight_of(few[i]);
+        }
+        return sampled.moments(sampled.rows.pad(own, 0));
+      }
+    }
     auto make_left = [&](Block block, Block left) {
       weigh(block, &weights[block.first], size, left);
     };
@@ -170,6 +181,18 @@ class Table {
   int n_blocks() const { return ceil_div(rows.n, Block::n_rows); }
   int n_chunks() const { return ceil_div(n_blocks(), blocks_in_chunk); }
   size_t block_size() const { return size_t(size) * Block::stride; }
+
+  // The rows whose weight is not 0, if they are so few that gathering them pays. Otherwise none.
+  Buffer<int> few_with_weight(Buffer<doubles> weights) const {
+    const int most = rows.n / 16;
+    const Buffer<int> found(most + 1);
+    int count = 0;
+    for (int i = 0; i < rows.n && count <= most; ++i) {
+      found[count] = i;
+      count += Rows::at(weights, i) != 0;
+    }
+    return found.part(0, count <= most ? count : 0);
+  }
 
   void keep_copy() {
     copy_ = Buffer<doubles>(n_blocks() * block_size());
@@ -261,6 +284,17 @@ class Table {
     const Block out = Block::in(memory);
     for (int j = 0; j < size; ++j) {
       Strip{}.store(out[j] + last_strip * unroll);
+    }
+    if (is_wide() && columns.type == Array::float64 && columns.strides[0] == sizeof(double)) {
+      for (int i = 0; i < count; ++i) {  // each row is in one piece, so read it in order
+        const Array row = columns.transposed()[rows.place(b * Block::n_rows + i)];
+        for (int j = 0; j < size; ++j) {
+          out.data[j * out.step + i] = reinterpret_cast<const double*>(row.data)[j];
+        }
+      }
+      return out.data;
+    }
+    for (int j = 0; j < size; ++j) {
       columns[j].read(out.data + j * out.step, count, rows.index.begin(), b * Block::n_rows);
     }
     return out.data;
