@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from .._util.status import FitWarning
 from .arrays import Array, is_array, is_jax, is_torch, is_traced, namespace
+from .safe_derivatives import finite_part
 from .through_numpy import _mapped
 
 Tree = TypeVar("Tree")
@@ -39,6 +40,8 @@ def may_have_gradient(x: object) -> bool:
 
 
 def _is_float(x: Array) -> bool:
+    if is_jax(x):  # whose `isdtype` raises for a random key
+        return bool(namespace(x).issubdtype(x.dtype, namespace(x).floating))
     return is_array(x) and namespace(x).isdtype(x.dtype, "real floating")
 
 
@@ -52,24 +55,6 @@ def stop_gradient(x: Array) -> Array:
 def detached(x: Array) -> Array:
     """`x` for a solver. JAX's tracers stay, so that it can refuse a derivative through a search."""
     return x.detach() if is_torch(x) else x
-
-
-def finite_part(x: Array) -> Array:
-    """`x` with 0 for NaN and inf, which would turn the derivatives of what they meet into NaN."""
-    xp = namespace(x)
-    return xp.where(xp.isfinite(x), x, 0.0)
-
-
-def traceable_root(t: Array) -> Array:
-    """``sqrt(t)``, with a derivative of 0 in place of inf at 0."""
-    xp = namespace(t)
-    return xp.where(t == 0, 0.0, xp.sqrt(xp.where(t == 0, 1.0, t)))
-
-
-def without_derivative(zeros: Array, where: Array) -> Array:
-    """`zeros`, whose derivative is NaN `where` none exists: that of ``sqrt(x^2)`` at 0."""
-    xp = namespace(zeros)
-    return xp.where(where, xp.sqrt(xp.where(where, zeros * zeros, 1.0)), zeros)
 
 
 def with_gradient_of(value: Array, source: Array) -> Array:

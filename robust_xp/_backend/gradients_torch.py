@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .gradients import finite_part, without_derivative
 from .on_torch import full_precision
+from .safe_derivatives import finite_part, without_derivative
 from .shared_torch import _NO_VMAP
 
 Result = TypeVar("Result")

@@ -10,7 +10,8 @@ from .._backend import (
     namespace,
     select,
 )
-from .._backend.gradients import finite_part, stop_gradient, with_gradient_of
+from .._backend.gradients import stop_gradient, with_gradient_of
+from .._backend.safe_derivatives import finite_part
 from .._inference.basis import design_of
 from .._record.record import RegressionRecord
 from .._util.status import Status

@@ -16,7 +16,8 @@ from .._backend import (
     namespace,
     select,
 )
-from .._backend.gradients import finite_part, stop_gradient, traceable_root
+from .._backend.gradients import stop_gradient
+from .._backend.safe_derivatives import finite_part, traceable_root
 from .._record.record import ScatterRecord
 from .._util.status import Status
 from .system import FitSystem

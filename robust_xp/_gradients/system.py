@@ -14,13 +14,8 @@ from .._backend import (
     select,
     value_at_weight,
 )
-from .._backend.gradients import (
-    finite_part,
-    implicit_root,
-    may_have_gradient,
-    stop_gradient,
-    without_derivative,
-)
+from .._backend.gradients import implicit_root, may_have_gradient, stop_gradient
+from .._backend.safe_derivatives import finite_part, without_derivative
 from .._calibration.crowding import Numbers
 from .._losses import Loss
 from .._record.record import FitRecord

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import polynomial as poly
 
 from .._backend import Array, clamp, full, namespace
-from .._backend.gradients import traceable_root
+from .._backend.safe_derivatives import traceable_root
 from .base import Loss, Powers
 from .chi import moment_below
 

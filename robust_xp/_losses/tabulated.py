@@ -7,7 +7,7 @@ from numpy.polynomial import chebyshev
 from numpy.polynomial import polynomial as poly
 
 from .._backend import Array, constant, namespace
-from .._backend.gradients import traceable_root
+from .._backend.safe_derivatives import traceable_root
 from .base import Loss, name_of
 
 Function = Callable[[np.ndarray], np.ndarray]

@@ -144,6 +144,8 @@ CALLS = {
     "bootstrap": lambda X, y: rx.bootstrap(rx.mm_regression(X, y), n_resamples=50),
     "by_group": lambda X, y: rx.by_group(rx.m_regression, X, y, groups=np.arange(40) % 2),
     "compare": lambda X, y: rx.compare(rx.mm_regression(X[:, :1], y), rx.mm_regression(X, y)),
+    "correlation": lambda X, y: rx.correlation(X),
+    "passing_bablok_regression": lambda X, y: rx.passing_bablok_regression(X[:, :1], y),
     "hausman": lambda X, y: rx.hausman(rx.mm_regression(X, y)),
     "m_scale": lambda X, y: rx.m_scale(y),
     "monitor": lambda X, y: rx.monitor(rx.s_regression, X, y, breakdown=[0.5, 0.3]),
@@ -173,7 +175,7 @@ def test_other_functions_stay_on_their_device(name, array):
 
 def test_no_public_function_is_left_out():
     on_host = {"configure", "formula", "loss_properties", "n_subsamples_needed", "tuning_constant"}
-    on_host |= {"along_dim", "config_context"}
+    on_host |= {"along_dim", "config_context", "differentiable"}  # CuPy has no gradients
     functions = {name for name in rx.__all__ if inspect.isfunction(getattr(rx, name))}
     assert functions - on_host - {x.function for x in ESTIMATORS} <= set(CALLS)
 

@@ -38,6 +38,7 @@ def biweight(u):
         (0.3, 4, 3.0, {"loss": "hampel", "breakdown": 0.25}),  # past the breakdown point
     ],
 )
+@pytest.mark.filterwarnings("ignore:A cluster of leverage points")  # which is there
 def test_curves_match_the_estimators(epsilon, x, slope, options):
     fit = rx.mm_regression(*contaminated(epsilon, x, slope), fit_intercept=False, **options)
     for name, coef in [("s_regression", fit.initial.coef), ("mm_regression", fit.coef)]:

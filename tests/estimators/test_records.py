@@ -11,6 +11,7 @@ import pytest
 import robust_xp as rx
 from robust_xp._estimators.regression import lad
 from robust_xp._record import estimator as records
+from robust_xp._record.check import Check
 from robust_xp._record.estimator import Estimator, estimator_of
 from tests.helpers.catalogue import BY_NAME, contaminated, quietly
 
@@ -19,7 +20,7 @@ X, Y = TABLE[:, :-1], TABLE[:, -1]
 BY_FUNCTION = {estimator.function: estimator for estimator in reversed(BY_NAME.values())}
 FUNCTIONS = sorted(BY_FUNCTION)
 # Public functions that return a fit, but through an estimator or from a fit that they are given.
-WRAPPERS = {"formula", "reweight", "select"}
+WRAPPERS = {"by_group", "formula", "monitor", "reweight", "rolling", "select"}
 
 
 def test_every_public_estimator_is_in_the_catalogue():
@@ -61,14 +62,12 @@ def test_docstrings_are_complete(name):
 
 
 def test_a_check_joins_the_one_warning_of_a_public_call(monkeypatch):
-    def check(fit):
-        return "The scale is large." if np.any(fit.scale > 100) else None
-
+    check = Check("large", lambda x: x.scale > 100, lambda x: "the scale is large.", warns="always")
     monkeypatch.delitem(records._BY_NAME, lad.LAD.name)
-    monkeypatch.setattr(lad, "LAD", replace(lad.LAD, check=check))
+    monkeypatch.setattr(lad, "LAD", replace(lad.LAD, checks=(check,)))
     rx.lad_regression(X, Y)
     rx.m_regression(X, 1000 * Y)  # which only starts from it
-    with pytest.warns(rx.FitWarning, match="MAX_ITER.*The scale is large") as caught:
+    with pytest.warns(rx.FitWarning, match="MAX_ITER.*he scale is large") as caught:
         rx.lad_regression(X, 1000 * Y, max_iter=1)
     assert len(caught) == 1
 

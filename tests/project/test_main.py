@@ -16,6 +16,7 @@ FEW = ["--members", "8", "--estimators", "mm_regression", "mcd"]
 def run_on(monkeypatch, array, *arguments):
     library = discovery.Library("cupy", "1.0", (discovery.Device("toy", np.float64, array),))
     monkeypatch.setattr(check, "find_library", lambda name: library)
+    monkeypatch.setattr(check, "report_kernels", lambda n_members: 0)  # test_cupy.py runs them
     return check.main([*FEW, "--libraries", "cupy", *arguments])
 
 
