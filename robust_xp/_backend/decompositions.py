@@ -1,4 +1,4 @@
-"""QR and singular value decompositions of a stack, with no loop over its members.
+"""QR, eigenvalue and singular value decompositions of a stack, with no loop over its members.
 
 CuPy factorises one member at a time: always for QR, and for the SVD if a side is longer than 32.
 So if there are more members than columns, the loop here goes over the columns instead.
@@ -6,10 +6,13 @@ So if there are more members than columns, the loop here goes over the columns i
 
 import math
 
+import numpy as np
+
 from . import jacobi
-from .arrays import Array, arange, is_cupy, namespace
+from .arrays import Array, arange, is_cupy, is_numpy, namespace
 
 _LARGEST_BATCHED_SVD = 32  # in CuPy
+_LEAST_PARTIAL = 16  # columns for each vector wanted, from which finding only those is faster
 
 
 def _is_looped(matrices: Array) -> bool:
@@ -41,6 +44,37 @@ def left_singular(matrices: Array) -> tuple[Array, Array]:
         vectors, values = left_singular(triangle)
         return basis @ vectors, values
     return jacobi.left_singular(matrices)
+
+
+def leading_eigen(matrices: Array, count: int) -> tuple[Array, Array]:
+    """All eigenvalues of finite symmetric ``(members, p, p)``, and `count` vectors as columns.
+
+    Both start from the largest.
+    """
+    xp, (n_members, size, _) = namespace(matrices), matrices.shape
+    if is_numpy(matrices) and n_members == 1 and size >= _LEAST_PARTIAL * max(count, 8):
+        values, vectors = (x[None] for x in _partial_eigen(matrices[0], count))
+    else:
+        values, vectors = xp.linalg.eigh(matrices)
+    return xp.flip(values, axis=-1), xp.flip(vectors[..., -count:], axis=-1)
+
+
+def _partial_eigen(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """With A = Q T Q' for a tridiagonal T, only T's last `count` vectors are multiplied by Q."""
+    from scipy import linalg
+
+    size, unit = len(matrix), np.abs(matrix).max() or 1
+    reduce, reflect = linalg.get_lapack_funcs(("sytrd", "ormqr"), (matrix,))
+    workspace = 64 * size
+    reflectors, diagonal, below, factors, _ = reduce(matrix / unit, lower=1, lwork=workspace)
+    values = linalg.eigvalsh_tridiagonal(diagonal, below, lapack_driver="sterf")
+    try:
+        wanted = size - count, size - 1
+        vectors = linalg.eigh_tridiagonal(diagonal, below, select="i", select_range=wanted)[1]
+    except linalg.LinAlgError:  # inverse iteration can fail in a tight cluster of eigenvalues
+        return np.linalg.eigh(matrix)
+    vectors[1:] = reflect("L", "N", reflectors[1:, :-1], factors, vectors[1:], workspace)[0]
+    return unit * values, vectors
 
 
 def _householder(matrices: Array) -> tuple[list[Array], Array]:

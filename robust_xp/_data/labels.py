@@ -8,6 +8,8 @@ import numpy as np
 
 from .dimensions import Dimensions
 
+_MOST_NAMED = 10  # columns in a message; of more, only the first few are named
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -80,4 +82,6 @@ class Labels:
         names = [str(j) if self.columns is None else repr(self.columns[j]) for j in positions]
         if len(names) == 1:
             return f"column {names[0]}"
+        if len(names) > _MOST_NAMED:
+            names[_MOST_NAMED // 2 :] = [f"{len(names) - _MOST_NAMED // 2:,} others"]
         return f"columns {', '.join(names[:-1])} and {names[-1]}"

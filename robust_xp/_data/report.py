@@ -15,6 +15,7 @@ from .warning import warn
 from .weights import fractions_note
 
 _MOST_NAMED = 10
+_MANY_COLLINEAR = 10  # columns: with more, the cause is seldom one column to drop
 _is_inner = contextvars.ContextVar("is_inner", default=False)
 _namer = contextvars.ContextVar[Callable[[int], str] | None]("namer", default=None)
 
@@ -203,6 +204,11 @@ def _cause(data: Data, status: Status, usable: bool, columns: np.ndarray) -> str
         if data.y is not None and data.labels.design is None:
             cause += " rx.formula leaves such a column out, and with by= does so group by group."
         return cause
+    if data.y is None and columns.size > _MANY_COLLINEAR:
+        return (
+            f"X is collinear: {named} are linearly dependent, as when each row has been centred or "
+            "scaled to a fixed sum. Use mrcd or pca, which allow that, or drop columns."
+        )
     if columns.size > 1:
         levels = " If they code one factor, drop a level." if data.y is not None else ""
         return f"X is collinear: {named} are linearly dependent. Drop one of them.{levels}"

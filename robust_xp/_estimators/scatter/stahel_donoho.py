@@ -100,7 +100,7 @@ def stahel_donoho(
     [7, 8]
     """
     check_choice("weight", weight, WEIGHTS)
-    data = scatter_data(X, nan_policy, freq_weights=freq_weights)
+    data = scatter_data(X, nan_policy, freq_weights=freq_weights, borrow=True)
     c = math.sqrt(chi2_quantile(0.95, data.n_columns)) if c is None else _positive("c", c)
     statistic, options = projection_options(data, directions, n_directions, univariate, rng)
     options.update(weight=weight, q=_positive("q", q), consistency=bool(consistency))
