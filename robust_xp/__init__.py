@@ -5,6 +5,7 @@ import typing as _typing
 
 from . import datasets, losses, tuning
 from ._backend import config_context, configure
+from ._estimators.panel import fixed_effects as _fixed_effects  # noqa: F401 (pickles need its record)
 from ._estimators.regression.autoregression import autoregression
 from ._estimators.regression.cov import cov_regression
 from ._estimators.regression.gm import gm_regression
@@ -47,6 +48,7 @@ from ._hypotheses.select import select
 from ._projection.directions import n_subsamples_needed
 from ._projection.outlyingness import outlyingness
 from ._results.correlation import Correlation
+from ._results.fixed_effects import FixedEffectsFit
 from ._results.hypothesis import Hypothesis
 from ._results.multivariate import MultivariateFit
 from ._results.pca import PCAFit
@@ -76,6 +78,7 @@ __all__ = [
     "Comparison",
     "Correlation",
     "FitWarning",
+    "FixedEffectsFit",
     "ForwardSearch",
     "GroupFits",
     "Hypothesis",

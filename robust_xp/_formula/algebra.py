@@ -157,8 +157,11 @@ class _Expansion:
     def _unexpected(self) -> InvalidTerms:
         if self.rest[-1] == "|":
             return InvalidTerms(
-                "It must have the form 'response ~ terms', with no '|'. For the fixed effects of "
-                "g, add C(g)."
+                "A '|' in brackets, as in (1 | g), asks for random effects, which robust_xp does "
+                "not fit. Absorb fixed effects with 'y ~ x | g', or add C(g) for a few levels. To "
+                "allow for dependence within g, pass groups to the fit's summary for clustered "
+                "errors. For a mixed model, see statsmodels' MixedLM or R's robustlmm. A logical "
+                "'or' is I(a | b)."
             )
         if not self.rest[-1]:
             return InvalidTerms("It ends where a term or a closing bracket should follow.")

@@ -13,7 +13,7 @@ from .blocks import Block, merged, new_parts
 from .columns import SeriesAt
 from .factors import Factor, codes_of, coding, levels_of
 from .stored import Stored, complete_rows
-from .syntax import Variable, parse
+from .syntax import Variable, parse, quoted
 from .variables import Numbers, context_of, describe, evaluate
 
 _LEVELS_EXAMINED = 2000  # at each end of a factor's order, where stray cells sort
@@ -125,9 +125,11 @@ class Encoding:
             return ""
         widest = max(factors, key=lambda x: len(self.levels[x]))
         advice = "If it identifies the rows, leave it out; otherwise merge levels."
+        name = quoted(widest.columns[0][1]) if len(widest.columns) == 1 else "g"
         return (
             f" {describe(widest)} has {len(self.levels[widest]):,} levels in {len(self.y):,} rows. "
-            f"{self.doubt(widest) or advice}"
+            f"{self.doubt(widest) or advice} To absorb its fixed effects, put it after a bar: "
+            f"'y ~ x | {name}'."
         )
 
     def _response(self, design: Stored) -> np.ndarray:

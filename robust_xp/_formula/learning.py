@@ -28,6 +28,7 @@ _HABITS_FROM_R = {
     "relevel": " Choose a reference with C(g, contr.treatment('b')).",
     "offset": " Subtract an offset from the response: y - o ~ x.",
     "ifelse": " Write np.where(test, yes, no).",
+    "Error": " Random effects are not fitted. Absorb fixed ones, with 'y ~ x | g'.",
     "cbind": " Fit one response at a time.",
     "ns": " A natural spline is cr(x, df=4, constraints='center').",
 }

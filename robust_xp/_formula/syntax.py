@@ -181,10 +181,23 @@ def _sides(text: str) -> tuple[str, str]:
     return text[: tildes[0]], text[tildes[0] + 1 :]
 
 
+def split_at_bar(text: str) -> tuple[str, str] | None:
+    """The texts before and after the bar of ``y ~ x | firm``, if there is one outside brackets."""
+    start = len(_sides(text)[0])
+    bars = [at for at, sign, depth in _signs(text, start) if sign == "|" and depth == 0]
+    if len(bars) > 1:
+        raise ValueError(
+            f"{text!r} is not a valid formula. It may have one '|', before the fixed effects. "
+            "Instruments and random effects are not supported. For clustered errors, pass groups "
+            "to the fit's summary."
+        )
+    return (text[: bars[0]], text[bars[0] + 1 :]) if bars else None
+
+
 def _signs(text: str, start: int) -> Iterator[tuple[int, str, int]]:
-    """Each bracket and tilde outside quotes: its place, itself, and the depth after it."""
+    """Each bracket, tilde and bar outside quotes: its place, itself, and the depth after it."""
     depth = 0
-    for match in re.compile(rf"{_QUOTED}|[][(){{}}~]").finditer(text, start):
+    for match in re.compile(rf"{_QUOTED}|[][(){{}}~|]").finditer(text, start):
         if len(match[0]) == 1:
             depth += (match[0] in "([{") - (match[0] in ")]}")
             yield match.start(), match[0], depth

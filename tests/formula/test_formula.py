@@ -201,7 +201,6 @@ def test_a_fit_pickles_with_what_it_took_from_the_caller(data):
         ("y ~ x +* (", "not a valid formula"),
         ("y ~ I(x +)", "not a valid formula"),
         ("~ x", "response ~ terms"),
-        ("y ~ x | g", "response ~ terms"),
         ("g ~ x", "one column of numbers"),
         ("poly(y, 2) ~ x", "one column of numbers"),
         ("y ~ 0", "nothing to fit"),

@@ -14,6 +14,7 @@ from ..._data.options import shape_of
 from ..._record.estimator import estimator_of
 from ..._results.calls import call_of, with_call
 from ..._results.fit import AnyFit, Fit
+from ..._results.fixed_effects import FixedEffectsFit
 from ..._results.linear import LinearFit
 from ..._results.types import HostFit
 from ..._util.types import HostInput
@@ -100,6 +101,8 @@ def monitor(
 def _monitor_fit(
     fit: AnyFit, data: tuple[object, ...], changes: dict[str, object]
 ) -> Monitoring[AnyFit]:
+    if isinstance(fit, FixedEffectsFit):
+        raise TypeError("monitor does not take a fit with absorbed fixed effects. Write C(g).")
     grid, options, call = _find_grid(changes), fit.options, fit._call
     assert call is not None  # or `options` has raised
     if not data and not call.depth and not call.follows_initial:

@@ -1,0 +1,1 @@
+"""Regression with absorbed fixed effects."""
