@@ -2,6 +2,7 @@
 
 from .._record.check import Checks
 from .additive import ADDITIVE_OUTLIERS
+from .autocorrelation import AUTOCORRELATION
 from .capture import FAR_FROM_START, READMITTED_ROWS
 from .levels import SPLIT_LEVEL
 from .peaks import TWO_PEAKS
@@ -18,5 +19,6 @@ OF_REGRESSION: Checks = (
     FAR_FROM_START,
     UNEQUAL_SPREAD,
     ADDITIVE_OUTLIERS,
+    AUTOCORRELATION,
 )
 OF_SCATTER: Checks = (NEARLY_SINGULAR, SECOND_POPULATION)

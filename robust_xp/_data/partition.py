@@ -60,7 +60,7 @@ class Partition:
 
 def partition(groups: object, n_rows: int, labels: Labels, omit: bool) -> Partition:
     """`groups` is a column of labels, or several in a frame or list. `labels` are the data's."""
-    columns, names = _label_columns(groups, labels)
+    columns, names = label_columns(groups, labels)
     codes, keys = _factorized(columns[0], names[0], n_rows)
     if len(columns) > 1:
         keys = [(key,) for key in keys]
@@ -84,9 +84,9 @@ def partition(groups: object, n_rows: int, labels: Labels, omit: bool) -> Partit
     return Partition(keys, names, order, sizes, sizes.cumsum() - sizes)
 
 
-def _label_columns(groups: object, labels: Labels) -> tuple[list[Any], tuple[Any, ...]]:
+def label_columns(groups: object, labels: Labels) -> tuple[list[Any], tuple[Any, ...]]:
     if isinstance(groups, list) and groups and is_frame(groups[0]):
-        pairs = [_label_columns(column, labels) for column in groups]
+        pairs = [label_columns(column, labels) for column in groups]
         return [x for pair in pairs for x in pair[0]], tuple(x for pair in pairs for x in pair[1])
     if not is_frame(groups):
         return [groups], ("group",)
@@ -96,8 +96,8 @@ def _label_columns(groups: object, labels: Labels) -> tuple[list[Any], tuple[Any
     if not isinstance(table, nw.DataFrame | nw.Series):  # a pandas index or array
         pandas = sys.modules["pandas"]
         if isinstance(groups, pandas.MultiIndex):
-            return _label_columns(groups.to_frame(index=False), Labels())
-        return _label_columns(pandas.Series(groups), Labels())
+            return label_columns(groups.to_frame(index=False), Labels())
+        return label_columns(pandas.Series(groups), Labels())
     index = nw.maybe_get_index(table)
     if index is not None and labels.rows is not None and not index.equals(labels.rows):
         raise ValueError(

@@ -42,7 +42,7 @@ class Design(Stored):
 
     def __getstate__(self) -> dict[str, object]:
         state = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: x for name, x in state.items() if x is not None}
+        return {name: x for name, x in state.items() if x is not None and name != "table"}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
@@ -70,7 +70,8 @@ class Design(Stored):
         from .new_rows import telling_rows
 
         small = self.take(telling_rows(self, encoding))
-        small = replace(small, states={x.label: state for x, state in encoding.states.items()})
+        states = {x.label: state for x, state in encoding.states.items()}
+        small = replace(small, states=states, table=None)
         if small.encoding.names != encoding.names:
             raise ValueError(
                 f"The terms of {self.text!r} cannot be rebuilt without the data. Add them to the "
@@ -131,7 +132,8 @@ class Design(Stored):
     def take(self, rows: np.ndarray) -> "Design":
         """The design that these rows alone would give, less the same aliased columns."""
         columns = {name: column.take(rows) for name, column in self.columns.items()}
-        return replace(self, columns=columns, n_rows=len(rows))
+        table = self.table and self.table.take(rows)
+        return replace(self, columns=columns, n_rows=len(rows), table=table)
 
     def training_data(self, rows: object) -> tuple[Labelled, Labelled]:
         """X and y for an estimator, with NaN in the rows that are missing. `rows` label them."""

@@ -103,7 +103,7 @@ def fit_by_group(design: Design, source: Source, parts: Partition, doubts: list[
     if message or doubts:
         warn(" ".join([*doubts, message]).strip())
     of_groups = GroupDesigns(design, is_shared, aliased, stand_ins)
-    return GroupFits(parts, batches, source.row_labels, of_groups)
+    return GroupFits(parts, batches, source.row_labels, of_groups, _n_rows=source.n_rows)
 
 
 def _lacking_levels(design: Design, parts: Partition) -> list[np.ndarray]:

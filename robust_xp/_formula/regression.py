@@ -130,6 +130,7 @@ def formula(
     caller = user_frame()[0]
     scope = ChainMap(caller.f_locals, caller.f_globals)
     design = learn(formula, table, scope, reserved=[*named.values(), *keys])
+    design.table = table.snapshot()
     nan_policy = options.get("nan_policy", getattr(estimator, "keywords", {}).get("nan_policy"))
     if nan_policy == "omit":
         design = omit_missing_weights(design, options)

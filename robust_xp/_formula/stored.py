@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.cluster_labels import NamedColumns
+
 
 class Column(NamedTuple):
     """Where a column is not missing, and its values there. Times with a `zone` are in UTC."""
@@ -40,6 +42,7 @@ class Stored:
     as_in_r: bool = True  # False for coefficients that were fitted with NumPy's arithmetic
     # What each variable's transforms learnt, by its label, if `columns` has only a few of the rows.
     states: dict[str, dict[int, object]] | None = None
+    table: NamedColumns | None = None  # never saved, since the formula may use little of it
 
 
 def complete_rows(columns: Mapping[Hashable, Column], n_rows: int) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._backend import Array
+from .._data.cluster_labels import NamedColumns
 from .._data.frames import as_table, is_frame, select
 from .._data.options import check_size, shape_of
 from .columns import Series, as_series, read_column
@@ -39,6 +40,17 @@ class Table:
 
     def series(self, names: Sequence[Hashable]) -> list[Series]:
         return select(self.frame, tuple(names), "The data") if names else []
+
+    def snapshot(self) -> NamedColumns:
+        """The columns as they are now, even if their owner sorts them later. It copies no data."""
+        frame = self.native
+        if self.is_pandas:
+            frame = frame.copy(deep=False)
+        elif _is_polars_frame(frame):
+            frame = frame.clone()
+        elif self.frame.implementation.is_pandas():  # a subclass
+            frame = self.frame.to_native().copy(deep=False)
+        return NamedColumns(frame, self.names)
 
     def read(self, names: Sequence[Hashable]) -> dict[Hashable, Column]:
         plain = self._plain_numbers([name for name in names if name in self.places])

@@ -20,6 +20,7 @@ from .._backend import (
 )
 from .._formula.design import Design, Term
 from .._inference.basis import design_of
+from .._inference.hac import dependence
 from .._results.fit import STATIC
 from .._results.regression import RegressionFit
 from .._results.table import Summary
@@ -110,7 +111,11 @@ class Anova(Versioned, Generic[A]):
 
 @public
 def anova(
-    fit: RegressionFit[A], *, kind: CovarianceKind | None = None, groups: Groups | None = None
+    fit: RegressionFit[A],
+    *,
+    kind: CovarianceKind | None = None,
+    groups: Groups | None = None,
+    lags: int | None = None,
 ) -> Anova[A]:
     """Wald's test of each term of a formula fit, in which a factor's columns count as one.
 
@@ -125,8 +130,10 @@ def anova(
         One fit or a stack.
     kind : str, optional
         The covariance, one of those that `RegressionFit.cov_params` lists.
-    groups : (n,) labels, optional
-        Each row's cluster, for clustered errors.
+    groups : (n,) or (n, 2) labels, or one or two column names, optional
+        Each row's cluster, for one-way or two-way clustered errors.
+    lags : int, optional
+        The last lag with weight in the "hac" covariance, by default ``floor(1.3 sqrt(n))``.
 
     Returns
     -------
@@ -151,7 +158,7 @@ def anova(
         raise ValueError("The fit has no term to test beside its intercept.")
     hypotheses = _hypotheses(fit, terms)
     xp = namespace(fit.params)
-    tests = [_test(fit, matrix, kind, groups) for matrix in hypotheses.values()]
+    tests = [_test(fit, matrix, kind, dependence(groups, lags)) for matrix in hypotheses.values()]
     columns = (xp.stack(column, axis=-1) for column in zip(*tests, strict=True))
     statistic, denominator_df, pvalue, f_value = columns
     members = fit._labels.members_of(tuple(fit.status.shape)) if fit.status.ndim == 1 else None

@@ -28,6 +28,7 @@ from .._inference.basis import orthonormal, pseudo_inverse
 from .._inference.corrected_residuals import efficient_refit
 from .._inference.covariance import checked_kind
 from .._inference.equations import psi_terms
+from .._inference.hac import dependence
 from .._inference.kinds import Kind, members_for
 from .._inference.members import FAR, FlatFit, members_of, residual_df, run, unless_exact
 from .._inference.wald import Wald, check_clusters, wald
@@ -91,6 +92,7 @@ def compare(
     test: Literal["wald", "deviance", "scale"] = "wald",
     kind: CovarianceKind | None = None,
     groups: Groups | None = None,
+    lags: int | None = None,
     n_simulations: int = 999,
     rng: Seed = 0,
 ) -> Comparison[A]:
@@ -113,8 +115,10 @@ def compare(
         The covariance, one of those that `RegressionFit.cov_params` lists. For the deviance,
         "adjusted" corrects the two expectations for the fit's size, and the other kinds take them
         over its residuals, as R does.
-    groups : (n,) labels, optional
-        Each row's cluster, for clustered errors.
+    groups : (n,) or (n, 2) labels, or one or two column names, optional
+        Each row's cluster, for one-way or two-way clustered errors.
+    lags : int, optional
+        The last lag with weight in the "hac" covariance, by default ``floor(1.3 sqrt(n))``.
     n_simulations : int
         The number of samples for the scale test. Each takes two S fits.
     rng : int, Generator or None
@@ -138,11 +142,12 @@ def compare(
     for name, fit in (("reduced", reduced), ("full", full)):
         if not isinstance(fit, RegressionFit):
             raise TypeError(f"{name} must be a RegressionFit, not {type(fit).__name__}.")
+    dependent = dependence(groups, lags)
     if test == "scale":
-        if kind is not None or groups is not None:
-            raise ValueError("The scale test uses no covariance, so it takes no kind or groups.")
+        if kind is not None or dependent is not None:
+            raise ValueError("The scale test uses no covariance, so no kind, groups or lags.")
         return _compare_scales(reduced._record, full, n_simulations, rng)
-    return _compare(reduced._record, full._record, test, kind, groups)
+    return _compare(reduced._record, full._record, test, kind, dependent)
 
 
 def _compare(
@@ -154,8 +159,8 @@ def _compare(
         raise ValueError(
             f"The deviance test needs an {which} fit, not {full.method.title}. Use test='wald'."
         )
-    if test == "deviance" and groups is not None:
-        raise ValueError("The deviance test needs independent rows. Use test='wald' with groups.")
+    if test == "deviance" and (groups is not None or name == "hac"):
+        raise ValueError("The deviance test needs independent rows. Use test='wald'.")
     kind, xp = checked_kind(full, name, groups), namespace(full.scale)
     options = {"reduced_intercept": reduced.data.fit_intercept}
     with numerics(full.scale):

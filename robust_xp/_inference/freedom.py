@@ -10,7 +10,8 @@ from typing import NamedTuple
 from .._backend import Array, clamp, diagonal, eye, full, namespace, row_dot
 from .._core.models import epsilon
 from .._core.rows import counted
-from .basis import pseudo_inverse
+from .basis import per_size, pseudo_inverse
+from .windows import window_sums
 
 JOINT_BIAS = 4.0  # chosen by tools/tune_covariance.py
 _LEAST_DF = 2.0  # the approximation is too severe below it
@@ -78,11 +79,7 @@ class ByRow(NamedTuple):
 
     def _leverages(self, projector: Array) -> Array:
         """Each row's partial leverage for the projector's range. They sum to its rank."""
-        xp = namespace(self.own)
-        precision = precision_within(
-            counted(self.moves, self.freq_weights) @ self.moves.mT, projector
-        )
-        return xp.sum(self.moves * (precision @ self.moves), axis=1)
+        return _partial_leverages(self.moves, self.freq_weights, projector)
 
     def _df(self, variances: Array) -> Array:
         xp = namespace(variances)
@@ -108,9 +105,11 @@ class ByCluster(NamedTuple):
         return self._wishart(eye(self.blocks.shape[-1], self.blocks))[0]
 
     def joint(self, projector: Array) -> tuple[Array, Array]:
-        df, rank = self._wishart(projector)
-        left = clamp(df - rank + 1, _LEAST_CLUSTER_DF)
-        return left, left / (left + rank - 1)  # as for Hotelling's T^2
+        return _hotelling(*self._wishart(projector))
+
+    def changed(self, change: Array) -> "ByCluster":
+        """For the coefficients ``change @ b``."""
+        return ByCluster(change[:, None, ...] @ self.blocks @ change.mT[:, None, ...])
 
     def _wishart(self, projector: Array) -> tuple[Array, Array]:
         xp = namespace(self.blocks)
@@ -122,7 +121,89 @@ class ByCluster(NamedTuple):
         return _wishart_df(variances, traces / rank[:, None], rank), rank
 
 
-Freedom = Fixed | ByRow | ByCluster
+class TwoWay(NamedTuple):
+    """For two ways of clustering, Welch's ``1 / df = s_1^2 / df_1 + s_2^2 / df_2``.
+
+    The shares s are those of the ways' expected variances. Their estimated variances would not do,
+    because that of a way with few clusters is often far too small.
+    """
+
+    first: ByCluster
+    second: ByCluster
+
+    def each(self, directions: Array) -> Array:
+        xp = namespace(directions)
+        parts = [row_dot(directions @ xp.sum(way.blocks, axis=1), directions) for way in self]
+        return _welch(parts, [way.each(directions) for way in self])
+
+    def typical(self) -> Array:
+        return self._wishart(eye(self.first.blocks.shape[-1], self.first.blocks))[0]
+
+    def joint(self, projector: Array) -> tuple[Array, Array]:
+        return _hotelling(*self._wishart(projector))
+
+    def changed(self, change: Array) -> "TwoWay":
+        """For the coefficients ``change @ b``."""
+        return TwoWay(*(way.changed(change) for way in self))
+
+    def _wishart(self, projector: Array) -> tuple[Array, Array]:
+        xp = namespace(projector)
+        totals = [xp.sum(way.blocks, axis=1) for way in self]
+        precision = precision_within(totals[0] + totals[1], projector)
+        parts = [xp.sum(precision * total, axis=(1, 2)) for total in totals]
+        df = _welch(parts, [way._wishart(projector)[0] for way in self])
+        return df, clamp(parts[0] + parts[1], 1.0)
+
+
+class ByWindow(NamedTuple):
+    """For the HAC covariance: ``df = 1 / sum(K_ij^2 L_i L_j)``, with the partial leverages L.
+
+    Equal leverages give about ``1.5 n / (lags + 1)``. A contrast that rests on a short stretch of
+    rows has fewer. Bartlett's weights of a smaller `width` stand in for the squared weights.
+    """
+
+    moves: Array  # (members, k, n): the change in the coefficients for a typical error in each row
+    width: Array
+    freq_weights: Array | None
+
+    def each(self, directions: Array) -> Array:
+        return self._df((directions @ self.moves) ** 2)
+
+    def typical(self) -> Array:
+        return self._df_and_rank(eye(self.moves.shape[1], self.moves))[0]
+
+    def joint(self, projector: Array) -> tuple[Array, Array]:
+        return _hotelling(*self._df_and_rank(projector))
+
+    def _df_and_rank(self, projector: Array) -> tuple[Array, Array]:
+        leverage = _partial_leverages(self.moves, self.freq_weights, projector)
+        rank = namespace(leverage).sum(counted(leverage, self.freq_weights), axis=-1)
+        return self._df(leverage[:, None, :])[:, 0], clamp(rank, 1.0)
+
+    def _df(self, variances: Array) -> Array:
+        xp, variances = namespace(variances), counted(variances, self.freq_weights)
+        shares = per_size(variances, xp.sum(variances, axis=-1, keepdims=True))
+        sums = window_sums(shares, self.width)
+        return clamp(per_size(self.width[:, None], row_dot(sums, sums)), _LEAST_DF)
+
+
+Freedom = Fixed | ByRow | ByCluster | TwoWay | ByWindow
+
+
+def _partial_leverages(moves: Array, freq_weights: Array | None, projector: Array) -> Array:
+    precision = precision_within(counted(moves, freq_weights) @ moves.mT, projector)
+    return namespace(moves).sum(moves * (precision @ moves), axis=1)
+
+
+def _welch(variances: list[Array], df: list[Array]) -> Array:
+    share = per_size(variances[0], variances[0] + variances[1])
+    return 1 / (share**2 / df[0] + (1 - share) ** 2 / df[1])
+
+
+def _hotelling(df: Array, rank: Array) -> tuple[Array, Array]:
+    """``df - q + 1`` and the factor ``(df - q + 1) / df``, as for Hotelling's T^2."""
+    left = clamp(df - rank + 1, _LEAST_CLUSTER_DF)
+    return left, left / (left + rank - 1)
 
 
 def _wishart_df(variances: Array, shares: Array, rank: Array) -> Array:

@@ -11,6 +11,7 @@ from .adjusted import adjust
 from .clusters import cluster_inputs, clustered
 from .equations import Equation
 from .freedom import Fixed
+from .hac import Lags, check_series, serially_correlated
 from .linearise import Linearisation, linearise, through_origin
 from .members import FlatFit, members_of
 from .ranks import RankKind
@@ -18,7 +19,7 @@ from .ranks import RankKind
 # A function of the fit, its loss and the number of coefficients. The loss is a `Loss` or None, as
 # the estimator knows. An estimator whose score is no sum over rows returns its own linearisation.
 Formula = Callable[[FlatFit, Any, int], Equation | Linearisation]
-_ADJUSTED = ("adjusted", "cluster")
+_ADJUSTED = ("adjusted", "cluster", "hac")
 _ONLY_RANKS = (
     "has intervals and tests from ranks, but no covariance. Use conf_int, to_frame or summary."
 )
@@ -27,8 +28,8 @@ _ONLY_RANKS = (
 class Covariances(NamedTuple):
     """The covariances of one estimator's coefficients.
 
-    With a "sandwich" kind or an `equation`, it also has "adjusted", as its default, and "cluster".
-    Those evaluate the formula at other residuals too, so it must take them from `FlatFit.u`.
+    With a "sandwich" kind or an `equation`, it also has "adjusted", as its default, "cluster" and
+    "hac". Those evaluate the formula at other residuals too, so it must take them from `FlatFit.u`.
     """
 
     kinds: Mapping[str, Formula]  # otherwise the first is the default
@@ -60,6 +61,7 @@ class Kind(NamedTuple):
     formula: Formula
     loss: Loss | None
     bytes_each: int  # the working memory for one fit, beyond what `run` allows
+    lags: int | None = None  # of "hac", if the user chose them
 
     def linearise(self, flat: FlatFit, fit_intercept: bool) -> Linearisation:
         """The influence values, the covariance and its degrees of freedom."""
@@ -73,16 +75,16 @@ class Kind(NamedTuple):
         adjusted = adjust(
             flat, lambda at: self.formula(at, self.loss, n_params), fit_intercept or drops_intercept
         )
-        linear = clustered(flat, adjusted) if self.is_clustered else adjusted.linear
+        linear = adjusted.linear
+        if self.name == "cluster":
+            linear = clustered(flat, adjusted)
+        elif self.name == "hac":
+            linear = serially_correlated(flat, adjusted, self.lags)
         return through_origin(flat, linear) if drops_intercept else linear
 
     @property
     def is_adjusted(self) -> bool:
         return self.name in _ADJUSTED
-
-    @property
-    def is_clustered(self) -> bool:
-        return self.name == "cluster"
 
 
 def covariances_of(fit: RegressionRecord) -> Covariances | str:
@@ -104,11 +106,16 @@ def rank_kinds(fit: RegressionRecord) -> Mapping[str, RankKind]:
 
 
 def kind_of(fit: RegressionRecord, name: str | None = None, groups: object = None) -> Kind | None:
-    """The covariance called `name`, by default the estimator's own; None if it has none."""
+    """The covariance called `name`, by default the estimator's own; None if it has none.
+
+    `groups` is the rows' `dependence`: cluster labels, or the `Lags` of "hac".
+    """
     covariances = covariances_of(fit)
     if isinstance(covariances, str):
         return None
-    formulas = covariances.formulas
+    formulas, lags = covariances.formulas, None
+    if isinstance(groups, Lags):
+        name, lags, groups = "hac" if name is None else name, groups.last, None
     if name is None:
         name = next(iter(formulas)) if groups is None else "cluster"
     check_choice("kind", name, [*formulas, *covariances.by_ranks])
@@ -118,8 +125,12 @@ def kind_of(fit: RegressionRecord, name: str | None = None, groups: object = Non
         raise ValueError("Clustered errors need groups, with a label for each row.")
     if name != "cluster" and groups is not None:
         raise ValueError(f"groups is for kind='cluster', and would be ignored by {name!r}.")
+    if name != "hac" and lags is not None:
+        raise ValueError(f"lags is for kind='hac', and would be ignored by {name!r}.")
+    if name == "hac":
+        check_series(fit, lags)
     bytes_each = covariances.bytes_per_pair * fit.data.n_rows**2
-    return Kind(name, formulas[name], fit.method.loss, bytes_each)
+    return Kind(name, formulas[name], fit.method.loss, bytes_each, lags)
 
 
 def members_for(fit: RegressionRecord, groups: object = None, **extras: Array) -> FlatFit:
@@ -136,6 +147,6 @@ def members_for(fit: RegressionRecord, groups: object = None, **extras: Array) -
         if covariances.intercept_share is not None and not fit.data.fit_intercept:
             share = covariances.intercept_share(fit)
             members = members._replace(intercept_share=fit.data.flat(share, 1))
-    if groups is not None:
+    if groups is not None and not isinstance(groups, Lags):
         members.extras.update(cluster_inputs(fit, groups))
     return members

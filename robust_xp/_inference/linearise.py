@@ -9,7 +9,7 @@ from .._backend import Array, clamp, eye, namespace, select
 from .._core.models import diagonal
 from .basis import Basis, design_of, moments_of, null_space, orthonormal, per_size, pseudo_inverse
 from .equations import Equation, ScaleEffect, median_deviation
-from .freedom import ByCluster, ByRow, Freedom
+from .freedom import ByCluster, ByRow, ByWindow, Freedom, TwoWay
 from .members import FlatFit
 
 _ALONE_POWER = 64  # h^64 is a smooth indicator of a leverage h near 1: it is negligible below 0.9
@@ -117,10 +117,10 @@ def through_origin(flat: FlatFit, wide: Linearisation) -> Linearisation:
     null = null_space(flat.counted(columns) @ columns.mT)
     moves = change @ wide.response, change @ wide.influence, change @ wide.covariance @ change.mT
     freedom = wide.freedom
-    if isinstance(freedom, ByRow):
+    if isinstance(freedom, ByRow | ByWindow):
         freedom = freedom._replace(moves=change @ freedom.moves)
-    elif isinstance(freedom, ByCluster):
-        freedom = ByCluster(change[:, None, ...] @ freedom.blocks @ change.mT[:, None, ...])
+    elif isinstance(freedom, ByCluster | TwoWay):
+        freedom = freedom.changed(change)
     return Linearisation(basis, wide.row_sizes, columns, *moves, null, null, freedom)
 
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._backend import Array, copy, namespace, numerics, public
 from .._inference.constraints import constraints
 from .._inference.covariance import AnyErrors, Errors
+from .._inference.hac import dependence
 from .._inference.members import NoErrors
 from .._inference.wald import Wald
 from .._util.types import A, CovarianceKind, Groups
@@ -22,12 +23,19 @@ class CoefficientFit(Fit[A]):
     """A fit of named `params`. It assumes neither a linear predictor nor a residual scale.
 
     A subclass gives `names`, and the covariance of `params` in three forms: `_covariance`,
-    `_compute_errors` and `_wald`. Each raises `NoErrors` for one fit that has none.
+    `_compute_errors` and `_wald`. Each raises `NoErrors` for one fit that has none. Their `groups`
+    is the rows' `dependence`, so it may also hold the lags of "hac".
     """
 
     params: A
 
-    def cov_params(self, kind: CovarianceKind | None = None, *, groups: Groups | None = None) -> A:
+    def cov_params(
+        self,
+        kind: CovarianceKind | None = None,
+        *,
+        groups: Groups | None = None,
+        lags: int | None = None,
+    ) -> A:
         """The estimated covariance of `params`, ``(..., k, k)``.
 
         The default kind is behind `stderr` and every interval and test. Where no covariance is
@@ -36,15 +44,21 @@ class CoefficientFit(Fit[A]):
 
         Parameters
         ----------
-        kind : {"adjusted", "cluster", "sandwich", "iid", "normal", "least_squares", "density"}
+        kind : str, optional
             "adjusted", the default, lets the errors' spread vary between rows, and holds in small
-            samples. "cluster" also lets rows depend on each other within `groups`. "sandwich" has
+            samples. "cluster" also lets rows depend on each other within `groups`, and "hac"
+            (Newey-West) lets rows in time order depend on their neighbours. "sandwich" has
             no correction for small samples; for MM it is that of R's ``lmrob``. "iid" takes the
             spread as constant, and "normal" also takes the errors as normal. For a reweighted fit,
             "least_squares" ignores that the data chose the rows to keep. For `cov_regression`,
             "density" estimates the errors' density in place of taking it as normal.
-        groups : (n,) labels, optional
+        groups : (n,) or (n, 2) labels, or one or two column names, optional
             Each row's cluster, which all members of a stack share. It implies ``kind="cluster"``.
+            Two columns, as a frame, an array or a pair, give two-way clusters. A name is that of a
+            column of a formula's table, or of a level of the index.
+        lags : int, optional
+            The last lag with weight in the "hac" covariance, by default ``floor(1.3 sqrt(n))``. It
+            implies ``kind="hac"``.
 
         Examples
         --------
@@ -54,7 +68,7 @@ class CoefficientFit(Fit[A]):
         >>> (fit.cov_params("sandwich").diagonal() ** 0.5).round(4)
         array([0.2481, 0.0043])
         """
-        return self._covariance(kind, groups)
+        return self._covariance(kind, dependence(groups, lags))
 
     @property
     def stderr(self) -> A:
@@ -77,6 +91,7 @@ class CoefficientFit(Fit[A]):
         *,
         kind: CovarianceKind | None = None,
         groups: Groups | None = None,
+        lags: int | None = None,
     ) -> A:
         """Student's confidence intervals for `params`, with their two ends on a last axis.
 
@@ -89,10 +104,12 @@ class CoefficientFit(Fit[A]):
             The chance that an interval covers its coefficient.
         kind : str, optional
             The covariance, one of those that `cov_params` lists.
-        groups : (n,) labels, optional
-            Each row's cluster, for clustered errors.
+        groups : (n,) or (n, 2) labels, or one or two column names, optional
+            Each row's cluster, for one-way or two-way clustered errors.
+        lags : int, optional
+            The last lag with weight in the "hac" covariance, by default ``floor(1.3 sqrt(n))``.
         """
-        return self._errors(kind, groups).interval(level)
+        return self._errors(kind, dependence(groups, lags)).interval(level)
 
     def test(
         self,
@@ -101,6 +118,7 @@ class CoefficientFit(Fit[A]):
         *,
         kind: CovarianceKind | None = None,
         groups: Groups | None = None,
+        lags: int | None = None,
     ) -> Hypothesis[A]:
         """Wald's test that ``R @ params = value``, with each contrast's estimate and interval.
 
@@ -114,8 +132,10 @@ class CoefficientFit(Fit[A]):
             What the hypothesis says that ``R @ params`` is.
         kind : str, optional
             The covariance, one of those that `cov_params` lists.
-        groups : (n,) labels, optional
-            Each row's cluster, for clustered errors.
+        groups : (n,) or (n, 2) labels, or one or two column names, optional
+            Each row's cluster, for one-way or two-way clustered errors.
+        lags : int, optional
+            The last lag with weight in the "hac" covariance, by default ``floor(1.3 sqrt(n))``.
 
         Examples
         --------
@@ -126,7 +146,7 @@ class CoefficientFit(Fit[A]):
         (array([0.04]), False)
         """
         matrix, values = constraints(self._respelled(R), value, self.names, self._terms())
-        wald, estimate, stderr, each_df = self._wald(matrix, values, kind, groups)
+        wald, estimate, stderr, each_df = self._wald(matrix, values, kind, dependence(groups, lags))
         with numerics(estimate):
             pvalue = wald.pvalue(len(matrix))
         return Hypothesis(

@@ -196,6 +196,7 @@ class Fit(Memo, Generic[A]):
         level: float | None = None,
         kind: CovarianceKind | None = None,
         groups: Groups | None = None,
+        lags: int | None = None,
     ) -> "pandas.DataFrame":
         """The fit as a pandas frame. A stack adds the column ``member``, or one for each axis.
 
@@ -215,8 +216,10 @@ class Fit(Memo, Generic[A]):
             Of the intervals, by default 0.95; or of `outliers`, by default 0.975.
         kind : str, optional
             A regression's covariance, one of those that `cov_params` lists.
-        groups : (n,) labels, optional
-            Each row's cluster, for clustered errors.
+        groups : (n,) or (n, 2) labels, or one or two column names, optional
+            Each row's cluster, for one-way or two-way clustered errors.
+        lags : int, optional
+            The last lag with weight in the "hac" covariance, by default ``floor(1.3 sqrt(n))``.
 
         Examples
         --------
@@ -227,7 +230,7 @@ class Fit(Memo, Generic[A]):
         0  intercept     -5.24
         1         x0      0.11
         """
-        return fit_frame(self, table, level, kind=kind, groups=groups)
+        return fit_frame(self, table, level, kind=kind, groups=groups, lags=lags)
 
     def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Array:
         """Which rows the fitted model rejects.

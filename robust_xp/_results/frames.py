@@ -7,6 +7,7 @@ import numpy as np
 
 from .._backend import Array, is_traced, to_host
 from .._data import check_choice, check_share
+from .._inference.hac import dependence
 from .._util.extras import require
 from .._util.status import Status
 
@@ -42,15 +43,19 @@ def columns_of(
     level: float | None = None,
     kind: str | None = None,
     groups: object = None,
+    lags: int | None = None,
 ) -> dict[str, np.ndarray]:
     """A table's columns, with the stack's axes first."""
     check_choice("table", table, _USUAL_LEVELS)
     if is_traced(fit.status):
         raise TypeError("to_frame() needs the fit's values. Call it outside jax.jit and jax.vmap.")
     level = _USUAL_LEVELS[table] if level is None else check_share("level", level)
+    groups = dependence(groups, lags)
     options = {} if kind is None and groups is None else {"kind": kind, "groups": groups}
     if options and (table != "coefficients" or not hasattr(fit, "cov_params")):
-        raise TypeError("kind and groups choose standard errors, which this table does not have.")
+        raise TypeError(
+            "lags, kind and groups choose standard errors, which this table does not have."
+        )
     if table == "fits":
         return {name: x[..., None] for name, x in _fit_columns(fit).items()}
     if table == "rows":

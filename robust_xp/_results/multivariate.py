@@ -12,6 +12,7 @@ from .._calibration.crowding import Numbers
 from .._calibration.new_rows import Ratios, log_ratios
 from .._data import Data, check_share
 from .._inference.covariance import Errors
+from .._inference.hac import dependence
 from .._inference.wald import Wald
 from .._losses.chi import chi2_quantile
 from .._util.types import A, CovarianceKind, Floats, Groups
@@ -165,7 +166,11 @@ class MultivariateFit(LinearFit[A]):
         return rule | f_law(fit, n_params, n_responses, ratios)
 
     def summary(
-        self, *, kind: CovarianceKind | None = None, groups: Groups | None = None
+        self,
+        *,
+        kind: CovarianceKind | None = None,
+        groups: Groups | None = None,
+        lags: int | None = None,
     ) -> Summary:
         """A table of the fit, which prints as text and shows as HTML in a notebook.
 
@@ -173,10 +178,12 @@ class MultivariateFit(LinearFit[A]):
         ----------
         kind : str, optional
             The covariance, one of those that `cov_params` lists.
-        groups : (n,) labels, optional
-            Each row's cluster, for clustered errors.
+        groups : (n,) or (n, 2) labels, or one or two column names, optional
+            Each row's cluster, for one-way or two-way clustered errors.
+        lags : int, optional
+            The last lag with weight in the "hac" covariance, by default ``floor(1.3 sqrt(n))``.
         """
-        return multivariate_summary(self, kind, groups)
+        return multivariate_summary(self, kind, dependence(groups, lags))
 
     @property
     def _by_response(self) -> RegressionFit[Array]:

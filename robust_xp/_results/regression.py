@@ -12,6 +12,7 @@ from .._data import Data, check_choice, check_share
 from .._data.weights import of_new_rows
 from .._inference import covariance, diagnostics
 from .._inference.covariance import AnyErrors
+from .._inference.hac import dependence
 from .._inference.prediction_error import rfpe
 from .._inference.wald import Wald, linear_test
 from .._record.record import RegressionRecord
@@ -179,6 +180,7 @@ class RegressionFit(LinearFit[A]):
         level: float = 0.95,
         cov_kind: CovarianceKind | None = None,
         groups: Groups | None = None,
+        lags: int | None = None,
         var_weights: ArrayLike | None = None,
     ) -> A:
         """Intervals at the m rows of `X`, ``(..., m, 2)``.
@@ -193,10 +195,12 @@ class RegressionFit(LinearFit[A]):
         level : float
             The chance that an interval covers its value.
         cov_kind : str, optional
-            The covariance, one of those that `cov_params` lists. With kinds other than "adjusted"
-            and "cluster", the new error is taken as normal with the fit's `scale`.
-        groups : (n,) labels, optional
-            Each row's cluster, for clustered errors.
+            The covariance, one of those that `cov_params` lists. With kinds other than "adjusted",
+            "cluster" and "hac", the new error is taken as normal with the fit's `scale`.
+        groups : (n,) or (n, 2) labels, or one or two column names, optional
+            Each row's cluster, for one-way or two-way clustered errors.
+        lags : int, optional
+            The last lag with weight in the "hac" covariance, by default ``floor(1.3 sqrt(n))``.
         var_weights : float, (m,) array or a column's name, optional
             The variance weights of the new rows. A prediction interval needs them if the fit had
             any.
@@ -209,7 +213,7 @@ class RegressionFit(LinearFit[A]):
             kind == "prediction",
             level,
             cov_kind,
-            groups,
+            dependence(groups, lags),
             var_weights,
         )
 
@@ -256,7 +260,11 @@ class RegressionFit(LinearFit[A]):
         return rfpe(self._record, self.params.shape[-1])
 
     def summary(
-        self, *, kind: CovarianceKind | None = None, groups: Groups | None = None
+        self,
+        *,
+        kind: CovarianceKind | None = None,
+        groups: Groups | None = None,
+        lags: int | None = None,
     ) -> Summary:
         """A table of the fit, which prints as text and shows as HTML in a notebook.
 
@@ -266,10 +274,12 @@ class RegressionFit(LinearFit[A]):
         ----------
         kind : str, optional
             The covariance, one of those that `cov_params` lists.
-        groups : (n,) labels, optional
-            Each row's cluster, for clustered errors.
+        groups : (n,) or (n, 2) labels, or one or two column names, optional
+            Each row's cluster, for one-way or two-way clustered errors.
+        lags : int, optional
+            The last lag with weight in the "hac" covariance, by default ``floor(1.3 sqrt(n))``.
         """
-        return regression_summary(self, kind, groups)
+        return regression_summary(self, kind, dependence(groups, lags))
 
     @property
     def _record(self) -> RegressionRecord:

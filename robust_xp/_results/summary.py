@@ -6,6 +6,7 @@ import numpy as np
 
 from .._backend import Array, namespace, to_host, tree_map
 from .._inference.covariance import AnyErrors, Errors
+from .._inference.hac import Lags, default_lags
 from .._inference.kinds import Kind, covariances_of, kind_of, rank_kinds
 from .._inference.members import NoErrors
 from .._inference.ranks import RankErrors
@@ -67,7 +68,11 @@ def regression_summary(fit: "RegressionFit[Array]", kind: str | None, groups: ob
             notes += _if_rough(fit)
         free = [name for name, x in zip(names, to_host(errors.stderr), strict=True) if np.isinf(x)]
         if free:
-            what = "rows that kept weight do" if groups is None else "variation between groups does"
+            what = "rows that kept weight do"
+            if kind == "hac" or isinstance(groups, Lags):
+                what = "variation between stretches of rows does"
+            elif groups is not None:
+                what = "variation between groups does"
             notes.append(f"The {what} not determine {', '.join(free)}.")
     facts += [("robust R-squared", number(fit.r_squared)), *tuning_facts(fit), *outcome_facts(fit)]
     notes += fit._notes()
@@ -80,7 +85,11 @@ def _scale_and_covariance(fit: "RegressionFit[Array]", kind: Kind | None, df: Ar
     if fit._method.estimator.has_m_scale:
         scale += f" (std. error {number(fit.scale_stderr, 3)})"
     freedom = span(np.maximum(to_host(df), 1), "{:,.0f}")
-    return [("scale", scale), ("covariance", f"{kind.name}, {freedom} degrees of freedom")]
+    name, lags = kind.name, kind.lags
+    if name == "hac":
+        n_rows = np.asarray(to_host(fit._record.used).sum(), float)
+        name = f"hac with lags={int(default_lags(n_rows)) if lags is None else lags}"
+    return [("scale", scale), ("covariance", f"{name}, {freedom} degrees of freedom")]
 
 
 def _from_ranks(fit: "RegressionFit[Array]", errors: AnyErrors) -> Facts:

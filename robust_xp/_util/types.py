@@ -79,6 +79,7 @@ Seed = (
 CovarianceKind = Literal[
     "adjusted",
     "cluster",
+    "hac",
     "sandwich",
     "iid",
     "normal",

@@ -266,7 +266,7 @@ def test_mm_covariance_is_positive_definite_in_tiny_samples():
 def test_bad_options_are_named():
     fit = rx.mm_regression(*sample())
     with pytest.raises(
-        ValueError, match="kind must be one of 'adjusted', 'cluster', 'sandwich', 'iid', 'normal'"
+        ValueError, match="kind must be one of 'adjusted', 'cluster', 'hac', 'sandwich', 'iid'"
     ):
         fit.cov_params("hc3")
     with pytest.raises(ValueError, match="level must be"):

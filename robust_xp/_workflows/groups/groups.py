@@ -91,4 +91,5 @@ def by_group(
     notes = of_labels + notes
     if message := outcome(statuses_of(batches), notes, "groups", parts.describe, source):
         warn(message)
-    return GroupFits(parts, batches, source.row_labels, None, source.responses is not None)
+    has_responses = source.responses is not None
+    return GroupFits(parts, batches, source.row_labels, None, has_responses, source.n_rows)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, Protocol, cast
 import numpy as np
 
 from ..._backend import public
+from ..._data import Labels
 from ..._data.partition import Partition
 from ..._results.fit import AnyFit
 from ..._results.frames import Table, row_index
@@ -16,6 +17,7 @@ from ..._util.pickles import FORMAT, Versioned
 from ..._util.spelling import listed, suggestion
 from ..._util.status import Status
 from .batches import statuses_of
+from .clusters import Placement, options_by_batch
 from .spans import Duration
 from .stacks import Batch, RaggedStack, flat_columns, flattened, joined, member_of
 
@@ -50,6 +52,7 @@ class GroupFits(Versioned, Generic[AnyFit]):
     _rows: "pandas.Index | None"
     _designs: Designs | None = None
     _keys_end_in_response: bool = False
+    _n_rows: int = 0  # of the table; release 0.2 did not save it
 
     @property
     def keys(self) -> list[Any]:
@@ -113,11 +116,15 @@ class GroupFits(Versioned, Generic[AnyFit]):
             Whether the frame has a row for each coefficient, for each row of the data, or for each
             fit.
         **options
-            Passed to the fit's `to_frame`: the `level` of intervals or outliers, and the `kind` of
-            covariance.
+            Passed to the fit's `to_frame`: the `level` of intervals or outliers, and the `kind`,
+            `lags` or `groups` of the covariance. `groups` labels the rows of the whole table.
         """
         pd, parts = require("pandas", "formula"), self._parts
-        groups, places, columns = flat_columns(self._batches, parts.sizes, table, options)
+        labelled = Labels(rows=self._rows, design=getattr(self._designs, "design", None))
+        n_rows = self._n_rows or int(parts.order.max()) + 1
+        placement = Placement(parts.order, parts.starts, parts.sizes, n_rows, labelled)
+        by_batch = options_by_batch(self._batches, options, placement)
+        groups, places, columns = flat_columns(self._batches, parts.sizes, table, by_batch)
         if table == "rows":
             rows = parts.order[parts.starts[groups] + places]
             order = np.argsort(rows, kind="stable")
@@ -171,6 +178,7 @@ class RollingFits(Versioned, Generic[AnyFit]):
     _rows: "pandas.Index | None" = field(default=None)
     _bounds: tuple[tuple[int, ...], tuple[int, ...]] | None = None  # None for whole windows of rows
     _times: "pandas.Index | None" = None
+    _n_rows: int = 0  # of the table; release 0.2 did not save it
 
     @property
     def starts(self) -> np.ndarray:
@@ -202,13 +210,16 @@ class RollingFits(Versioned, Generic[AnyFit]):
             Whether the frame has a row for each coefficient, for each row of the data, or for each
             fit.
         **options
-            Passed to the fit's `to_frame`: the `level` of intervals or outliers, and the `kind` of
-            covariance.
+            Passed to the fit's `to_frame`: the `level` of intervals or outliers, and the `kind`,
+            `lags` or `groups` of the covariance. `groups` labels the rows of the whole table.
         """
         pd, batches, responses = require("pandas", "formula"), self._batches, self._responses
         n_responses = len(responses or [None])
         sizes = (self.stops - self.starts).repeat(n_responses)
-        members, places, columns = flat_columns(batches, sizes, table, options)
+        n_rows, firsts = self._n_rows or int(self.stops[-1]), self.starts.repeat(n_responses)
+        placement = Placement(np.arange(n_rows), firsts, sizes, n_rows, Labels(rows=self._rows))
+        by_batch = options_by_batch(batches, options, placement)
+        members, places, columns = flat_columns(batches, sizes, table, by_batch)
         windows = members // n_responses
         starts, times = self.starts[windows], self._rows if self._times is None else self._times
         labels = {"window": windows, "start": row_index(times, starts)}

@@ -148,12 +148,15 @@ class RaggedStack:
 
 
 def flat_columns(
-    batches: Sequence[Batch], sizes: np.ndarray, table: Table, options: dict[str, Any]
+    batches: Sequence[Batch], sizes: np.ndarray, table: Table, options: Sequence[dict[str, Any]]
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """A table's columns, and each entry's member and place among that member's terms or rows."""
+    """A table's columns, and each entry's member and place among that member's terms or rows.
+
+    Each batch has its own `options`.
+    """
     parts = []
-    for batch in batches:
-        columns = columns_of(batch.fits, table, **options)
+    for batch, own in zip(batches, options, strict=True):
+        columns = columns_of(batch.fits, table, **own)
         length = next(iter(columns.values())).shape[-1]
         places = np.arange(length) + (batch.width - length if table == "rows" else 0)
         members, places = np.broadcast_arrays(batch.members[:, None], places)

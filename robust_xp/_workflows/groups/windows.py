@@ -134,7 +134,9 @@ def rolling(
     fits = fits if source.responses is None else by_response(fits, source.responses)
     bounds = None if is_whole else (tuple(starts.tolist()), tuple(stops.tolist()))
     window = window if length is None else length
-    return RollingFits(cast(AnyFit, fits), window, step, source.row_labels, bounds, clock)
+    return RollingFits(
+        cast(AnyFit, fits), window, step, source.row_labels, bounds, clock, source.n_rows
+    )
 
 
 def _whole_windows(source: Source, window: int, step: int) -> tuple[np.ndarray, np.ndarray]:
