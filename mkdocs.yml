@@ -33,6 +33,7 @@ nav:
       - Other estimators: other-estimators.md
       - Losses and tuning: losses.md
       - Your own estimator: extending.md
+      - Flagging new rows: new-rows.md
       - Small-sample calibration: calibration.md
   - Research:
       - Simulation: simulation.md

@@ -13,7 +13,7 @@ import zlib
 
 import numpy as np
 from calibrate import store
-from calibration_samples import CALIBRATIONS, FAMILIES, Cell, _of_scatter, name_of
+from calibration_samples import FAMILIES, WITH_A_LAW, Cell, _of_scatter
 from calibration_smoothing import tabulate
 from scipy import optimize, special
 
@@ -23,6 +23,8 @@ from robust_xp._calibration import CROWDINGS, new_rows
 COLUMNS = (0, 1, 2, 3, 5, 9, 16, 30)
 ROWS_PER_COLUMN = (3, 5, 8, 20)
 N_NEW_ROWS = 30_000  # for each cell, shared among its fits
+# Hotelling's law needs no table for `covariance`, but the regression from it has too small a scale.
+CASES = FAMILIES | {"cov_after_covariance": WITH_A_LAW["cov_after_covariance"]}
 
 
 def design(family, effort):
@@ -86,7 +88,7 @@ def table(calibration, measured):
 
 
 def calibrate(key, effort):
-    family, measured = FAMILIES[key], {}
+    family, measured = CASES[key], {}
     for cell, count in design(family, effort):
         rng = np.random.default_rng(zlib.crc32(f"new-{key}-{cell}".encode()))
         data = rng.standard_normal((count, cell.n, cell.p + family.is_regression))
@@ -95,22 +97,22 @@ def calibrate(key, effort):
         fits += [rx.reweight(fit) for fit in fits if fit._record.estimator.reweighted]
         for fit in fits:
             if (found := measure(fit, data, cell, rng)) is not None:
-                measured.setdefault(name_of(fit), {})[cell] = found
-    for name, cells in measured.items():
-        store(name, new_rows.TABLE_KEY, table(CALIBRATIONS[name][0], cells))
-    return sorted(measured)
+                measured.setdefault(fit._record.calibration, {})[cell] = found
+    for calibration, cells in measured.items():
+        store(calibration.table, new_rows.TABLE_KEY, table(calibration, cells))
+    return sorted(calibration.table for calibration in measured)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("families", nargs="*", help=f"any of {', '.join(FAMILIES)}")
+    parser.add_argument("families", nargs="*", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--effort", type=float, default=1.0)
     options = parser.parse_args()
-    if unknown := set(options.families) - set(FAMILIES):
+    if unknown := set(options.families) - set(CASES):
         parser.error(f"unknown: {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", rx.FitWarning)
     rx.configure(n_threads=1)
-    for key in options.families or FAMILIES:
+    for key in options.families or CASES:
         start = time.process_time()
         names = calibrate(key, options.effort)
         print(f"{', '.join(names)}: {time.process_time() - start:.0f} s", flush=True)

@@ -36,7 +36,7 @@ def _leaders(own: Array, y: Array, rows: Rows) -> Array:
     is_own = own[:, :, None] == own[:, None, :]
     squares = xp.where(is_own, 0.0, rows.kept(squares, xp.inf))
     nearest = xp.sort(squares, axis=-1)[..., : MOST_REPLICATES + 1]
-    sizes = 1 + arange(nearest.shape[-1] - 1, y)
+    sizes = xp.astype(1 + arange(nearest.shape[-1] - 1, y), rows.total.dtype)
     is_gap = nearest[..., :-1] < _GAP**2 * nearest[..., 1:]
     is_gap = is_gap & (_LEAST_SAMPLES * sizes <= rows.total[:, None, None])
     radius = xp.max(xp.where(is_gap, nearest[..., :-1], -1.0), axis=-1, keepdims=True)

@@ -70,7 +70,8 @@ def _subclass(cls: Any) -> type:
 
 def mark_without_data(fit: object) -> None:
     """Give `fit`, which has just been made and holds no rows, its subclass."""
-    object.__setattr__(fit, "__class__", _subclass(type(fit)))
+    cls: Any = type(fit)
+    object.__setattr__(fit, "__class__", _subclass(cls))
     register_result(type(fit))
 
 

@@ -98,7 +98,8 @@ def predictor_scatter(fit: RegressionFit[Array]) -> ScatterFit[Array]:
 
 def _variables_of(design: Any, used: np.ndarray) -> np.ndarray:
     """A formula's numeric variables. A column stands for its own powers or spline basis."""
-    encoding, columns = design.encoding, {}
+    encoding = design.encoding
+    columns: dict[tuple[object, ...], np.ndarray] = {}
     for variable in (x for x in encoding.predictors if x not in encoding.levels):
         sources = tuple(name for _, name in variable.columns)
         values = encoding.values[variable].values

@@ -210,7 +210,8 @@ def test_tables_are_finite_increase_with_the_level_and_vanish_in_the_limit(name)
 
 
 def test_every_declared_table_exists_and_no_other():
-    assert {path.stem for path in TABLES.iterdir()} == set(CALIBRATIONS)
+    for_new_rows_only = {"cov_regression_after_covariance"}  # its own rows have a law
+    assert {path.stem for path in TABLES.iterdir()} == {*CALIBRATIONS, *for_new_rows_only}
     for name, calibration in CALIBRATIONS.items():
         with np.load(TABLES / f"{name}.npz") as tables:
             assert ("variance" in tables) == calibration.corrects_scale, name
