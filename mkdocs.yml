@@ -22,6 +22,7 @@ nav:
       - Inference: inference.md
       - Checks: checks.md
       - Monitoring: monitoring.md
+      - Trends, method comparison and correlation: trends.md
       - Plots: plots.md
       - Scales and wide data: wide-data.md
       - Hard data and limits: hard-data.md
