@@ -55,6 +55,15 @@ def test_min_rows_counts_complete_rows_and_admits_short_windows(prices):
     assert list(result.to_frame("fits").n_rows) == list(counts[counts >= 12])
 
 
+def test_min_rows_holds_for_each_response(prices):
+    prices.iloc[:30, 2] = np.nan
+    options = {"window": None, "min_rows": 20, "step": 10, "nan_policy": "omit"}
+    result = rx.rolling(rx.mm_regression, prices[["market"]], prices[["ab", "cd"]], **options)
+    assert list(result.stops) == [20, 30, 40, 50, 60]
+    assert not result.fits["ab"].status.any()
+    assert list(result.fits["cd"].status == rx.Status.OK) == [False, False, False, True, True]
+
+
 def test_tied_times_calendar_months_and_a_column_of_times(prices):
     pl = pytest.importorskip("polars")
     days = prices.index[::2].repeat(2)
@@ -86,7 +95,7 @@ def test_windows_of_a_frame_of_responses(prices, window):
         ({"window": "3 months"}, "DateOffset"),
         ({"window": np.timedelta64(3, "M")}, "DateOffset"),
         ({"window": "-5D"}, "positive"),
-        ({"window": "2D"}, "No window has min_rows=6"),
+        ({"window": "2D"}, "No window has min_rows=7"),
         ({"window": 20, "step": np.timedelta64(5, "D")}, "step must be an integer"),
         ({"window": "9D", "times": "day"}, "no column"),
         ({"window": "9D", "times": np.arange(66)}, "date or time"),

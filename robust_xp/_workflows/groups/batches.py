@@ -28,13 +28,17 @@ def fit_groups(
     describe: Callable[[int], str],
     progress: Progress,
     what: str = "group",
+    skipped: np.ndarray | None = None,
 ) -> tuple[list[Batch], list[str]]:
-    """The fits of `groups`, and their warnings. `rows` has each one's `sizes` rows in turn."""
+    """The fits of `groups`, and their warnings. `rows` has each one's `sizes` rows in turn.
+
+    Messages call a group `what`. Those that are marked as `skipped` get no fit.
+    """
     starts = sizes.cumsum() - sizes
-    lengths = sizes
+    lengths = sizes if skipped is None else np.where(skipped, 0, sizes)
     if source.nan_policy != "omit" and source.missing.any():
         # Padding makes the estimator omit rows, so a missing value propagates by taking them all.
-        lengths = np.where(np.logical_or.reduceat(source.missing[rows], starts), 0, sizes)
+        lengths = np.where(np.logical_or.reduceat(source.missing[rows], starts), 0, lengths)
 
     def fit(chosen: np.ndarray, width: int) -> Batch:
         places = np.arange(width)

@@ -109,13 +109,15 @@ def spans_of_rows(
 
 def chosen_spans(
     starts: np.ndarray, stops: np.ndarray, counted: np.ndarray, min_rows: int, step: int
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Every `step`-th window from the first with `min_rows`, if it has that many too.
 
-    `counted` marks the rows that count, ``(responses, n)``. One response with enough suffices.
+    `counted` marks the rows that count, ``(responses, n)``. One response with enough suffices,
+    and the third result marks the others, ``(windows, responses)``.
     """
     totals = np.pad(counted.cumsum(axis=1), ((0, 0), (1, 0)))
-    counts = (totals[:, stops] - totals[:, starts]).max(axis=0)
+    by_response = totals[:, stops] - totals[:, starts]
+    counts = by_response.max(axis=0)
     if not (is_enough := counts >= check_count("min_rows", min_rows)).any():
         raise ValueError(
             f"No window has min_rows={min_rows:,} rows: the longest has {counts.max():,}. Use a "
@@ -123,4 +125,4 @@ def chosen_spans(
         )
     chosen = np.arange(is_enough.argmax(), len(stops), step)
     chosen = chosen[is_enough[chosen]]
-    return starts[chosen], stops[chosen]
+    return starts[chosen], stops[chosen], min_rows > by_response[:, chosen].T

@@ -74,7 +74,7 @@ def rolling(
         Fit every `step`-th window.
     min_rows : int, optional
         Skip windows with fewer rows; under ``nan_policy="omit"``, with fewer complete ones. By
-        default a window of rows must be whole, and any other needs ``2 k + 2`` rows, for data of k
+        default a window of rows must be whole, and any other needs ``2 k + 3`` rows, for data of k
         columns in all.
     times : (n,) dates, times or durations, or a name, optional
         Each row's time, if that is not the data's index. A name is that of a level of the index,
@@ -110,13 +110,14 @@ def rolling(
     is_whole = length is not None and min_rows is None
     if length is not None and is_whole:
         starts, stops = _whole_windows(source, length, step)
+        too_few = np.zeros((len(starts), 1), bool)
     else:
         if is_duration(window):
             spans = spans_of_time(clock, window)
         else:
             spans = spans_of_rows(source.n_rows, length, clock)
-        least = 2 * source.n_columns + 2 if min_rows is None else min_rows
-        starts, stops = chosen_spans(*spans, source.counted_rows(), least, step)
+        least = 2 * source.n_columns + 3 if min_rows is None else min_rows
+        starts, stops, too_few = chosen_spans(*spans, source.counted_rows(), least, step)
     labels = Labels(rows=source.row_labels if clock is None else clock)
 
     def describe(member: int) -> str:
@@ -128,7 +129,7 @@ def rolling(
         with collected_warnings() as notes, named_members(lambda i: f"window {describe(i)}"):
             fits = source.fit_windows(length, step)
     else:
-        fits, notes = _fit_padded(source, starts, stops, describe)
+        fits, notes = _fit_padded(source, starts, stops, too_few, describe)
     if message := outcome(to_host(fits.status), notes, "windows", describe, source):
         warn(message)
     fits = fits if source.responses is None else by_response(fits, source.responses)
@@ -152,9 +153,16 @@ def _whole_windows(source: Source, window: int, step: int) -> tuple[np.ndarray, 
 
 
 def _fit_padded(
-    source: Source, starts: np.ndarray, stops: np.ndarray, describe: Callable[[int], str]
+    source: Source,
+    starts: np.ndarray,
+    stops: np.ndarray,
+    too_few: np.ndarray,
+    describe: Callable[[int], str],
 ) -> tuple[Fit[Array], list[str]]:
-    """The windows as groups that overlap, joined into one stack; and their warnings."""
+    """The windows as groups that overlap, joined into one stack; and their warnings.
+
+    `too_few` marks the responses that get no fit in a window, ``(windows, responses or 1)``.
+    """
     n_fits, width = len(starts) * source.n_responses, int((stops - starts).max())
     n_numbers = n_fits * width * (source.n_columns + _NUMBERS_PER_ROW)
     if n_numbers > _MOST_NUMBERS:
@@ -166,8 +174,18 @@ def _fit_padded(
     sizes = (stops - starts).repeat(source.n_responses)
     firsts = (starts[:, None] + source.n_rows * np.arange(source.n_responses)).ravel()
     rows = np.arange(sizes.sum()) + (firsts - (sizes.cumsum() - sizes)).repeat(sizes)
+    skipped = np.broadcast_to(too_few, (len(starts), source.n_responses)).ravel()
     with Progress(n_fits) as progress:
         batches, notes = fit_groups(
-            source.in_long_form(), np.arange(n_fits), rows, sizes, describe, progress, "window"
+            source.in_long_form(),
+            np.arange(n_fits),
+            rows,
+            sizes,
+            describe,
+            progress,
+            "window",
+            skipped,
         )
+    if skipped.any():
+        notes.insert(0, "A response is NON_FINITE where it has fewer complete rows than min_rows.")
     return cast(Fit[Array], joined(batches)), notes

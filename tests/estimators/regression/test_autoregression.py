@@ -82,8 +82,9 @@ def test_series_keeps_its_dates():
     assert fit.outliers()["2020-01-31"]
     assert "lag2" in str(fit.summary())
     assert_allclose(rx.autoregression(z.to_frame(), 2).params, fit.params)
-    with pytest.raises(ValueError, match="Pass one of them"):
-        rx.autoregression(pd.concat([z, z.rename("costs")], axis=1), 2)
+    both = rx.autoregression(pd.concat([z, z.rename("costs")], axis=1), 2)
+    assert both.members == ["sales", "costs"]
+    assert_allclose(both["costs"].params, fit.params, atol=1e-6)
 
 
 @pytest.mark.parametrize(
