@@ -27,6 +27,8 @@ from .._backend import (
 )
 from .._core.models import ridged
 from .._data import Data, Labels
+from .._inference.basis import _negligible
+from .._native import Stage, run
 from .._record.check import Check
 from .._record.record import RegressionRecord
 from .rounding import ROUNDED_RESPONSE
@@ -50,11 +52,17 @@ class _Rows(NamedTuple):
 
 
 def maybe_discrete(fit: RegressionRecord) -> Array:
-    """Which columns repeat a value in their first k + 1 rows, as one that codes a factor must."""
+    """Which columns repeat a value in their first k + 1 rows in use, as a factor's must."""
 
     def repeats() -> Array:
         xp, data = namespace(fit.scale), fit.data.as_given
-        head = xp.sort(data.X[..., : max(data.n_params, 2) + 1, :], axis=-2, stable=False)
+        size = max(data.n_params, 2) + 1
+        head = data.X[..., :size, :]
+        if not is_known_false(~fit.used[..., :size]):
+            places = xp.argsort(xp.astype(~fit.used, xp.int8), axis=-1, stable=True)[..., :size]
+            places = xp.broadcast_to(places[..., None], head.shape)
+            head = xp.take_along_axis(data.X, places, axis=-2)
+        head = xp.sort(head, axis=-2, stable=False)
         return ~xp.all(head[..., 1:, :] > head[..., :-1, :], axis=-2)
 
     return fit._once("maybe_discrete", repeats)
@@ -96,15 +104,27 @@ def _moments(columns: Array, weights: Array) -> Array:
     return weighted_moments(columns, weights[:, None, :])[:, 0, ...]
 
 
+@Stage
 def _far_share(rows: _Rows, _: None, *, fit_intercept: bool) -> Array:
-    """For each member, a bound on the share of any level's rows that are far."""
+    """A bound on the share of any level's rows that are far, or 0 if it is below a split's."""
     xp = namespace(rows.X)
     ratio = _moments(_basis(rows, fit_intercept), xp.where(rows.sizes > FAR, rows.counts, 0.0))
     # The largest eigenvalue is the bound, and the Frobenius norm a quicker one above it.
     norm = xp.sqrt(xp.sum(ratio * ratio, axis=(1, 2)))
     is_open = (norm >= SPLIT_SHARE) & xp.isfinite(norm)
     ratio = xp.where(is_open[:, None, None], ratio, 0.0)
-    return when(is_open, _top_eigenvalue, xp.zeros_like(norm), ratio)
+    bound = when(is_open, _top_eigenvalue, xp.zeros_like(norm), ratio)
+    return xp.where(bound < SPLIT_SHARE, 0.0, bound)
+
+
+@_far_share.compiled()
+def _(rows: _Rows, _: None, *, fit_intercept: bool) -> tuple[Array, Array]:
+    X = rows.X
+    return np.zeros(len(X), X.dtype), run(
+        "far_share", X, X=X, residuals=rows.sizes, used=rows.counts, freq_weights=None,
+        scale=np.ones(1), fit_intercept=fit_intercept, far=2 * FAR, negligible=_negligible(X),
+        is_discrete=rows.is_discrete, far_size=FAR, split_share=SPLIT_SHARE,
+    )  # fmt: skip
 
 
 def _top_eigenvalue(_: Array, matrices: Array) -> Array:

@@ -20,6 +20,7 @@ from .._backend import (
     to_host,
     value_at_weight,
 )
+from .._native import Stage, blank, run
 from .._record.check import Check
 from .._record.record import RegressionRecord
 from .levels import maybe_discrete
@@ -55,6 +56,7 @@ def _screen(fit: RegressionRecord) -> Array:
     return xp.where(xp.any(is_discrete, axis=-1), row_dot(far, copies) - (LEAST_ROWS - 1), surplus)
 
 
+@Stage
 def _votes(rows: _Rows, _: None) -> tuple[Array, Array, Array]:
     """The rows that each rival gains and loses, and if it is close: ``(members, 2 (p + 2))``.
 
@@ -91,6 +93,18 @@ def _votes(rows: _Rows, _: None) -> tuple[Array, Array, Array]:
         xp.maximum(SLOPE_SHARE * votes, 2 * in_valley),
     )
     return for_rival, for_fit, is_rival & (for_rival >= clamp(needed, LEAST_ROWS))
+
+
+@_votes.compiled()
+def _(rows: _Rows, _: None) -> tuple[tuple[Array, Array, Array], Array]:
+    X, n_rivals = rows.X, len(CENTRES) * (rows.X.shape[-1] + 2)
+    gains, losses, is_close = blank(X, n_rivals), blank(X, n_rivals), blank(X, n_rivals, dtype=bool)
+    return (gains, losses, is_close), run(
+        "votes", X, **rows._asdict(), apart=APART, near=NEAR, least_rows=LEAST_ROWS,
+        level_share=LEVEL_SHARE, slope_share=SLOPE_SHARE, valley_end=VALLEY_END,
+        least_part=LEAST_PART, centres=np.array(CENTRES), gains=gains, losses=losses,
+        is_close=is_close,
+    )  # fmt: skip
 
 
 def _contests(fit: RegressionRecord) -> tuple[Array, Array, Array]:

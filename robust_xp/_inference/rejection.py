@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from .._backend import Array, arange, clamp, constant, full, namespace
+from .._backend import Array, arange, clamp, constant, full, is_surely_none, namespace
 from .._losses.chi import chi2_quantile
 from .._record.record import FitRecord, RegressionRecord
 from . import equations, smoothed
@@ -54,10 +54,13 @@ def _efficiency(fit: FitRecord, dim: int, dof: int) -> Array:
 def tabulated(function: Callable[[np.ndarray], np.ndarray], x: Array, stop: float) -> Array:
     """A smooth host function on ``[0, stop]`` at `x`, by interpolation."""
     xp, size = namespace(x), _TABLE_STEPS
-    table = constant(function(np.linspace(0, stop, size + 1)), x)
     place = xp.reshape(clamp(xp.where(x > 0, x, 0.0) * (size / stop), high=size), (-1,))
     below = clamp(xp.floor(place), high=size - 1)
-    low, high = (xp.take(table, xp.astype(below + i, arange(1, x).dtype), axis=0) for i in (0, 1))
+    nodes, places = np.linspace(0, stop, size + 1), xp.astype(below, arange(1, x).dtype)
+    if is_surely_none(places != places[0]):  # one interval, so the rest of the table is not needed
+        nodes, places = nodes[places[0] : places[0] + 2], xp.zeros_like(places)
+    table = constant(function(nodes), x)
+    low, high = (xp.take(table, places + i, axis=0) for i in (0, 1))
     return xp.reshape(low + (place - below) * (high - low), x.shape)
 
 

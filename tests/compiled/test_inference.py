@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import robust_xp as rx
 from robust_xp import _native
+from robust_xp._checks import levels, peaks
 from robust_xp._checks.unequal_spread import unequal_spread
 from tests.compiled.test_compiled import handed_back, instructions  # noqa: F401
 from tests.helpers.catalogue import quietly
@@ -128,6 +129,33 @@ def test_rare_members_are_handed_back(handed_back):
     assert_array_equal(np.isnan(fit.stderr[:, 0]), [0, 1, 1, 0, 0, 0])
     assert handed_back["adjusted_covariance"] == 2
     assert_same_inference(fit)
+
+
+@pytest.mark.parametrize("case", ["plain", "freq", "fractions", "var", "omit"])
+def test_the_checks_of_levels(case, handed_back):
+    rng = np.random.default_rng(1)
+    groups = rng.integers(3, size=(12, 60, 1)) == [1, 2]
+    X = np.concatenate([groups, rng.normal(size=(12, 60, 1))], axis=-1)
+    is_high = rng.random((12, 60)) < np.linspace(0.1, 0.5, 12)[:, None]
+    y = rng.normal(size=(12, 60)) + 12 * is_high
+    options = {
+        "freq": {"freq_weights": np.arange(60) % 3},
+        "fractions": {"freq_weights": rng.uniform(1, 2, 60)},
+        "var": {"var_weights": rng.uniform(1, 2, 60)},
+    }.get(case, {})
+    if case == "omit":
+        X[:, ::9, 2] = np.nan
+    record = quietly(rx.mm_regression, X, y, nan_policy="omit", **options)._record
+    assert_array_equal(levels.maybe_discrete(record), [[True, True, False]] * 12)
+    handed_back.clear()
+    found = *peaks._contests(record), levels._screen(record)
+    assert handed_back["votes"] == 0
+    assert 0 < np.count_nonzero(found[-1] > 0) <= handed_back["far_share"] < 12
+    assert found[2].any()
+    with rx.configure(compiled=False), np.errstate(all="ignore"):
+        expected = *peaks._contests(record), levels._screen(record)
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_allclose(ours, theirs, rtol=1e-9)
 
 
 def test_threads_change_nothing():

@@ -102,13 +102,19 @@ class Design {
 
   doubles* column(int j) const { return &columns_[j * stride_]; }
 
-  // Chooses the basis in which sum(weight z z') = I, by Cholesky QR. Rows of weight 0 become 0.
+  // Reads the columns, centred and scaled for these weights. Rows of weight 0 become 0.
+  template <class F>
+  void load(F weight) const {
+    Scope scope;
+    read_columns();
+    standardize(member_.values([&](int i) { return sqrt(member_.counts[i] * weight(i)); }));
+  }
+
+  // Chooses the basis in which sum(weight z z') = I, by Cholesky QR.
   template <class F>
   void orthonormalize(F weight) {
     Scope scope;
-    const Values roots = member_.values([&](int i) { return sqrt(member_.counts[i] * weight(i)); });
-    read_columns();
-    standardize(roots);
+    load(weight);
     const Matrix first = moments(weight);
     Matrix change = whitener(first);
     // The sum of the variance inflation factors. One pass errs by about epsilon times this.

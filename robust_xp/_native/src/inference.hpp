@@ -1,8 +1,9 @@
-// The stages of inference. The callers are _inference/compiled.py and _checks/unequal_spread.py.
+// The stages of inference. The callers are _inference/compiled.py and three files of _checks.
 #pragma once
 
 #include "arguments.hpp"
 #include "diagnostics.hpp"
+#include "levels.hpp"
 
 namespace robust::inference {
 
@@ -272,6 +273,44 @@ inline void unequal_spread_stack(nb::kwargs arguments) {
   });
 }
 
+// It does the members whose share is 0, and hands back those that may have a split level.
+inline void far_share_stack(nb::kwargs arguments) {
+  Call call(arguments);
+  const Array is_discrete = call.input("is_discrete");
+  const double far_size = call.number("far_size");
+  const double split_share = call.number("split_share");
+  for_each_fit(call, 2, [&](const Member& member, int m) {
+    if (!has_no_split_level(member, is_discrete[m], far_size, split_share)) {
+      throw HandBack{};
+    }
+  });
+}
+
+inline void votes_stack(nb::kwargs arguments) {
+  Call call(arguments);
+  const Array X = call.input("X");
+  const Array slopes = call.input("slopes");
+  const Array u = call.input("u");
+  const Array copies = call.input("copies");
+  const Array roots = call.input("roots");
+  const Array is_discrete = call.input("is_discrete");
+  const Array gains = call.output("gains");
+  const Array losses = call.output("losses");
+  const Array is_close = call.output("is_close");
+  const PeakLimits limits{call.number("apart"),       call.number("near"),
+                          call.number("least_rows"),  call.number("level_share"),
+                          call.number("slope_share"), call.number("valley_end"),
+                          call.number("least_part"),  call.input("centres")};
+  call.for_each_member(20.0 * X.shape[1] * X.shape[2], [&](int m) {
+    const Rows rows = Rows::of(int(X.shape[1]), copies[m]);
+    Contest contest(rows, u[m], roots[m], limits);
+    contest.gains = gains[m];
+    contest.losses = losses[m];
+    contest.is_close = is_close[m];
+    judge_rivals(contest, rows, X[m], slopes[m], is_discrete[m]);
+  });
+}
+
 inline void define_stages(nb::module_& module) {
   module.def("adjusted_covariance", covariance_stack);
   module.def("wald", wald_stack);
@@ -280,6 +319,8 @@ inline void define_stages(nb::module_& module) {
   module.def("scale_stderr", scale_stderr_stack);
   module.def("r_squared", r_squared_stack);
   module.def("unequal_spread", unequal_spread_stack);
+  module.def("far_share", far_share_stack);
+  module.def("votes", votes_stack);
 }
 
 }  // namespace robust::inference
