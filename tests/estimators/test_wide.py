@@ -376,3 +376,12 @@ def test_the_default_components_count_only_the_rows_in_use():
     assert_allclose(rx.pca(X[0], nan_policy="omit").components, rx.pca(X[0, :30]).components)
     with pytest.warns(rx.FitWarning, match="from 6 to 10 components"):
         rx.pca(X, nan_policy="omit")
+
+
+def test_groups_may_differ_in_their_default_components():
+    pytest.importorskip("pandas")
+    X = normal(115, 20)
+    fits = rx.by_group(rx.pca, X, groups=np.arange(115) >= 100)
+    assert_allclose(fits[True].components, rx.pca(X[100:]).components, atol=1e-8)
+    assert fits.to_frame()["PC10"].isna().sum() == 20
+    assert_array_equal(fits.fits.outliers()[1, :15], rx.pca(X[100:]).outliers())

@@ -58,7 +58,12 @@ def member_of(
 
 
 def joined(batches: Sequence[Batch], design: object = None) -> object:
-    """All members in their order, as one stack with NaN after each one's rows."""
+    """All members in their order, as one stack with NaN after each one's rows.
+
+    Members that differ in more than their rows, as in the number of components, stay apart.
+    """
+    if len({_shapes_beside_rows(batch) for batch in batches}) > 1:
+        return RaggedStack(batches, design)
     join = functools.partial(_joined_arrays, order=_order(batches))
     return map_fits(join, *(batch.fits for batch in batches), relabel=_with_design(design))
 
@@ -154,16 +159,32 @@ def flat_columns(
 
     Each batch has its own `options`.
     """
-    parts = []
+    keys, parts = [], []
     for batch, own in zip(batches, options, strict=True):
         columns = columns_of(batch.fits, table, **own)
         length = next(iter(columns.values())).shape[-1]
         places = np.arange(length) + (batch.width - length if table == "rows" else 0)
         members, places = np.broadcast_arrays(batch.members[:, None], places)
         is_own = places < sizes[members] if table == "rows" else np.ones(places.shape, bool)
-        parts.append([x[is_own] for x in (members, places, *columns.values())])
-    members, places, *values = map(np.concatenate, zip(*parts, strict=True))
-    return members, places, dict(zip(columns, values, strict=True))
+        keys.append((members[is_own], places[is_own]))
+        parts.append({name: x[is_own] for name, x in columns.items()})
+    members, places = map(np.concatenate, zip(*keys, strict=True))
+    # A batch with fewer components lacks the last ones' columns.
+    values = {
+        name: np.concatenate(
+            [
+                part[name] if name in part else np.full(len(key[0]), np.nan)
+                for key, part in zip(keys, parts, strict=True)
+            ]
+        )
+        for name in max(parts, key=len)
+    }
+    return members, places, values
+
+
+def _shapes_beside_rows(batch: Batch) -> tuple[tuple[int, ...], ...]:
+    """Those of the fits' own arrays, past the axis that may be one of rows."""
+    return tuple(tuple(x.shape[2:]) for x in vars(batch.fits).values() if is_array(x))
 
 
 def _with_design(design: Any) -> Callable[[Labels], Labels]:
