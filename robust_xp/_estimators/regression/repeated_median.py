@@ -2,12 +2,14 @@
 
 import bisect
 import math
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._backend import (
     Array,
+    arange,
     eye,
     gather,
     indices,
@@ -21,9 +23,7 @@ from ..._calibration import Calibration
 from ..._core.driver import solve_stack
 from ..._core.models import RegressionModel
 from ..._core.standardize import Standardized
-from ..._core.subsets import all_subsets
 from ..._data import Data, regression_data
-from ..._data.options import shape_of
 from ..._record.estimator import AsStart, Estimator
 from ..._record.record import Details
 from ..._results.calls import public_estimator
@@ -101,18 +101,17 @@ def repeated_median_regression(
     >>> rx.repeated_median_regression(calls.X, calls.y).coef.round(3)
     array([0.14])
     """
-    shape = shape_of(X)
-    if fit_intercept and (len(shape) == 1 or shape[-1:] == (1,)):
-        check_rows(max(shape[-2:]), _TITLE)
     return repeated_median_fit(
-        regression_data(X, y, fit_intercept, nan_policy, var_weights, freq_weights)
+        regression_data(
+            X, y, fit_intercept, nan_policy, var_weights, freq_weights, limit=_check_size
+        )
     )
 
 
 def repeated_median_fit(data: Data) -> RegressionFit[Array]:
     REPEATED_MEDIAN.check_weights(data)
+    _check_size(data.n_rows, data.n_columns, data.fit_intercept)
     if data.fit_intercept and data.n_columns == 1 and data.n_rows > _MOST_LISTED:
-        check_rows(data.n_rows, _TITLE)
         factor, bytes_each = scale_factor(data, REPEATED_MEDIAN, 0.5), BYTES_PER_ROW * data.n_rows
         solution = solve_stack(
             _solve_line, data, factor, bytes_each=bytes_each, high_breakdown=True
@@ -129,14 +128,12 @@ def _solve_line(standardized: Standardized, factor: Array, _: None) -> Solution:
 
 def _from_all_subsets(data: Data) -> Solution:
     n_rows, size = data.n_rows, data.n_params - 1
-    _check_size(data)
-    subsets = all_subsets(n_rows, size) if size else np.zeros((1, 0), int)
-    extensions = tuple(indices(_extensions(n_rows, j), data.X) for j in reversed(range(size)))
+    combs = [[math.comb(row, j) for row in range(n_rows)] for j in range(size + 1)]
     return solve_stack(
         _solve,
         data,
         scale_factor(data, REPEATED_MEDIAN, 0.5),
-        (indices(subsets, data.X), extensions),
+        indices(np.array(combs), data.X),
         bytes_each=16 * _most_subsets(n_rows, size) * (size + 2),
     )
 
@@ -146,54 +143,74 @@ def _most_subsets(n_rows: int, size: int) -> int:
     return math.comb(n_rows, min(size, n_rows // 2))
 
 
-def _check_size(data: Data) -> None:
-    size = data.n_params - 1
+def _check_size(n_rows: int, n_columns: int, has_intercept: bool) -> None:
+    if has_intercept and n_columns == 1:
+        check_rows(n_rows, _TITLE)
+        return
+    n_params = n_columns + has_intercept
+    size = max(n_params - 1, 0)
 
     def is_within(n_rows: int) -> bool:
         count = _most_subsets(n_rows, size)
         return count * n_rows <= _MOST_HYPERPLANES and count * size <= _MOST_SUBSET_ROWS
 
-    if not is_within(data.n_rows):
-        most = bisect.bisect(range(data.n_rows), False, key=lambda n: not is_within(n)) - 1
-        limit = (
-            f"its limit is {most:,} rows" if most >= data.least_rows else "that is past its limit"
-        )
+    if not is_within(n_rows):
+        most = bisect.bisect(range(n_rows), False, key=lambda n: not is_within(n)) - 1
+        limit = f"its limit is {most:,} rows" if most > n_params else "that is past its limit"
         raise ValueError(
-            f"The repeated median visits every set of {data.n_params} rows. With {data.n_columns} "
-            f"columns {limit}, and there are {data.n_rows:,} rows. Use mm_regression or "
+            f"The repeated median visits every set of {n_params} rows. With {n_columns} "
+            f"columns {limit}, and there are {n_rows:,} rows. Use mm_regression or "
             "lts_regression, which have the same breakdown point."
         )
 
 
-def _extensions(n_rows: int, size: int) -> np.ndarray:
-    """Where each subset with each row added is in the next size's list; -1 if it has the row."""
-    subsets = all_subsets(n_rows, size) if size else np.zeros((1, 0), int)
-    rows = np.arange(n_rows)
-    # The place of a subset is the sum of comb(row, j) over its j-th smallest rows.
-    combs = np.array([[math.comb(row, j) for j in range(size + 2)] for row in range(n_rows)])
-    places = np.zeros((len(subsets), n_rows), int)
-    n_before, repeated = np.zeros_like(places), np.zeros(places.shape, bool)
-    for j in range(size):
-        member = subsets[:, j : j + 1]
-        places += combs[member, j + 1 + (rows < member)]
-        n_before += member < rows
-        repeated |= member == rows
-    return np.where(repeated, -1, places + combs[rows, n_before + 1])
+def _subsets_at(places: Array, size: int, combs: Array) -> Array:
+    """The subsets ``(1, m, size)`` at `places` ``(1, m)``, where ``combs[j, i] = comb(i, j)``.
+
+    The place of the rows ``i_1 < i_2 < ...`` is ``sum(comb(i_j, j))``: the combinatorial number
+    system. So no list of the subsets is held.
+    """
+    xp, left = namespace(places), places[0, :]
+    subsets = places[..., None][..., :0]
+    for j in range(size, 0, -1):
+        rows = xp.astype(xp.searchsorted(combs[j, :], left, side="right") - 1, places.dtype)
+        left = left - xp.take(combs[j, :], rows, axis=0)
+        subsets = xp.concat([rows[None, :, None], subsets], axis=-1)
+    return subsets
 
 
-def _solve(
-    standardized: Standardized, factor: Array, tables: tuple[Array, tuple[Array, ...]]
-) -> Solution:
-    subsets, extensions = tables
+def _extensions(subsets: Array, combs: Array) -> Array:
+    """The place of each subset with each row added, ``(1, m, n)``; -1 if it has that row."""
+    xp, n_rows = namespace(subsets), combs.shape[-1]
+    rows = arange(n_rows, combs)
+    places = xp.zeros_like(xp.broadcast_to(rows, (*subsets.shape[:2], n_rows)))
+    own, is_repeat = combs[1, :], places < 0
+    for j in range(subsets.shape[-1]):
+        member = subsets[0, :, j]
+        is_before = member[:, None] < rows
+        stays, moves_up = (xp.take(combs[i, :], member, axis=0)[:, None] for i in (j + 1, j + 2))
+        places = places + xp.where(is_before, stays, moves_up)
+        own = xp.where(is_before, combs[j + 2, :], own)
+        is_repeat = is_repeat | (member[:, None] == rows)
+    return xp.where(is_repeat, -1, places + own)
+
+
+def _solve(standardized: Standardized, factor: Array, combs: Array) -> Solution:
     model = standardized.model
     _, size, n_rows = model.columns.shape
+
+    def places(depth: int) -> Array:
+        return arange(math.comb(n_rows, depth), combs)[None, :]
+
     normals = map_candidates(
-        _innermost, model, subsets[None, ...], bytes_each=32 * n_rows + 64 * size * size
+        lambda model, at: _innermost(model, _subsets_at(at, size - 2, combs)),
+        model,
+        places(size - 2),
+        bytes_each=32 * n_rows + 64 * size * size,
     )
-    for places in extensions:
-        normals = map_candidates(
-            _next_medians, normals, places[None, ...], bytes_each=32 * n_rows * size
-        )
+    for depth in reversed(range(size - 2)):
+        medians = partial(_next_medians, depth=depth, combs=combs)
+        normals = map_candidates(medians, normals, places(depth), bytes_each=40 * n_rows * size)
     params = solve(model.transform.mT, normals[:, 0, :])[:, None, :]
     params = with_median_intercept(standardized, params / params[..., -1:])
     return median_solution(standardized, params, factor)
@@ -238,11 +255,12 @@ def _line_through(model: RegressionModel, subsets: Array) -> tuple[Array, Array,
     return basis[..., -1, :], direction, tolerance
 
 
-def _next_medians(normals: Array, places: Array) -> Array:
-    """For each smaller subset, the coordinatewise median over the rows that extend it."""
+def _next_medians(normals: Array, at: Array, *, depth: int, combs: Array) -> Array:
+    """For subsets of `depth` rows, the coordinatewise median over the rows that extend each."""
     xp = namespace(normals)
     members, _, size = normals.shape
-    taken = gather(normals.mT, xp.reshape(xp.abs(places), (1, -1)), axis=-1)
+    places = _extensions(_subsets_at(at, depth, combs), combs)
+    taken = gather(normals, xp.reshape(xp.abs(places), (1, -1))).mT
     taken = xp.reshape(taken, (members, size, *places.shape[1:]))
     return _median_of(taken, (places >= 0)[:, None, ...] & ~xp.isnan(taken)).mT
 

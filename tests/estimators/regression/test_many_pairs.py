@@ -92,3 +92,9 @@ def test_the_limit_on_rows_comes_before_any_copy(estimator):
         estimator(X, X[..., 0])
     with pytest.raises(ValueError, match="with 4 columns its limit is 1,414 rows"):
         estimator(X[0, :1500], np.ones(1500), var_weights=np.ones(1500))
+
+
+def test_the_limit_of_the_repeated_median_comes_before_any_copy():
+    X = np.broadcast_to(np.int8(1), (10**6, 10**6, 3))
+    with pytest.raises(ValueError, match="its limit is 229 rows"):
+        rx.repeated_median_regression(X, X[..., 0])
