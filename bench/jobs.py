@@ -16,6 +16,7 @@ import functools
 import re
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -210,6 +211,7 @@ def main():
     names = options.rows or (OTHERS if options.others else MAIN)
     threads = [] if options.no_r else [1] if options.cpu else sorted({1, N_CORES})
     rx.configure(progress=False)
+    warnings.simplefilter("ignore", rx.FitWarning)  # the checks still run, and are timed
     with contextlib.ExitStack() as stack:
         processes = [r for count in threads if (r := stack.enter_context(start_r(count)))]
         print_machine(extra=[processes[0].versions if processes else "without R"])
