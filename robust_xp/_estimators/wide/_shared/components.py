@@ -17,6 +17,7 @@ from ...._backend import (
     namespace,
     squared_lengths,
     value_at_weight,
+    when,
 )
 from ...._backend.decompositions import left_singular, qr
 from ...._core.bulk import KEEP_SCORE, MOST_REFITS, Bulk, among, common_part, regrown
@@ -26,6 +27,7 @@ from ...._core.standardize import centre_and_spread
 from ...._losses.chi import chi2_quantile
 from ....tuning import trimming_consistency_factor
 from .moments import Centred, largest_value, moments_of, nearest
+from .spectrum import Spectrum, Subset, least_share
 
 N_DIRECTIONS, BATCH = 250, 25  # the paper's number of directions, and a divisor of it
 _KEEP_LEVEL = 0.999  # of a row's score distance, as KEEP_SCORE is of its orthogonal distance
@@ -58,7 +60,7 @@ def axes_of_covariance(centre: Array, covariance: Array, kept: Array, rows: Rows
     correlation = covariance / units / units.mT
     values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(correlation), correlation, 0.0))
     root = units * vectors * xp.sqrt(clamp(values, 0.0))[:, None, :]
-    return _axes_of_root(centre, root, kept, rows.counted(xp.astype(kept, root.dtype)), k)
+    return _axes(centre, *_singular(root, k), kept, rows.counted(xp.astype(kept, root.dtype)))
 
 
 def robpca(tile: Centred, pairs: Array, k: int) -> Axes:
@@ -79,11 +81,9 @@ def robpca(tile: Centred, pairs: Array, k: int) -> Axes:
     clean = _clean_rows(y, samples, pairs, k, dim)
     kept = rows.kept(gather(clean, leader), False)
 
-    count, mean, deviations, _ = moments_of(y, kept, rows.weights)
-    factor = float(trimming_consistency_factor(_KEEP_LEVEL, dim=k))
-    root = xp.where(kept[:, None, :], deviations, 0.0) * xp.sqrt(factor / (count - 1))[..., None]
-    root = counted(root, None if rows.weights is None else xp.sqrt(rows.weights))
-    axes = _axes_of_root(mean, root, kept, samples.counted(xp.astype(clean, y.dtype)), k)
+    mean, vectors, spreads = _classical_axes(y, rows, kept, k)
+    spreads = spreads * float(trimming_consistency_factor(_KEEP_LEVEL, dim=k)) ** 0.5
+    axes = _axes(mean, vectors, spreads, kept, samples.counted(xp.astype(clean, y.dtype)))
     components = axes.components
     if basis is not None:
         mean, components = (basis @ mean[..., None])[..., 0], components @ basis.mT
@@ -96,6 +96,26 @@ def robpca(tile: Centred, pairs: Array, k: int) -> Axes:
         kept,
         axes.judges,
     )
+
+
+def _classical_axes(y: Array, rows: Rows, kept: Array, k: int) -> tuple[Array, Array, Array]:
+    """The mean of the rows `kept`, their `k` leading axes, and their spreads along all axes.
+
+    An eigenvalue has the rounding error of the largest. If one of the first k + 1 is far smaller,
+    the SVD of the deviations is used, which is several times slower.
+    """
+    xp = namespace(y)
+
+    def by_svd(_: object, y: Array, rows: Rows, kept: Array) -> tuple[Array, Array, Array]:
+        count, mean, deviations, _ = moments_of(y, kept, rows.weights)
+        root = xp.where(kept[:, None, :], deviations, 0.0) / xp.sqrt(count - 1)[..., None]
+        root = counted(root, None if rows.weights is None else xp.sqrt(rows.weights))
+        return mean, *_singular(root, k)
+
+    _, mean, spreads, vectors = Spectrum.of(y, rows, Subset.of(y, rows, kept), k)
+    last = spreads[:, min(k, spreads.shape[-1] - 1)]
+    is_coarse = ~(last**2 > least_share(y) * spreads[:, 0] ** 2)
+    return when(is_coarse, by_svd, (mean[..., 0], vectors, spreads), y, rows, kept)
 
 
 def _clean_rows(y: Array, rows: Rows, pairs: Array, k: int, dim: int) -> Array:
@@ -111,13 +131,17 @@ def _clean_rows(y: Array, rows: Rows, pairs: Array, k: int, dim: int) -> Array:
             chosen = outlyingness <= last[:, None]
         return chosen & (outlyingness < xp.inf)
 
-    def grown(start: Array, allowed: Array, ranks: Array, most: int, limit: float) -> Array:
+    def grown(start: Array, allowed: Array, ranks: Array, most: int, limit: float) -> Subset:
         def refit(
-            kept: Array, y: Array, rows: Rows, allowed: Array, ranks: Array
-        ) -> tuple[Array, Array]:
-            return regrown(rows, kept, allowed & _agreeing(kept, y, rows, ranks, most, dim, limit))
+            subset: Subset, y: Array, rows: Rows, allowed: Array, ranks: Array
+        ) -> tuple[Subset, Array]:
+            spectrum = Spectrum.of(y, rows, subset, most)
+            agreeing = _agreeing(subset.kept, spectrum, y, rows, ranks, dim, limit)
+            kept, is_same = regrown(rows, subset.kept, allowed & agreeing)
+            return subset.moved_to(y, rows, kept), is_same
 
-        return iterate(refit, start, y, rows, allowed, ranks, max_iter=MOST_REFITS)[0]
+        first = Subset.of(y, rows, start)
+        return iterate(refit, first, y, rows, allowed, ranks, max_iter=MOST_REFITS)[0]
 
     # The spread along the axes after the k-th can hide a cluster. So rows are first screened with
     # as many axes as they can bear, as ROBPCA does with its k_max.
@@ -128,34 +152,38 @@ def _clean_rows(y: Array, rows: Rows, pairs: Array, k: int, dim: int) -> Array:
     start = nearest_half(outlyingness)
     if dim > _FIRST_AXES:  # a concentration step drops the edge of a cluster from the half
         start = nearest_half(xp.where(present, _from_first_axes(y, rows, start), xp.inf))
-    screened = grown(start, present, ranks, most, _SCREEN_SCORE)
+    subset = grown(start, present, ranks, most, _SCREEN_SCORE)
+    screened, spectrum = subset.kept, Spectrum.of(y, rows, subset, most)
     # A cluster that the widest axes hid becomes a component, and shows once all are scaled alike.
-    _, deviations, _, vectors = _spectrum(y, rows, screened, k)
-    scores = _robust_scores(vectors.mT @ deviations, rows)
+    scores = _robust_scores(spectrum.project(y)[0][:, :k, :], rows)
     outlyingness = xp.maximum(_outlyingness(scores, rows, pairs), xp.max(xp.abs(scores), axis=1))
     start = nearest_half(xp.where(screened, outlyingness, xp.inf))
-    allowed = _agreeing(screened, y, rows, ranks, most, dim, KEEP_SCORE) | screened
-    return grown(start, allowed, xp.full_like(ranks, float(k)), k, KEEP_SCORE)
+    allowed = _agreeing(screened, spectrum, y, rows, ranks, dim, KEEP_SCORE) | screened
+    return grown(start, allowed, xp.full_like(ranks, float(k)), k, KEEP_SCORE).kept
 
 
 def _from_first_axes(y: Array, rows: Rows, kept: Array) -> Array:
     """The deleted orthogonal distances from the leading axes of the rows `kept`."""
     xp = namespace(y)
-    _, deviations, spreads, vectors = _spectrum(y, rows, kept, _FIRST_AXES)
-    spreads = clamp(spreads[:, :_FIRST_AXES], float(xp.finfo(y.dtype).eps) ** 0.5)
-    scores = vectors.mT @ deviations
-    distances = xp.sqrt(squared_lengths(deviations - vectors @ scores))
-    return deleted_distances(distances, scores, spreads, kept, rows.weights)
+    spectrum = Spectrum.of(y, rows, Subset.of(y, rows, kept), _FIRST_AXES)
+    spreads = clamp(spectrum.spreads[:, :_FIRST_AXES], float(xp.finfo(y.dtype).eps) ** 0.5)
+    scores, squares = spectrum.project(y)
+    return deleted_distances(xp.sqrt(squares), scores, spreads, kept, rows.weights)
 
 
-def _axes_of_root(centre: Array, root: Array, kept: Array, judges: Array, k: int) -> Axes:
-    """The axes of the covariance ``root @ root.T``."""
+def _singular(root: Array, k: int) -> tuple[Array, Array]:
+    """The `k` leading axes of the covariance ``root @ root.T``, and the spreads along all."""
     xp = namespace(root)
     vectors, spreads = left_singular(xp.where(xp.isfinite(root), root, 0.0))
+    return vectors[..., :k], spreads
+
+
+def _axes(centre: Array, vectors: Array, spreads: Array, kept: Array, judges: Array) -> Axes:
+    xp, k = namespace(vectors), vectors.shape[-1]
     relative = (spreads / spreads[:, :1]) ** 2
     shares = relative / xp.sum(relative, axis=-1, keepdims=True)
     base = common_part(spreads[:, k:]) if k < spreads.shape[-1] else xp.zeros_like(spreads[:, 0])
-    return Axes(centre, vectors[..., :k].mT, spreads[:, :k], shares[:, :k], base, kept, judges)
+    return Axes(centre, vectors.mT, spreads[:, :k], shares[:, :k], base, kept, judges)
 
 
 def _robust_scores(x: Array, rows: Rows) -> Array:
@@ -164,15 +192,6 @@ def _robust_scores(x: Array, rows: Rows) -> Array:
     x = x - rows.median(x)[..., None]
     x = x / clamp(rows.median(xp.abs(x)), _NOISE * float(xp.finfo(x.dtype).eps))[..., None]
     return clamp(x, -largest_value(x), largest_value(x))
-
-
-def _spectrum(y: Array, rows: Rows, kept: Array, k: int) -> tuple[Array, Array, Array, Array]:
-    """The kept rows' count, all rows' deviations, the spreads from the largest, and `k` axes."""
-    xp = namespace(y)
-    count, _, deviations, products = moments_of(y, kept, rows.weights)
-    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(products), products, 0.0))
-    spreads = xp.sqrt(clamp(xp.flip(values, axis=-1), 0.0) / (count - 1))
-    return count, deviations, spreads, xp.flip(vectors[..., -k:], axis=-1)
 
 
 def deleted_distances(
@@ -226,19 +245,22 @@ def _outlyingness(y: Array, rows: Rows, pairs: Array) -> Array:
 
 
 def _agreeing(
-    kept: Array, y: Array, rows: Rows, ranks: Array, most: int, dim: int, limit: float
+    kept: Array, spectrum: Spectrum, y: Array, rows: Rows, ranks: Array, dim: int, limit: float
 ) -> Array:
     """The rows within both cut-offs of the axes of those `kept`, each judged without itself.
 
-    Each member uses `ranks` axes, up to `most`. `limit` is the orthogonal distance's normal score.
+    Each member uses `ranks` of the spectrum's axes. `limit` is a normal score of the distance
+    from them.
     """
     xp, k = namespace(y), ranks[:, None]
-    count, deviations, all_spreads, vectors = _spectrum(y, rows, kept, most)
+    count, _, all_spreads, vectors = spectrum
+    most = vectors.shape[-1]
     places = xp.astype(arange(all_spreads.shape[-1], y), y.dtype)
     vectors = xp.where((places[:most] < k)[:, None, :], vectors, 0.0)
     noise = _NOISE * float(xp.finfo(y.dtype).eps)
     spreads = xp.maximum(all_spreads[:, :most], noise**0.5 * clamp(all_spreads[:, :1], noise**0.5))
-    scores, stretch = vectors.mT @ deviations, count / (count - 1)
+    scores, squares = spectrum._replace(vectors=vectors).project(y)
+    stretch = count / (count - 1)
     leverage = squared_lengths(scores / spreads[..., None]) / (count - 1)
     rest = clamp(1 - stretch * leverage, _LEAST_REST)
     # Bartlett's chi-square for Wilks's ratio of the determinants without a row and with it.
@@ -251,9 +273,8 @@ def _agreeing(
     agrees = statistic <= xp.max(xp.where(places[:most] < k, limits, 0.0), axis=-1, keepdims=True)
     if most == dim:
         return agrees
-    squares = squared_lengths(deviations - vectors @ scores)
     distances = deleted_distances(xp.sqrt(squares), scores, spreads, kept, rows.weights)
     base = common_part(xp.where(places < k, 0.0, all_spreads))
     bulk = Bulk.of(distances, among(rows, kept), dim - most, base)
-    is_rounding = squares <= noise**2 * (1 + squared_lengths(deviations))
+    is_rounding = squares <= noise**2 * (1 + squares + squared_lengths(scores))
     return agrees & (is_rounding | (bulk.scores(distances) <= limit))
