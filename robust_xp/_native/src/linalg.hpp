@@ -128,12 +128,40 @@ ALWAYS_INLINE void gather(const T* const (&rows)[lanes<V>], Size size, V* out, i
   }
 }
 
+// In a large matrix, this many rows share each pass over the others, which do not fit the cache.
+// The arithmetic is the same.
+constexpr int row_group = 8;
+constexpr int least_grouped = 64;
+
+// The first row of the group that holds row `i`. The rows before `least_grouped` form one group.
+constexpr int group_start(int i) { return i < least_grouped ? 0 : i - i % row_group; }
+
+// At the first row i of a group, calls `visit(row, j)` for each of its rows and each 0 < j < i.
+// Returns the first j that is left to do for row i.
+template <class V, class F>
+ALWAYS_INLINE int visit_earlier_rows(Buffer<V> a, int i, int size, F visit) {
+  const int first = group_start(i);
+  if (i == first) {
+    for (int j = 1; j < first; ++j) {
+      for (int r = first; r < std::min(first + row_group, size); ++r) {
+        visit(&a[triangle(r)], j);
+      }
+    }
+  }
+  return std::max(first, 1);
+}
+
 // Factor the leading `size` rows in place as L D L', with 1 / D on the diagonal.
 template <class V, class Size>
 ALWAYS_INLINE void factor(Buffer<V> a, Size size) {
   for (int i = 0; i < size; ++i) {
     V* row = &a[triangle(i)];
-    for (int j = 1; j < i; ++j) {
+    int first = 1;
+    if constexpr (std::is_same_v<Size, int>) {
+      first = visit_earlier_rows(
+          a, i, size, [&](V* later, int j) { later[j] -= dot(later, &a[triangle(j)], j); });
+    }
+    for (int j = first; j < i; ++j) {
       row[j] -= dot(row, &a[triangle(j)], j);
     }
     V pivot = row[i];
@@ -173,7 +201,13 @@ void inverse_cholesky(Buffer<V> a, int n) {
     factor(a, size);
     for (int i = 1; i < size; ++i) {
       V* row = &a[triangle(i)];
-      for (int k = 1; k < i; ++k) {
+      int first = 1;
+      if constexpr (std::is_same_v<decltype(size), int>) {
+        first = visit_earlier_rows(a, i, size, [&](V* later, int k) {
+          add_multiple(later, later[k], &a[triangle(k)], k);
+        });
+      }
+      for (int k = first; k < i; ++k) {
         add_multiple(row, row[k], &a[triangle(k)], k);
       }
       for (int j = 0; j < i; ++j) {

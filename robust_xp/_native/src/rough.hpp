@@ -155,9 +155,13 @@ class Elemental {
       for (int s = 0; s < n; ++s) {
         Subsets::gather_row<floats>(chosen, s, values_, size, &z[s], n);
       }
-      for (int a = 0; a < size; ++a) {
-        for (int b = 0; b <= a; ++b) {
-          moments[triangle(a) + b] = dot(&z[a * n], &z[b * n], n);
+      const int step = size < least_grouped ? 1 : row_group;
+      for (int first = 0; first < size; first += step) {
+        const int end = std::min(first + step, size);
+        for (int b = 0; b < end; ++b) {
+          for (int a = std::max(first, b); a < end; ++a) {
+            moments[triangle(a) + b] = dot(&z[a * n], &z[b * n], n);
+          }
         }
       }
     });
