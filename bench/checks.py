@@ -12,6 +12,7 @@ import warnings
 from collections import defaultdict
 
 import numpy as np
+import pandas as pd
 
 import robust_xp as rx
 
@@ -56,6 +57,18 @@ def series(rng, count, n=200):
     return values
 
 
+def dated_regression(x, responses):
+    """One fit for each row of `responses`, with a time index."""
+    days = pd.date_range("2020-01-01", periods=responses.shape[-1])
+    return rx.mm_regression(x, pd.DataFrame(responses.T, days))
+
+
+def clean_dated_regressions(rng, count):
+    for n, p in SIZES:
+        errors = rng.standard_t(3, (count, n)) + 10 * (np.arange(n) < n // 10)
+        yield "MM: dated, a run of outliers", dated_regression(rng.normal(size=(n, p)), errors)
+
+
 def faults(rng, count):
     """Each check's name, its fits to faulty data, and which of them are wrong."""
 
@@ -97,13 +110,17 @@ def faults(rng, count):
     X = normal(100, 4)
     fit = rx.covariance(np.concatenate([X, X.mean(axis=-1, keepdims=True)], axis=-1).round(4))
     yield "nearly_singular", fit, fit.status == rx.Status.OK
+    fit = dated_regression(series(rng, 1, 100)[0], series(rng, count, 100))
+    yield "autocorrelation", fit, fit.pvalues[:, 1] < 0.05
 
 
 def rates(count):
     rng = np.random.default_rng(0)
     by_check, by_data = defaultdict(list), defaultdict(list)
     autoregressions = [("autoregression", rx.autoregression(series(rng, count), 1))]
-    for cases in clean_regressions(rng, count), clean_scatters(rng, count // 2), autoregressions:
+    dated = clean_dated_regressions(np.random.default_rng(1), count)
+    regressions, scatters = clean_regressions(rng, count), clean_scatters(rng, count // 2)
+    for cases in regressions, scatters, autoregressions, dated:
         for data, fit in cases:
             by_data[data].append(fit.suspect.mean())
             for name, found in fit.checks().items():

@@ -1,6 +1,6 @@
 """From ``groups=`` to an integer for each row's cluster, in each of one or two ways."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence, Sized
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +42,11 @@ def cluster_codes(groups: object, n_rows: int, labels: Labels) -> ClusterCodes:
     columns = _columns(groups, n_rows, labels)
     codes = np.full((len(columns), 1, n_rows), -1)
     for way, column in enumerate(columns):
+        if isinstance(column, Sized) and getattr(column, "ndim", 1) and len(column) > n_rows:
+            raise ValueError(
+                f"The data has {n_rows:,} rows, but groups has {len(column):,} labels. For fits by "
+                "group or window, pass the whole table's labels to their result's to_frame."
+            )
         found = partition(column, n_rows, Labels(), omit=True)
         codes[way, 0, found.order] = np.arange(found.sizes.size).repeat(found.sizes)
     return ClusterCodes(codes)

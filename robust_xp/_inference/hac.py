@@ -24,6 +24,10 @@ from .members import FlatFit
 from .windows import window_sums
 
 _WIDTH_FACTOR = 1.3  # S = 1.3 sqrt(n), from Lazarus, Lewis, Stock and Watson (2018)
+NOT_IN_TIME_ORDER = (
+    "kind='hac' takes the rows as one series in time order, but their index is not sorted by time. "
+    "Sort the table and fit again. For a panel, pass groups."
+)
 
 
 class Lags(NamedTuple):
@@ -47,10 +51,7 @@ def check_series(fit: RegressionRecord, lags: int | None) -> None:
         raise ValueError(f"lags={lags:,} needs more rows than that, not {fit.data.n_rows:,}.")
     times = time_index(fit.data.labels)
     if times is not None and not (times.is_monotonic_increasing or times.is_monotonic_decreasing):
-        warn(
-            "kind='hac' takes the rows as one series in time order, but their index is not sorted "
-            "by time. Sort the table and fit again. For a panel, pass groups."
-        )
+        warn(NOT_IN_TIME_ORDER)
 
 
 def default_lags(n_rows: Array) -> Array:

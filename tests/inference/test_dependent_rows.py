@@ -241,6 +241,18 @@ def test_backends(backend):
         assert_allclose(to_host(found), expected.test("x0, x1", **options).pvalue, rtol=1e-4)
 
 
+@pytest.mark.slow
+def test_under_jit(jax):
+    labels, X, y = panel((), 8, 6)
+
+    def errors(fit):
+        return fit.cov_params(groups=labels), fit.cov_params("hac")
+
+    with rx.config_context(compiled=False):
+        fit = rx.m_regression(jax.numpy.asarray(X), jax.numpy.asarray(y))
+        assert_allclose(jax.jit(errors)(fit), errors(rx.m_regression(X, y)), rtol=1e-4)
+
+
 def test_bad_options_are_refused(table):
     fit = rx.formula("y ~ a", table)
     for options, message in [
@@ -294,3 +306,8 @@ def test_rows_out_of_time_order():
         fit = rx.formula("y ~ x", shuffled)
     with pytest.warns(rx.FitWarning, match="not sorted"):
         fit.conf_int(kind="hac")
+    halves = shuffled.assign(half=np.arange(250) % 2)
+    with pytest.warns(rx.FitWarning, match="not sorted"):
+        rx.formula("y ~ x", halves, by="half").to_frame(kind="hac")
+    one_by_one = halves.sort_index().sort_values("half", kind="stable")
+    assert rx.formula("y ~ x", one_by_one, by="half").to_frame(kind="hac").stderr.notna().all()

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data import Labels
+from ..._data import Labels, warn
 from ..._data.cluster_labels import ClusterCodes, cluster_codes
+from ..._data.times import time_index
+from ..._inference.hac import NOT_IN_TIME_ORDER
 from .stacks import Batch
 
 
@@ -24,11 +26,25 @@ def options_by_batch(
     batches: list[Batch], options: dict[str, object], table: Placement
 ) -> list[dict[str, object]]:
     """`options` for each batch, with its own rows of ``groups``."""
+    if options.get("kind") == "hac" or options.get("lags") is not None:
+        _warn_if_unsorted(batches, table)
     groups = options.get("groups")
     if groups is None or _is_for_one_member(groups, batches, table.n_rows):
         return [options] * len(batches)
     codes = cluster_codes(groups, table.n_rows, table.labels).codes[:, 0, :]
     return [options | {"groups": _of_batch(codes, batch, table)} for batch in batches]
+
+
+def _warn_if_unsorted(batches: list[Batch], table: Placement) -> None:
+    if (times := time_index(table.labels)) is None:
+        return
+    ranks = times.factorize(sort=True)[0][None, :]
+    for batch in batches:
+        own = _of_batch(ranks, batch, table).codes[0]
+        steps = np.where((own[:, 1:] < 0) | (own[:, :-1] < 0), 0, np.diff(own))
+        if np.any((steps > 0).any(axis=-1) & (steps < 0).any(axis=-1)):
+            warn(NOT_IN_TIME_ORDER)
+            return
 
 
 def _is_for_one_member(groups: object, batches: list[Batch], n_rows: int) -> bool:
