@@ -152,7 +152,7 @@ class CoefficientFit(Fit[A]):
         return Hypothesis(
             statistic=wald.statistic,
             df=len(matrix),
-            denominator_df=wald.df[()],
+            denominator_df=wald.df if wald.df.ndim else wald.df[()],
             pvalue=pvalue,
             estimate=estimate,
             stderr=stderr,

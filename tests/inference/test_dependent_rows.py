@@ -232,7 +232,9 @@ def test_memory_follows_the_rows():
 
 
 @pytest.mark.slow
-def test_backends(backend):
+def test_backends(backend, request):
+    if request.node.callspec.id == "jax":
+        pytest.skip("test_under_jit covers JAX, which is slow to compile")
     labels, X, y = panel((2,), 8, 6)
     expected, fit = rx.m_regression(X, y), rx.m_regression(backend.array(X), backend.array(y))
     for options in {"groups": labels}, {"kind": "hac"}:
