@@ -126,7 +126,7 @@ def _least_squares(
     columns = xp.concat([within.columns, residuals[None, :]])
     effects, columns, _ = project(panel.factors, columns, weights, _LOOSE)
     moments = (weights * columns[:-1, :]) @ columns.mT
-    ridge = _RIDGE * residuals.shape[0] * eye(moments.shape[0], moments)
+    ridge = _RIDGE * xp.sum(weights) * eye(moments.shape[0], moments)
     change = solve((moments[:, :-1] + ridge)[None, ...], moments[None, :, -1])[0, :]
     return change, effects[-1, :], _Within(within.effects + effects[:-1, :], columns[:-1, :])
 

@@ -46,8 +46,8 @@ def within_levels(factors: Factors, X: Array, y: Array, roots: Array, n_spare: i
     kept, triangle = _independent(to_host(xp.linalg.qr(projected.mT)[1]), to_host(lengths))
     triangle, places = constant(triangle / y.shape[0] ** 0.5, y), indices(kept, y)
     X = xp.linalg.inv(triangle).mT @ xp.take(X, places, axis=0)
-    floor = float(median(noise[-1:, :] * roots)[0]) / unit
-    floor = max(floor, _ROUNDING_ERRORS * float(xp.finfo(y.dtype).eps))
+    least = _ROUNDING_ERRORS * float(xp.finfo(y.dtype).eps)
+    floor = float(median(clamp(noise[-1:, :] / unit, least) * roots)[0])
     return Within(
         Panel(factors, X, y, roots, n_spare, floor),
         kept,
