@@ -61,7 +61,7 @@ def fit_absorbing(
     # The effects span the intercept, so factors before the bar must be coded as if it were there.
     design = learn(f"{sides[0].rstrip()} + 1", table, scope, [*reserved, *names])
     more = table.read([name for name in names if name not in design.columns])
-    design = replace(design, columns=design.columns | more)
+    design = replace(design, columns=design.columns | more, table=table.snapshot())
     if options.get("nan_policy") == "omit":
         design = omit_missing_weights(design, options)
     weighed = weighed_rows(options, table.n_rows, labels)

@@ -20,6 +20,7 @@ from .._workflows.groups.source import source_of
 from .options import MMOptions
 
 Columns = str | int | Sequence[Hashable]
+_DEFAULT_ESTIMATOR = mm_regression
 
 
 @overload
@@ -61,7 +62,7 @@ def formula(
     formula: str,
     data: Any,
     *,
-    estimator: Callable[..., Fit[Array]] = mm_regression,
+    estimator: Callable[..., Fit[Array]] = _DEFAULT_ESTIMATOR,
     by: Columns | None = None,
     **options: Any,
 ) -> Fit[Array] | GroupFits:
@@ -77,7 +78,8 @@ def formula(
         Such as ``"log(y) ~ x + C(g) + x:g"``, with R's operators and formulaic's transforms.
         ``- 1`` removes the intercept, and backticks quote a name. Terms are evaluated as Python
         code, which may use the caller's functions and constants, so never pass text that you do not
-        trust.
+        trust. ``"y ~ x | firm + year"`` absorbs the fixed effects of the factors after the bar,
+        however many levels they have. It takes neither `estimator` nor `by`.
     data : data frame or dict of columns
         The table whose columns the formula names.
     estimator : callable
@@ -90,7 +92,7 @@ def formula(
 
     Returns
     -------
-    RegressionFit, or GroupFits with `by`
+    RegressionFit, FixedEffectsFit with a bar, or GroupFits with `by`
         In float64, with one residual for each row of `data`.
 
     Examples
@@ -102,8 +104,10 @@ def formula(
     array([0.26, 3.01])
     """
     require("formulaic", "formula")
+    from .fixed_effects import check_options, fit_absorbing
     from .groups import fit_by_group
     from .learning import check_enough_rows, learn, notes_on, refuse_missing
+    from .syntax import split_at_bar
     from .table import read_table
     from .weights import learnt_from, omit_missing_weights, weighed_rows
 
@@ -112,6 +116,8 @@ def formula(
     if "fit_intercept" in options:
         raise TypeError("The formula decides on the intercept: end it with '- 1' to have none.")
     check_keywords(estimator, options, own=["estimator", "by"])
+    if sides := split_at_bar(formula):
+        check_options(None if estimator is _DEFAULT_ESTIMATOR else estimator, by, options)
     known = keywords_of(estimator)
     takes_intercept = known is None or "fit_intercept" in known
     if not takes_intercept and count_required(estimator) != 2:
@@ -129,6 +135,8 @@ def formula(
 
     caller = user_frame()[0]
     scope = ChainMap(caller.f_locals, caller.f_globals)
+    if sides:
+        return fit_absorbing(sides, table, scope, [*named.values()], options)
     design = learn(formula, table, scope, reserved=[*named.values(), *keys])
     design.table = table.snapshot()
     nan_policy = options.get("nan_policy", getattr(estimator, "keywords", {}).get("nan_policy"))

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._backend import Array, numerics
 from .._data import Data
-from .._data.partition import partition
+from .._data.cluster_labels import ClusterCodes
 from .._losses import Loss
 from .._record.record import RegressionRecord
 from .equations import Equation, m_sandwich, psi_terms
@@ -128,16 +128,19 @@ def scores_of(fit: RegressionRecord) -> Scores:
     return fit._once("scores", lambda: Scores(fit))
 
 
-def within_regression(fit: RegressionRecord, groups: object) -> RegressionRecord:
+def within_regression(fit: RegressionRecord, groups: ClusterCodes | None) -> RegressionRecord:
     """The record from which the usual covariances give those of the slopes."""
     with numerics(fit.scale):
         scores, n_rows = scores_of(fit), fit.data.n_rows
         if fit.scale == 0:  # which has no errors
             squares = np.ones(scores.rows.size)
         elif groups is None:
-            squares = scores.independent_inflation() / scores.bread_share() ** 2
+            # The slopes take k of the n - K degrees of freedom, and not of n.
+            k, n_spare = fit.params.size, fit.own("n_spare")
+            spare = (1 - k / n_spare) / (1 - k / scores.rows.size)
+            squares = scores.independent_inflation() / scores.bread_share() ** 2 / spare
         else:
-            clusterings = [x[scores.rows] for x in _clusterings(groups, fit.data)]
+            clusterings = [way[0, scores.rows] + 1 for way in groups.codes]
             squares = scores.clustered_inflation(clusterings) / scores.bread_share() ** 2
 
     def by_row(values: np.ndarray) -> np.ndarray:
@@ -166,12 +169,3 @@ def corrected_df(fit: RegressionRecord, df: Array, groups: object) -> Array:
         return df
     share = fit.own("n_spare") / np.count_nonzero(fit.own("codes")[0] >= 0)
     return np.maximum(df * share, np.minimum(df, _LEAST_DF))
-
-
-def _clusterings(groups: object, data: Data) -> list[np.ndarray]:
-    found = partition(groups, data.n_rows, data.labels, omit=True)
-    if len(found.names) > 1:
-        raise ValueError("With absorbed fixed effects, groups must be one column.")
-    clusters = np.zeros(data.n_rows, int)
-    clusters[found.order] = np.repeat(np.arange(len(found.sizes)), found.sizes)
-    return [clusters]

@@ -11,10 +11,12 @@ from scipy import special
 
 from .._backend import Array, numerics, public
 from .._data import Data, Labels, check_choice, check_share, warn
+from .._data.cluster_labels import ClusterCodes, cluster_codes
 from .._data.weights import of_new_rows
 from .._inference import covariance
 from .._inference.absorbed import corrected_df, within_regression
 from .._inference.covariance import Errors
+from .._inference.hac import Lags
 from .._inference.members import NoErrors
 from .._inference.wald import Wald, linear_test
 from .._record.record import RegressionRecord
@@ -220,8 +222,9 @@ class FixedEffectsFit(LinearFit[A]):
         ----------
         kind : {"adjusted", "cluster"}, optional
             The covariance.
-        groups : (n,) labels or the name of a term after the bar, optional
-            Each row's cluster, for clustered errors.
+        groups : (n,) or (n, 2) labels, or one or two names, optional
+            Each row's cluster, for one-way or two-way clustered errors. A name is that of a column
+            or of a term after the bar.
         """
         columns, facts, notes = {"estimate": numbers(self.params)}, [], []
         try:
@@ -292,12 +295,23 @@ class FixedEffectsFit(LinearFit[A]):
         self, kind: str | None, groups: object
     ) -> tuple[RegressionRecord, str | None, object]:
         """The arguments of the usual covariances."""
+        if isinstance(groups, Lags):
+            kind = "hac"
         if kind is not None:
             check_choice("With absorbed fixed effects, kind", kind, ("adjusted", "cluster"))
-        labels = design_of(self._labels).factor_labels
-        if isinstance(groups, str) and groups in labels:
-            groups = self._record.own("codes")[labels.index(groups)]
-        return within_regression(self._record, groups), kind, groups
+        clusters = None if groups is None else self._clusters(groups)
+        return within_regression(self._record, clusters), kind, clusters
+
+    def _clusters(self, groups: object) -> ClusterCodes:
+        """A term after the bar can be named even in a saved fit, which has no table."""
+        labels, codes = design_of(self._labels).factor_labels, self._record.own("codes")
+
+        def resolved(part: object) -> object:
+            return codes[labels.index(part)] if isinstance(part, str) and part in labels else part
+
+        if isinstance(groups, list | tuple) and len(groups) <= 2:
+            groups = list(map(resolved, groups))
+        return cluster_codes(resolved(groups), codes.shape[1], self._labels)
 
     def _covariance(self, kind: str | None, groups: object) -> Array:
         return covariance.cov_params(*self._within(kind, groups))

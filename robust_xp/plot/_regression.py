@@ -27,7 +27,7 @@ from ._canvas import (
     span_of,
 )
 from ._predictors import predictor_scatter, single_variable
-from ._rows import Rows, check_fit, cutoff_of, in_own_units, rows_of
+from ._rows import WITH_RESIDUALS, Rows, WithResiduals, check_fit, cutoff_of, in_own_units, rows_of
 
 EXACT_RESIDUAL = "Residual from the exact fit"
 _BAND_LEVEL = 0.95
@@ -114,7 +114,7 @@ def _least_squares(
 
 @public
 def residuals(
-    fit: RegressionFit[Array], *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
+    fit: WithResiduals, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
     """Each row's residual over the scale, with individual and simultaneous bands.
 
@@ -123,7 +123,7 @@ def residuals(
 
     Parameters
     ----------
-    fit : RegressionFit
+    fit : RegressionFit or FixedEffectsFit
         One fit, not a stack.
     level : float
         Rows are flagged as by ``fit.outliers(level)``.
@@ -141,7 +141,7 @@ def residuals(
     >>> sorted(int(text.get_text()) for text in ax.texts)
     [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]
     """
-    rows = rows_of(fit, level, RegressionFit)
+    rows = rows_of(fit, level, *WITH_RESIDUALS)
     ax = new_axes(ax)
     across = Span(0, rows.positions[-1])
     name = _draw_residuals(ax, fit, rows, rows.positions, across, level, max_labels)
@@ -151,7 +151,7 @@ def residuals(
 
 @public
 def residuals_vs_fitted(
-    fit: RegressionFit[Array], *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
+    fit: WithResiduals, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
     """Scaled residuals against fitted values, with the bands of `residuals` and running medians.
 
@@ -160,7 +160,7 @@ def residuals_vs_fitted(
 
     Parameters
     ----------
-    fit : RegressionFit
+    fit : RegressionFit or FixedEffectsFit
         One fit, not a stack.
     level : float
         Rows are flagged as by ``fit.outliers(level)``.
@@ -178,7 +178,7 @@ def residuals_vs_fitted(
     >>> rx.plot.residuals_vs_fitted(fit, ax=Figure().subplots()).get_xlabel()
     'Fitted value'
     """
-    rows = rows_of(fit, level, RegressionFit)
+    rows = rows_of(fit, level, *WITH_RESIDUALS)
     fitted, ax = rows.of(fit.fitted), new_axes(ax)
     name = _draw_residuals(ax, fit, rows, fitted, span_of(fitted), level, max_labels)
     n_runs = min(fitted.size // _SHORTEST_RUN, _MOST_RUNS)
@@ -199,7 +199,7 @@ def residuals_vs_fitted(
 
 def _draw_residuals(
     ax: Axes,
-    fit: RegressionFit[Array],
+    fit: WithResiduals,
     rows: Rows,
     x: np.ndarray,
     across: Span,
@@ -283,7 +283,7 @@ def outlier_map(
     return finish(ax, "Robust distance of the predictors", name)
 
 
-def scaled_residuals(fit: RegressionFit[Array], rows: Rows) -> tuple[np.ndarray, str]:
+def scaled_residuals(fit: WithResiduals, rows: Rows) -> tuple[np.ndarray, str]:
     values, scale = rows.of(fit._record.residuals), float(to_host(fit.scale))
     if scale == 0:
         return np.where(rows.flagged, values, 0.0), EXACT_RESIDUAL

@@ -26,7 +26,7 @@ from ._canvas import (
 )
 from ._predictors import NoDistancesError
 from ._regression import scaled_residuals
-from ._rows import Rows, rows_of
+from ._rows import WITH_RESIDUALS, Rows, WithResiduals, rows_of
 from ._scatter import distances
 
 _CENTRAL = 3.0  # in scales: the density leaves out what lies beyond
@@ -123,7 +123,7 @@ def studentized_residuals(
 
 
 @public
-def residual_density(fit: RegressionFit[Array], *, ax: Axes | None = None) -> Axes:
+def residual_density(fit: WithResiduals, *, ax: Axes | None = None) -> Axes:
     """The density of the residuals within three scales, and its symmetric unimodal version.
 
     The two are close if the errors are symmetric and unimodal, as the estimators assume. The kernel
@@ -131,7 +131,7 @@ def residual_density(fit: RegressionFit[Array], *, ax: Axes | None = None) -> Ax
 
     Parameters
     ----------
-    fit : RegressionFit
+    fit : RegressionFit or FixedEffectsFit
         One fit, not a stack.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default on a new figure.
@@ -147,7 +147,7 @@ def residual_density(fit: RegressionFit[Array], *, ax: Axes | None = None) -> Ax
     """
     from scipy.optimize import isotonic_regression
 
-    rows, values = _central(fit, rows_of(fit, 0.975, RegressionFit))
+    rows, values = _central(fit, rows_of(fit, 0.975, *WITH_RESIDUALS))
     ax = new_axes(ax)
     if values.size < 2:
         return _note(ax, "The residuals have no spread,\nand so no density.")
@@ -181,7 +181,7 @@ def _kernel_density(values: np.ndarray, copies: np.ndarray) -> np.ndarray:
 
 @public
 def normal_qq(
-    fit: RegressionFit[Array], *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
+    fit: WithResiduals, *, level: float = 0.975, max_labels: int = 20, ax: Axes | None = None
 ) -> Axes:
     """All residuals over the scale, against normal quantiles.
 
@@ -190,7 +190,7 @@ def normal_qq(
 
     Parameters
     ----------
-    fit : RegressionFit
+    fit : RegressionFit or FixedEffectsFit
         One fit, not a stack.
     level : float
         Rows are flagged as by ``fit.outliers(level)``.
@@ -207,7 +207,7 @@ def normal_qq(
     >>> rx.plot.normal_qq(rx.mm_regression(stars.X, stars.y), ax=Figure().subplots()).get_xlabel()
     'Normal quantile'
     """
-    rows, ax = rows_of(fit, level, RegressionFit), new_axes(ax)
+    rows, ax = rows_of(fit, level, *WITH_RESIDUALS), new_axes(ax)
     if to_host(fit.scale) == 0:
         return _note(ax, "The residuals have no spread,\nand so no quantiles.")
     values = scaled_residuals(fit, rows)[0]
@@ -219,13 +219,13 @@ def normal_qq(
     return finish(ax, "Normal quantile", "Residual / scale")
 
 
-def _central(fit: RegressionFit[Array], rows: Rows) -> tuple[Rows, np.ndarray]:
+def _central(fit: WithResiduals, rows: Rows) -> tuple[Rows, np.ndarray]:
     values = scaled_residuals(fit, rows)[0]
     central = (np.abs(values) <= _CENTRAL) & (to_host(fit.scale) > 0)
     return rows.where(central), values[central]
 
 
-def _key_left_out(ax: Axes, fit: RegressionFit[Array], shown: np.ndarray) -> None:
+def _key_left_out(ax: Axes, fit: WithResiduals, shown: np.ndarray) -> None:
     if count := np.count_nonzero(to_host(fit._record.used)) - shown.size:
         key_note(ax, f"{count:,} beyond {_CENTRAL:g} scales left out")
 

@@ -6,8 +6,14 @@ import numpy as np
 
 from .._backend import Array, is_traced, to_host
 from .._data import Labels, check_count
+from .._results.fixed_effects import FixedEffectsFit
+from .._results.regression import RegressionFit
 from .._results.scatter import ScatterFit
 from .._util.status import Status
+
+# For the plots that need nothing of the predictors.
+WithResiduals = RegressionFit[Array] | FixedEffectsFit[Array]
+WITH_RESIDUALS = (RegressionFit, FixedEffectsFit)
 
 
 class Rows(NamedTuple):
