@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from .._backend import Array, numerics, public
+from .._checks.absorbed import DEPENDENT_ROWS
+from .._checks.run import notes_of
 from .._data import Data, Labels, check_choice, check_share, warn
 from .._data.cluster_labels import ClusterCodes, cluster_codes
 from .._data.weights import of_new_rows
@@ -64,8 +66,8 @@ class Effects(NamedTuple):
 class FixedEffectsFit(LinearFit[A]):
     """The fit of a formula such as ``y ~ x | firm + year``. Omitted rows are NaN.
 
-    Its covariances are "adjusted", for independent rows, and "cluster". `groups` may name a term
-    after the bar.
+    Its covariances are "adjusted", for independent rows, and "cluster". `groups` may name one or
+    two columns, or terms after the bar.
 
     Attributes
     ----------
@@ -236,7 +238,8 @@ class FixedEffectsFit(LinearFit[A]):
             freedom = span(np.maximum(errors.df, 1), "{:,.0f}")
             facts.append(("covariance", f"{name}, {freedom} degrees of freedom"))
         facts = [("scale", number(self.scale)), *facts, *self._effect_facts(), *outcome_facts(self)]
-        notes += self._notes()
+        checks = [x for x in self._checks if groups is None or x is not DEPENDENT_ROWS]
+        notes += notes_of(self._record, checks)
         return Summary(heading(self), table_of(self.names, columns), tuple(facts), tuple(notes))
 
     def _effect_facts(self) -> list[tuple[str, str]]:
