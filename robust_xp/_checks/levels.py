@@ -63,7 +63,7 @@ def maybe_discrete(fit: RegressionRecord) -> Array:
             places = xp.broadcast_to(places[..., None], head.shape)
             head = xp.take_along_axis(data.X, places, axis=-2)
         head = xp.sort(head, axis=-2, stable=False)
-        return ~xp.all(head[..., 1:, :] > head[..., :-1, :], axis=-2)
+        return xp.any(head[..., 1:, :] == head[..., :-1, :], axis=-2)
 
     return fit._once("maybe_discrete", repeats)
 
