@@ -44,6 +44,18 @@ def test_pca_gives_the_axes_of_the_rows_kept(noise):
     assert_allclose(fit.explained_variance_ratio, sizes[:3] ** 2 / np.sum(sizes**2), rtol=1e-11)
 
 
+@pytest.mark.parametrize("shape", [(1500, 130), (3, 400, 60)], ids=str)
+def test_pca_does_not_depend_on_the_tiles(shape):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=shape) * np.where(np.arange(shape[-1]) < 3, 9, 1)
+    X[..., :40, :] += 5
+    whole = rx.pca(X, n_components=3)
+    with rx.configure(memory_budget=2**20):
+        tiled = rx.pca(X, n_components=3)
+    assert_allclose(tiled.weights, whole.weights)
+    assert_allclose(tiled.components, whole.components, atol=1e-12)
+
+
 def test_stahel_donoho_keeps_its_own_copy_of_the_rows():
     X = np.random.default_rng(0).normal(size=(50, 3))
     assert not np.shares_memory(rx.stahel_donoho(X)._X, X)

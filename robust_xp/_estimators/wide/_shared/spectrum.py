@@ -83,13 +83,13 @@ class Spectrum(NamedTuple):
         xp, mean = namespace(y), self.mean
         directions = xp.concat([self.vectors, mean], axis=-1).mT
         along, sizes = map_tiles(  # a tile is still in the cache when it is read again
-            lambda y: (directions @ y, squared_lengths(y)),
+            lambda y: (directions @ y, squared_lengths(y)[:, None, :]),
             y,
             axis=-1,
             bytes_each=16 * y.shape[0] * y.shape[1],
         )
         scores = along[:, :-1, :] - self.vectors.mT @ mean
-        sizes = sizes + squared_lengths(mean)
+        sizes = sizes[:, 0, :] + squared_lengths(mean)
         squares = sizes - 2 * along[:, -1, :] - squared_lengths(scores)
         cancels = ~xp.all(squares >= least_share(y) * sizes, axis=-1)
         return when(cancels, _project_deviations, (scores, squares), y, self)
