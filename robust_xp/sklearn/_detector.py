@@ -58,9 +58,12 @@ class RobustOutlierDetector(OutlierMixin, MCD):
         The share of rows that the raw fit covers, from 0.5 to 1, in place of `breakdown`. The fit
         covers at least ``(n + p + 1) // 2`` rows, which gives the highest breakdown point.
     contamination : float or "auto"
-        The share of the training rows to flag, up to 0.5. With "auto" the cut-off is that of
-        `ScatterFit.predict_outliers`, so the number flagged depends on the data. `fit_predict` then
-        flags the training rows, which lie nearer, at the cut-off of `ScatterFit.outliers`.
+        The share of the training rows to flag, up to 0.5. With "auto" the number flagged depends
+        on the data, and there are two cut-offs. `predict`, `decision_function` and `offset_` are
+        for new rows, as `ScatterFit.predict_outliers` is. `fit_predict` is for the training rows,
+        as `ScatterFit.outliers` is. A fit is nearer to its own rows than to new ones, so no single
+        cut-off holds `level` for both, and ``fit(X).predict(X)`` can differ from
+        ``fit_predict(X)``. The two agree as the rows grow many.
     level : float
         With "auto", the share of new clean normal rows that passes.
     breakdown : float
@@ -213,6 +216,9 @@ class RobustOutlierDetector(OutlierMixin, MCD):
     def predict(self, X: ArrayLike) -> np.ndarray:
         """-1 for outliers, and 1 for the other rows.
 
+        With ``contamination="auto"`` the cut-off is for new rows. For the training rows, use
+        `fit_predict`.
+
         Parameters
         ----------
         X : (n, p) array or data frame
@@ -222,6 +228,9 @@ class RobustOutlierDetector(OutlierMixin, MCD):
 
     def fit_predict(self, X: ArrayLike, y: None = None, **options: Any) -> np.ndarray:
         """Fit, and give -1 for the outliers among the training rows and 1 for the others.
+
+        With ``contamination="auto"`` the cut-off is that of `ScatterFit.outliers`, not `offset_`,
+        because a fit is nearer to its own rows than to new ones.
 
         Parameters
         ----------
