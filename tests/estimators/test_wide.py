@@ -385,3 +385,21 @@ def test_groups_may_differ_in_their_default_components():
     assert_allclose(fits[True].components, rx.pca(X[100:]).components, atol=1e-8)
     assert fits.to_frame()["PC10"].isna().sum() == 20
     assert_array_equal(fits.fits.outliers()[1, :15], rx.pca(X[100:]).outliers())
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_pca_takes_rounded_shares_for_no_exact_fit(dtype):
+    shares = (100 * np.random.default_rng(1).dirichlet([20, 30, 25, 25], 200)).round(1)
+    shares[0, 0] += 1  # ten steps off the sum
+    fit = rx.pca(shares.astype(dtype))
+    assert fit.status == rx.Status.OK
+    assert fit.explained_variance[-1] == pytest.approx(0.1**2 / 12, rel=1e-3)
+    assert fit.outliers()[0]
+    assert fit.outliers().mean() < 0.08
+
+
+def test_pca_names_the_column_of_an_exact_fit():
+    X = np.random.default_rng(0).normal(size=(100, 3)).round(1)
+    X[:, 1] = np.arange(100) < 20
+    with pytest.warns(rx.FitWarning, match="hyperplane in column 1"):
+        assert rx.pca(X).status == rx.Status.EXACT_FIT

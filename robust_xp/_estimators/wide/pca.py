@@ -18,6 +18,7 @@ from ..._backend import (
     tree_map,
     when,
 )
+from ..._checks.run import is_known_false
 from ..._core.bulk import Bulk
 from ..._core.driver import blanked
 from ..._core.rows import Rows
@@ -47,6 +48,8 @@ WIDTH = Width(most_columns=1_000_000, most_of_both=5000)  # the time grows as th
 _MOST_FOR_SCATTER = 50  # columns: beyond them ROBPCA is far quicker, and as robust
 _FINE_STEP = 0.5  # of the narrowest component's spread: a coarser grid is no mere rounding
 _ROOM = 1.1  # on the length of a rounding error, since the components themselves are a little off
+_LEAST_OFFSET = 0.05  # of a step: one step in a sum of p columns moves a score by 1 / sqrt(p)
+_INVOLVED = 0.01  # the least loading of a column that a message about an exact fit names
 _NOISE = 64  # epsilons, within which two values are equal
 
 
@@ -71,6 +74,9 @@ def pca(
     until those rows stay the same. That is done first with ``min(10, n // 5)`` components, which
     show clusters that fewer would hide. It is done again with `n_components`, from the half whose
     scores are least outlying. Replicates of a sample count as one row in these steps.
+
+    Shares that are rounded to a step mostly keep their exact sum. The component along that sum
+    then gets the variance of rounding, ``step^2 / 12``, and is no exact fit.
 
     Parameters
     ----------
@@ -202,11 +208,19 @@ def _solve(
         axes = when(usable & ~served, lambda _, tile: robpca(tile, pairs, k), axes, tile)
     centre, components, spreads, shares, base, kept, judges = _with_signs(axes)
 
+    step = _rounding_step(X, kept)
     scores, score_distances, distances, is_flat = projected(X, centre, components, spreads)
+    is_rounded = _is_flat_by_rounding(scores, components, spreads, is_flat, step, rows)
+    if not is_known_false(is_rounded):
+        widened = xp.where(is_rounded, step[:, None] / 12**0.5, spreads)
+        added = xp.where(is_rounded, shares[:, :1] * (widened / spreads[:, :1]) ** 2, 0.0)
+        shares = (shares + added) / (1 + xp.sum(added, axis=-1, keepdims=True))
+        spreads = widened
+        scores, score_distances, distances, is_flat = projected(X, centre, components, spreads)
     widths = xp.where(is_flat, xp.inf, spreads)
     deleted = deleted_distances(distances, scores.mT, widths, judges > 0, judges)
     clean = Rows(judges > 0, None if copies is None else judges, xp.count_nonzero(judges, axis=-1))
-    of_rounding = _rounding_length(X, kept, spreads, clean.median(distances))
+    of_rounding = _rounding_length(step, dim, spreads, clean.median(distances))
 
     def law_of(distances: Array) -> Array:
         law = Bulk.of(distances, clean, max(dim - k, 1), base)
@@ -227,23 +241,44 @@ def _solve(
     )
     estimates = centre, components, variances, xp.where(is_flat, 0.0, shares), scores.mT, *by_row
     usable = usable & in_range
-    none_collinear = full(centre.shape, False, X)
-    solution = _Solution._make([*blanked(usable, estimates), status, usable, none_collinear])
+    involved = xp.any(is_flat[..., None] & (xp.abs(components) > _INVOLVED), axis=-2)
+    solution = _Solution._make([*blanked(usable, estimates), status, usable, involved])
     return solution, blanked(usable, laws)
 
 
-def _rounding_length(X: Array, kept: Array, spreads: Array, typical: Array) -> Array:
+def _rounding_step(X: Array, kept: Array) -> Array:
+    """The least gap between two values of a column, among the `kept` rows."""
+    xp = namespace(X)
+    values = xp.sort(xp.where(kept[:, None, :], X.mT, xp.inf), axis=-1)
+    gaps = values[..., 1:] - values[..., :-1]
+    is_gap = gaps > _NOISE * float(xp.finfo(X.dtype).eps) * xp.abs(values[..., 1:])
+    return xp.min(xp.where(is_gap, gaps, xp.inf), axis=(1, 2))
+
+
+def _is_flat_by_rounding(
+    scores: Array, components: Array, spreads: Array, is_flat: Array, step: Array, rows: Rows
+) -> Array:
+    """The components that have no spread only because most rounded rows keep an exact sum.
+
+    Rounding moves a score on the component v by at most ``step sum(|v_j|) / 2``, with the variance
+    ``step^2 / 12``. A true exact fit has no rows that are off it by so little.
+    """
+    xp, step = namespace(scores), step[:, None]
+    offsets = xp.abs(rows.kept(scores.mT, 0.0))
+    bound = step * xp.sum(xp.abs(components), axis=-1) * (_ROOM / 2)
+    is_near = (offsets > _LEAST_OFFSET * step[..., None]) & (offsets <= bound[..., None])
+    narrowest = xp.min(xp.where(is_flat, xp.inf, spreads), axis=-1, keepdims=True)
+    is_fine = (step < _FINE_STEP * narrowest) & xp.isfinite(narrowest)
+    return is_flat & is_fine & xp.any(is_near, axis=-1)
+
+
+def _rounding_length(step: Array, dim: int, spreads: Array, typical: Array) -> Array:
     """``step sqrt(p) / 2``, the farthest that rounding moves a row, if that is all the residue is.
 
     Rounded shares mostly still sum to exactly 100, so their `typical` orthogonal distance shows no
-    spread. The step is the least gap between two values of a column. It is 0 for other data.
+    spread. It is 0 for other data.
     """
-    xp, dim, k = namespace(X), X.shape[-1], spreads.shape[-1]
-    eps = float(xp.finfo(X.dtype).eps)
-    values = xp.sort(xp.where(kept[:, None, :], X.mT, xp.inf), axis=-1)
-    gaps = values[..., 1:] - values[..., :-1]
-    gaps = xp.where(gaps > _NOISE * eps * xp.abs(values[..., 1:]), gaps, xp.inf)
-    step = xp.min(gaps, axis=(1, 2))
+    xp, k = namespace(step), spreads.shape[-1]
     # A rounding error has the variance step^2 / 12 along each of the other p - k axes.
     is_rounding = (typical < step * ((dim - k) / 12) ** 0.5) & (step < _FINE_STEP * spreads[:, -1])
     return xp.where(is_rounding, step * (dim**0.5 / 2 * _ROOM), 0.0)
