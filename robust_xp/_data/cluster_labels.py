@@ -42,7 +42,8 @@ def cluster_codes(groups: object, n_rows: int, labels: Labels) -> ClusterCodes:
     columns = _columns(groups, n_rows, labels)
     codes = np.full((len(columns), 1, n_rows), -1)
     for way, column in enumerate(columns):
-        if isinstance(column, Sized) and getattr(column, "ndim", 1) and len(column) > n_rows:
+        has_length = isinstance(column, Sized) and getattr(column, "shape", None) != ()
+        if has_length and len(column) > n_rows:
             raise ValueError(
                 f"The data has {n_rows:,} rows, but groups has {len(column):,} labels. For fits by "
                 "group or window, pass the whole table's labels to their result's to_frame."
