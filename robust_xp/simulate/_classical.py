@@ -20,12 +20,23 @@ from .._core.models import diagonal
 from .._data import check_share
 
 
+class _Unchecked:
+    """A baseline has no checks, but a study's measure may ask every estimator for them."""
+
+    def checks(self) -> dict[str, Array]:
+        return {}
+
+
 @dataclass(frozen=True, eq=False)
-class _LeastSquares:
+class _LeastSquares(_Unchecked):
     params: Array
     scale: Array
     residuals: Array
     stderr: Array
+
+    @property
+    def suspect(self) -> Array:
+        return full(self.scale.shape, False, self.scale)
 
     @on_input_device
     def conf_int(self, level: float = 0.95) -> Array:
@@ -41,10 +52,14 @@ class _LeastSquares:
 
 
 @dataclass(frozen=True, eq=False)
-class _MeanCovariance:
+class _MeanCovariance(_Unchecked):
     location: Array
     covariance: Array
     distances: Array
+
+    @property
+    def suspect(self) -> Array:
+        return full(self.location.shape[:-1], False, self.location)
 
     @on_input_device
     def outliers(self, level: float = 0.975, simultaneous: bool = False) -> Array:
@@ -57,6 +72,7 @@ def least_squares(X: ArrayLike, y: ArrayLike) -> Any:
 
     The result has `params`, `scale`, `residuals`, `stderr`, ``conf_int(level)`` and
     ``outliers(level, simultaneous)``, with normal cut-offs. It is NaN for collinear columns.
+    It has no `checks`, so `suspect` is False.
 
     Parameters
     ----------
@@ -92,7 +108,7 @@ def mean_covariance(X: ArrayLike) -> Any:
     """The sample mean and covariance, with divisor n - 1.
 
     The result has `location`, `covariance`, `distances` and ``outliers(level, simultaneous)``,
-    with chi-square cut-offs.
+    with chi-square cut-offs. It has no `checks`, so `suspect` is False.
 
     Parameters
     ----------

@@ -170,3 +170,19 @@ def test_a_study_runs_on_a_device_with_no_float64():
             study(xp=xp, device=device, dtype="float64")
     assert (found["n_used"] == 6).all()
     np.testing.assert_allclose(found["value"], study().to_frame()["value"], rtol=1e-2)
+
+
+def test_a_measure_may_read_the_checks_of_every_estimator():
+    measures = {
+        "suspect": lambda fit, sample: fit.suspect,
+        "marks": lambda fit, sample: sum(fit.checks().values(), 1.0 * fit.suspect),
+    }
+    X = np.random.default_rng(0).normal(size=(8, 100, 3))
+    X[:, :40] += 8
+    scenarios = {"two populations": lambda rng, size: sim.Sample(X[:size])}
+    estimators = {"robust": rx.covariance, "classical": sim.mean_covariance}
+    results = sim.run(scenarios, estimators, measures=measures, n_replications=8, progress=False)
+    assert results["two populations", "robust", "suspect"].value == 1
+    assert results["two populations", "robust", "marks"].value >= 2
+    assert results["two populations", "classical", "marks"].value == 0
+    assert sim.least_squares(X[..., 1:], X[..., 0]).suspect.tolist() == [False] * 8
