@@ -117,6 +117,12 @@ def refitted(fit: "Fit[Array]", data: tuple[object, ...], changes: dict[str, obj
         own = {name: changes.pop(name) for name in options_of(fit) if name in changes}
         return call.function(refitted(fit.initial, data, changes), **options_of(fit) | own)
     options = options_of(fit) | changes
+    for name in _HELD_AS_ARRAYS:
+        if name not in changes and np.ndim(options.get(name)):  # type: ignore[arg-type]
+            raise ValueError(
+                f"These fits differ in {name}, so they have no one call. Refit one of them, as in "
+                f"fits[0].refit(...), pass {name}, or call rx.monitor again."
+            )
     if "rng" in options and "rng" not in changes:
         options["rng"] = copy.deepcopy(options["rng"])
     if call.options.get("initial") == INITIAL_FIT and "initial" not in changes:

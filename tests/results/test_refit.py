@@ -100,3 +100,11 @@ def test_fits_that_differ_in_tuning_have_one_structure_in_jax(jax):
     fits = [rx.mm_regression(X, Y, efficiency=x, rng=j) for j, x in enumerate((0.8, 0.9))]
     both = jax.tree.map(lambda *parts: np.stack(parts), *fits)
     assert [fit.options["efficiency"] for fit in both] == [0.8, 0.9]
+
+
+def test_a_monitored_grid_says_how_to_refit_it():
+    X = np.random.default_rng(0).normal(size=(40, 2))
+    fits = rx.monitor(rx.mcd, X, breakdown=[0.5, 0.3]).fits
+    with pytest.raises(ValueError, match="differ in breakdown"):
+        fits.refit(X)
+    assert fits.refit(X, breakdown=0.4).options["breakdown"] == 0.4
