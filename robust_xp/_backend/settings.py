@@ -42,7 +42,8 @@ class _Setting(Generic[T]):
         for _, values in _blocks.get():
             if self._name in values:
                 return values[self._name]
-        return self.of_process().value
+        latest = self.latest
+        return latest.value if latest.instead is None else self.of_process().value
 
     def of_process(self) -> _Value[T]:
         latest = self.latest

@@ -27,7 +27,7 @@ def tree_map(function: Callable[..., Array], tree: Any, *others: Any) -> Any:
         if others:
             items = [tree_map(function, *parts) for parts in zip(tree, *others, strict=True)]
         else:
-            items = [tree_map(function, part) for part in tree]
+            items = [part if part is None else tree_map(function, part) for part in tree]
         return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)
     if isinstance(tree, dict):
         return {key: tree_map(function, tree[key], *(o[key] for o in others)) for key in tree}

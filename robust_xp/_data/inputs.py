@@ -114,6 +114,8 @@ class Data:
 
     def flat(self, x: Array, trailing: int = 0) -> Array:
         """`x`, which has `trailing` axes after the stack's, with all members on one axis."""
+        if type(x) is np.ndarray and x.ndim == trailing and not self.stack:
+            return x[None]
         xp = namespace(x)
         tail = tuple(x.shape[x.ndim - trailing :])
         if x.shape != (*self.stack, *tail):

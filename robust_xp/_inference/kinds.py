@@ -110,6 +110,12 @@ def kind_of(fit: RegressionRecord, name: str | None = None, groups: object = Non
 
     `groups` is the rows' `dependence`: cluster labels, or the `Lags` of "hac".
     """
+    if name is None and groups is None:
+        return fit._once("default kind", lambda: _kind_of(fit, None, None))
+    return _kind_of(fit, name, groups)
+
+
+def _kind_of(fit: RegressionRecord, name: str | None, groups: object) -> Kind | None:
     covariances = covariances_of(fit)
     if isinstance(covariances, str):
         return None

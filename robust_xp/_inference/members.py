@@ -28,6 +28,7 @@ from .._backend import (
     tree_map,
     value_at_weight,
 )
+from .._backend.arrays import is_numpy
 from .._core.rows import counted
 from .._core.standardize import Sample, standardize
 from .._record.record import Details, RegressionRecord
@@ -150,7 +151,8 @@ def members_of(fit: RegressionRecord, **extras: Array) -> FlatFit:
     xp, data, like = namespace(fit.residuals), fit.data, fit.scale
 
     def flatten(x: Array) -> Array:
-        x = xp.astype(to_library([x, like])[0], like.dtype, copy=False)
+        if not (is_numpy(x) and is_numpy(like) and x.dtype == like.dtype):
+            x = xp.astype(to_library([x, like])[0], like.dtype, copy=False)
         return data.flat(x, x.ndim - len(data.stack))
 
     def make() -> FlatFit:
