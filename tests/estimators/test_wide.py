@@ -403,3 +403,12 @@ def test_pca_names_the_column_of_an_exact_fit():
     X[:, 1] = np.arange(100) < 20
     with pytest.warns(rx.FitWarning, match="hyperplane in column 1"):
         assert rx.pca(X).status == rx.Status.EXACT_FIT
+
+
+def test_pca_takes_no_binary_columns_for_rounding():
+    rng = np.random.default_rng(0)
+    X = np.c_[
+        (5 * rng.normal(size=(20, 120, 3))).round(1).reshape(-1, 3), rng.random((2400, 3)) < 0.1
+    ]
+    with pytest.warns(rx.FitWarning, match="20 EXACT_FIT"):
+        rx.pca(X.reshape(20, 120, 6))

@@ -261,15 +261,20 @@ def _is_flat_by_rounding(
     """The components that have no spread only because most rounded rows keep an exact sum.
 
     Rounding moves a score on the component v by at most ``step sum(|v_j|) / 2``, with the variance
-    ``step^2 / 12``. A true exact fit has no rows that are off it by so little.
+    ``step^2 / 12``. Most of the rows off the hyperplane must be that near, unlike those of a
+    binary column.
     """
     xp, step = namespace(scores), step[:, None]
     offsets = xp.abs(rows.kept(scores.mT, 0.0))
     bound = step * xp.sum(xp.abs(components), axis=-1) * (_ROOM / 2)
     is_near = (offsets > _LEAST_OFFSET * step[..., None]) & (offsets <= bound[..., None])
+    is_far = xp.any(is_flat[..., None] & (offsets > bound[..., None]), axis=1, keepdims=True)
+    n_near, n_far = (
+        xp.sum(rows.counted(xp.astype(x, step.dtype)), axis=-1) for x in (is_near & ~is_far, is_far)
+    )
     narrowest = xp.min(xp.where(is_flat, xp.inf, spreads), axis=-1, keepdims=True)
     is_fine = (step < _FINE_STEP * narrowest) & xp.isfinite(narrowest)
-    return is_flat & is_fine & xp.any(is_near, axis=-1)
+    return is_flat & is_fine & (n_near > n_far)
 
 
 def _rounding_length(step: Array, dim: int, spreads: Array, typical: Array) -> Array:
