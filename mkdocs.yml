@@ -18,6 +18,7 @@ nav:
       - Frames, formulas and scikit-learn: data-frames.md
       - Weights: weights.md
       - Groups and windows: groups.md
+      - Panels and fixed effects: panels.md
       - Cubes and Dask: cubes.md
       - Inference: inference.md
       - Checks: checks.md

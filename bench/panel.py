@@ -54,7 +54,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="use a tenth of the rows and levels")
     n_rows = 100_000 if parser.parse_args().quick else 1_000_000
     print_machine()
-    columns = "Effects", "Seconds", "Over MM", "Bytes a row", "Over the table", "Largest |z|"
+    columns = "Effects", "Seconds", "Over MM", "Bytes a row", "Over the table", "Largest z"
     print_head("Absorbed fixed effects", f"{n_rows:,} rows. The target is a minute.", *columns)
     data = sample(n_rows)
     for case in CASES:
