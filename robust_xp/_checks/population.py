@@ -3,6 +3,7 @@
 That is the estimator's job, so it draws no warning. But a quarter of the rows are seldom mere
 outliers. A long tail also loses that many, so the rows must be apart from the fit: either a gap
 separates the two along the direction of their mean, or the shell around the fit is nearly empty.
+For principal components, the distances and the gap are those of the scores.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 
 from .._backend import Array, as_columns, map_members, namespace, row_dot, to_host
 from .._record.check import Check
-from .._record.record import ScatterRecord
+from .._record.record import ComponentsRecord, ScatterRecord
 from .._subpopulations.growth import squared_limit
 from .._util.status import Status
 
@@ -23,17 +24,26 @@ SHELL = 2.0  # the shell's outer radius, over that of the 99.9% ellipsoid
 MOST_IN_GAP = 0.15  # rows in the gap or shell, for each one beyond it
 FARTHEST = 10.0  # in that radius: a row farther out pulls the mean no more
 
+Record = ScatterRecord | ComponentsRecord
+
 
 class _Groups(NamedTuple):
     share: Array  # of the rows, in the second population; 0 if there is none
     offset: Array  # the rejected rows' mean less the location
 
 
-def _radius(fit: ScatterRecord) -> float:
-    return float(squared_limit(fit.data.n_columns)) ** 0.5
+def _radius(fit: Record) -> float:
+    dim = fit.data.n_columns if isinstance(fit, ScatterRecord) else fit.variances.shape[-1]
+    return float(squared_limit(dim)) ** 0.5
 
 
-def _screen(fit: ScatterRecord) -> Array:
+def _column_variances(fit: Record) -> np.ndarray:
+    if isinstance(fit, ScatterRecord):
+        return np.diagonal(to_host(fit.covariance))
+    return to_host(fit.variances) @ to_host(fit.components) ** 2
+
+
+def _screen(fit: Record) -> Array:
     xp = namespace(fit.weights)
     n_outside = xp.sum(xp.where(fit.distances > _radius(fit), fit.copies, 0.0), axis=-1)
     surplus = n_outside - LEAST_SHARE * xp.sum(fit.copies, axis=-1)
@@ -64,7 +74,7 @@ def _second_group(members: tuple[Array, ...], _: None, *, radius: float) -> _Gro
     return _Groups(xp.where((share > LEAST_SHARE) & (size >= LEAST_ROWS), share, 0.0), offset)
 
 
-def _groups(fit: ScatterRecord) -> _Groups:
+def _groups(fit: Record) -> _Groups:
     data = fit.data
     parts = (data.X, 2), (fit.location, 1), (fit.whitener, 2), (fit.distances, 1), (fit.copies, 1)
     members = tuple(data.flat(*part) for part in parts)
@@ -73,9 +83,9 @@ def _groups(fit: ScatterRecord) -> _Groups:
     return _Groups(*map(data.stacked, found))
 
 
-def _message(fit: ScatterRecord) -> str:
+def _message(fit: Record) -> str:
     share, offset = map(to_host, _groups(fit))
-    column = int(np.argmax(np.abs(offset) / np.sqrt(np.diagonal(to_host(fit.covariance)))))
+    column = int(np.argmax(np.abs(offset) / np.sqrt(_column_variances(fit))))
     values = to_host(fit.data.X)[to_host(fit.distances) > _radius(fit), column]
     return (
         f"the fit sets aside a second population, {share:.0%} of the rows, and describes only the "

@@ -74,3 +74,16 @@ class ScatterRecord(FitRecord):
     distances: Array
     whitener: Array  # triangular: a row less the location, times this, is spherical
     flat: Array  # 1 for the whitened coordinates in which an exact fit has no spread
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ComponentsRecord(FitRecord):
+    location: Array
+    components: Array
+    variances: Array
+    distances: Array  # the score distances
+
+    @property
+    def whitener(self) -> Array:
+        """``(..., k, p)``: a row less the location, times this, has spherical scores."""
+        return self.components / namespace(self.variances).sqrt(self.variances)[..., None]

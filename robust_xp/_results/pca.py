@@ -10,9 +10,11 @@ from scipy import special
 
 from .._backend import Array, clamp, namespace, numerics, public, row_dot, to_library
 from .._backend.gradients import with_finite_gradient
+from .._checks.general import OF_COMPONENTS
 from .._checks.run import is_known_false
 from .._core.bulk import KEEP_SCORE, Bulk
 from .._data import Data, check_share, new_rows
+from .._record.record import ComponentsRecord
 from .._util.types import A, Floats
 from .fit import Fit
 from .held_out import held_out_law
@@ -66,6 +68,7 @@ class PCAFit(Fit[A]):
     orthogonal_distances: A
 
     _row_fields = (*Fit._row_fields, "scores", "score_distances", "orthogonal_distances")
+    _general_checks = OF_COMPONENTS
 
     def transform(self, X: ArrayLike) -> A:
         """The scores of the rows of `X`.
@@ -210,6 +213,19 @@ class PCAFit(Fit[A]):
         rank = self.components.shape[-2]
         used = self._used_rows()
         return Data(self._X, None, used, True, self._labels, self._freq_weights(used), rank)
+
+    @property
+    def _record(self) -> ComponentsRecord:
+        return self._once("record", self._make_record)
+
+    def _make_record(self) -> ComponentsRecord:
+        return ComponentsRecord(
+            **self._record_fields(),
+            location=self.center,
+            components=self.components,
+            variances=self.explained_variance,
+            distances=self.score_distances,
+        )
 
     def __repr__(self) -> str:
         return self._brief(explained_variance=self.explained_variance)

@@ -96,3 +96,12 @@ def test_the_summary_tells_of_a_cutoff_with_little_power():
     assert "miss even gross outliers" in str(rx.mcd(X).summary())
     assert "miss" not in str(rx.mcd(normal(200, 4)).summary())
     assert "miss" not in str(rx.covariance(X).summary())
+
+
+def test_pca_says_that_it_set_a_population_aside():
+    X = np.random.default_rng(0).normal(size=(2, 100, 3))
+    X[1, :40, 2] += 12
+    fits = rx.pca(X)
+    assert fits.checks()["second_population"].tolist() == [False, True]
+    assert "second population, 40% of the rows" in " ".join(str(fits[1].summary()).split())
+    assert "column 2" in " ".join(str(fits[1].summary()).split())
