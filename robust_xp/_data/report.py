@@ -189,7 +189,8 @@ def _cause(data: Data, status: Status, usable: bool, columns: np.ndarray) -> str
     if status == Status.EXACT_FIT:
         return (
             f"Most rows lie exactly on a point or a hyperplane{named and f' in {named}'}, so the "
-            "covariance is singular, and rows off it are at an infinite distance."
+            "covariance is singular, and rows off it are at an infinite distance. If a column is "
+            "binary or mostly tied, or the columns are rounded shares of a total, drop one."
         )
     if usable:
         return (
