@@ -3,6 +3,7 @@
 `alarms` is its screen, and `best_split` and `clump_rows` test the members that the screen picks.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from .._backend import Array, arange, clamp, first_reaching, gather, is_traced, namespace
@@ -136,3 +137,5 @@ ABSORBED_CLUSTER = Check("absorbed_cluster", _find, _message, screen=_screen, wa
 ABSORBED_BY_JOINT = of_initial(
     ABSORBED_CLUSTER, lambda fit: _message(fit, "Use mm_regression, or pass scatter=rx.covariance")
 )
+# For a reweighted scatter, which keeps what its start absorbed. The start has already warned.
+ABSORBED_BY_START = replace(of_initial(ABSORBED_CLUSTER, _message), warns="never")

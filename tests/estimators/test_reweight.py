@@ -178,3 +178,29 @@ def test_bisquare_after_an_exact_fit_and_on_another_library(estimator):
     with backends.load("strict") as backend:
         other = quietly(rx.reweight, quietly(estimator.on, backend.array(table)), weight="bisquare")
         assert_allclose(estimate(other), estimate(fit), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::robust_xp.FitWarning")
+@pytest.mark.parametrize("weight", ["hard", "bisquare"])
+def test_reweighting_keeps_the_mark_of_a_leverage_cluster(weight):
+    rng = np.random.default_rng(7)
+    X, y = rng.normal(size=(20, 60, 4)), rng.normal(size=(20, 60))
+    X[:10, :12] = 0.1 * X[:10, :12] + [5, 0, 0, 0]
+    y[:10, :12] = 0.1 * y[:10, :12] + 9
+    fits = rx.reweight(rx.s_regression(X, y), weight=weight)
+    is_captured = fits.coef[:, 0] > 1
+    assert is_captured.sum() >= 4
+    assert_array_equal(fits.checks()["leverage_cluster"], is_captured)
+    steps = rx.m_regression(X, y, loss="biweight", initial=fits.initial)
+    assert_array_equal(steps.checks()["leverage_cluster"], steps.coef[:, 0] > 1)
+
+
+@pytest.mark.filterwarnings("ignore::robust_xp.FitWarning")
+@pytest.mark.parametrize("weight", ["hard", "bisquare"])
+def test_reweighting_keeps_the_mark_of_an_absorbed_cluster(weight):
+    X = np.random.default_rng(0).normal(size=(2, 100, 10))
+    X[1, :25] = 0.1 * X[1, :25] + 8 * np.eye(10)[0]
+    fits = rx.reweight(rx.s_covariance(X), weight=weight)
+    assert not fits.outliers()[1, :25].any()
+    assert fits.checks()["absorbed_cluster"].tolist() == [False, True]
+    assert "cluster" in str(fits[1].summary())

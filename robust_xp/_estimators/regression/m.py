@@ -36,6 +36,7 @@ from ..._util.status import Status
 from ..._util.types import Input, LossName, NanPolicy, Numbers, Seed, T
 from ...tuning import tuning_constant
 from ..fitting import NO_DETAILS, reported
+from ._shared.cluster_check import CLUSTER_SINCE_START
 from ._shared.given import given_start
 from ._shared.initial import Start, named_start, per_member, start_of
 from ._shared.joint_scale import descend_with_scale
@@ -336,4 +337,5 @@ M = Estimator(
     ),
     objective="loss_at_fixed_scale",
     root=_root,
+    checks=(CLUSTER_SINCE_START,),
 )

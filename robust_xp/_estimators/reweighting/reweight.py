@@ -10,6 +10,7 @@ from scipy import special
 from ..._backend import Array, is_traced, namespace, when
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
+from ..._checks.scatter import ABSORBED_BY_START
 from ..._core.driver import blanked, solve_stack
 from ..._core.models import MomentModel
 from ..._core.standardize import Standardized
@@ -26,6 +27,7 @@ from ..._util.status import Status
 from ...tuning import trimming_consistency_factor
 from ..fitting import reported
 from ..regression._shared import reweighted as regression
+from ..regression._shared.cluster_check import CLUSTER_SINCE_START
 from ..regression._shared.initial import Start, start_in_model, start_of
 from ..regression._shared.solution import Solution as RegressionSolution
 from ..regression.s import S_TABLES
@@ -263,6 +265,7 @@ REWEIGHTED_REGRESSION = Estimator(
         after={S_TABLES: Calibration("reweighted_regression_after_s_regression")},
     ),
     covariances=AFTER_REJECTION,
+    checks=(CLUSTER_SINCE_START,),
 )
 REWEIGHTED_SCATTER = Estimator(
     "reweighted_covariance",
@@ -281,4 +284,5 @@ REWEIGHTED_SCATTER = Estimator(
         },
     ),
     covariances=FROM_REWEIGHTED_SCATTER,
+    checks=(ABSORBED_BY_START,),
 )

@@ -5,11 +5,13 @@ import numpy as np
 from ..._backend import Array, clamp, full, namespace, row_dot, row_sum
 from ..._calibration import Calibration, crowding
 from ..._calibration.crowding import Numbers
+from ..._checks.scatter import ABSORBED_BY_START
 from ..._core.models import RegressionModel, ScatterModel
 from ..._core.standardize import Standardized
 from ..._record.estimator import Estimator
 from ...tuning import truncated_moment
 from ..regression._shared import solution as regression
+from ..regression._shared.cluster_check import CLUSTER_SINCE_START
 from ..regression.lms import LMS, RAW_LMS
 from ..regression.lts import LTS, RAW_LTS
 from ..regression.s import S_OVER_N, S
@@ -109,6 +111,7 @@ BISQUARE_REGRESSION = Estimator(
         | _after("bisquare_regression_after_reweighting", crowding.trimmed_regression, LTS, LMS),
     ),
     covariances=_NO_ERRORS,
+    checks=(CLUSTER_SINCE_START,),
 )
 BISQUARE_SCATTER = Estimator(
     "bisquare_covariance",
@@ -120,4 +123,5 @@ BISQUARE_SCATTER = Estimator(
         | _after("bisquare_covariance_after_reweighting", crowding.trimmed_scatter, MCD, MVE),
     ),
     covariances=_NO_ERRORS,
+    checks=(ABSORBED_BY_START,),
 )

@@ -11,6 +11,7 @@ The fit is marked if it passes near enough remote rows that the rival rejects, a
 rest.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -152,3 +153,16 @@ LEVERAGE_CLUSTER = Check(
     warns="single",
     applies=_has_enough_rows,
 )
+
+
+def _follows_checked_start(fit: RegressionRecord) -> bool:
+    start, loss = fit.initial, fit.method.loss
+    if loss is not None and not loss.bounded:
+        return False
+    while start is not None and LEVERAGE_CLUSTER not in start.estimator.checks:
+        start = start.initial
+    return start is not None and _has_enough_rows(fit)
+
+
+# For steps from a given fit, which keep its breakdown point only if their loss is bounded.
+CLUSTER_SINCE_START = replace(LEVERAGE_CLUSTER, applies=_follows_checked_start)
