@@ -13,10 +13,13 @@ from .frames import is_frame, is_real, read_frame
 from .labels import Labels
 
 _MATRICES, _VECTORS = ("X", "Y"), ("x", "y", "series")  # the arguments that share their rows
+_FLOAT64, _NO_LABELS = np.dtype(np.float64), Labels()
 
 
 def to_arrays(**values: object) -> tuple[list[Array], list[Labels]]:
     """The named inputs in one library and one float dtype, and their labels."""
+    if all(type(x) is np.ndarray and x.dtype is _FLOAT64 for x in values.values()):
+        return list(values.values()), [_NO_LABELS] * len(values)  # the usual case, at once
     dimensions: Dimensions = ()
     for name, value in values.items():
         if type(value) is not np.ndarray and name in _MATRICES + _VECTORS:

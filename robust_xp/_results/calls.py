@@ -129,6 +129,8 @@ def refitted(fit: "Fit[Array]", data: tuple[object, ...], changes: dict[str, obj
         weights = {name: changes[name] for name in WEIGHT_OPTIONS if name in changes}
         options["initial"] = refitted(fit.initial, data, weights)
     X, *responses = data
+    if len(data) < 2 and "y" in inspect.signature(call.function).parameters:
+        raise TypeError("refit needs the response too, as in fit.refit(table, table['y']).")
     if fit._labels.design is not None and is_frame(X):  # a formula's table
         X = Labelled(fit._labels.design(X), Labels(fit._labels.columns, design=fit._labels.design))
     _check_weights_fit(options, changes, fit, X)

@@ -88,6 +88,12 @@ def row_labels(X: object) -> Labels:
     return Labels(rows=X.index) if is_indexed else Labels()  # type: ignore[attr-defined]
 
 
+def is_infinite(rows: Array) -> Array:
+    """The rows with an infinite value and no NaN, whose computed distance can be inf - inf."""
+    xp = namespace(rows)
+    return xp.any(xp.isinf(rows), axis=-1) & ~xp.any(xp.isnan(rows), axis=-1)
+
+
 def labelled_like(flags: Array, X: object) -> Array:
     labels = row_labels(X)
     if labels.rows is None or len(labels.rows) != flags.shape[-1]:  # a series may be one row

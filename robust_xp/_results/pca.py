@@ -18,7 +18,7 @@ from .._record.record import ComponentsRecord
 from .._util.types import A, Floats
 from .fit import Fit
 from .held_out import held_out_law
-from .new_rows import Rule, cutoff_at, labelled_like, refuse_response, scatter_law
+from .new_rows import Rule, cutoff_at, is_infinite, labelled_like, refuse_response, scatter_law
 from .scatter import mahalanobis
 from .summary import pca_summary
 from .table import Summary
@@ -171,7 +171,7 @@ class PCAFit(Fit[A]):
         with numerics(rows):
             new = projected(*arrays)
             far = (new.score_distances > along) | (new.orthogonal_distances > across[..., None])
-            far = far & ~namespace(far).isnan(new.score_distances)
+            far = (far & ~namespace(far).isnan(new.score_distances)) | is_infinite(arrays[0])
         return labelled_like(far, X)
 
     def _make_rule(self) -> Rule:

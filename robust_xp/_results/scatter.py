@@ -27,7 +27,15 @@ from .._inference.distances import f_ratios, normalized_distances
 from .._record.record import ScatterRecord
 from .._util.types import A, Floats
 from .fit import Fit
-from .new_rows import CLEAN_LEVEL, Rule, cutoff_at, labelled_like, refuse_response, scatter_law
+from .new_rows import (
+    CLEAN_LEVEL,
+    Rule,
+    cutoff_at,
+    is_infinite,
+    labelled_like,
+    refuse_response,
+    scatter_law,
+)
 from .summary import scatter_summary
 from .table import Summary
 from .wide_rows import wide_rule
@@ -162,7 +170,7 @@ class ScatterFit(Fit[A]):
         centre, whitener = rule.get("mean", self.location), rule.get("whitener", self._whitener)
         *arrays, cutoff = to_library([rows, centre, whitener, self._flat, cutoff])
         with numerics(rows):
-            return labelled_like(mahalanobis(*arrays) > cutoff, X)
+            return labelled_like((mahalanobis(*arrays) > cutoff) | is_infinite(arrays[0]), X)
 
     def _new_cutoff(self, level: float) -> Array:
         """What `predict_outliers` holds distances against, ``(..., 1)``."""

@@ -128,3 +128,9 @@ def test_the_detector_has_the_same_cutoffs():
     detector = RobustOutlierDetector(contamination="auto", scatter=rx.covariance)
     assert_array_equal(detector.fit_predict(X) == -1, rx.covariance(X).outliers())
     assert_array_equal(detector.predict(new) == -1, rx.covariance(X).predict_outliers(new))
+
+
+@pytest.mark.parametrize("estimator", [rx.mcd, lambda X: rx.pca(X, 2)])
+def test_an_infinite_row_is_flagged_and_a_missing_one_is_not(estimator):
+    rows = [[np.inf, 0, 0], [np.inf, -np.inf, 0], [np.nan, 0, 0], [0, 0, 0]]
+    assert estimator(normal(60, 3)).predict_outliers(rows).tolist() == [True, True, False, False]

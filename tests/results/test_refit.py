@@ -75,6 +75,8 @@ def test_a_formulas_fit_encodes_a_table():
     found = rx.formula("y ~ a + I(b^2)", first).refit(second, second.y)
     expected = rx.formula("y ~ a + I(b^2)", second)
     assert found.names == expected.names
+    with pytest.raises(TypeError, match="needs the response"):
+        expected.refit(second)
     assert_allclose(found.predict(first), expected.predict(first))
 
 
