@@ -137,7 +137,7 @@ def notes_of(fit: FitRecord, checks: Iterable[Check[Any]]) -> list[str]:
     """What a summary says: one note for each check that marks a member."""
     with numerics(fit.weights):
         found = [(check, _marks_if_any(check, fit)) for check in checks]
-    marked = [(check, x) for check, x in found if x is not None and not is_known_false(x)]
+        marked = [(check, x) for check, x in found if x is not None and not is_known_false(x)]
     return [_note(check, fit, to_host(x)) for check, x in marked]
 
 

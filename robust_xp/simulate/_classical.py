@@ -35,6 +35,7 @@ class _LeastSquares(_Unchecked):
     stderr: Array
 
     @property
+    @on_input_device
     def suspect(self) -> Array:
         return full(self.scale.shape, False, self.scale)
 
@@ -58,6 +59,7 @@ class _MeanCovariance(_Unchecked):
     distances: Array
 
     @property
+    @on_input_device
     def suspect(self) -> Array:
         return full(self.location.shape[:-1], False, self.location)
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import robust_xp as rx
+from robust_xp._backend import on_input_device
 from robust_xp._checks.unequal_spread import UNEQUAL_SPREAD, spread_varies, unequal_spread
 from tests.helpers.backends import host
 from tests.helpers.catalogue import quietly
@@ -41,7 +42,8 @@ def test_counts_units_and_backends_change_nothing(backend):
     rows = np.repeat(np.arange(60), counts)
     expected = unequal_spread(rx.m_regression(1e3 * X[:, rows], y[:, rows] / 7)._record)
     X, y, counts = (backend.array(x) for x in (X, y, counts * 1.0))
-    found = unequal_spread(rx.m_regression(X, y, freq_weights=counts)._record)
+    fit = rx.m_regression(X, y, freq_weights=counts)
+    found = on_input_device(lambda fit: unequal_spread(fit._record))(fit)
     assert expected.flag.any()
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(host(ours), theirs, rtol=1e-4)

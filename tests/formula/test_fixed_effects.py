@@ -12,6 +12,7 @@ from robust_xp._estimators.panel._shared import layout
 from robust_xp._estimators.panel._shared.projection import at_rows, project
 from tests.helpers.catalogue import quietly
 
+pytest.importorskip("matplotlib.figure")  # which hides the warnings of an old one's import
 MODEL, SLOPES = "y ~ x + z | firm + year", np.array([2.0, -1.0])
 
 
