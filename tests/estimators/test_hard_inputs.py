@@ -312,7 +312,7 @@ def test_too_few_rows_for_the_breakdown_point(estimator):
         lambda: rx.stahel_donoho(normal(300, 60), directions="blocks"),
         lambda: rx.outlyingness(normal(30, 3), n_directions=10**12),
         lambda: rx.hbr_regression(np.arange(1e6), np.arange(1e6)),
-        lambda: rx.repeated_median_regression(np.arange(1e6), np.arange(1e6)),
+        lambda: rx.repeated_median_regression(np.arange(2e6).reshape(-1, 2), np.arange(1e6)),
         lambda: rx.mm_regression(normal(30), normal(30), n_subsamples=10**12),
         lambda: rx.mcd(normal(30, 2), n_subsamples=10**12),
         lambda: rx.s_covariance(normal(600, 501)),

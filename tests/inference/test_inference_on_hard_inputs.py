@@ -1,5 +1,7 @@
 """Inference on hard inputs, in stacks, with omitted rows and on every backend."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -157,7 +159,7 @@ def test_a_level_without_weight_has_an_infinite_standard_error(dtype, group):
     x, y = sample(80, 1)
     X, lost = np.column_stack([x, np.eye(4)[groups][:, 1:]]), groups == group
     fit = rx.lts_regression(X.astype(dtype), y.astype(dtype))
-    vars(fit)["weights"] = np.where(lost, 0, fit.weights)
+    fit = replace(fit, weights=np.where(lost, 0, fit.weights))
     free = [True, False, True, True, True] if group == 0 else [False, False, False, True, False]
     assert np.isinf(fit.stderr).tolist() == free
     assert np.all(fit.pvalues[free] == 1)

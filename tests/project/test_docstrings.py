@@ -5,11 +5,13 @@ import importlib
 import inspect
 import re
 import textwrap
+from pathlib import Path
 
 import pytest
 
 import robust_xp as rx
 
+PACKAGE = str(Path(rx.__file__).parent)
 MODULES = "bias datasets extend losses plot simulate sklearn tuning"
 SECTION = re.compile(r"^Parameters\n-+\n(.*?)(?=^\S[^\n]*\n---|\Z)", re.DOTALL | re.MULTILINE)
 ENTRY = re.compile(r"^(\S.*)\n((?: +.*\n?)+)", re.MULTILINE)
@@ -37,7 +39,7 @@ def written_docstring(definition):
 def is_ours(value):
     """False for inherited functions, and for those that dataclasses or scikit-learn generate."""
     function = inspect.unwrap(value)
-    return inspect.isfunction(function) and function.__code__.co_filename.startswith(rx.__path__[0])
+    return inspect.isfunction(function) and function.__code__.co_filename.startswith(PACKAGE)
 
 
 def public_functions(module):
