@@ -23,6 +23,8 @@ _namespaces: dict[type, ModuleType] = {np.ndarray: lean_numpy}
 # PyTorch a copy from the host waits for the device, so a loop must not make them at every step.
 _tables = contextvars.ContextVar[dict[object, Array] | None]("tables", default=None)
 _LARGEST_TABLE = 2**16  # entries
+# OpenBLAS gives a longer dot product to its threads, which then spin on the cores that a fit needs.
+_LONGEST_BLAS_DOT = 10_000
 
 
 def namespace(x: Array) -> ModuleType:
@@ -288,4 +290,6 @@ def select(chosen: Array, first: Array, second: Array) -> Array:
 
 def row_dot(x: Array, y: Array) -> Array:
     """The sum of products along the last axis."""
-    return np.vecdot(x, y) if type(x) is np.ndarray else namespace(x).sum(x * y, axis=-1)
+    if type(x) is not np.ndarray:
+        return namespace(x).sum(x * y, axis=-1)
+    return np.vecdot(x, y) if x.shape[-1] <= _LONGEST_BLAS_DOT else np.einsum("...i,...i", x, y)
