@@ -69,7 +69,7 @@ def has_own_code(estimator):
     return estimator.name not in ("lts_raw", "mcd_raw", "student", "schweppe")
 
 
-@every(has_own_code, quick={"mm", "stahel_donoho"})
+@every(has_own_code, quick={"mm"})
 def test_jax_plain_and_compiled(estimator, jax):
     with backends.load("jax") as backend:
         check_library(estimator, backend)

@@ -245,6 +245,7 @@ def test_plots_draw_the_curves_of_repeated_rows():
         assert sum(len(points.get_offsets()) for points in ax.collections) > N / 2
 
 
+@pytest.mark.slow
 def test_jax_traces_the_weights():
     jax = pytest.importorskip("jax")
 
